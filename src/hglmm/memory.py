@@ -1,5 +1,6 @@
 """Refusing work that would not fit in memory, before any of it is allocated."""
 
+import math
 import os
 from contextlib import suppress
 from functools import cache
@@ -15,15 +16,34 @@ class TooLargeError(InputError):
 
 
 @cache
-def budget() -> float:
-    """The bytes that one fit may use: most of the machine's memory, or of its container's."""
+def _installed() -> float:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for file in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(file).read_text()))
-    return 0.8 * min(limits, default=16e9)
+    return min(limits, default=16e9)
+
+
+def _left_under_ulimit() -> float:
+    """What `ulimit -v` and `ulimit -d` leave, beyond what the process has already taken."""
+    try:
+        import resource
+    except ImportError:
+        return math.inf
+    left = math.inf
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                limit -= int(Path("/proc/self/statm").read_text().split()[field]) * resource.getpagesize()
+            left = min(left, max(limit, 0))
+    return left
+
+
+def budget() -> float:
+    """The bytes that one fit may use: most of what the machine, its container and the process's limits allow."""
+    return 0.8 * min(_installed(), _left_under_ulimit())
 
 
 def require(size: float, what: str, remedy: str) -> None:

@@ -11,6 +11,7 @@ from hglmm.arrays import Array, Index
 from hglmm.columns import refuse
 from hglmm.design import table
 from hglmm.errors import InputError, check_count
+from hglmm.shapes import has_shapes
 from hglmm.terms.spatial import coordinates
 
 
@@ -41,7 +42,7 @@ def neighbors(
     for name, absent in table.missing(chosen).items():
         refuse(chosen[name], absent, "is missing. Every area needs an id and a position")
     codes, labels = pd.factorize(chosen[id])
-    if not names and not hasattr(data, "sindex"):
+    if not names and not has_shapes(data):
         raise InputError("Give coords, such as ['x', 'y'], or a GeoDataFrame.")
     if not names and within is None and k is None:
         pairs = codes[_touching(data.geometry, rook)]

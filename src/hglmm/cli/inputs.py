@@ -19,6 +19,7 @@ from hglmm.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.io import tables
 from hglmm.levels import Levels
 from hglmm.neighborhoods import neighbors
+from hglmm.shapes import has_shapes
 
 _MEASUREMENT = re.compile(r"[-−+]?\d[\d.,:]*( ?[^\d\s.,:][^\d]*[23]?)?")
 _FEW_DOSES = 5  # So few labels, such as 10 mg and 20 mg, are as likely meant as a factor.
@@ -97,7 +98,7 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
             ids = term.arguments[0].text
             found = _graph_table(graphs[name], ids, how, options.data)
             context[name] = found
-            if hasattr(found, "sindex") and "from" not in found:
+            if has_shapes(found) and "from" not in found:
                 context[name], frame = _touching(found, ids), _with_shapes(frame, found, ids)
     if unused := set(graphs) - set(context):
         raise InputError(f"The formula does not use {quoted(unused)}. Write graph={min(unused)} in its areal term.")
@@ -137,7 +138,7 @@ def _touching(shapes: pd.DataFrame, ids: str) -> pd.DataFrame:
 
 def _with_shapes(frame: pd.DataFrame, shapes: Any, ids: str) -> pd.DataFrame:
     """The graph's polygons, so that the report can draw them."""
-    if hasattr(frame, "sindex") or "geometry" in frame or list(frame.columns).count(ids) != 1:
+    if has_shapes(frame) or "geometry" in frame or list(frame.columns).count(ids) != 1:
         return frame
     areas = shapes.drop_duplicates(ids)
     places = Levels(areas[ids]).codes(frame[ids].astype(object).map(lambda one: "" if pd.isna(one) else one))

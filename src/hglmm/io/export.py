@@ -8,6 +8,7 @@ import pandas as pd
 from hglmm.errors import InputError
 from hglmm.io.files import as_path, replacing
 from hglmm.io.frames import needing
+from hglmm.shapes import has_shapes
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".geojson", ".gpkg", "")
 _EXCEL_ROWS = 1_048_575
@@ -20,7 +21,7 @@ def _inert(cell: Any) -> Any:
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(frame.drop(columns=frame.geometry.name)) if hasattr(frame, "sindex") else frame
+    return pd.DataFrame(frame.drop(columns=frame.geometry.name)) if has_shapes(frame) else frame
 
 
 def as_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
@@ -44,7 +45,7 @@ def write_table(frame: pd.DataFrame, path: Any) -> None:
             mixed = [name for name, one in frame.items() if one.dtype == object]
             frame.astype(dict.fromkeys(mixed, "string")).to_parquet(draft, index=False)
         elif suffix in (".geojson", ".gpkg"):
-            if not hasattr(frame, "sindex"):
+            if not has_shapes(frame):
                 raise InputError(f"The rows have no shapes to write to a '{suffix}' file. Write a .csv file.")
             frame.to_file(draft, layer=as_path(path).stem, index=False)
         else:

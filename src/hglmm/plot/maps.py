@@ -19,6 +19,7 @@ from hglmm.plot.style import axes, literal, response_label
 from hglmm.results import effects
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
+from hglmm.shapes import has_shapes
 from hglmm.terms.spatial import Spatial, looks_geographic
 
 _TITLES = {"estimate": "{}", "se": "standard error of {}", "lower": "lower limit of {}", "upper": "upper limit of {}"}
@@ -89,11 +90,11 @@ def _grid_near(points: Array) -> Array:
 
 
 def _has_polygons(frame: Any) -> bool:
-    return hasattr(frame, "sindex") and bool(frame.geom_type.str.contains("Polygon", na=False).any())
+    return has_shapes(frame) and bool(frame.geom_type.str.contains("Polygon", na=False).any())
 
 
 def can_map(fit: Fit) -> bool:
-    return hasattr(fit._design.source, "sindex") or _coordinates(fit, fit._design.source) is not None
+    return has_shapes(fit._design.source) or _coordinates(fit, fit._design.source) is not None
 
 
 def _coordinates(fit: Fit, frame: pd.DataFrame) -> Sequence[str] | None:
@@ -109,7 +110,7 @@ def _draw(fit: Fit, frame: Any, coords: Any, values: Array, title: str, column: 
     frame, values = frame[known], values[known]
     colours: dict[str, Any] = {"cmap": "magma" if column == "se" else "viridis", "norm": Normalize()}
     coords = coords or (None if _has_polygons(frame) else _coordinates(fit, frame))
-    if coords is None and hasattr(frame, "sindex"):
+    if coords is None and has_shapes(frame):
         ax = axes(
             ax, *(("longitude", "latitude") if frame.crs and frame.crs.is_geographic else ("easting", "northing"))
         )
