@@ -128,3 +128,24 @@ def assert_same_fit(first, second, rtol=2e-3):
     assert abs(first.llf - second.llf) < 1e-4
     np.testing.assert_allclose((first.params.to_numpy() - second.params.to_numpy()) / first.bse, 0, atol=rtol)
     np.testing.assert_allclose(first.bse, second.bse, rtol=rtol)
+
+
+def awkward(n=48, seed=0):
+    """Columns of the kinds whose reading depends on the format version of a saved fit."""
+    rng, place = np.random.default_rng(seed), np.arange(n)
+    series = np.cumsum(rng.standard_normal(n)) / 3
+    return pd.DataFrame(
+        {
+            "r": series + 0.5 * rng.standard_normal(n) + (-1.0) ** place,
+            "x": 6 * rng.random(n),
+            "k": place % 4,
+            "flag": place % 3 == 0,
+            "kind": np.array(["A", "__other__", "b"])[rng.integers(3, size=n)],
+            "g": place % 5 * 1.0,
+            "day": pd.date_range("2023-03-05", periods=n, tz="Europe/Berlin"),
+            "month": pd.period_range("2019-01", periods=n, freq="M"),
+            "second": pd.date_range("2023-03-05", periods=n, freq="s"),
+            "week": pd.date_range("2023-03-05", periods=n, freq="7D"),
+            "even": 2 * place,
+        }
+    )

@@ -13,13 +13,14 @@ if TYPE_CHECKING:
     from hglmm import datasets, plot
     from hglmm.analysis.comparisons import anova
     from hglmm.analysis.contrasts import contrast
-    from hglmm.analysis.diagnostics import goodness_of_fit, moran, variogram
+    from hglmm.analysis.diagnostics import goodness_of_fit, moran
     from hglmm.analysis.integration import integrate
     from hglmm.analysis.means import marginal_means
     from hglmm.analysis.profiles import profile
     from hglmm.analysis.resampling import bootstrap
     from hglmm.analysis.totals import aggregate
     from hglmm.analysis.validation import cross_validate
+    from hglmm.analysis.variogram import variogram
     from hglmm.families.base import Family
     from hglmm.io.archive import load, save
     from hglmm.io.tables import read_table
@@ -56,7 +57,7 @@ _HOMES = {
     "report": "reporting.page",
     "save": "io.archive",
     "simulate": "simulation",
-    "variogram": "analysis.diagnostics",
+    "variogram": "analysis.variogram",
 }
 _MODULES = ("datasets", "plot")
 __all__ = ["ConvergenceWarning", "DataWarning", "InputError", "UnavailableError"]

@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -31,8 +33,23 @@ class RoughFactorError(InfeasibleError):
     """An incomplete factor broke down, or is too far from the matrix to stand for it."""
 
 
+_quiet = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without our own warnings, in this thread alone. The filters of `warnings` belong to the whole process."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
+    if _quiet.get():
+        return
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("hglmm.", "functools", "contextlib")):
@@ -40,10 +57,10 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[Any], most: int = 5, width: int = 80) -> str:
     """The first few items, and how many more there are."""
     items = list(items)
-    shown = ", ".join(str(item)[:80] for item in items[:most])
+    shown = ", ".join(str(item)[:width] for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 

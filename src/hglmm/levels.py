@@ -1,6 +1,7 @@
 """Labels of groups, areas and factor levels, matched the way a person would match them."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from datetime import date
@@ -11,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from hglmm.arrays import Index
+from hglmm.errors import listing, quoted
 
 _WHOLE_NUMBER = re.compile(r"(-?)0*(\d+?)(?:\.0*)?")
+_JOINER = re.compile(r"(?<=[^\W\d])[-_](?=[^\W\d])")
 
 
 def _plain(label: Any) -> Any:
@@ -27,8 +30,16 @@ def _text(label: Any) -> str:
     if type(label) in (int, str):
         return str(label)
     if isinstance(label, date):
-        return pd.Timestamp(label).isoformat().removesuffix("T00:00:00")
+        stamp = pd.Timestamp(label)
+        return (stamp.tz_convert("UTC") if stamp.tzinfo else stamp).isoformat().removesuffix("T00:00:00")
     return str(_plain(label))
+
+
+def _gist(text: str) -> str:
+    """What is left without letter case, accents, widths, spacing and a closing mark."""
+    if not text.isascii():
+        text = re.sub("[\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff]", "", unicodedata.normalize("NFKD", text))
+    return " ".join(_JOINER.sub(" ", text.casefold()).rstrip(".,;: \t\r\n").split())
 
 
 def _loose(text: str) -> str:
@@ -85,6 +96,16 @@ class Levels:
             return unseen.setdefault(text, -1 - len(unseen))
 
         return np.array([place(text) for text in texts], np.intp)[entries]
+
+    def notes(self, name: str) -> tuple[str, ...]:
+        """Of labels that may be one thing typed in two ways. They are not merged: aa and Aa may be genotypes."""
+        spellings: dict[str, list[str]] = {}
+        for label in self.labels:
+            if isinstance(label, str):
+                spellings.setdefault(_gist(label), []).append(label)
+        alike = [f"({quoted(labels, 8)})" for labels in spellings.values() if len(labels) > 1]
+        note = f"'{name}' has levels that differ only in letter case, spacing or marks, and are kept apart: "
+        return (f"{note}{listing(alike, width=400)}. If they mean the same, correct them.",) * bool(alike)
 
     def take(self, codes: Index) -> pd.Index:
         return pd.Index(self.labels).take(codes.astype(np.intp))

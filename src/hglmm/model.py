@@ -1,15 +1,15 @@
 """The front door: a model from a formula and a table, and the ways to fit it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from hglmm.arrays import generator
 from hglmm.design.design import Design
-from hglmm.errors import ConvergenceWarning, InputError, check_count, choose, quoted, warn
+from hglmm.errors import ConvergenceWarning, InputError, check_count, choose, warn
+from hglmm.estimators import soundness
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.objective import METHODS
 from hglmm.estimators.problem import Problem
@@ -158,6 +158,7 @@ class Model:
         self._check_identifiable(constraints := Constraints(fix, start, bounds))
         settings = _settings(draws, chains, seed, Workers(n_jobs, executor, progress))
         estimate = runs.sample(self._start, self._sampling_solver(solver), constraints, self._names, priors, settings)
+        estimate.record = estimate.record.alarmed(soundness.prior_alarms(self._start, estimate))
         return self._finish(estimate)
 
     def fit_cloning(
@@ -193,7 +194,8 @@ class Model:
         with blas_threads(False):
             engine = make_solver(solver, design.terms, design.rows.sites, len(design.rows))
         with Progress("Fitting", progress) as shown:
-            estimate = run_estimator(estimator, self._start, engine, method, constraints, shown)
+            run = partial(run_estimator, estimator, self._start, engine, method, progress=shown)
+            estimate = soundness.determined(self._start, constraints, run)
         return self._finish(estimate)
 
     def _sampling_solver(self, choice: Any) -> Solver:
@@ -222,15 +224,7 @@ class Model:
                 )
 
     def _finish(self, estimate: Estimate) -> Fit:
-        if self._start.diverging.any():
-            names = np.array(self._names)[self._start.diverging]
-            bayesian, record = estimate.estimator == "mcmc", estimate.record
-            verdict = "follow their prior" if bayesian else "and their standard errors mean nothing"
-            note = (
-                f"Separation: the data put no finite limit on {quoted(names, 10)}, as when a level has only zeros. "
-                f"Those estimates {verdict}; the others hold."
-            )
-            estimate.record = replace(record, notes=[*record.notes, note], alarms=[*record.alarms, note])
+        estimate.record = estimate.record.alarmed(soundness.coefficient_alarms(self._start, estimate, self._names))
         for alarm in estimate.record.alarms:
             warn(alarm, ConvergenceWarning)
         return Fit(self._design, estimate)

@@ -15,7 +15,10 @@ INF = math.inf
 
 @dataclass(frozen=True)
 class Scale:
-    """Maps value**power in (lower, upper) onto the real line: by a log, a logit, or not at all."""
+    """Maps value**power in (lower, upper) onto the real line: by a log, a logit, or not at all.
+
+    A negative value is not raised to the power.
+    """
 
     lower: float = -INF
     upper: float = INF
@@ -23,7 +26,8 @@ class Scale:
 
     def forward(self, value: Any) -> Any:
         with np.errstate(divide="ignore"):
-            raised = np.power(np.asarray(value, float), self.power)
+            value = np.asarray(value, float)
+            raised = value if self.power == 1 else np.where(value < 0, value, np.abs(value) ** self.power)
             if self.lower == -INF:
                 return raised
             above = np.log(raised - self.lower)
@@ -34,17 +38,21 @@ class Scale:
             return x
         with np.errstate(over="ignore"):
             raised = self.lower + (np.exp(x) if self.upper == INF else (self.upper - self.lower) / (1 + np.exp(-x)))
-        return raised if self.power == 1 else np.maximum(raised, 1e-300) ** (1 / self.power)
+        if self.power == 1:
+            return raised
+        value = np.maximum(np.maximum(raised, 1e-300) ** (1 / self.power), 1e-280)
+        return np.where(raised < 0, raised, value)[()] if self.lower <= -1 else value
 
     def slope(self, value: float) -> float:
         """∂value/∂x."""
         if self.lower == -INF:
             return 1.0
-        raised = value**self.power
+        power = 1.0 if value < 0 else self.power
+        raised = value**power
         slope = raised - self.lower
         if self.upper < INF:
             slope *= (self.upper - raised) / (self.upper - self.lower)
-        return slope if self.power == 1 else slope * value ** (1 - self.power) / self.power
+        return slope if power == 1 else slope * value / (max(raised, 1e-300) * power)
 
 
 class Joint(Protocol):
@@ -58,6 +66,9 @@ class Joint(Protocol):
 
     def box(self) -> tuple[Array, Array]:
         """The coordinates' lower and upper limits."""
+
+    def remark(self, values: Array) -> tuple[int, str] | None:
+        """If the values lie at the edge of what is valid together: the member that shows it best, and what it means."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +102,7 @@ class Parameter:
     @property
     def scale(self) -> Scale:
         """The unconstrained scale of Wald limits and of samplers."""
-        return Scale() if self.period else Scale(self.lower, self.upper)
+        return Scale() if self.period else Scale(self.lower, self.upper, self.power if self.lower < 0 else 1.0)
 
     @property
     def search_scale(self) -> Scale:
@@ -136,6 +147,12 @@ class Constraints:
     start: Mapping[str, float] | None = None
     bounds: Mapping[str, Sequence[float | None]] | None = None
     restarts: bool = True
+
+    def holding(self, values: Values) -> "Constraints":
+        """With these fixed too, whatever else was asked of them."""
+        start = {name: one for name, one in (self.start or {}).items() if name not in values}
+        bounds = {name: ends for name, ends in (self.bounds or {}).items() if name not in values}
+        return replace(self, fix={**(self.fix or {}), **values}, start=start, bounds=bounds)
 
     def checked(self, parameters: Sequence[Parameter]) -> tuple[dict[str, float], dict[str, float], dict[str, Any]]:
         known = {parameter.name: parameter for parameter in parameters}
@@ -264,6 +281,15 @@ class Space:
             elif math.isfinite(high) and value >= high - 1e-6 * min(abs(high), max(parameter.upper - high, 1e-6)):
                 edges[parameter.name] = 1
         return edges
+
+    def remarks(self, values: Values) -> list[str]:
+        """Of parameters that are at an edge together, though none is on a limit of its own."""
+        edges, found = self.at_edge(values), []
+        for joint, members in self._groups.items():
+            remark = joint.remark(np.array([values[member.name] for member in members]))
+            if remark and members[remark[0]].name in self.names and not any(one.name in edges for one in members):
+                found.append(f"{members[remark[0]].name} {remark[1]}.")
+        return found
 
     def reported(self, values: Values) -> dict[str, float]:
         """`values` as the user sees them: angles wrapped, and a search's floor as the edge that it stands for."""

@@ -16,6 +16,7 @@ from hglmm.errors import InfeasibleError, InputError, choose, quoted
 from hglmm.families import resolve
 from hglmm.families.likelihood import Likelihood
 from hglmm.parameters import Constraints, Space
+from hglmm.results.effects import warn_of_weights
 from hglmm.solvers.choice import term_solvers
 
 
@@ -54,6 +55,7 @@ def simulate(
     predictors = Predictors(parsed, frame, context, [family.label])
     likelihood = Likelihood(family, chosen_link, outcome.sizes(Scope(frame, context)).drawable())
     check_link(likelihood, predictors.terms)
+    warn_of_weights(likelihood)
     parameters = [*(item for term in predictors.terms for item in term.parameters), *likelihood.parameters]
     space = Space(parameters, Constraints(hyperparams))
     if space.names:

@@ -1,6 +1,8 @@
 import io
 import json
+import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 from decimal import Decimal
 
@@ -8,9 +10,10 @@ import networkx
 import numpy as np
 import pandas as pd
 import pytest
-from support import CONTEXT, DATA, ROADS, TERMS, fitted, layout, read, table
+from support import CONTEXT, DATA, ROADS, TERMS, awkward, fitted, layout, read, table
 
 import hglmm
+from hglmm import memory
 from hglmm.io import archive
 
 
@@ -101,7 +104,7 @@ def test_bad_files_are_refused_and_run_nothing(tmp_path):
     np.save(pickled := io.BytesIO(), np.array([{}], object))
     hostile = f"r ~ I(open('{tmp_path / 'ran'}', 'w') + z)"
     for members, message in (
-        ({"fit.json": json.dumps(content | {"version": 2})}, "version 2, newer"),
+        ({"fit.json": json.dumps(content | {"version": 99})}, "version 99, newer"),
         ({"fit.json": json.dumps(content | {"formula": hostile})}, "Unknown function 'open'"),
         ({"arrays/0.npy": pickled.getvalue()}, "holds objects"),
     ):
@@ -141,3 +144,43 @@ def test_levels_of_every_kind_keep_their_names(label, tmp_path):
     fit = hglmm.fit("r ~ C(t)", table().assign(t=lambda frame: [label(t) for t in frame["t"].tolist()]), "poisson")
     hglmm.save(fit, tmp_path / "a.fit")
     pd.testing.assert_series_equal(hglmm.load(tmp_path / "a.fit").params, fit.params)
+
+
+@pytest.mark.parametrize("file", sorted((DATA / "saved-1-readings").glob("*.fit")), ids=lambda file: file.stem)
+def test_a_fit_of_version_1_keeps_its_reading_of_the_formula_when_saved_again(file, tmp_path):
+    new = awkward(52, 1).iloc[[0, 30, 50, 51]]
+    new = new.assign(**{"Unnamed: 0": new["x"], "1": new["k"]})
+    hglmm.save(hglmm.load(file), tmp_path / "again.fit")
+    for path in (file, tmp_path / "again.fit"):
+        expected = pd.read_csv(file.with_name("predictions.csv"), index_col=0).loc[file.stem]
+        np.testing.assert_allclose(hglmm.load(path).predict(new), expected, rtol=1e-7, atol=1e-9)
+
+
+def test_short_memory_is_not_taken_for_damage(tmp_path, monkeypatch):
+    hglmm.save(fitted(), file := tmp_path / "a.fit")
+    with monkeypatch.context() as patch, pytest.raises(hglmm.InputError, match="Memory is short"):
+        patch.setattr(memory, "budget", lambda: 100)
+        hglmm.load(file)
+    monkeypatch.setattr(archive, "_array", lambda data: np.zeros(2**50))
+    with pytest.raises(hglmm.InputError, match="not enough memory"):
+        hglmm.load(file)
+
+
+def test_save_writes_nothing_that_load_would_refuse(tmp_path, monkeypatch):
+    calls = iter(range(9))
+    fit = hglmm.fit("r ~ shifted(z)", table(), context={"shifted": lambda z: z + next(calls)})
+    with pytest.raises(hglmm.InputError, match="could not be opened again"):
+        hglmm.save(fit, tmp_path / "a.fit")
+    monkeypatch.setattr("hglmm.io.files.MAX_UNPACKED", 1000)
+    with pytest.raises(hglmm.InputError, match="would unpack to"):
+        hglmm.save(fitted(), tmp_path / "a.fit")
+    assert not list(tmp_path.iterdir())
+
+
+def test_loading_leaves_the_warning_filters_alone(tmp_path, monkeypatch):
+    with pytest.warns(hglmm.DataWarning):
+        hglmm.save(hglmm.fit("r ~ z", table().assign(z=lambda rows: rows["z"].shift())), tmp_path / "a.fit")
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert {fit.nobs for fit in pool.map(hglmm.load, [tmp_path / "a.fit"] * 16)} == {59}
+    assert warnings.filters == before

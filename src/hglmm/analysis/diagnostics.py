@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 from scipy.spatial import cKDTree
-from scipy.spatial.distance import pdist
 
 from hglmm.analysis.positions import positions, term_of_kind
 from hglmm.arrays import Array, generator, unique_rows
@@ -16,8 +15,6 @@ from hglmm.estimators.estimate import posterior_variances
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.areal import Areal
 from hglmm.terms.graphs import Graph
-
-_MOST_ROWS = 3000
 
 
 def goodness_of_fit(fit: Fit) -> pd.DataFrame:
@@ -51,58 +48,6 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
             groups = len(size) - 2
             table.loc["hosmer_lemeshow"] = statistic, groups, statistic / groups, special.chdtrc(groups, statistic)
     return table
-
-
-def variogram(
-    fit: Fit,
-    coords: Sequence[str] | None = None,
-    *,
-    kind: str = "pearson",
-    bins: int = 15,
-    max_distance: float | None = None,
-    sphere: bool = False,
-    seed: Any = 0,
-) -> pd.DataFrame:
-    """The empirical semivariogram of residuals: `distance`, `semivariance` and `pairs` for each bin.
-
-    Args:
-        fit: Any fit.
-        coords: The columns of coordinates; by default those of the model's field.
-        kind: A kind of residual, which shows what the model left unexplained. Or "marginal", for the pseudo-data
-            less the fixed part, which adds the column `fitted`: what the model expects of the same pairs.
-        bins: The number of bins of equal width.
-        max_distance: The end of the last bin; by default half the greatest distance.
-        sphere: `coords` are longitude and latitude.
-        seed: For quantile residuals, and for the 3,000 rows that stand for a larger table.
-    """
-    rng = generator(seed)
-    some = np.sort(rng.permutation(checked(fit).nobs)[:_MOST_ROWS])
-    distances, columns = pdist(positions(fit, coords, sphere)[some]), {}
-    if kind == "marginal":
-        residuals, columns["fitted"] = _marginal(fit, some)
-    else:
-        residuals = fit._residuals(kind, rng)[some]
-    reach = distances.max() / 2 if max_distance is None else max_distance
-    if not (isinstance(reach, int | float | np.number) and reach > 0):
-        raise InputError("A variogram needs rows at different positions, and a max_distance above zero.")
-    columns = {"distance": distances, "semivariance": pdist(residuals[:, None], "sqeuclidean") / 2, **columns}
-    codes = np.minimum(np.maximum(np.ceil(distances / reach * check_count("bins", bins)) - 1, 0), bins).astype(int)
-    pairs = np.bincount(codes, minlength=bins)[:bins]
-    means = {name: np.bincount(codes, column, bins)[:bins] / np.maximum(pairs, 1) for name, column in columns.items()}
-    return pd.DataFrame(means).assign(pairs=pairs)[pairs > 0].reset_index(drop=True)
-
-
-def _marginal(fit: Fit, some: Array) -> tuple[Array, Array]:
-    """The pseudo-data less the fixed part, and the semivariance that the model gives each pair of them."""
-    estimate, record, likelihood = fit._estimate, fit._estimate.record, fit._design.likelihood
-    rows, noise = estimate.problem.rows.take(some), 1 / likelihood.information(record.eta, record.values)[some]
-    residuals = (record.eta + fit._residuals("working"))[some] - rows.offset - rows.matrix @ record.beta
-    covariance = np.diag(noise * estimate.has_distribution)
-    for term in fit._design.terms:
-        covariance += term.covariance(record.values, rows.sites[term.label], rows.sites[term.label])
-    first, second = np.triu_indices(len(some), 1)
-    halves = (np.diag(covariance)[first] + np.diag(covariance)[second]) / 2 - covariance[first, second]
-    return residuals if estimate.has_distribution else fit._residuals("pearson")[some], halves
 
 
 def moran(

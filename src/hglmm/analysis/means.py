@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hglmm.analysis.wald import Wald
 from hglmm.arrays import Array
-from hglmm.columns import is_dated, is_text, numbers
+from hglmm.columns import Kind, moments
 from hglmm.design.design import Design
-from hglmm.errors import InputError, choose
+from hglmm.design.predictors import Rows
+from hglmm.errors import DataWarning, InputError, choose, quoted, warn
+from hglmm.estimators.mixture import Mixture
 from hglmm.levels import Levels
+from hglmm.results import scales
 from hglmm.results.fit import Fit, checked, critical_value
-from hglmm.results.scales import inside
+from hglmm.results.prediction import COLUMNS
 
 _MAX_CELLS = 20_000_000
 
@@ -33,7 +37,8 @@ def marginal_means(
 ) -> pd.DataFrame:
     """The fixed part at each level of `by`, with other factors weighted equally and covariates at their means.
 
-    A factor made from a column, as in `C(t > 1)`, is averaged over that column's distinct values.
+    A factor made from a column, as in `C(t > 1)`, is averaged over that column's distinct values. A factor that is
+    nested in another, as in `route / drug`, is averaged over the levels that each of the other's has.
 
     Args:
         fit: Any fit. Its latent effects are set to zero.
@@ -49,59 +54,115 @@ def marginal_means(
     choose("kind", kind, ("response", "link"))
     choose("adjustment", adjust, ("tukey", "bonferroni", "holm", "none"))
     index, rows, offsets = _averaged_rows(design, by, dict(at or {}))
+    known = ~np.isnan(offsets)
+    rows, offsets, means = np.nan_to_num(rows), np.nan_to_num(offsets), index
     if pairwise:
         if len(index) < 2:
             raise InputError("There is only one mean, so nothing to compare. Give a covariate's values with at=.")
         first, second = np.array(list(combinations(range(len(index)), 2))).T
         names = [", ".join(map(str, label)) if len(by) > 1 else str(label) for label in index]
-        count, index = len(index), pd.Index([f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)])
+        index = pd.Index([f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)])
         rows, offsets = rows[first] - rows[second], offsets[first] - offsets[second]
+        known = known[first] & known[second]
     table = Wald(fit, df).each(rows[:, design.kept], -offsets, alpha).set_axis(index)
     table[["estimate", "lower", "upper"]] += offsets[:, None]
-    table.loc[~design.estimable(rows)] = np.nan
-    if pairwise:
-        return table if adjust == "none" else _adjusted(table, adjust, count, alpha)
-    if kind == "response":
-        likelihood, values, eta = design.likelihood, fit._estimate.record.values, table["estimate"].to_numpy()
-        ends = likelihood.mean(inside(likelihood, table[["lower", "upper"]].to_numpy()), values)
-        table["estimate"], table["se"] = (
-            likelihood.mean(eta, values),
-            table["se"] * abs(likelihood.mean_slope(eta, values)),
+    if kind == "response" and not pairwise:
+        table[COLUMNS] = np.column_stack(_on_response_scale(fit, Rows(rows[:, design.kept], offsets, {}), table, alpha))
+    known &= design.estimable(rows)
+    table.loc[~known] = np.nan
+    compared = np.unique([first[known], second[known]]) if pairwise else np.flatnonzero(known)
+    if not known.all():
+        lost = means.delete(compared) if len(compared) < len(means) else index[~known]
+        warn(
+            f"The result for {quoted(lost)} is NaN: it needs a combination of levels that the data lack. Choose "
+            "levels with at=, or drop the interaction.",
+            DataWarning,
         )
-        table[["lower", "upper"]] = np.sort(ends, axis=1)
+    if pairwise:
+        return table if adjust == "none" or not known.any() else _adjusted(table, adjust, len(compared), alpha)
     return table.drop(columns=["statistic", "pvalue"])
+
+
+def _on_response_scale(fit: Fit, rows: Rows, table: pd.DataFrame, alpha: float) -> scales.Summary:
+    """From the `table` on the link scale. A mean that depends on the family's parameters needs their error too."""
+    likelihood, estimate = fit._design.likelihood, fit._estimate.fixed_part()
+    if not likelihood.mean_has_parameters:
+        centre, error, lower, upper = table[COLUMNS].to_numpy().T
+        return scales.from_link(likelihood, estimate.record.values, (centre, error, lower, upper))
+    eta = Mixture.of(estimate.conditionals(), estimate.problem.in_basis(rows))
+    level = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy()))
+    return scales.response(likelihood, estimate.record.values, eta, level)
+
+
+def factor_columns(design: Design) -> list[str]:
+    """The columns of the fixed part that are averaged level by level."""
+    coding, kinds = design.predictors.coding, design.predictors.schema.kinds
+    coded = {name for text in coding.levels for name in coding.linear.factors[text].names()}
+    return [one for one in design.predictors.columns([]) if one in coded or kinds[one] in (Kind.FACTOR, Kind.BOOLEAN)]
 
 
 def typical_values(design: Design) -> dict[str, list[Any]]:
     """For each column of the fixed part and the offset: a factor's levels, or a covariate's mean."""
-    coding, frame = design.predictors.coding, design.frame.iloc[design.used]
-    factors = {name for text in coding.levels for name in coding.linear.factors[text].names()}
-    found = {}
+    frame, factors, found = design.frame.iloc[design.used], factor_columns(design), {}
     for name in design.predictors.columns([]):
-        column = frame[name]
-        if name in factors or is_text(column) or pd.api.types.is_bool_dtype(column):
+        column, kind = frame[name], design.predictors.schema.kinds[name]
+        if name in factors:
             found[name] = Levels.of(column).labels
-        elif is_dated(column):
-            found[name] = [pd.Timestamp(0) + pd.Timedelta(days=numbers(column).mean())]
+        elif kind is Kind.TIME:
+            # In microseconds, since a mean of whole seconds would be rounded.
+            found[name] = [moments(column).dt.as_unit("us").mean()]
         else:
-            found[name] = [column.mean() if column.dtype.kind == "m" else column.astype(float).mean()]
+            found[name] = [pd.to_timedelta(column).mean() if kind is Kind.DURATION else column.astype(float).mean()]
     return found
 
 
+def _nests(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
+    """For each nested factor, those that hold it: it never enters the formula without them, or it determines them."""
+    linear = design.predictors.coding.linear
+    terms = [{name for text in product for name in linear.factors[text].names()} for product in linear.products]
+
+    def within(inner: str, outer: str) -> bool:
+        own = [term for term in terms if inner in term]
+        return bool(own) and (all(outer in term for term in own) or codes.groupby(inner)[outer].nunique().max() == 1)
+
+    pairs = {(inner, outer) for inner in codes for outer in codes if inner != outer and within(inner, outer)}
+    found = {inner: [one for one in codes if (inner, one) in pairs and (one, inner) not in pairs] for inner in codes}
+    return {inner: outer for inner, outer in found.items() if outer}
+
+
+def _shares(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
+    """The weight of each row of the grid: within each nest, the levels that it has share equally."""
+    fitted = design.frame.iloc[design.used]
+    levels = {name: Levels.of(fitted[name]) for name in factor_columns(design)}
+    seen, asked = (pd.DataFrame({k: one.codes(rows[k]) for k, one in levels.items()}) for rows in (fitted, grid))
+    shares = np.ones(len(grid))
+    for inner, outer in _nests(design, seen := seen.drop_duplicates()).items():
+        cells, wanted = (pd.MultiIndex.from_frame(one[[*outer, inner]]) for one in (seen, asked))
+        present = wanted.isin(cells)
+        sizes = asked[inner].where(present).groupby([asked[name] for name in outer]).transform("nunique").to_numpy()
+        shares *= present / (1 if inner in by else np.maximum(sizes, 1))
+    return shares
+
+
 def _averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd.Index, Array, Array]:
-    values = typical_values(design)
+    """The labels of the means, and their rows of the design and offsets: NaN for a cell that no nest has."""
+    values, schema = typical_values(design), design.predictors.schema
     for name in (*by, *at):
         choose("column of the fixed part", name, values)
     if not by:
         raise InputError("by must name at least one column of the fixed part.")
-    values |= {name: list(given) if np.ndim(given) else [given] for name, given in at.items()}
+    for name, given in at.items():
+        values[name] = schema.column(pd.Series(list(given) if np.ndim(given) else [given], name=name)).tolist()
     values = {name: values[name] for name in (*by, *values)}
     if (size := math.prod(map(len, values.values()))) * len(design.names) > _MAX_CELLS:
         raise InputError(f"The factors make {size:,} combinations to average over. Hold some at one level with at=.")
     grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
     rows, cells = design.predictors.encode(grid, []), pd.MultiIndex.from_product([values[n] for n in by], names=by)
-    matrix = rows.matrix.reshape(len(cells), -1, len(design.names)).mean(axis=1)
-    return cells if len(by) > 1 else cells.get_level_values(0), matrix, rows.offset.reshape(len(cells), -1).mean(axis=1)
+    shares = _shares(design, grid, by).reshape(len(cells), -1)
+    shares = shares / np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)[:, None]
+    matrix = np.einsum("ij,ijk->ik", shares, rows.matrix.reshape(len(cells), -1, len(design.names)))
+    offsets = (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1)
+    return cells if len(by) > 1 else cells.get_level_values(0), matrix, offsets
 
 
 def _adjusted(table: pd.DataFrame, adjust: str, means: int, alpha: float) -> pd.DataFrame:
@@ -111,6 +172,7 @@ def _adjusted(table: pd.DataFrame, adjust: str, means: int, alpha: float) -> pd.
     if adjust == "tukey":
         from scipy.stats import studentized_range
 
+        degrees = np.nan_to_num(degrees, nan=np.nanmin(degrees), posinf=1e6)
         distinct, place = np.unique(np.minimum(degrees, 1e6).round(2), return_inverse=True)
         critical = studentized_range.ppf(1 - alpha, means, distinct)[place] / np.sqrt(2)
         tukey = studentized_range.sf(np.sqrt(2) * table["statistic"].abs(), means, np.minimum(degrees, 1e6))

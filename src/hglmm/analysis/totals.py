@@ -71,14 +71,16 @@ def aggregate(
         if len(places) < len(frame):
             warn(f"The total leaves out what the fit dropped: {rows_at(frame.index.delete(places))}.", DataWarning)
         index, sums = _groups(frame, places, by, weights, average)
-        means = [
-            scales.average(design.likelihood, Mixture.of(estimate.conditionals(), rows), design.likelihood.mean)
-            for rows, _ in pieces
-        ]
+        means, errors = [], []
+        for rows, _ in pieces:
+            mixture = Mixture.of(estimate.conditionals(), rows)
+            means.append(scales.average(design.likelihood, mixture, design.likelihood.mean))
+            errors.append(scales.family_errors(design.likelihood, mixture))
+        shared = np.vstack(errors)
         rows = Rows.joined([rows for rows, _ in pieces])
         likelihood, totals = prediction.for_rows(design, rows).as_column(), []
         for eta, values in joint_draws(estimate, rows, draws, rng):
-            eta = scales.inside(likelihood, eta)
+            eta = scales.inside(likelihood, eta + shared @ rng.standard_normal((shared.shape[1], eta.shape[1])))
             totals.append(sums @ (likelihood.draw(eta, values, rng) if observed else likelihood.mean(eta, values)))
             shown.advance(steps=eta.shape[1])
     drawn, centre = (

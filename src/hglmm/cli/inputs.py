@@ -85,7 +85,7 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
     named = [name for one in (formula.response, *right_side(formula)) for name in one.names()]
     wanted = [*named, *filter(None, (options.trials, options.weights))]
     frame = table(options.data, how, wanted)
-    if options.formula.partition("~")[2].split().count("."):
+    if formula.dot is not None:
         frame = table(options.data, how, [*wanted, *frame.columns])
     _check_text(frame, options)
     for name in sorted(set(formula.fixed.factors) & set(frame.columns) - set(how.text)):
@@ -109,7 +109,8 @@ def _warn_of_numbers_as_labels(name: str, labels: pd.Series) -> None:
     if labels.empty or not all(isinstance(one, str) for one in labels):
         return
     if all(one.isdigit() for one in labels):
-        warn(f"'{name}' has leading zeros, so it is taken as a factor. For a number, write I(0 + {name}).", DataWarning)
+        cause = "has leading zeros" if any(re.match(r"0\d", one) for one in labels) else "holds digits as text"
+        warn(f"'{name}' {cause}, so it is taken as a factor. For a number, write I(0 + {name}).", DataWarning)
     elif len(labels) > _FEW_DOSES and all(_MEASUREMENT.fullmatch(one) for one in labels):
         warn(
             f"'{name}' holds units or clock times, such as '{labels.iloc[0][:60]}', so it is taken as a factor with "
@@ -142,4 +143,6 @@ def _with_shapes(frame: pd.DataFrame, shapes: Any, ids: str) -> pd.DataFrame:
         return frame
     areas = shapes.drop_duplicates(ids)
     places = Levels(areas[ids]).codes(frame[ids].astype(object).map(lambda one: "" if pd.isna(one) else one))
-    return type(shapes)(frame, geometry=areas.geometry.array.take(np.maximum(places, -1), allow_fill=True))
+    drawn = type(shapes)(frame, geometry=areas.geometry.array.take(np.maximum(places, -1), allow_fill=True))
+    drawn.attrs = frame.attrs
+    return drawn

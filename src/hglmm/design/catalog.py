@@ -11,9 +11,10 @@ from hglmm.design.expressions import Scope
 from hglmm.design.formula import Call
 from hglmm.errors import InputError
 from hglmm.terms import areal, networks, nodes
+from hglmm.terms.clock import Clock, Times
 from hglmm.terms.kernels import KERNELS, Exponential, Kernel
 from hglmm.terms.pattern import Groups, Nugget, Pattern, Product
-from hglmm.terms.series import Ar1, Arma, Clock
+from hglmm.terms.series import Ar1, Arma
 from hglmm.terms.spacetime import Gneiting
 from hglmm.terms.spatial import Spatial
 
@@ -49,10 +50,13 @@ class Arguments:
     def copies(self) -> Groups | None:
         return None if (column := self.column("by")) is None else Groups([column])
 
+    def times(self, column: pd.Series) -> Times:
+        return Times(column, self.column("by"), self.scope.legacy)
+
     def extended(self, base: Pattern, timed: bool = True) -> Pattern:
         """`base`, with the options `by` and `time`."""
         column = self.column("time") if timed else None
-        time, copies = None if column is None else Ar1(column, self.column("by"), "time_rho"), self.copies()
+        time, copies = None if column is None else Ar1(self.times(column), "time_rho"), self.copies()
         return Product(base, time, copies) if time or copies else base
 
 
@@ -71,7 +75,7 @@ def _field(kernel: Kernel, arguments: Arguments) -> Pattern:
 def _gneiting(arguments: Arguments) -> Pattern:
     if (column := arguments.column("time")) is None:
         raise InputError("It needs time=, the column of times.")
-    pattern = Gneiting(_space(Exponential(), arguments), Clock(column, arguments.column("by")), arguments.copies())
+    pattern = Gneiting(_space(Exponential(), arguments), Clock(arguments.times(column)), arguments.copies())
     if (value := arguments.value("interaction")) is not None:
         pattern.fix("interaction", value)
     return pattern
@@ -83,12 +87,12 @@ def _nugget(arguments: Arguments) -> Pattern:
 
 
 def _ar1(arguments: Arguments) -> Pattern:
-    return arguments.extended(Ar1(arguments.columns(1)[0], arguments.column("by")), timed=False)
+    return arguments.extended(Ar1(arguments.times(*arguments.columns(1))), timed=False)
 
 
 def _arma(arguments: Arguments) -> Pattern:
     orders = arguments.value("p", 1), arguments.value("q", 1)
-    return arguments.extended(Arma(arguments.columns(1)[0], arguments.column("by"), *orders), timed=False)
+    return arguments.extended(Arma(arguments.times(*arguments.columns(1)), *orders), timed=False)
 
 
 def _on_graph(kind: Callable[..., Pattern], arguments: Arguments, *more: Any) -> Pattern:

@@ -1,7 +1,7 @@
 """A formula, a family and a table, checked against one another."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from hglmm.arrays import Array, Index, unique_rows
-from hglmm.columns import is_dated, is_text, refuse
+from hglmm.columns import refuse
 from hglmm.design import table
 from hglmm.design.catalog import builders
 from hglmm.design.expressions import Expression, Scope
@@ -26,8 +26,17 @@ from hglmm.terms.spatial import Spatial
 from hglmm.terms.term import Term
 
 
+@dataclass(frozen=True)
+class Reading:
+    """How a saved formula was read: the columns that its dot stood for, and whether by format version 1's rules."""
+
+    dot: Sequence[str] | None = None
+    legacy: bool = False
+    notes: Sequence[str] = ()
+
+
 def prepare(
-    text: str, data: Any, context: Mapping[str, Any] | None, sizes: Mapping[str, Any]
+    text: str, data: Any, context: Mapping[str, Any] | None, sizes: Mapping[str, Any], saved: Reading | None = None
 ) -> tuple[Formula, pd.DataFrame, dict[str, Any], list[Expression | None]]:
     """The parsed formula, the table with any arrays given beside it as columns, and the expressions of `sizes`."""
     if context is not None and not isinstance(context, Mapping):
@@ -35,7 +44,14 @@ def prepare(
     frame, context = table.as_frame(data), dict(context or {})
     if not len(frame):
         raise InputError("The data have no rows.")
-    formula = parse(text, builders(context), context, list(frame.columns))
+    columns = list(frame.columns if saved is None or saved.dot is None else saved.dot)
+    formula = parse(text, builders(context), context, columns, bool(saved and saved.legacy))
+    if saved is None and (unnamed := _row_numbers(formula, frame)):
+        formula = parse(text, builders(context), context, [name for name in columns if name not in unnamed])
+        note = f"The dot leaves out {quoted(unnamed)}, which has no header and only numbers or names the rows."
+        formula = replace(formula, fixed=replace(formula.fixed, notes=(*formula.fixed.notes, note)))
+    elif saved and saved.notes:
+        formula = replace(formula, fixed=replace(formula.fixed, notes=tuple(saved.notes)))
     beside = {f"({role})": given for role, given in sizes.items() if not (given is None or isinstance(given, str))}
     for expression in (formula.response, *right_side(formula)):
         for name in expression.names():
@@ -45,6 +61,11 @@ def prepare(
         frame = frame.assign(**{name: aligned(name, given, frame) for name, given in beside.items()})
     names = [given if isinstance(given, str | None) else f"({role})" for role, given in sizes.items()]
     return formula, frame, context, [None if name is None else Expression.column(name) for name in names]
+
+
+def _row_numbers(formula: Formula, frame: pd.DataFrame) -> list[str]:
+    named = set(formula.dot or ()) & set(formula.fixed.factors)
+    return [str(name) for name, column in frame.items() if name in named and table.is_row_numbers(column)]
 
 
 def aligned(name: str, given: Any, frame: pd.DataFrame) -> Any:
@@ -70,10 +91,20 @@ class Design:
     `kept` are the coefficients that are not aliased."""
 
     def __init__(
-        self, text: str, data: Any, family: Any, link: str | None, trials: Any, weights: Any, context: Any
+        self,
+        text: str,
+        data: Any,
+        family: Any,
+        link: str | None,
+        trials: Any,
+        weights: Any,
+        context: Any,
+        saved: Reading | None = None,
     ) -> None:
         family, chosen_link = resolve(family, link)
-        self.formula, frame, self.context, sizes = prepare(text, data, context, {"trials": trials, "weights": weights})
+        self.formula, frame, self.context, sizes = prepare(
+            text, data, context, {"trials": trials, "weights": weights}, saved
+        )
         self.outcome = Outcome(family, self.formula.response, *sizes)
         expressions = [self.formula.response, *self.outcome.size_inputs, *right_side(self.formula)]
         self.frame = table.select(frame, columns_read(expressions, list(frame.columns), self.context))
@@ -81,7 +112,7 @@ class Design:
         self.notes: list[str] = []
         self.used, self.idle = self._sort_rows()
         fitted = self.frame if len(self.used) == len(self.frame) else self.frame.iloc[self.used]
-        response, self.success = self.outcome.read(Scope(fitted, self.context))
+        response, self.success = self.outcome.read(Scope(fitted, self.context, legacy=self.formula.legacy))
         self.likelihood = Likelihood(family, chosen_link, response)
         self.predictors = Predictors(self.formula, fitted, self.context, [family.label])
         self.terms = self.predictors.terms
@@ -133,10 +164,9 @@ class Design:
     def _note_columns(self) -> None:
         if aliased := np.delete(self.names, self.kept).tolist():
             self.notes.append(f"Aliased with earlier columns, so dropped and shown as NaN: {quoted(aliased, 10)}.")
-        for name, levels in self.predictors.coding.unused.items():
-            if levels:
-                self.notes.append(f"Dropped the unused levels of '{name}': {quoted(levels)}.")
-        self.notes += [note for term in self.terms for note in term.pattern.notes]
+        self.notes += dict.fromkeys(
+            [*self.predictors.coding.notes, *(n for one in self.terms for n in one.pattern.notes)]
+        )
 
     def _reduced(self, rows: Rows) -> Rows:
         return rows if len(self.kept) == len(self.names) else replace(rows, matrix=rows.matrix[:, self.kept])
@@ -180,8 +210,8 @@ class Design:
         places = np.flatnonzero(whole)
         if not len(places):
             return None, places
-        rows = self.predictors.encode(complete := table.rows_of(frame, whole), labels, first)
-        self._check_new(complete, rows)
+        rows = self.predictors.encode(self.predictors.schema.conform(table.rows_of(frame, whole)), labels, first)
+        self._check_new(rows)
         if not (estimable := self.estimable(rows.matrix)).all():
             warn(
                 f"The prediction for {rows_at(frame.index[places[~estimable]])} depends on an aliased coefficient, "
@@ -191,12 +221,7 @@ class Design:
             rows, places = rows.take(np.flatnonzero(estimable)), places[estimable]
         return (self._reduced(rows) if len(places) else None), places
 
-    def _check_new(self, frame: pd.DataFrame, rows: Rows) -> None:
-        for name, column in frame.items():
-            own = self.frame[name].iloc[self.used[:100]]
-            if not (is_text(own) or is_text(column)) and is_dated(own) != is_dated(column):
-                kinds = ("dates", "numbers") if is_dated(own) else ("numbers", "dates")
-                raise InputError(f"'{name}' held {kinds[0]} in the fit, but holds {kinds[1]} here.")
+    def _check_new(self, rows: Rows) -> None:
         for term in self.terms:
             base = getattr(term.pattern, "base", term.pattern)
             if term.label in rows.sites and isinstance(base, Spatial) and base.is_far(rows.sites[term.label].points):

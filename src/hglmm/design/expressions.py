@@ -5,18 +5,21 @@ import keyword
 import operator
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hglmm.columns import is_text, numbers, times
+from hglmm import dates, memory
+from hglmm.arrays import Array
+from hglmm.columns import holds_dates, is_dated, is_text, moments, numbers
 from hglmm.design import functions
 from hglmm.design.scanning import QUOTED
 from hglmm.errors import InputError, listing, unknown
+from hglmm.schema import Schema
 
 _ARITHMETIC = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,
@@ -28,8 +31,14 @@ _COMPARISONS = {
     ast.GtE: operator.ge,
 }  # fmt: skip
 _RESERVED = set(keyword.kwlist) - {"True", "False", "None", "not"}
-_TOKEN = re.compile(rf"{QUOTED.pattern}|[^\W\d]\w*(?:\.\w+)*|\^|\s+", re.DOTALL)
+_TOKEN = re.compile(rf"{QUOTED.pattern}|[^\W\d]\w*(?:\.\w+)*|\^|&&?|\|\|?|\s+", re.DOTALL)
+_LOGIC = {"&": " and ", "|": " or "}
+_ESCAPE = re.compile(r"""\\([\n\\'"abfnrtv0-7xNuU])?""")
 _MAX_DEPTH = 200
+MAX_COLUMNS = 5_000
+MAX_CELLS = 500_000_000
+_BYTES_PER_CELL = 40
+"""A fit holds about five copies of its design matrix at once."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +52,16 @@ class Categorical:
 
 @dataclass(frozen=True)
 class Scope:
-    """What names mean. `learned` keeps each basis and summary from the rows of the fit."""
+    """What names mean. `learned` keeps each basis and summary from the rows of the fit.
+
+    `legacy` asks for the reading of format version 1, which a fit that was saved in it keeps.
+    """
 
     frame: pd.DataFrame
     context: Mapping[str, Any]
     learned: dict[str, Any] = field(default_factory=dict)
+    schema: Schema = field(default_factory=Schema)
+    legacy: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,39 +69,18 @@ class Expression:
     """A syntax tree whose names are spelt as in the table, dots, spaces and all."""
 
     node: ast.expr
+    written: str | None = None
 
     @classmethod
-    def parse(cls, text: str) -> "Expression":
-        names: dict[str, tuple[str, bool]] = {}
-
-        def stand_in(match: re.Match[str]) -> str:
-            token = match[0]
-            if token == "^" or token.isspace():
-                return "**" if token == "^" else " "
-            follows_digit = text[max(match.start() - 1, 0)].isdigit() and match.start() > 0
-            plain = "." not in token and token not in _RESERVED and token == unicodedata.normalize("NFKC", token)
-            if token[0] in "'\"" or (token[0] != "`" and (plain or follows_digit)):
-                return token
-            names[alias := f"_quoted_{len(names)}_"] = (token.strip("`"), token[0] == "`")
-            return f" {alias} "
-
+    def parse(cls, text: str, legacy: bool = False) -> "Expression":
+        """& and | bind more loosely than comparisons, as in R; or, if `legacy`, more tightly, as in Python."""
+        if legacy or not re.search("[&|]", text):
+            return cls(_tree(text, {}))
+        found = _Connectives().visit(_tree(text, _LOGIC))
         try:
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(_TOKEN.sub(stand_in, text).strip(), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise InputError(
-                f"Cannot read '{listing([text])}' in the formula. Put a name with spaces or symbols in backticks."
-            ) from None
-        level: list[ast.AST] = [tree]
-        for _ in range(_MAX_DEPTH):
-            for node in level:
-                if isinstance(node, ast.Name) and node.id in names:
-                    name, backticked = names[node.id]
-                    node.id = f"`{name}`" if backticked else name
-            level = [child for node in level for child in ast.iter_child_nodes(node)]
-        if level:
-            raise InputError(f"An expression in the formula chains more than {_MAX_DEPTH} operations, the limit.")
-        return cls(tree)
+            return cls(found, cls(_tree(text, {})).text)
+        except InputError:
+            return cls(found)
 
     @classmethod
     def column(cls, name: str) -> "Expression":
@@ -95,7 +88,7 @@ class Expression:
 
     @property
     def text(self) -> str:
-        return _name(self.node) if isinstance(self.node, ast.Name) else ast.unparse(self.node)
+        return _name(self.node) if isinstance(self.node, ast.Name) else self.written or ast.unparse(self.node)
 
     @property
     def call(self) -> "tuple[str, list[Expression], dict[str, Expression]] | None":
@@ -130,7 +123,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 return self._value(scope)
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:
             raise InputError(f"Cannot work out '{listing([self.text])}': {error}") from error
@@ -139,6 +132,13 @@ class Expression:
         """The value as one column, named after the expression."""
         value = self.value(scope)
         return self.as_series(value.column if isinstance(value, Categorical) else value, scope)
+
+    def numbers(self, scope: Scope, value: Any = None) -> Array:
+        """The value, unless it is given, as one column of finite floats."""
+        value = self.value(scope) if value is None else value
+        if isinstance(value, pd.Series) and is_dated(value):
+            return scope.schema.numbers(value)
+        return numbers(self.as_series(value.column if isinstance(value, Categorical) else value, scope))
 
     def as_series(self, value: Any, scope: Scope) -> pd.Series:
         if isinstance(value, pd.Series) and value.index is scope.frame.index and value.name == self.text:
@@ -176,12 +176,17 @@ class Expression:
         columns = [side.as_series(value, scope) for side, value in zip(sides, values, strict=True)]
         if all(map(is_text, columns)):
             return np.asarray(compare(*values))
-        return compare(*map(times, columns))
+        dated = [moments(column) if holds_dates(column) else None for column in columns]
+        if dated[0] is None or dated[1] is None or scope.legacy:
+            return compare(*(scope.schema.numbers(a if b is None else b) for a, b in zip(columns, dated, strict=True)))
+        # A time without a zone is read in the other's.
+        zoned = all(map(dates.zone_of, dated))
+        return compare(*(dates.days(dates.instants(one if zoned else dates.wall_clock(one))) for one in dated))
 
     def _numbers(self, scope: Scope) -> Any:
         value = self._value(scope)
         # Floats throughout: whole numbers would overflow in silence, or grow without bound.
-        return numbers(value) if isinstance(value, pd.Series) else np.asarray(value, float)
+        return scope.schema.numbers(value) if isinstance(value, pd.Series) else np.asarray(value, float)
 
     def _apply(self, name: str, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope) -> Any:
         options = {key: option._value(scope) for key, option in keywords.items()}
@@ -215,7 +220,7 @@ class Expression:
         raise unknown("function", name, functions.NAMES)
 
     def _basis(self, name: str, arguments: list["Expression"], options: dict[str, Any], scope: Scope) -> Any:
-        column = numbers(arguments[0].series(scope))
+        column = arguments[0].numbers(scope)
         rest = [argument._value(scope) for argument in arguments[1:]]
         if name not in ("center", "scale", "standardize"):
             size = max(float(item) for item in (0, *rest[:3], options.get("df"), options.get("degree"))
@@ -223,13 +228,68 @@ class Expression:
             degree = options.get("degree", rest[2] if len(rest) > 2 else size if name == "poly" else 0)
             if size > functions.MAX_BASIS or degree > 25:
                 raise InputError(f"'{self.text}' passes the limits: {functions.MAX_BASIS} columns, and degree 25.")
+            check_matrix(len(column), int(size) + 1, f"'{self.text}'", "Use a smaller basis, or fewer rows.")
         if name == "bs" and len(rest) < 7:
             options = {"extrapolation": "extend", **options}
         return functions.BASES[name](column, *rest, _state=scope.learned.setdefault(self.text, {}), **options)
 
 
+def check_matrix(rows: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse a design matrix before it is made."""
+    if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
+        raise InputError(
+            f"{what} would make about {columns:,} columns for {rows:,} rows; the limits are {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells. {remedy}"
+        )
+    memory.require(_BYTES_PER_CELL * rows * columns, f"{what}, with {columns:,} columns for {rows:,} rows,", remedy)
+
+
+def _tree(text: str, logic: Mapping[str, str]) -> ast.expr:
+    """Python's parser reads the text, with stand-ins for the names that it would not take."""
+    names: dict[str, tuple[str, bool]] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        token = match[0]
+        if token[0] in "^&|" or token.isspace():
+            return "**" if token == "^" else " " if token.isspace() else logic.get(token[0], token)
+        if token[0] in "'\"":
+            # Python warns of a backslash that escapes nothing.
+            return _ESCAPE.sub(lambda escape: escape[0] if escape[1] else "\\\\", token)
+        follows_digit = text[max(match.start() - 1, 0)].isdigit() and match.start() > 0
+        plain = "." not in token and token not in _RESERVED and token == unicodedata.normalize("NFKC", token)
+        if token[0] != "`" and (plain or (follows_digit and not token.startswith(tuple(_RESERVED)))):
+            return token
+        names[alias := f"_quoted_{len(names)}_"] = (token.strip("`"), token[0] == "`")
+        return f" {alias} "
+
+    try:
+        tree = ast.parse(_TOKEN.sub(stand_in, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"Cannot read '{listing([text])}' in the formula. Put a name with spaces or symbols in backticks."
+        ) from None
+    level: list[ast.AST] = [tree]
+    for _ in range(_MAX_DEPTH):
+        for node in level:
+            if isinstance(node, ast.Name) and node.id in names:
+                name, backticked = names[node.id]
+                node.id = f"`{name}`" if backticked else name
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level or any(len(getattr(node, "values", ())) > _MAX_DEPTH for node in ast.walk(tree)):
+        raise InputError(f"An expression in the formula chains more than {_MAX_DEPTH} operations, the limit.")
+    return tree
+
+
+class _Connectives(ast.NodeTransformer):
+    """Turns `and` and `or`, which gave the tree its shape, back into & and |."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        operation = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda left, right: ast.BinOp(left, operation, right), map(self.visit, node.values))
+
+
 def _name(node: ast.Name) -> str:
-    return node.id.strip("`")
+    return node.id[1:-1] if node.id[0] == "`" else node.id
 
 
 def _lookup(name: str, scope: Scope) -> Any:

@@ -1,74 +1,85 @@
 """The columns of a linear predictor, with the coding that was learned from the rows of the fit."""
 
 import math
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, transforms
 from formulaic.materializers import FactorValues
+from formulaic.utils.cast import as_columns
 
 from hglmm.arrays import Array, Index
-from hglmm.columns import is_text, numbers, refuse, refuse_stray_words
-from hglmm.design.expressions import Categorical, Expression, Scope
-from hglmm.design.formula import Linear
+from hglmm.columns import Kind, kind_of, refuse, refuse_stray_words
+from hglmm.design.algebra import GUARD, Linear
+from hglmm.design.expressions import Categorical, Expression, Scope, check_matrix
 from hglmm.errors import InputError, listing, quoted, rows_at
 from hglmm.levels import Levels
 
-MAX_COLUMNS = 5_000
-MAX_CELLS = 500_000_000
 _ALIAS_TOLERANCE = 1e-11
 
 
 class Coding:
     """Turns rows into the columns `names`. `levels` holds each factor's levels, by the factor's text."""
 
-    def __init__(self, linear: Linear, scope: Scope) -> None:
+    def __init__(self, linear: Linear, scope: Scope, most_effects: int | None = None) -> None:
+        """`most_effects` limits the columns of a grouping's effects."""
         self.linear = linear
         self.levels: dict[str, Levels] = {}
-        self.unused: dict[str, list[Any]] = {}
+        self.booleans: set[str] = set()
+        self.notes = list(linear.notes)
         self._spec = ModelSpec(formula=linear.terms, output="numpy", na_action="ignore")
         values = {name: factor.value(scope) for name, factor in linear.factors.items()}
         for name, value in values.items():
             self._learn(name, value, scope)
-        self._check_size(values, len(scope.frame))
+        self._check_size(values, len(scope.frame), most_effects)
         self.matrix, self._spec = self._materialize(values, scope)
-        self.names = list(self._spec.column_names)
+        self.names = [name.replace(GUARD + "1", "1") for name in self._spec.column_names]
         if len(set(self.names)) < max(len(self.names), self.matrix.shape[1]) or "Intercept" in linear.factors:
             raise InputError("Two coefficients would have the same name. Rename the column that clashes.")
 
     @property
     def columns_by_term(self) -> dict[str, list[int]]:
         return {
-            ":".join(factor.expr for factor in term.factors) if term.degree else "Intercept": places
+            ":".join(one.expr.removeprefix(GUARD) for one in term.factors) if term.degree else "Intercept": places
             for term, places in self._spec.term_indices.items()
         }
 
     def _learn(self, name: str, value: Any, scope: Scope) -> None:
-        factor = self.linear.factors[name]
+        if _is_basis(value):
+            return
         if isinstance(value, Categorical):
             column, given = value.column, value.options.get("levels")
-        elif not _is_basis(value) and is_text(column := factor.series(scope)):
+        elif (kind := kind_of(column := self.linear.factors[name].as_series(value, scope))) is Kind.FACTOR:
             refuse_stray_words(column)
             given = None
         else:
+            self.booleans |= {name} if kind is Kind.BOOLEAN and not scope.legacy else set()
             return
         if given is not None and np.ndim(given) != 1:
             raise InputError(f"levels= in '{name}' must be a list.")
         self.levels[name] = Levels.of(column) if given is None else Levels(given)
-        if given is None and isinstance(column.dtype, pd.CategoricalDtype):
-            self.unused[name] = list(column.cat.categories.difference(column.unique(), sort=False))
+        self.notes += self.levels[name].notes(name)
+        declared = column.cat.categories if given is None and isinstance(column.dtype, pd.CategoricalDtype) else None
+        if declared is not None and len(unused := declared.difference(column.unique(), sort=False)):
+            self.notes.append(f"Dropped the unused levels of '{name}': {quoted(unused)}.")
 
-    def _check_size(self, values: dict[str, Any], rows: int) -> None:
-        widths = {name: len(self.levels[name]) if name in self.levels else _width(v) for name, v in values.items()}
-        count = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self.linear.terms)
-        if count > MAX_COLUMNS or count * rows > MAX_CELLS:
-            widest = max(widths, key=lambda name: widths[name])
-            raise InputError(
-                f"The formula would make about {count:,} columns for {rows:,} rows; the limits are {MAX_COLUMNS:,} "
-                f"columns and {MAX_CELLS:,} cells. '{widest}' alone makes {widths[widest]:,}: a grouping with so many "
-                "levels belongs in a term such as (1 | g)."
-            )
+    def _check_size(self, values: dict[str, Any], rows: int, most_effects: int | None) -> None:
+        """A term spans the contrasts of each subset of its factors, and shares those with other terms."""
+        contrasts = {name: len(levels) - 1 for name, levels in self.levels.items()} | dict.fromkeys(self.booleans, 1)
+        widths, spans = {name: _width(value) for name, value in values.items()} | contrasts, set()
+        for names in self.linear.products:
+            coded, plain = [one for one in names if one in contrasts], frozenset(names) - set(contrasts)
+            spans |= {plain.union(some) for size in range(len(coded) + 1) for some in combinations(coded, size)}
+        count = sum(math.prod(widths[name] for name in span) for span in spans)
+        if most_effects and not 1 <= count <= most_effects:
+            raise InputError(f"A grouping takes 1 to {most_effects} effects before the bar, not {count:,}.")
+        widest = max(widths, key=lambda name: widths[name], default="")
+        remedy = f"'{widest}' alone makes {widths.get(widest, 0) + (widest in contrasts):,}"
+        remedy += ": a grouping with so many levels belongs in a term such as (1 | g)." if widest in contrasts else "."
+        check_matrix(rows, count, "The formula", remedy)
 
     def codable(self, scope: Scope) -> Array:
         """Which rows have only levels that the fit has met."""
@@ -79,24 +90,28 @@ class Coding:
         return self._materialize({name: item.value(scope) for name, item in self.linear.factors.items()}, scope)[0]
 
     def _prepared(self, factor: Expression, value: Any, scope: Scope) -> Any:
+        if factor.text in self.booleans:
+            return _two_levels(factor.numbers(scope, value))
         if factor.text not in self.levels:
-            return value if _is_basis(value) else numbers(factor.as_series(value, scope))
+            return value if _is_basis(value) else factor.numbers(scope, value)
         levels = self.levels[factor.text]
         column = value.column if isinstance(value, Categorical) else factor.as_series(value, scope)
         codes = levels.codes(column)
         refuse(column, codes < 0, f"has a level that the fit does not know. Its levels are {quoted(levels.labels, 10)}")
         coded = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels.labels, dtype=object)))
-        if not isinstance(value, Categorical):
-            return coded
-        return transforms.C(coded, *value.arguments, **{**value.options, "levels": levels.labels})
+        arguments, options = (value.arguments, value.options) if isinstance(value, Categorical) else ((), {})
+        found = transforms.C(coded, *arguments, **{**options, "levels": levels.labels})
+        hidden = any(isinstance(label, str) and label.startswith("__") for label in levels.labels)
+        return _with_every_level(found) if hidden and not scope.legacy else found
 
     def _materialize(self, values: dict[str, Any], scope: Scope) -> tuple[Array, ModelSpec]:
         try:
             ready = {name: self._prepared(self.linear.factors[name], value, scope) for name, value in values.items()}
+            ready |= {GUARD + "1": ready["1"]} if "1" in ready else {}
             with np.errstate(all="ignore"):
                 built = self._spec.get_model_matrix(pd.DataFrame(index=range(len(scope.frame))), context=ready)
             matrix = np.asarray(built, float).reshape(len(scope.frame), -1)
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:
             raise InputError(f"Cannot build the columns for {quoted(values)}: {error}") from error
@@ -108,6 +123,38 @@ class Coding:
                 "The values are too large, or a basis or a scaling has too few distinct ones."
             )
         return matrix, built.model_spec
+
+
+def _two_levels(share: Array) -> FactorValues:
+    """A boolean, as the `share` of True. As a contrast with False it keeps the plain name."""
+
+    def encoder(values: object, reduced_rank: bool, **state: object) -> FactorValues:
+        columns = {True: share} if reduced_rank else {False: 1 - share, True: share}
+        return FactorValues(columns, kind="categorical", format="{name}" if reduced_rank else "{name}[{field}]")
+
+    return FactorValues(share, kind="categorical", spans_intercept=True, encoder=encoder)
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A label that is no `str`."""
+
+    label: object
+
+    def __str__(self) -> str:
+        return str(self.label)
+
+
+def _with_every_level(factor: FactorValues) -> FactorValues:
+    """formulaic skips the column of a level whose label is text that starts with two underscores."""
+    plain = factor.__formulaic_metadata__
+
+    def encoder(*arguments: object, **options: object) -> FactorValues:
+        columns = as_columns(plain.encoder(*arguments, **options))
+        about = replace(columns.__formulaic_metadata__, drop_field=_Field(columns.__formulaic_metadata__.drop_field))
+        return FactorValues({_Field(label): column for label, column in columns.items()}, metadata=about)
+
+    return FactorValues(factor.__wrapped__, metadata=replace(plain, encoder=encoder))
 
 
 def _is_basis(value: Any) -> bool:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from hglmm.arrays import Array, Index
-from hglmm.columns import numbers
 from hglmm.design.catalog import Arguments, builders
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding
@@ -17,6 +16,7 @@ from hglmm.terms.amplitude import Amplitude
 from hglmm.terms.pattern import ROW, Groups, Pattern
 from hglmm.terms.term import Sites, Term
 
+MAX_EFFECTS = 20
 _COLUMN_OPTIONS = ("by", "slope", "time", "weight")
 
 
@@ -48,7 +48,7 @@ class Locator:
 def _loadings(source: Coding | Expression | None, scope: Scope) -> Array:
     if source is None:
         return np.ones((len(scope.frame), 1))
-    return source.encode(scope) if isinstance(source, Coding) else numbers(source.series(scope))[:, None]
+    return source.encode(scope) if isinstance(source, Coding) else source.numbers(scope)[:, None]
 
 
 def build(written: Grouping | Call, scope: Scope, taken: list[str]) -> Locator:
@@ -73,9 +73,8 @@ def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | No
         raise InputError(f"'{label}' has only one level, so its variance cannot be estimated. Remove the term.")
     if not written.effects.factors and len(written.effects.terms):
         return label, pattern, None
-    coding = Coding(written.effects, scope)
-    if not 1 <= len(coding.names) <= 20:
-        raise InputError(f"A grouping takes 1 to 20 effects before the bar, not {len(coding.names)}.")
+    coding = Coding(written.effects, scope, MAX_EFFECTS)
+    pattern.notes += tuple(coding.notes)
     return label, pattern, coding
 
 

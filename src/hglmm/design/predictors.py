@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from hglmm.arrays import Array, Index
-from hglmm.columns import numbers
 from hglmm.design import latent
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding
 from hglmm.design.formula import Formula
 from hglmm.families.base import Response
+from hglmm.schema import Schema
 from hglmm.terms.term import Sites
 
 
@@ -64,6 +64,7 @@ class Predictors:
         self.formula, self.context = formula, context
         self._available = list(frame.columns)
         self._learned: dict[str, Any] = {}
+        self.schema = Schema.of(frame, zoned=not formula.legacy)
         scope = self.scope(frame)
         self.coding = Coding(formula.fixed, scope)
         self.locators: dict[str, latent.Locator] = {}
@@ -74,7 +75,7 @@ class Predictors:
         self.rows = self._rows(self.coding.matrix, scope, self.locators, np.arange(len(frame)))
 
     def scope(self, frame: pd.DataFrame) -> Scope:
-        return Scope(frame, self.context, self._learned)
+        return Scope(frame, self.context, self._learned, self.schema, self.formula.legacy)
 
     def columns(self, labels: Iterable[str]) -> list[str]:
         """The columns that new rows need for the fixed part and these terms."""
@@ -95,5 +96,5 @@ class Predictors:
         return self._rows(self.coding.encode(scope), scope, labels, -1 - first - np.arange(len(frame)))
 
     def _rows(self, matrix: Array, scope: Scope, labels: Iterable[str], row_numbers: Index) -> Rows:
-        offset = sum((numbers(item.series(scope)) for item in self.formula.offsets), np.zeros(len(matrix)))
+        offset = sum((item.numbers(scope) for item in self.formula.offsets), np.zeros(len(matrix)))
         return Rows(matrix, offset, {label: self.locators[label].locate(scope, row_numbers) for label in labels})

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hglmm.arrays import Array
-from hglmm.columns import is_text, numbers, refuse, refuse_stray_words
+from hglmm.columns import counts, is_text, numbers, refuse, refuse_stray_words
 from hglmm.design.expressions import Expression, Scope
 from hglmm.errors import InputError, quoted
 from hglmm.families.base import Family, Response
@@ -56,11 +56,11 @@ class Outcome:
         return Response(np.zeros(len(scope.frame)), trials, weights)
 
     def _counts(self, column: pd.Series) -> Array:
-        counts = numbers(column)
-        refuse(column, counts < 0, "is negative. Successes, failures and trials are counted from 0")
+        found = counts(column)
+        refuse(column, found < 0, "is negative. Successes, failures and trials are counted from 0")
         if self.family.has_likelihood:
-            refuse(column, counts != np.round(counts), "is not a whole number. Trials and their outcomes are counts")
-        return counts
+            refuse(column, found != np.round(found), "is not a whole number. Trials and their outcomes are counts")
+        return found
 
     def read(self, scope: Scope) -> tuple[Response, str | None]:
         """The checked response, and the label of a success where the response is text."""
@@ -69,7 +69,7 @@ class Outcome:
         if self.family.has_trials and not self.trials and not self.pair and is_text(column):
             y, success = _two_levels(column)
         else:
-            y = numbers(column)
+            y = counts(column) if self.family.discrete else numbers(column)
         refuse(column, np.abs(y) > 1e100, "is too large to work with. Rescale it")
         rows = Response(y, sizes.trials, sizes.weights)
         for bad, reason in self.family.faults(rows):

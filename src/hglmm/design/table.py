@@ -1,5 +1,6 @@
 """Any table as a pandas frame of the columns that a model uses."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,12 @@ import numpy as np
 import pandas as pd
 
 from hglmm.arrays import Array
+from hglmm.columns import is_text, standard, stray_words
 from hglmm.errors import InputError, listing, unknown
+
+_NO_NAME = re.compile(r"\s*|Unnamed: \d+(\.\d+)?|column 1|\.\.\.1|__index_level_\d+__")
+DECLARED_TEXT = "hglmm.text"
+"""The key, in a frame's `attrs`, of the columns that the user declared to be labels."""
 
 
 def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
@@ -42,6 +48,9 @@ def _from_mapping(data: Mapping[Any, Any], role: str) -> pd.DataFrame:
 def _from_narwhals(column: Any, narwhals: Any) -> Any:
     if column.dtype == narwhals.Enum:
         return pd.Categorical(column.to_list(), column.dtype.categories)
+    if column.dtype == narwhals.Categorical:
+        ordered = narwhals.is_ordered_categorical(column)
+        return pd.Categorical(column.to_list(), column.cat.get_categories().to_list() if ordered else None)
     plain = column.dtype.is_numeric() and not column.null_count()
     return column.to_numpy() if plain else pd.Series(_exact(column.to_list()))
 
@@ -60,13 +69,22 @@ def select(frame: pd.DataFrame, names: Collection[str], role: str = "column") ->
             raise unknown(role, name, headers)
         if headers.count(name) > 1:
             raise InputError(f"The data have {headers.count(name)} columns named '{name}'. Rename all but one.")
-    return pd.DataFrame({name: _checked(frame[name]).array for name in names}, frame.index, copy=True)
+    declared = frame.attrs.get(DECLARED_TEXT, ())
+    columns = {name: _checked(standard(frame[name]), name in declared).array for name in names}
+    return pd.DataFrame(columns, frame.index, copy=True)
 
 
-def _checked(column: pd.Series) -> pd.Series:
+def _checked(column: pd.Series, declared_text: bool) -> pd.Series:
     if column.dtype == object and not all(map(pd.api.types.is_scalar, column)):
         raise InputError(f"'{column.name}' holds lists or other objects. A cell must be a number, a date or a label.")
-    return column
+    return column.astype("category") if declared_text and is_text(column) and stray_words(column).any() else column
+
+
+def is_row_numbers(column: pd.Series) -> bool:
+    """Whether this is the index that R or pandas wrote to a file with no header, under a name that a reader gave it."""
+    if _NO_NAME.fullmatch(str(column.name)):
+        return bool(column.is_unique)
+    return column.name == "X" and column.dtype.kind in "iu" and np.array_equal(column, np.arange(len(column)) + 1)
 
 
 def missing(frame: pd.DataFrame) -> dict[str, Array]:

@@ -1,8 +1,8 @@
 """What every estimator hands to the fit, in the problem's own basis."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -31,6 +31,9 @@ class Conditional:
     factor: Factor
     projection: Projection | None = None
     weight: float = 1.0
+    nudged: tuple["Conditional", ...] = ()
+    """Where the mean depends on the family's own parameters: this one again, with them moved along each independent
+    direction of their error. The `weight` of each is its move, in standard errors."""
 
     def scales(self, rows: Rows) -> Array:
         """What the latent effects are multiplied by at these rows."""
@@ -38,6 +41,10 @@ class Conditional:
 
     def unscaled(self) -> "Conditional":
         return Conditional(self.values, self.prior, self.beta, self.state, self.factor, self.projection, self.weight)
+
+    def mean(self, rows: Rows) -> Array:
+        effect = self.prior.kriging(rows.sites, len(rows)).effect(self.state)
+        return rows.offset + rows.matrix @ self.beta + self.scales(rows) * effect
 
     def moments(self, rows: Rows) -> tuple[Array, Array]:
         kriging, scales = self.prior.kriging(rows.sites, len(rows)), self.scales(rows)
@@ -66,6 +73,16 @@ class Record:
     """The notes that deserve a warning too."""
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     evaluations: int = 0
+    undetermined: list[str] = field(default_factory=list)
+    """The free hyperparameters that the data cannot determine."""
+
+    def alarmed(self, alarms: Sequence[str], undetermined: Sequence[str] = ()) -> "Record":
+        return replace(
+            self,
+            notes=[*self.notes, *alarms],
+            alarms=[*self.alarms, *alarms],
+            undetermined=[*self.undetermined, *undetermined],
+        )
 
 
 class Estimate(ABC):
@@ -76,6 +93,10 @@ class Estimate(ABC):
     """Whether the response has the family's distribution given η."""
     shapes: ClassVar[dict[str, str]] = {}
     """Of its `arrays`, with a letter for each axis: n rows, p coefficients, h free hyperparameters, and others."""
+    is_suspect: bool = True
+    """Whether some hyperparameter may be undetermined, for all that the estimator saw."""
+    covers_family: bool = False
+    """Whether `covariance` allows for the error of the family's own parameters."""
     parts: int = 1
     """The number of conditionals."""
 

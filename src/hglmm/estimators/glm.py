@@ -54,6 +54,7 @@ def _likeliest(likelihood: Likelihood, eta: Array, name: str, values: Values) ->
 
 class GlmEstimate(Estimate):
     estimator, title = "glm", "iteratively reweighted least squares"
+    is_suspect = False
 
     @property
     def degrees_of_freedom(self) -> float:

@@ -11,6 +11,7 @@ from scipy import special
 
 from hglmm.arrays import Array, Values
 from hglmm.errors import InfeasibleError, InputError
+from hglmm.estimators.determinacy import is_suspect
 from hglmm.estimators.estimate import Conditional, Estimate, Record, cavities
 from hglmm.estimators.mode import Guess, Projection, known_mode
 from hglmm.estimators.objective import METHODS, Evaluation, Method, Objective, noiseless
@@ -25,6 +26,8 @@ from hglmm.solvers.dense import DenseSolver, dense_seconds
 from hglmm.threads import blas_threads
 
 _PILOT_ROWS = 400
+_NUDGE = 1e-3
+"""A step in standard errors that is short enough to be straight, and long beside the tolerance of the mode."""
 _VAGUE = (
     "The latent variance is so large, for so little information in each row, that the Laplace approximation fails. "
     "Distrust it and the size of the coefficients. Limit it with bounds=, or use sample()."
@@ -75,7 +78,7 @@ def _fit(
     )  # fmt: skip
     estimate = LaplaceEstimate(problem, solver, record, start.parameters, {"curvature": evaluation.mode.factor.weights})
     evaluation.mode.prior.forget_derivatives()
-    estimate.evaluation = evaluation
+    estimate.evaluation, estimate.is_suspect = evaluation, is_suspect(outcome.information, len(space.names))
     return estimate
 
 
@@ -157,7 +160,7 @@ def edge_notes(space: Space, values: Values) -> list[str]:
             notes.append(f"{name} is at the bound that you set, {shown[name]:g}.")
         else:
             notes.append(f"{name} {parameter.edges[side] or f'is at its limit, {shown[name]:g}'}.")
-    return notes
+    return [*notes, *space.remarks(values)]
 
 
 class LaplaceEstimate(Estimate):
@@ -167,6 +170,10 @@ class LaplaceEstimate(Estimate):
     @property
     def method(self) -> Method:
         return METHODS[self.record.method]
+
+    @property
+    def covers_family(self) -> bool:  # type: ignore[override]
+        return not self.method.integrates
 
     def objective(self) -> Objective:
         noise = 1e-13 * self.problem.typical_variance(self.record.values) if self.method.substitutes else 0.0
@@ -277,8 +284,37 @@ class LaplaceEstimate(Estimate):
                 slope += (up - down) / (ends[0] - ends[1])[place]
         return slopes, covariance[np.ix_(moving, moving)]
 
+    @cached_property
+    def _nudged(self) -> tuple[Conditional, ...]:
+        """Every other parameter follows the family's own, as their joint covariance says."""
+        likelihood, space = self.problem.likelihood, self.space
+        if not likelihood.mean_has_parameters:
+            return ()
+        (covariance, x), found = self._joint_covariance, []
+        own = [space.names.index(item.name) for item in likelihood.parameters if item.name in space.names]
+        roots, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
+        landscape = Landscape(self.objective(), space)
+        for direction in (covariance[:, own] @ vectors[:, roots > 0] / np.sqrt(roots[roots > 0])).T:
+            step = _NUDGE / max(np.abs(direction).max(), 1)
+            step *= (
+                1
+                if ((x + step * direction).clip(landscape.lower, landscape.upper) == x + step * direction).all()
+                else -1
+            )
+            with blas_threads(self.solver.parallel):
+                mode = landscape.at((x + step * direction).clip(landscape.lower, landscape.upper)).mode
+            mode.prior.forget_derivatives()
+            point = mode.point
+            found.append(
+                Conditional(
+                    dict(mode.values), mode.prior, point.beta, point.latent.state, self.conditional.factor, None, step
+                )
+            )
+        return tuple(found)
+
     def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
-        yield self.conditional if corrected or not self.problem.terms else self._noiseless()
+        plain = self.conditional if corrected or not self.problem.terms else self._noiseless()
+        yield replace(plain, nudged=self._nudged)
 
 
 def wald_limits(parameter: Parameter, value: float, error: float, alpha: float) -> tuple[float, float]:

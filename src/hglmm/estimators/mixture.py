@@ -13,20 +13,44 @@ from hglmm.estimators.estimate import Conditional
 
 
 @dataclass(frozen=True)
+class Nudge:
+    """The hyperparameters and the means of η, after a move of `step` standard errors."""
+
+    values: dict[str, float]
+    means: Array
+    step: float
+
+
+@dataclass(frozen=True)
 class Mixture:
-    """`means` and `deviations` have a row for each row of data, and a column for each part."""
+    """`means` and `deviations` have a row for each row of data, and a column for each part.
+
+    `nudges` are for the error of the family's own parameters: see `Conditional.nudged`.
+    """
 
     weights: Array
     means: Array
     deviations: Array
     values: list[dict[str, float]]
+    nudges: tuple[Nudge, ...] = ()
 
     @classmethod
     def of(cls, conditionals: Iterable[Conditional], rows: Rows) -> "Mixture":
-        weights, means, variances, values = zip(
-            *((part.weight, *part.moments(rows), part.values) for part in conditionals), strict=True
+        weights, means, variances, values, nudged = zip(
+            *((part.weight, *part.moments(rows), part.values, part.nudged) for part in conditionals), strict=True
         )
-        return cls(np.array(weights), np.column_stack(means), np.sqrt(np.column_stack(variances)), list(values))
+        nudges = tuple(Nudge(one.values, one.mean(rows), one.weight) for one in nudged[0])
+        return cls(np.array(weights), np.column_stack(means), np.sqrt(np.column_stack(variances)), list(values), nudges)
+
+    def widened(self, moves: Array) -> "Mixture":
+        """With further independent errors, one in each column of `moves`."""
+        deviations = np.hypot(self.deviations, np.linalg.norm(moves, axis=1, keepdims=True))
+        return Mixture(self.weights, self.means, deviations, self.values)
+
+    @property
+    def shifts(self) -> Array:
+        """How far each row's η follows one standard error along each nudge."""
+        return np.reshape([(one.means - self.mean) / one.step for one in self.nudges], (-1, len(self.means))).T
 
     @property
     def values_by_name(self) -> dict[str, Any]:
@@ -43,8 +67,8 @@ class Mixture:
     def deviation(self) -> Array:
         return np.sqrt((self.deviations**2 + (self.means - self.mean[:, None]) ** 2) @ self.weights)
 
-    def quantile(self, probability: float) -> Array:
-        own = self.means + special.ndtri(probability) * self.deviations
+    def quantile(self, probability: float | Array) -> Array:
+        own = self.means + np.reshape(special.ndtri(probability), (-1, 1)) * self.deviations
         if len(self.weights) == 1:
             return own[:, 0]
         low, high, spread = own.min(axis=1), own.max(axis=1), np.maximum(self.deviations, 1e-100)

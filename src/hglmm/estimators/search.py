@@ -36,6 +36,7 @@ class Outcome:
     value: float
     converged: bool
     hessian: Array
+    information: Array
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,14 @@ def minimize(
     for count in range(_MAX_STEPS):
         _, promised = _step(surface, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
-            return Outcome(x, value, False, hessian)
+            return Outcome(x, value, False, hessian, information)
         slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % 4 == 0)
         if (slow or failures >= 3) and not differenced:
             hessian, differenced, failures = positive(differences(surface, x, gradient, hessian)), True, 0
             secants, radius = [_Secant(e, x, (hessian - information) @ e) for e in np.eye(len(x))], max(radius, 0.05)
             continue
         if promised < tolerance or radius < 1e-7:
-            return Outcome(x, value, promised < max(tolerance, 2e-3), hessian)
+            return Outcome(x, value, promised < max(tolerance, 2e-3), hessian, information)
         step, gain = _step(surface, x, gradient, hessian, radius)
         length = _length(surface, step)
         moved = np.clip(x + step, surface.lower, surface.upper)
@@ -73,14 +74,14 @@ def minimize(
             ratio = (value - (new_value := surface.value(moved))) / max(gain, 1e-300)
             settled = promised < 30 * tolerance and abs(ratio - 1) < 0.25 and gain > 0.9 * promised
             if settled and count < _STEPS_BEFORE_DIFFERENCING:
-                return Outcome(moved, new_value, True, hessian)
+                return Outcome(moved, new_value, True, hessian, information)
             if ratio > 0.01:
                 new_gradient, new_information = surface.gradient(), surface.information()
         except InfeasibleError:
             ratio = -1.0
         if ratio <= 0.01:
             if promised < 1e-5 + 1e-11 * abs(value) and (differenced or failures or promised < 1e-6):
-                return Outcome(x, value, True, hessian)
+                return Outcome(x, value, True, hessian, information)
             failures += 1
             radius = min(radius, length or radius) / 4
             hessian = hessian + np.outer(pushed := hessian @ step, pushed) * min(2 - 2 * ratio, 20) / (step @ pushed)
@@ -90,7 +91,7 @@ def minimize(
         x, value, gradient, information = moved, new_value, new_gradient, new_information
         hessian, differenced, failures = _corrected(surface, information, secants, x), False, 0
         radius = max(length / 2, 1e-3) if ratio < 0.25 else min(max(radius, 2 * length), _MAX_RADIUS)
-    return Outcome(x, value, False, hessian)
+    return Outcome(x, value, False, hessian, information)
 
 
 def differences(surface: Surface, x: Array, gradient: Array, guide: Array, central: bool = False) -> Array:

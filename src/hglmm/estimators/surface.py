@@ -100,7 +100,7 @@ def optimum(landscape: Landscape, start: Values, explore: bool = True, tolerance
     cheap, tolerance = cost < _CHEAP, tolerance or (1e-7 if cost < QUICK else 1e-4)
     x = landscape.place(start)
     if not len(x):
-        return Outcome(x, landscape.value(x), True, np.zeros((0, 0)))
+        return Outcome(x, landscape.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
     best = minimize(landscape, x, tolerance, give_up=lambda *where: landscape.is_degenerate())
     if not explore or (not best.converged and landscape.is_degenerate(best.x)):
         return best

@@ -99,6 +99,11 @@ class Likelihood:
             return self.link.mean(eta)
         return self.family.mean(self._t(eta)[0], *self._own(values))
 
+    @property
+    def mean_has_parameters(self) -> bool:
+        """Whether the mean depends on the family's own parameters, as it does on a share of extra zeros."""
+        return type(self.family).mean is not Family.mean and bool(self.parameters)
+
     def mean_slope(self, eta: Array, values: Values) -> Array:
         if type(self.family).mean is Family.mean:
             return self.link.slopes(eta)[0]

@@ -3,7 +3,6 @@
 import io
 import json
 import math
-import warnings
 import zipfile
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -11,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hglmm.arrays import Array
+from hglmm.columns import is_text
 from hglmm.design import table
-from hglmm.design.design import Design
+from hglmm.design.design import Design, Reading
 from hglmm.design.formula import GRAPH_OPTIONS, Call
 from hglmm.design.predictors import right_side
-from hglmm.errors import InputError, quoted
+from hglmm.errors import InputError, quietly, quoted
 from hglmm.estimators.estimate import Estimate, Record
 from hglmm.estimators.glm import GlmEstimate
 from hglmm.estimators.integrated import IntegratedEstimate
@@ -29,14 +30,17 @@ from hglmm.estimators.sampling.runs import SampledEstimate
 from hglmm.estimators.working import PqlEstimate, QuasiEstimate
 from hglmm.families import FAMILIES
 from hglmm.families.base import Family
+from hglmm.io import files
 from hglmm.io.codec import Codec
-from hglmm.io.files import check_unpacked, existing, replacing
-from hglmm.memory import TooLargeError
+from hglmm.memory import TooLargeError, require
 from hglmm.results.fit import Fit, checked
 from hglmm.solvers.choice import make_solver
 from hglmm.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_SHORT = "Memory is short: free some, or use a larger machine."
+_HEADER = 256
+"""More than the bytes before an array in its file."""
 _ESTIMATES: dict[str, Any] = {
     kind.estimator: kind
     for kind in (
@@ -70,6 +74,9 @@ def save(fit: Fit, path: Any) -> None:
         "version": FORMAT_VERSION,
         "written_by": __version__,
         "formula": fit.formula,
+        "dot": design.formula.dot,
+        "legacy": design.formula.legacy,
+        "formula_notes": design.formula.fixed.notes,
         "family": fit.family,
         "own_family": type(FAMILIES.get(fit.family)) is not type(outcome.family),
         "link": fit.link,
@@ -90,11 +97,32 @@ def save(fit: Fit, path: Any) -> None:
         "record": {name: _each(codec.pack, value) for name, value in record.items()},
         "arrays": {name: codec.put(array) for name, array in estimate.arrays.items()},
     }
-    with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("fit.json", json.dumps(content, indent=1, allow_nan=False, default=int))
+    text = json.dumps(content, indent=1, allow_nan=False, default=int)
+    _check_loadable(text, codec, design)
+    with files.replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("fit.json", text)
         for name, array in codec.arrays.items():
             with archive.open(f"arrays/{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
+
+
+def _check_loadable(text: str, codec: Codec, design: Design) -> None:
+    """A file that will not open is worse than an error now, while the fit is still at hand."""
+    if (size := len(text) + sum(array.nbytes + _HEADER for array in codec.arrays.values())) > files.MAX_UNPACKED:
+        raise TooLargeError(
+            f"The fit would unpack to {size / 1e9:,.1f} GB, and a saved one may have {files.MAX_UNPACKED / 1e9:g} GB."
+        )
+    try:
+        with quietly():
+            again = _design(json.loads(text), codec, design.context | {"(family)": design.likelihood.family})
+        if not (
+            np.array_equal(again.used, design.used) and np.allclose(again.rows.matrix, design.rows.matrix, 1e-9, 0)
+        ):
+            raise ValueError("its columns would be read in another way")
+    except TooLargeError:
+        raise
+    except ValueError as error:
+        raise InputError(f"This fit could not be opened again, so it is not saved: {error}") from None
 
 
 def _each(convert: Any, value: Any) -> Any:
@@ -130,19 +158,23 @@ def load(path: Any, context: Mapping[str, Any] | None = None) -> Fit:
     `context` supplies what a file cannot hold: the user's own kernels and functions, under the names that the
     formula uses, and the user's own family, under any name.
     """
-    path = existing(path)
+    path = files.existing(path)
     try:
         with zipfile.ZipFile(path) as archive:
-            check_unpacked(archive, path)
+            files.check_unpacked(archive, path)
+            unpacked = sum(member.file_size for member in archive.infolist())
+            require(2.0 * unpacked, f"Opening '{path}'", _SHORT)
             content = json.loads(archive.read("fit.json"))
             _check_version(content, path)
             names = [name for name in archive.namelist() if name.startswith("arrays/")]
             codec = Codec({Path(name).stem: _array(archive.read(name)) for name in names})
         # What the data deserved to be told about was said when they were fitted, and stands in the notes.
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             return _rebuild(content, codec, dict(context or {}))
     except (_MissingError, TooLargeError, PermissionError):
         raise
+    except MemoryError:
+        raise TooLargeError(f"There is not enough memory to open '{path}'. {_SHORT}") from None
     except Exception as error:
         raise InputError(
             f"'{path}' is damaged, or is not a fit saved by hglmm: {str(error)[:300] or type(error).__name__}"
@@ -176,18 +208,33 @@ def _family(content: dict[str, Any], context: Mapping[str, Any]) -> Any:
     raise _MissingError(f"The fit uses your own family '{content['family']}'. Pass its class to load in context.")
 
 
-def _rebuild(content: dict[str, Any], codec: Codec, given: dict[str, Any]) -> Fit:
+def _design(content: dict[str, Any], codec: Codec, given: dict[str, Any]) -> Design:
     if absent := [name for name in content["needs"] if name not in given]:
         raise _MissingError(f"The formula uses your own {quoted(absent)}. Pass it to load in context, under that name.")
     context = {name: given[name] for name in content["needs"]}
     context |= {name: codec.unpack(packed) for name, packed in content["context"].items()}
     data, sizes = codec.unpack_frame(content["data"]), (content["trials"], content["weights"])
-    design = Design(
-        content["formula"], data[content["columns"]], _family(content, given), content["link"], *sizes, context
-    )
+    columns = data[content["columns"]]
+    if content["version"] == 1:
+        columns, saved = _as_first_read(columns, content["coefficients"])
+    else:
+        saved = Reading(content["dot"], content["legacy"] is True, [str(note) for note in content["formula_notes"]])
+    design = Design(content["formula"], columns, _family(content, given), content["link"], *sizes, context, saved)
     design.source = data
     if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
         raise ValueError("its coefficients are not those of its formula")
+    return design
+
+
+def _as_first_read(frame: pd.DataFrame, coefficients: list[str]) -> tuple[pd.DataFrame, Reading]:
+    """Version 1 kept neither what a dot stood for, nor that Arrow's levels had been taken as numbers."""
+    slopes = {part for name in coefficients for part in (name, *name.split(":"))}
+    numeric = {name: pd.to_numeric(one) for name, one in frame.items() if name in slopes and is_text(one)}
+    return frame.assign(**numeric), Reading([name for name in frame if name not in ("(trials)", "(weights)")], True)
+
+
+def _rebuild(content: dict[str, Any], codec: Codec, given: dict[str, Any]) -> Fit:
+    design = _design(content, codec, given)
     basis, ridge = codec.arrays[content["basis"]], codec.arrays[content["ridge"]]
     problem = Problem(
         design.likelihood,

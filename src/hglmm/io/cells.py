@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date
@@ -10,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from hglmm import dates
 
 _NEVER_LABELS = {
     "", "na", "n/a", "n.a.", "nan", "null", "<na>", "nat", "\\n",
@@ -189,11 +190,10 @@ class Column:
         texts = [
             _iso(match, bool(day_first)) if match else str(cell) for match, cell in zip(local, self.cells, strict=True)
         ]
-        with warnings.catch_warnings(action="ignore"):
-            stamps = pd.to_datetime(pd.Series(texts).where(dated), format="mixed", errors="coerce", utc=True)
+        stamps = dates.parse(pd.Series(texts).where(dated), "mixed")
         if (stray := stamps.isna().to_numpy() & ~self.void).any():
             return self.labels(), Doubt(f"{self._cell(stray)}, which is not a date like the others. Correct the cell.")
-        return stamps.dt.tz_localize(None).take(self.codes).reset_index(drop=True), None
+        return stamps.take(self.codes).reset_index(drop=True), None
 
 
 def _is_date(cell: str) -> bool:

@@ -1,17 +1,25 @@
 """Tables and the objects of a formula's context, as JSON and plain arrays."""
 
-from datetime import date, timedelta
+from datetime import date, timedelta, tzinfo
 from decimal import Decimal
 from numbers import Number
 from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglmm import memory
+from hglmm import dates, memory
 from hglmm.arrays import Array
 from hglmm.terms.graphs import edge_table, is_square, square_matrix
+
+
+def _zone_name(zone: tzinfo) -> str | None:
+    """From zoneinfo, pytz or dateutil. Times in a zone with no name are saved with their offsets."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or getattr(zone, "_filename", "")
+    name = str(name).rpartition("zoneinfo/")[2]
+    return name if name in available_timezones() else None
 
 
 class Codec:
@@ -78,10 +86,14 @@ class Codec:
         if isinstance(column.dtype, pd.CategoricalDtype):
             own = column.array
             return {"codes": self.put(own.codes), "labels": self.pack(own.categories), "ordered": bool(own.ordered)}
+        if isinstance(column.dtype, pd.DatetimeTZDtype) and (zone := _zone_name(column.dtype.tz)):
+            return {"values": self.put(dates.instants(pd.Series(column))), "zone": zone}
         codes, labels = pd.factorize(column)
         return {"codes": self.put(codes), "labels": self.pack(pd.Index(labels, dtype=object, tupleize_cols=False))}
 
     def _unpack_column(self, packed: dict[str, Any]) -> Any:
+        if "zone" in packed:
+            return pd.array(self.arrays[packed["values"]]).tz_localize("UTC").tz_convert(ZoneInfo(packed["zone"]))
         if "values" in packed:
             return self.arrays[packed["values"]]
         codes, labels = self.arrays[packed["codes"]], self.unpack(packed["labels"])

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from hglmm.design.table import DECLARED_TEXT
 from hglmm.errors import InputError, choose
 from hglmm.io import frames, text
 from hglmm.io.cells import Column, Doubt, tidy
@@ -75,7 +77,13 @@ def read_table(
 def read(path: Any, reading: Reading, wanted: Collection[str] = ()) -> tuple[pd.DataFrame, dict[str, Doubt]]:
     """The table, indexed by the rows of the file, and the doubts about its columns. A header that matches one of
     `wanted` but for letter case, or spaces for underscores, is given that spelling."""
-    path = existing(path)
+    frame, doubts = _read(existing(path), reading, wanted)
+    if reading.text:
+        frame.attrs[DECLARED_TEXT] = list(reading.text)
+    return frame, doubts
+
+
+def _read(path: Path, reading: Reading, wanted: Collection[str]) -> tuple[pd.DataFrame, dict[str, Doubt]]:
     try:
         if reading.decimal is not None:
             choose("decimal mark", reading.decimal, ".,")

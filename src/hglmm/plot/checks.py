@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 from scipy import special
 from scipy.interpolate import CubicSpline, RectBivariateSpline
 
-from hglmm.analysis import diagnostics
 from hglmm.analysis.profiles import profile
+from hglmm.analysis.variogram import variogram as empirical_variogram
 from hglmm.arrays import generator
+from hglmm.columns import Kind, kind_of
 from hglmm.errors import UnavailableError, choose
+from hglmm.plot.estimates import positions
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, literal
 from hglmm.results.fit import Fit, checked
 from hglmm.results.residuals import quantile
@@ -55,21 +57,36 @@ def residuals(
         return ax
     x = pd.Series(eta) if against == "fitted" else fit._design.column(against, "against")
     ax.axhline(0, color=GREY, linestyle="--")
-    ax.plot(x if x.dtype.kind in "fiuM" else x.map(literal), values, ".", **dots)
+    ax.plot(
+        x.astype(object).map(literal) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x),
+        values,
+        ".",
+        **dots,
+    )
     return ax
 
 
 def variogram(
     fit: Fit, coords: Sequence[str] | None = None, *, kind: str = "marginal", ax: Axes | None = None, **options: Any
 ) -> Axes:
-    """The empirical variogram, with the curve that the model expects. The options are those of `hglmm.variogram`."""
-    found = diagnostics.variogram(fit, coords, kind=kind, **options)
+    """The empirical variogram, with what the model expects. The options are those of `hglmm.variogram`."""
+    found = empirical_variogram(fit, coords, kind=kind, **options)
     ax = axes(
         ax, "distance", "semivariance" + (f", {fit.link} scale" if kind == "marginal" else f" of {kind} residuals")
     )
     ax.scatter(
         found["distance"], found["semivariance"], 12 + 50 * found["pairs"] / found["pairs"].max(), BLUE, label="data"
     )
+    if "lower" in found:
+        ax.fill_between(
+            found["distance"],
+            found["lower"],
+            found["upper"],
+            color=ORANGE,
+            alpha=0.15,
+            linewidth=0,
+            label="95% of simulations",
+        )
     if "fitted" in found:
         ax.plot(found["distance"], found["fitted"], color=ORANGE, label="model")
         ax.legend(frameon=False, loc="lower right")
@@ -114,7 +131,7 @@ def _finer(image: pd.DataFrame) -> pd.DataFrame:
 
 def traces(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each chain's draws of one parameter; by default the one with the smallest effective sample size."""
-    draws = checked(fit).to_arviz()
+    draws = dict(checked(fit)._draws())
     name = fit.diagnostics["ess"].idxmin() if name is None else choose("parameter", name, draws)
     ax = axes(ax, "draw", name)
     for place, (chain, colour) in enumerate(zip(draws[name], cycle(CYCLE), strict=False)):

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from hglmm.analysis.means import marginal_means, typical_values
+from hglmm import dates
+from hglmm.analysis.means import factor_columns, marginal_means, typical_values
 from hglmm.analysis.positions import term_of_kind
-from hglmm.columns import is_dated, is_text, times
+from hglmm.arrays import Array
+from hglmm.columns import Kind, holds_dates, kind_of, moments, numbers
 from hglmm.design import table
 from hglmm.errors import InputError, choose
 from hglmm.plot.style import BLUE, GREY, axes, band, intervals, literal, response_label, ticks
 from hglmm.results.fit import Fit, checked
-from hglmm.terms.series import Clock
+from hglmm.terms.clock import Clock
 
 
 def coefficients(fit: Fit, *, intercept: bool = False, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -47,9 +49,9 @@ def effect(
 ) -> Axes:
     """The marginal mean along one covariate or factor, with its limits. `at` is as in `marginal_means`."""
     design = checked(fit)._design
-    levels = typical_values(design)[choose("column of the fixed part", column, typical_values(design))]
+    choose("column of the fixed part", column, typical_values(design))
     ax, at, values = axes(ax, column, response_label(fit, kind)), dict(at or {}), design.frame[column].iloc[design.used]
-    if len(levels) > 1 or is_text(values):
+    if column in factor_columns(design):
         found = marginal_means(fit, column, at=at, kind=kind, alpha=alpha)
         ax.vlines(range(len(found)), found["lower"], found["upper"], color=BLUE)
         ax.plot(range(len(found)), found["estimate"], "o", color=BLUE)
@@ -57,13 +59,31 @@ def effect(
         ax.set_xticks(*ticks(found.index, 20), **crowded)
         ax.set_xlim(-0.5, len(found) - 0.5)
         return ax
-    ends = values.min(), values.max()
-    grid = pd.date_range(*ends, periods=80) if is_dated(values) else np.linspace(*ends, 80)
-    band(ax, grid, marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha), alpha)
-    some = values.iloc[:: len(values) // 500 + 1]
+    grid = _along(values)
+    band(ax, positions(grid), marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha), alpha)
+    some = positions(values.iloc[:: len(values) // 500 + 1])
+    if kind_of(values) is Kind.DURATION:
+        ax.set_xlabel(literal(f"{column}, in days"))
     ax.plot(some, np.zeros(len(some)), "|", color=GREY, transform=ax.get_xaxis_transform(), markersize=10, label="data")
     ax.legend(frameon=False)
     return ax
+
+
+def _along(values: pd.Series, count: int = 80) -> pd.Series:
+    """Evenly spaced values of the same kind, from the least to the greatest."""
+    if isinstance(values.dtype, pd.PeriodDtype):
+        every = pd.period_range(values.min(), values.max())
+        return pd.Series(every[:: len(every) // count + 1])
+    if (kind := kind_of(values)) is Kind.TIME:
+        stamps = moments(values).dt.as_unit("us")
+        return pd.Series(stamps.min() + (stamps.max() - stamps.min()) * share for share in np.linspace(0, 1, count))
+    grid = pd.Series(np.linspace(numbers(values).min(), numbers(values).max(), count))
+    return pd.to_timedelta(grid, "D") if kind is Kind.DURATION else grid
+
+
+def positions(values: pd.Series) -> Array:
+    """Where numbers, times and durations lie on an axis. Times are shown as their own clocks had them."""
+    return dates.wall_clock(moments(values)).to_numpy() if holds_dates(values) else numbers(values)
 
 
 def series(
@@ -95,19 +115,17 @@ def series(
         kept = np.all(
             [table.complete(picked), *((picked[name] == level).to_numpy() for name, level in where.items())], axis=0
         )
-        column = picked[time][kept]
-        dated = is_dated(column) or (is_text(column) and bool(column.astype(str).str.contains(r"\d-\d").any()))
-        return kept, pd.to_datetime(times(column), unit="D") if dated else times(column)
+        return kept, positions(picked[time][kept])
 
-    kept, moments = chosen(frame)
-    predicted = fit.predict(new, kind, alpha=alpha)[kept].groupby(np.asarray(moments)).mean().dropna()
+    kept, places = chosen(frame)
+    predicted = fit.predict(new, kind, alpha=alpha)[kept].groupby(places).mean().dropna()
     ax = axes(ax, time, response_label(fit, kind))
     band(ax, predicted.index, predicted, alpha)
     if kind != "link":
-        kept, moments = chosen(design.source.iloc[design.used])
+        kept, places = chosen(design.source.iloc[design.used])
         rows = design.likelihood.rows
         ax.plot(
-            moments,
+            places,
             (rows.y if kind == "observation" else rows.proportion)[kept],
             ".",
             color="black",

@@ -6,14 +6,14 @@ from hglmm.errors import listing
 from hglmm.plot.style import response_name
 from hglmm.results.fit import Fit
 from hglmm.results.summary import number
-from hglmm.terms import areal, networks, nodes, pattern, series, spatial
+from hglmm.terms import areal, clock, networks, nodes, pattern, spatial
 from hglmm.terms.term import Term
 
 _MEANINGS = (
     (pattern.Nugget, "Each row has extra variation of its own"),
     (pattern.Groups, "Rows with the same {} share an effect"),
     (spatial.Spatial, "Rows that are close in {} are alike"),
-    (series.Clock, "Rows that are close in time ({}) are alike"),
+    (clock.Clock, "Rows that are close in time ({}) are alike"),
     (areal.Areal, "Neighbouring areas ({}) are alike"),
     (networks.Network | networks.TailDown | networks.TailUp, "Sites ({}) that are close along the network are alike"),
     (nodes.Nodes, "Levels of {} are as alike as the given matrix says"),
@@ -35,6 +35,8 @@ def _term(term: Term) -> str:
 
 def _change(fit: Fit, coefficient: str) -> str:
     coding = fit._design.predictors.coding
+    if coefficient in coding.booleans:
+        return f"{coefficient} being true and not false"
     for factor, levels in coding.levels.items():
         names = {f"{factor}[T.{label}]": label for label in levels.labels}
         baseline = [label for name, label in names.items() if name not in coding.names]

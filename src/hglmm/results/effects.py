@@ -7,8 +7,10 @@ import pandas as pd
 
 from hglmm.arrays import Array, spans
 from hglmm.design.predictors import Rows
+from hglmm.errors import DataWarning, warn
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.mixture import Mixture
+from hglmm.families.likelihood import Likelihood
 from hglmm.results import scales
 from hglmm.results.prediction import COLUMNS, chunk_size
 from hglmm.terms.term import Sites, Term
@@ -36,6 +38,15 @@ def random_effects(estimate: Estimate, term: Term, alpha: float) -> pd.DataFrame
         levels, labels = [*levels, pd.Index(names * len(support))], [*labels, "effect"]
     index = pd.MultiIndex.from_arrays(levels, names=labels) if len(levels) > 1 else levels[0].rename(labels[0])
     return pd.DataFrame(at_points(estimate, term, support, alpha), index, COLUMNS)
+
+
+def warn_of_weights(likelihood: Likelihood) -> None:
+    if likelihood.counts_rows:
+        warn(
+            f"The {likelihood.family.name} family's weights count a row as several observations, but one is drawn for "
+            "each row, whatever its weight. Repeat the rows and drop the weights, or use trials or an offset.",
+            DataWarning,
+        )
 
 
 def responses(estimate: Estimate, count: int, conditional: bool, rng: np.random.Generator) -> Iterator[Array]:

@@ -21,6 +21,8 @@ from hglmm.results import effects, prediction, residuals
 from hglmm.results.summary import Summary, summarize
 from hglmm.threads import blas_threads
 
+_ARVIZ_NAMES = ("chain", "draw", "sample", "__sample__", ".", "..")
+
 
 def critical_value(alpha: float, degrees: Any) -> Any:
     check_alpha(alpha)
@@ -143,9 +145,11 @@ class Fit:
         return pd.Series(self._estimate.record.shown, dtype=float)
 
     def hyper_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald limits on the unconstrained scale, or a sampler's quantiles. NaN where fixed or on a boundary."""
+        """Wald limits on the unconstrained scale, or a sampler's quantiles. NaN where fixed, undetermined or on
+        a boundary."""
         check_alpha(alpha)
         limits, names = self._estimate.hyper_limits(alpha), self.hyperparams.index
+        limits = {name: ends for name, ends in limits.items() if name not in self._estimate.record.undetermined}
         return pd.DataFrame([limits.get(name, (np.nan, np.nan)) for name in names], names, ["lower", "upper"], float)
 
     @property
@@ -251,31 +255,44 @@ class Fit:
         """`n` columns of new responses on the data's index. Latent effects are drawn afresh, unless `conditional`
         keeps the fitted ones."""
         self._estimate.require_distribution("distribution to simulate from")
+        effects.warn_of_weights(self._design.likelihood)
         rng = generator(seed)
         drawn = np.hstack(list(effects.responses(self._estimate, check_count("n", n), conditional, rng)))
         frame = pd.DataFrame(drawn[:, rng.permutation(n)], self._design.used).reindex(range(len(self._design.frame)))
         return frame.set_axis(self._design.frame.index)
 
     def to_arviz(self) -> dict[str, Array]:
-        """A sampler's draws by name, each by chain and draw: the form that ArviZ takes as a posterior."""
+        """A sampler's draws by name, each by chain and draw: the form that ArviZ takes as a posterior.
+
+        ArviZ takes no / in a name, which becomes ÷, and keeps chain, draw and sample for itself, which get a _.
+        """
+        found: dict[str, Array] = {}
+        for name, draws in (named := self._draws()):
+            own, name = name, name.replace("/", "÷")
+            while name in (*_ARVIZ_NAMES, *found) or (name != own and name in dict(named)):
+                name += "_"
+            found[name] = draws
+        return found
+
+    def _draws(self) -> list[tuple[str, Array]]:
         estimate = self._estimate
         if "beta_draws" not in estimate.arrays:
             raise UnavailableError(f"A fit by {estimate.title} has no draws. Those by sample() and fit_cloning() have.")
         names = [*(self._design.names[place] for place in self._design.kept), *estimate.record.free]
         draws = [estimate.arrays["beta_draws"] @ estimate.problem.basis.T, estimate.arrays["value_draws"]]
-        return dict(zip(names, np.moveaxis(np.concatenate(draws, axis=2), 2, 0), strict=True))
+        return list(zip(names, np.moveaxis(np.concatenate(draws, axis=2), 2, 0), strict=True))
 
     @property
     def draws(self) -> pd.DataFrame:
         """A sampler's draws of the coefficients and the free hyperparameters, indexed by chain and draw."""
-        draws = self.to_arviz()
+        draws = dict(self._draws())
         index = pd.MultiIndex.from_product(map(range, next(iter(draws.values())).shape), names=["chain", "draw"])
         return pd.DataFrame({name: one.ravel() for name, one in draws.items()}, index)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
         """A sampler's R-hat, effective sample sizes, Monte Carlo error, and Geweke and Heidelberger–Welch tests."""
-        draws = self.to_arviz()
+        draws = dict(self._draws())
         return diagnostics.table(np.stack(list(draws.values()), axis=2), list(draws))
 
     @property

@@ -17,7 +17,7 @@ from hglmm.estimators.mixture import Mixture
 from hglmm.families.base import Response
 from hglmm.families.likelihood import Likelihood
 from hglmm.progress import Progress
-from hglmm.results.scales import KINDS, observation
+from hglmm.results.scales import KINDS, link, observation
 from hglmm.threads import blas_threads
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -88,6 +88,7 @@ def predict(
     with Progress("Predicting", progress, len(frame)) as shown, blas_threads(estimate.solver.parallel):
         for rows, places in ready(design, estimate, new, labels, summarize is observation):
             eta = Mixture.of(single or estimate.conditionals(corrected), rows)
+            eta = eta.widened(eta.shifts) if summarize is link and estimate.covers_family else eta
             with np.errstate(all="ignore"):
                 result[places] = np.column_stack(summarize(for_rows(design, rows), estimate.record.values, eta, alpha))
             shown.advance(steps=len(rows))

@@ -1,4 +1,8 @@
-"""From the distribution of η to each kind of prediction: estimate, standard error and limits."""
+"""The one way from the distribution of η to each kind of prediction: estimate, standard error and limits.
+
+A mean μ(η, φ) may depend on the family's own parameters φ, whose error then counts too. It is carried as an error of
+the equivalent η′, for which μ(η′, φ̂) = μ(η, φ).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +18,8 @@ from hglmm.families.likelihood import Likelihood
 Summary = tuple[Array, Array, Array, Array]
 
 _REACH = 5.5
+_NEWTON_STEPS = 6
+"""For the equivalent η of a draw. The log of the mean is all but linear in η, so few are needed."""
 _SCATTERED_NODES = 610
 """A Fibonacci number, so that the nodes of a mixture form an even lattice."""
 
@@ -23,16 +29,49 @@ def inside(likelihood: Likelihood, eta: Array) -> Array:
     return eta if likelihood.link.whole_line or likelihood.is_quadratic else np.maximum(eta, 1e-100)
 
 
-def link(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float) -> Summary:
+def link(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float | Array) -> Summary:
     return eta.mean, eta.deviation, eta.quantile(alpha / 2), eta.quantile(1 - alpha / 2)
 
 
-def response(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float) -> Summary:
-    centre, deviation, *ends = link(likelihood, values, eta, alpha)
+def family_errors(likelihood: Likelihood, eta: Mixture) -> Array:
+    """How far each row's equivalent η moves with each independent error of the family's parameters: (rows, errors)."""
+    centre, values = inside(likelihood, eta.mean), eta.values[0]
+    moves = [(likelihood.mean(centre, one.values) - likelihood.mean(centre, values)) / one.step for one in eta.nudges]
+    if not moves:
+        return np.zeros((len(centre), 0))
+    slope = likelihood.mean_slope(centre, values)
+    return eta.shifts + np.column_stack(moves) / np.where(slope == 0, np.inf, slope)[:, None]
+
+
+def equivalent(likelihood: Likelihood, values: Values, eta: Mixture) -> Mixture:
+    """The distribution of the equivalent η, for the estimates `values`."""
+    if not likelihood.mean_has_parameters:
+        return eta
+    if len(eta.weights) == 1:
+        return eta.widened(family_errors(likelihood, eta))
+    means, own = inside(likelihood, eta.means), eta.values_by_name
+    wanted, slopes = likelihood.mean(means, own), likelihood.mean_slope(means, own)
+    for _ in range(_NEWTON_STEPS):
+        found, rise = likelihood.mean(means, values), likelihood.mean_slope(means, values)
+        rise = np.where(rise == 0, np.inf, rise)
+        step = np.log(wanted / found) * found / rise
+        means = inside(likelihood, means + np.clip(np.nan_to_num(step), -2 * likelihood.unit, 2 * likelihood.unit))
+    return Mixture(eta.weights, means, eta.deviations * np.abs(slopes / rise), [dict(values)] * len(eta.weights))
+
+
+def from_link(likelihood: Likelihood, values: Values, summary: Summary) -> Summary:
+    """The mean at the equivalent η: its error by the delta method, and its limits transformed."""
+    centre, deviation, *ends = summary
     mean = np.where(inside(likelihood, centre) == centre, likelihood.mean(centre, values), np.nan)
     first, second = (likelihood.mean(inside(likelihood, end), values) for end in ends)
     error = deviation * np.abs(likelihood.mean_slope(centre, values))
     return mean, error, np.minimum(first, second), np.maximum(first, second)
+
+
+def response(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float | Array) -> Summary:
+    _, *spread = from_link(likelihood, values, link(likelihood, values, equivalent(likelihood, values, eta), alpha))
+    mean = np.where(inside(likelihood, eta.mean) == eta.mean, likelihood.mean(eta.mean, values), np.nan)
+    return mean, spread[0], spread[1], spread[2]
 
 
 def average(likelihood: Likelihood, eta: Mixture, function: Callable[[Array, Any], Array]) -> Array:
@@ -46,7 +85,9 @@ def average(likelihood: Likelihood, eta: Mixture, function: Callable[[Array, Any
 
 def _moments(likelihood: Likelihood, eta: Mixture) -> tuple[Array, Array]:
     mean = average(likelihood, eta, likelihood.mean)
-    return mean, average(likelihood, eta, lambda at, values: (likelihood.mean(at, values) - mean[:, None]) ** 2)
+    eta = equivalent(likelihood, eta.values[0], eta) if eta.nudges else eta
+    middle = average(likelihood, eta, likelihood.mean) if likelihood.mean_has_parameters else mean
+    return mean, average(likelihood, eta, lambda at, values: (likelihood.mean(at, values) - middle[:, None]) ** 2)
 
 
 def expected(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float) -> Summary:

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglmm.arrays import Values
 from hglmm.errors import UnavailableError
+from hglmm.terms.clock import Clock
+from hglmm.terms.term import Term
 
 
 def number(value: Any) -> str:
@@ -64,6 +67,11 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore"><table>{facts}</table>{tables}<ul>{notes}</ul></div>'
 
 
+def _time_unit(term: Term, values: Values) -> str | None:
+    clocks = (one for one in getattr(term.pattern, "factors", [term.pattern]) if isinstance(one, Clock))
+    return next((clock.scale_words(term.label, term.own(values)) for clock in clocks), None)
+
+
 def summarize(fit: Any, alpha: float) -> Summary:
     design, estimate = fit._design, fit._estimate
     success = f"; a success is '{design.success}'" if design.success else ""
@@ -75,6 +83,8 @@ def summarize(fit: Any, alpha: float) -> Summary:
         + ("converged" if fit.converged else "NOT CONVERGED"),
         "Rows": f"{fit.nobs:,}, with {fit.df_resid:,} residual degrees of freedom",
     }
+    if steps := [words for term in design.terms if (words := _time_unit(term, estimate.record.values))]:
+        facts["Time"] = ". ".join(steps)
     if estimate.record.llf is not None:
         facts["Likelihood"] = f"log-likelihood {fit.llf:,.2f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}"
     with suppress(UnavailableError):

@@ -14,6 +14,9 @@ Matrices = tuple[Array, dict[str, Array]]
 
 _KNEE = 0.05
 _BEND = 0.3
+_ALL_BUT_SINGULAR = 2e-4
+"""The least eigenvalue of a correlation matrix that would not print as ±1."""
+_SINGULAR = "is at its limit: the effects vary in fewer dimensions than the term has"
 
 
 def _floored_cholesky(matrix: Array, floor: float) -> Array:
@@ -68,6 +71,17 @@ class WhitenedCholesky:
         upper = np.full(self._size * (self._size + 1) // 2, 12.0)
         return np.append(-upper[1:], np.log(_KNEE + 1e-10)), upper
 
+    def remark(self, values: Array) -> tuple[int, str] | None:
+        size, entries = self._size, values[self._size :]
+        if np.linalg.eigvalsh(correlations := _correlations(entries, size))[0] > _ALL_BUT_SINGULAR:
+            return None
+        scaled = np.linalg.solve(self._whitening, np.diag(np.sqrt(values[:size])))
+        roots = np.linalg.eigvalsh(scaled @ correlations @ scaled.T)
+        uncentred = "is at its limit only because a covariate lies far from zero: centre it"
+        return size + int(np.abs(entries).argmax()), _SINGULAR if roots[0] < 10 * _ALL_BUT_SINGULAR * roots[
+            -1
+        ] else uncentred
+
 
 class Amplitude:
     """`names` label the loadings; one named Intercept, or left empty, has the plain `variance`."""
@@ -92,13 +106,12 @@ class Amplitude:
         whitening = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
         start = whitening @ whitening.T / self.size
         joint = WhitenedCholesky(whitening)
-        singular = "is at its limit: the effects vary in fewer dimensions than the term has"
         self.parameters = (
             *(variance_parameter(name, start[i, i], joint) for i, name in enumerate(self._variances)),
             *(
                 Parameter(
                     name, -1, 1, start[i, j] / np.sqrt(start[i, i] * start[j, j]), limits=(-1 + 1e-9, 1 - 1e-9),
-                    knee=0.05, closed=(True, True), joint=joint, edges=(singular, singular),
+                    knee=0.05, closed=(True, True), joint=joint, edges=(_SINGULAR, _SINGULAR),
                 )
                 for name, (i, j) in self._pairs.items()
             ),

@@ -91,6 +91,9 @@ class Groups(Pattern):
         self.inputs = tuple(str(column.name) for column in columns)
         self.width = len(columns)
         self._levels = [Levels.of(column) for column in columns]
+        self.notes = tuple(
+            note for name, one in zip(self.inputs, self._levels, strict=True) for note in one.notes(name)
+        )
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
         codes = [levels.codes(column) for levels, column in zip(self._levels, columns, strict=True)]

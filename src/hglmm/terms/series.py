@@ -1,4 +1,4 @@
-"""Correlation in time. Lags come from the values, with dates in days."""
+"""Correlation in time. Lags come from the values."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from hglmm.arrays import Array, Index, Values, complex_step, unique_rows
-from hglmm.columns import is_dated, is_text, refuse, times
+from hglmm.columns import refuse
 from hglmm.errors import InputError, check_count
 from hglmm.forms.autoregressive import Autoregressive
 from hglmm.forms.form import Form
 from hglmm.forms.markov import Markov
 from hglmm.parameters import Parameter
+from hglmm.terms.clock import Clock, Times
 from hglmm.terms.pattern import Covariances, Pattern
+from hglmm.timeline import common_step
 
 MAX_ORDER = 30
 MAX_STEPS = 5_000_000
@@ -24,89 +26,83 @@ _PERSISTENT = (
 )
 
 
-def _holds_dates(column: pd.Series) -> bool:
-    return is_dated(column) or (is_text(column) and bool(column.astype(str).str.match(r"\s*\d{4}-\d\d").any()))
-
-
-class Clock(Pattern):
-    """Points are times since the first one, and separations are lags. `step` is the typical lag within a copy."""
-
-    def __init__(self, column: pd.Series, copies: pd.Series | None = None) -> None:
-        self.inputs, self._dated, self._origin = (str(column.name),), _holds_dates(column), times(column).min()
-        since = self._since(column)
-        codes = np.zeros(len(column)) if copies is None else pd.factorize(copies)[0]
-        steps = np.diff(unique_rows(np.column_stack([codes, since]))[0], axis=0)
-        self.lags = steps[steps[:, 0] == 0, 1]
-        if not len(self.lags):
-            within = "" if copies is None else f" within each level of '{copies.name}'"
-            raise InputError(f"'{column.name}' has only one value{within}. A correlation in time needs at least two.")
-        self.step, self.extent = float(np.median(self.lags)), float(since.max())
-        self.whole = bool((since == np.round(since)).all())
-
-    def _since(self, column: pd.Series) -> Array:
-        since = times(column) - self._origin
-        # A shift of the origin must not turn whole lags into fractions by rounding.
-        close = np.abs(since - np.round(since)) <= 1e-15 * (np.abs(since) + abs(self._origin))
-        return np.where(close, np.round(since), since)
-
-    def encode(self, columns: Sequence[pd.Series]) -> Array:
-        if _holds_dates(columns[0]) != self._dated:
-            kinds = ("dates", "numbers") if self._dated else ("numbers", "dates")
-            raise InputError(f"'{columns[0].name}' held {kinds[0]} in the fit, but holds {kinds[1]} here.")
-        return self._since(columns[0])[:, None]
-
-    def describe(self, points: Array) -> list[pd.Index]:
-        moments = points[:, 0] + self._origin
-        if self._dated:
-            return [pd.to_datetime(np.round(moments * 86_400_000), unit="ms")]
-        return [pd.Index(moments.astype(np.int64) if (moments == np.round(moments)).all() else moments)]
-
-    def separate(self, left: Array, right: Array) -> Array:
-        return np.abs(left[..., 0] - right[..., 0])
-
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
-        return lambda lags: (np.ones(lags.shape), {})
+_HOLDABLE = (0.0069, 1e6)
+"""The typical lags, from ten minutes of a day, for which a float can hold the correlation at a lag of 1."""
 
 
 class Ar1(Clock):
-    """ρ^lag"""
+    """ρ^lag, where a lag of 1 is a day, or one of the column's units; or the data's own step, if a float could not
+    hold that ρ. A negative ρ changes sign at each `beat`, and is the correlation at that lag."""
 
-    def __init__(self, column: pd.Series, copies: pd.Series | None = None, name: str = "rho") -> None:
-        super().__init__(column, copies)
+    def __init__(self, times: Times, name: str = "rho") -> None:
+        typical = float(np.median(times.lags))
+        holdable = times.legacy or _HOLDABLE[0] < typical < _HOLDABLE[1]
+        super().__init__(times, 1.0 if holdable else times.step or typical)
         self._name, step = name, self.step
+        self._plain = self.whole and bool((self.lags % 2).any())
+        self.beat = 1.0 if self._plain else times.step / self.unit
         top = min(math.exp(-0.01 / self.extent), 1 - 1e-15)
         start, *others = (max(rho ** (1 / step), 1e-200) for rho in (0.5, 0.1, 0.9, 0.3 ** (step / self.extent)))
-        if self.whole and (self.lags % 2).any():
-            others += [-start, -others[-1]]
-            rho = Parameter(name, -1, 1, start, (-1 + 1e-6, top), others=tuple(others), edges=("", _PERSISTENT))
-        else:
-            # Lags that are all even cannot tell the sign, and fractional ones have no negative powers.
-            floor = max(1e-9 ** (1 / step), 1e-280)
-            low = "is estimated at zero" if floor > 1e-280 else "is too small to hold: give the times in a smaller unit"
+        if self.beat:
+            others += [-(start**self.beat), -(others[-1] ** self.beat)]
             rho = Parameter(
-                name, 0, 1, start, (floor, top), knee=1e-9, power=step, closed=(True, False), others=tuple(others),
+                name, -1, 1, start, (-1 + 1e-6, top), power=self.beat, others=tuple(others), edges=("", _PERSISTENT)
+            )
+        else:
+            # Irregular lags have no negative powers.
+            floor = max(1e-9 ** (1 / step), 1e-280)
+            low = "is estimated at zero" if floor > 1e-280 else "is too small to hold"
+            rho = Parameter(
+                name,
+                0,
+                1,
+                start,
+                (floor, top),
+                knee=1e-9,
+                power=step,
+                closed=(True, False),
+                others=tuple(others),
                 edges=(low, _PERSISTENT),
-            )  # fmt: skip
+            )
         self.parameters = (rho,)
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
         rho = values[self._name]
-        rate = math.log(max(abs(rho), 1e-300))
+        unit = self.beat if rho < 0 else 1.0
+        rate = math.log(abs(rho)) if rho else -1e300
 
         def covariances(lags: Array) -> Covariances:
-            powers = np.exp(np.maximum(lags * rate, -60.0)) * (lags * rate > -60)
+            lags = lags if unit == 1 else lags / unit
+            with np.errstate(over="ignore"):
+                powers = np.exp(np.maximum(lags * rate, -60.0)) * (lags * rate > -60)
             if rho < 0:
-                if (lags != np.round(lags)).any():
-                    raise InputError(
-                        f"{self._name} is negative, so '{self.inputs[0]}' must be whole steps from the fit's times."
-                    )
-                powers *= 1 - 2 * (lags % 2)
+                powers *= self._signs(lags)
             if self._name not in wanted:
                 return powers, {}
-            faint = self.whole and rate < -60
-            return powers, {self._name: (lags == 1) * 1.0 if faint else lags * powers / rho}
+            faint = self._plain and rate < -60
+            return powers, {self._name: (lags == 1) * 1.0 if faint else lags * powers / (rho or 1)}
 
         return covariances
+
+    def _signs(self, beats: Array) -> Array:
+        if not self._plain:
+            return np.cos(np.pi * beats)
+        if (beats != np.round(beats)).any():
+            raise InputError(
+                f"{self._name} is negative, so '{self.inputs[0]}' must be whole steps from the fit's times."
+            )
+        return 1 - 2 * (beats % 2)
+
+    def scale_words(self, label: str, values: Values) -> str | None:
+        times, rho = self.times, values[self._name]
+        lag = self.unit * (self.beat if rho < 0 else 1)
+        if not times.dated and lag == 1 and times.step in (0, 1):
+            return None
+        words = f"{label}.{self._name} is the correlation at a lag of {times.length(lag)}"
+        if times.step and not math.isclose(times.step, lag):
+            over_step = math.copysign(abs(rho) ** (times.step / lag), rho)
+            words += f"; at the data's step, {times.length(times.step)}, it is {over_step:.3g}"
+        return words
 
     def form(self, points: Array, whole: Pattern) -> Form:
         nodes = unique_rows(points[:, ::-1])[0][:, ::-1]
@@ -154,20 +150,25 @@ class _Stationary:
         upper = np.full(self._order, 7.0 if self._order == 1 else 4.5)
         return -upper, upper
 
+    def remark(self, values: Array) -> None:
+        return None
+
 
 class Arma(Clock):
     """The autocorrelation of f(t) = Σ ar[k]·f(t−k) + e(t) + Σ ma[k]·e(t−k)."""
 
-    def __init__(self, column: pd.Series, copies: pd.Series | None, p: Any, q: Any) -> None:
-        super().__init__(column, copies)
+    def __init__(self, times: Times, p: Any, q: Any) -> None:
+        # Copies may start at different times, which must all lie on the steps.
+        step = times.step and common_step(np.diff(np.unique(times.elapsed)))
+        super().__init__(times, step if step and times.step <= MAX_ORDER * step else 1.0)
         self.p, self.q = check_count("p", p, 0), check_count("q", q, 0)
         if not 1 <= max(self.p, self.q) <= MAX_ORDER:
             raise InputError(f"The larger of p and q must lie from 1 to {MAX_ORDER}.")
-        self.encode([column])
+        self.encode([times.column])
         if (stride := int(self.lags.min())) > 1:
             self.notes = (
-                f"The times in '{column.name}' are at least {stride} apart, but arma takes a step to be 1, so its "
-                "coefficients are not determined. Count time in steps of the series, or use ar1.",
+                f"The times in '{times.name}' are at least {stride} apart, in steps of {times.length(self.unit)}, so "
+                "arma's coefficients are not determined. Count time in steps of the series, or use ar1.",
             )
         ar, ma = self._coefficients("ar", self.p, 1, 0.4, stride), self._coefficients("ma", self.q, -1, 0.15, 1)
         self.parameters = (*ar, *ma)
@@ -191,6 +192,10 @@ class Arma(Clock):
         refuse(columns[0], odd, "is not a whole number of steps from the first time. Use ar1, which takes any lags")
         refuse(columns[0], far, f"is over {MAX_STEPS:,} steps from the first time. Count time in steps of the series")
         return points
+
+    def scale_words(self, label: str, values: Values) -> str | None:
+        named = self.times.dated or self.unit != 1
+        return f"{label} counts in steps of {self.times.length(self.unit)}" if named else None
 
     def _partial(self, values: Values) -> Array:
         return _to_partial(np.array([values[f"ar[{k + 1}]"] for k in range(self.p)]))

@@ -7,9 +7,9 @@ import numpy as np
 
 from hglmm.arrays import Array, Values
 from hglmm.parameters import Parameter
+from hglmm.terms.clock import Clock
 from hglmm.terms.kernels import Exponential
 from hglmm.terms.pattern import Covariances, Product
-from hglmm.terms.series import Clock
 from hglmm.terms.spatial import Spatial, range_parameter
 
 

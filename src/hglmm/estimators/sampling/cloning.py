@@ -1,5 +1,6 @@
 """Maximum likelihood by data cloning: the posterior of K copies of the data shrinks onto the estimate."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -122,10 +123,19 @@ class ClonedEstimate(SampledEstimate):
 
     def fixed_part(self) -> "ClonedEstimate":
         """With the coefficients' sampling distribution: the mixture has met the data twice, and halves its variance."""
-        draws = np.concatenate(self.arrays["beta_draws"])
-        some = draws[np.linspace(0, len(draws) - 1, self.parts).astype(np.intp)]
-        betas = self.record.beta + np.sqrt(self.clones) * (some - some.mean(axis=0))
-        return ClonedEstimate(self.problem, self.solver, self.record, self.parameters, self.arrays | {"betas": betas})
+        picked = np.linspace(0, math.prod(self.arrays["beta_draws"].shape[:2]) - 1, self.parts).astype(np.intp)
+        betas, drawn = (np.concatenate(self.arrays[name])[picked] for name in ("beta_draws", "value_draws"))
+        values = self.arrays["values"].copy()
+
+        def spread(some: Array) -> Array:
+            return np.sqrt(self.clones) * (some - some.mean(axis=0))
+
+        for item in (one for one in self.problem.likelihood.parameters if one.name in self.record.free):
+            place, scale = self.record.free.index(item.name), item.scale
+            centre = scale.forward(self.record.values[item.name])
+            values[:, place] = scale.inverse(centre + spread(scale.forward(drawn[:, place])))
+        arrays = self.arrays | {"betas": self.record.beta + spread(betas), "values": values}
+        return ClonedEstimate(self.problem, self.solver, self.record, self.parameters, arrays)
 
     def combination_limits(self, rows: Array, alpha: float) -> None:
         return None

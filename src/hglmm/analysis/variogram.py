@@ -1,0 +1,111 @@
+"""How differences between rows grow with their distance, in the data and under the model."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial.distance import pdist, squareform
+
+from hglmm.analysis.positions import positions
+from hglmm.arrays import Array, Index, generator
+from hglmm.errors import InputError, UnavailableError, check_count
+from hglmm.families.base import Response
+from hglmm.results.fit import Fit, checked
+from hglmm.results.scales import inside
+from hglmm.solvers.choice import term_solvers
+
+_MOST_ROWS = 3000
+_SIMULATIONS = 199
+
+
+def variogram(
+    fit: Fit,
+    coords: Sequence[str] | None = None,
+    *,
+    kind: str = "pearson",
+    bins: int = 15,
+    max_distance: float | None = None,
+    sphere: bool = False,
+    seed: Any = 0,
+) -> pd.DataFrame:
+    """The empirical semivariogram of residuals: `distance`, `semivariance` and `pairs` for each bin.
+
+    Args:
+        fit: Any fit.
+        coords: The columns of coordinates; by default those of the model's field.
+        kind: A kind of residual, which shows what the model left unexplained. Or "marginal", for the responses on the
+            link scale less their expected values. That adds `fitted`, what the model expects of the same pairs, and
+            `lower` and `upper`, which hold 95% of the data sets simulated from it.
+        bins: The number of bins of equal width.
+        max_distance: The end of the last bin; by default half the greatest distance.
+        sphere: `coords` are longitude and latitude.
+        seed: For quantile residuals and simulations, and for the 3,000 rows that stand for a larger table.
+    """
+    rng = generator(seed)
+    some = np.sort(rng.permutation(checked(fit).nobs)[:_MOST_ROWS])
+    distances = pdist(positions(fit, coords, sphere)[some])
+    reach = distances.max() / 2 if max_distance is None else max_distance
+    if not (isinstance(reach, int | float | np.number) and reach > 0):
+        raise InputError("A variogram needs rows at different positions, and a max_distance above zero.")
+    codes = np.clip(np.ceil(distances / reach * check_count("bins", bins)) - 1, 0, bins).astype(np.int32)
+    pairs = np.bincount(codes, minlength=bins)[:bins]
+
+    def binned(by_pair: Array) -> Array:
+        return np.bincount(codes, by_pair, bins)[:bins] / np.maximum(pairs, 1)
+
+    residuals, simulated = _marginal(fit, some, rng) if kind == "marginal" else (fit._residuals(kind, rng)[some], None)
+    table = {"distance": binned(distances), "semivariance": binned(pdist(residuals[:, None], "sqeuclidean") / 2)}
+    if kind == "marginal" and (simulated is None or fit._design.likelihood.is_quadratic):
+        table["fitted"] = binned(_semivariances(fit, some))
+    if simulated is not None:
+        curves = _binned_columns(simulated, codes, bins) / np.maximum(pairs, 1)[:, None]
+        table.setdefault("fitted", curves.mean(axis=1))
+        table["lower"], table["upper"] = np.quantile(curves, [0.025, 0.975], axis=1)
+    return pd.DataFrame(table).assign(pairs=pairs)[pairs > 0].reset_index(drop=True)
+
+
+def _binned_columns(columns: Array, codes: Index, bins: int) -> Array:
+    """Half the sum of the squared differences in each bin, for each column: rᵀ(D − A)r / 2, where A marks its pairs."""
+    square, sums = squareform(codes + 1), []
+    for code in range(bins):
+        links = sparse.csr_array(square == code + 1, dtype=float)
+        sums.append(np.einsum("ij,ij->j", columns, links.sum(axis=1)[:, None] * columns - links @ columns) / 2)
+    return np.array(sums)
+
+
+def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, Array | None]:
+    """The rows' departures from the fixed part on the link scale; and in columns, those of simulated responses.
+
+    A count says little of its η, so no formula gives the spread of its departure. The simulations are treated just
+    as the data are, which makes the two comparable for any family.
+    """
+    estimate, record, likelihood = fit._estimate, fit._estimate.record, fit._design.likelihood.take(some)
+    rows = estimate.problem.rows.take(some)
+    fixed = rows.offset + rows.matrix @ record.beta
+    if not estimate.has_distribution:
+        return fit._residuals("pearson")[some], None
+    with suppress(UnavailableError):
+        priors = (one.at(record.values) for one in term_solvers(estimate.problem.terms, rows.sites, len(rows)))
+        effects = sum((prior.draw(_SIMULATIONS, rng) for prior in priors), np.zeros((len(rows), _SIMULATIONS)))
+        drawn = likelihood.as_column().draw(inside(likelihood, fixed[:, None] + effects), record.values, rng)
+        own, everything = likelihood.rows, np.column_stack([likelihood.rows.y, drawn])
+        sets = (Response(y, own.trials, own.weights) for y in everything.T)
+        linked = np.column_stack([replace(likelihood, rows=one).first_eta for one in sets])
+        linked -= (fixed if likelihood.is_quadratic else linked.mean(axis=1))[:, None]
+        return linked[:, 0], linked[:, 1:]
+    return (record.eta + fit._residuals("working"))[some] - fixed, None
+
+
+def _semivariances(fit: Fit, some: Index) -> Array:
+    """Of each pair of rows, in the linear mixed model of the pseudo-data."""
+    estimate, record, likelihood = fit._estimate, fit._estimate.record, fit._design.likelihood
+    rows, noise = estimate.problem.rows.take(some), 1 / likelihood.information(record.eta, record.values)[some]
+    covariance = np.diag(noise * estimate.has_distribution)
+    for term in fit._design.terms:
+        covariance += term.covariance(record.values, rows.sites[term.label], rows.sites[term.label])
+    first, second = np.triu_indices(len(some), 1)
+    return (np.diag(covariance)[first] + np.diag(covariance)[second]) / 2 - covariance[first, second]

@@ -1,0 +1,90 @@
+"""The times of a term, as lags. Dates count in days, unless a term asks for another unit."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglmm.arrays import Array, Values, unique_rows
+from hglmm.columns import holds_dates, moments, numbers
+from hglmm.errors import InputError
+from hglmm.terms.pattern import Covariances, Pattern
+from hglmm.timeline import Timeline, common_step, is_whole, step_name
+
+_SPARSEST = 20
+"""Times whose typical lag is more than so many of their common steps are irregular, and only rounded to that step."""
+
+
+class Times:
+    """A column of times. `lags` are those between neighbours within a copy, and `step` is the data's own: the longest
+    that they are all multiples of, or 0. `legacy` counts as format version 1 did: in UTC, and with no such step."""
+
+    def __init__(self, column: pd.Series, copies: pd.Series | None, legacy: bool) -> None:
+        self.column, self.name, self.dated, self.legacy = column, str(column.name), holds_dates(column), legacy
+        self._timeline = Timeline.of(column) if self.dated and not legacy else Timeline()
+        self._origin = (self._timeline.ticks(column) if self.dated else numbers(column)).min()
+        self.elapsed = self.since(column)
+        codes = np.zeros(len(column)) if copies is None else pd.factorize(copies)[0]
+        steps = np.diff(unique_rows(np.column_stack([codes, self.elapsed]))[0], axis=0)
+        self.lags = steps[steps[:, 0] == 0, 1]
+        if not len(self.lags):
+            within = "" if copies is None else f" within each level of '{copies.name}'"
+            raise InputError(f"'{column.name}' has only one value{within}. A correlation in time needs at least two.")
+        step = 0.0 if legacy else common_step(self.lags)
+        self.step = step if np.median(self.lags) <= _SPARSEST * step else 0.0
+
+    def since(self, column: pd.Series) -> Array:
+        """From the first time of the fit."""
+        if holds_dates(column) != self.dated:
+            kinds = ("dates", "numbers") if self.dated else ("numbers", "dates")
+            raise InputError(f"'{column.name}' held {kinds[0]} in the fit, but holds {kinds[1]} here.")
+        if self.dated:
+            return self._timeline.since(self._timeline.ticks(column), self._origin)
+        since = numbers(column) - self._origin
+        # A shift of the origin must not turn whole lags into fractions by rounding.
+        close = np.abs(since - np.round(since)) <= 1e-15 * (np.abs(since) + abs(self._origin))
+        return np.where(close, np.round(since), since)
+
+    def written(self, rows: Array) -> pd.Index:
+        if self.dated:
+            return pd.Index(moments(self.column).iloc[rows].array)
+        found = numbers(self.column)[rows]
+        return pd.Index(found.astype(np.int64) if (found == np.round(found)).all() else found)
+
+    def length(self, lag: float) -> str:
+        return step_name(lag) if self.dated else f"{lag:g}"
+
+
+class Clock(Pattern):
+    """Points are times since the first one in multiples of `unit`, and separations are lags. `step` is the typical
+    lag within a copy."""
+
+    def __init__(self, times: Times, unit: float = 1.0) -> None:
+        self.inputs, self.times, self.unit = (times.name,), times, unit
+        self._own, self.lags = self._counted(times.elapsed), self._counted(times.lags)
+        self.step, self.extent = float(np.median(self.lags)), float(self._own.max())
+        self.whole = bool((self._own == np.round(self._own)).all())
+
+    def _counted(self, lags: Array) -> Array:
+        if self.unit == 1:
+            return lags
+        steps = lags / self.unit
+        return np.where(is_whole(steps), np.round(steps), steps)
+
+    def encode(self, columns: Sequence[pd.Series]) -> Array:
+        return self._counted(self.times.since(columns[0]))[:, None]
+
+    def describe(self, points: Array) -> list[pd.Index]:
+        distinct, rows = np.unique(self._own, return_index=True)
+        return [self.times.written(rows[np.searchsorted(distinct, points[:, 0])])]
+
+    def separate(self, left: Array, right: Array) -> Array:
+        return np.abs(left[..., 0] - right[..., 0])
+
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+        return lambda lags: (np.ones(lags.shape), {})
+
+    def scale_words(self, label: str, values: Values) -> str | None:
+        """What a reader needs to know of the unit of the parameters, if anything."""
+        return f"{label}.time_range is in days" if self.times.dated else None
