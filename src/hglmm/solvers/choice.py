@@ -51,7 +51,9 @@ class _Candidates:
 
     def dense(self) -> Solver:
         remedy = "Leave solver at 'auto', which takes large models by their sparse or Vecchia form."
-        memory.require(dense_bytes(self.count, self.terms), f"The dense solver, on {self.count:,} rows,", remedy)
+        nodes = max(term.pattern.dense_size for term in self.terms)
+        what = f"The dense solver, on {self.count:,} rows{f' and {nodes:,} effects of a graph' * bool(nodes)},"
+        memory.require(dense_bytes(self.count, self.terms), what, remedy)
         return DenseSolver(self.terms, self.sites, self.count)
 
     def _require(self, terms: Sequence[Term]) -> None:

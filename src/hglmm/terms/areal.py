@@ -7,12 +7,17 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from hglmm import memory
 from hglmm.forms.pencil import Pencil, constant
 from hglmm.parameters import Parameter
 from hglmm.terms.graphs import Graph
 from hglmm.terms.nodes import Structured
 
 _INTRINSIC = "is at its limit of 1, where the term is all but intrinsic and the intercept poorly determined: try icar"
+_BYTES_PER_ENTRY = 130
+"""An entry of a sparse precision, with its copies in the pencil and the solver."""
+_SAMPLE = 100
+"""Areas whose second neighbours are counted, to foresee those of all."""
 
 
 def _rho(closest: float, lower: float = -1.0) -> Parameter:
@@ -27,11 +32,19 @@ class Areal(Structured):
     def __init__(self, ids: pd.Series, given: Any) -> None:
         graph = Graph.read(given, ids, "weight", islands=True)
         super().__init__(ids, graph.levels)
-        self.notes, self.adjacency = graph.notes, graph.adjacency("weight")
+        self.notes, self.adjacency = (*graph.notes, *graph.one_way), graph.adjacency("weight")
         self.degrees = self.adjacency.sum(axis=1)
         self.identity = sparse.eye_array(len(self.degrees), format="csr")
         self.padded = sparse.diags_array(np.where(self.degrees > 0, self.degrees, 1), format="csr")
         self.averaging = sparse.diags_array(1 / self.padded.diagonal()) @ self.adjacency
+
+    def require_second_neighbors(self) -> None:
+        """For a term that links all the neighbours of an area to one another."""
+        counts = np.diff(self.adjacency.indptr).astype(float)
+        some = self.adjacency[np.random.default_rng(0).permutation(len(counts))[:_SAMPLE]]
+        reached = (some @ self.adjacency).nnz * len(counts) / some.shape[0]
+        what = f"Linking the neighbours of neighbours, where an area has up to {counts.max():,.0f},"
+        memory.require(_BYTES_PER_ENTRY * reached / 2, what, "Use car or leroux, or a graph with fewer edges.")
 
     def intrinsic(self) -> tuple[Any, Any, Any]:
         """D − A with independent islands, each component's sum as a unit row, and each area's component.
@@ -66,6 +79,7 @@ class Sar(Areal):
 
     def __init__(self, ids: pd.Series, given: Any, transpose: bool) -> None:
         super().__init__(ids, given)
+        self.require_second_neighbors()
         r = self.averaging.T if transpose else self.averaging
         self.define(Pencil(self, ([self.identity, r + r.T, r.T @ r], lambda at: [1.0, -at["rho"], at["rho"] ** 2])))
 
@@ -77,6 +91,7 @@ class Sma(Areal):
 
     def __init__(self, ids: pd.Series, given: Any) -> None:
         super().__init__(ids, given)
+        self.require_second_neighbors()
         self.define(Pencil(self, constant(self.identity), ([self.identity, -self.averaging], _one_and_minus_rho)))
 
 

@@ -1,13 +1,14 @@
 """A graph, from any of the forms that users keep one in, joined to the data by id."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hglmm import memory
 from hglmm.arrays import Array, Index
 from hglmm.columns import numbers, refuse
 from hglmm.errors import DataWarning, InputError, listing, plural, quoted, warn
@@ -17,13 +18,36 @@ _FORMS = (
     "a table with the columns from and to, a square frame with the ids as its index and its columns, a libpysal W "
     "or Graph, or a networkx graph"
 )
+_BYTES_PER_EDGE = 200
+"""An edge's row of the table, with its two labels, and the sorted copies of its codes."""
+_BYTES_PER_ENTRY = 64
+"""An entry of a sparse matrix, with the copies that put it in order and test its symmetry."""
+_ORDERED = "from_to_only"
+"""A column that marks the edges of a graph whose own type tells the two directions apart."""
 
 
 def is_square(given: Any) -> bool:
     return isinstance(given, pd.DataFrame) and not {"from", "to"} <= {str(c).strip().casefold() for c in given.columns}
 
 
-def square_matrix(frame: pd.DataFrame) -> tuple[Levels, Any]:
+def _require(count: int, each: float) -> None:
+    remedy = "Keep only the links between near neighbours, or only the ids that the data need."
+    memory.require(each * float(count), f"A graph or matrix with {count:,} links or more", remedy)
+
+
+def _entries(column: pd.Series) -> tuple[Index, Array]:
+    """The rows and the values of the entries that are not zero."""
+    if isinstance(stored := column.array, pd.arrays.SparseArray) and stored.dtype.subtype.kind in "fiub":
+        # Some releases of pandas fill a frame made from a sparse matrix with NaN.
+        if (pd.isna(stored.fill_value) or stored.fill_value == 0) and np.isfinite(stored.sp_values).all():
+            kept = stored.sp_values != 0
+            return stored.sp_index.indices[kept], stored.sp_values[kept].astype(float)
+        column = column.sparse.to_dense()
+    rows = np.flatnonzero(values := numbers(column))
+    return rows.astype(np.int32), values[rows]
+
+
+def square_matrix(frame: pd.DataFrame, bytes_per_entry: float = _BYTES_PER_ENTRY) -> tuple[Levels, sparse.csr_array]:
     """The labels of a square frame, and its entries as a sparse matrix with columns in the order of its rows."""
     if frame.shape[1] == len(frame) + 1:
         frame = frame.set_index(frame.columns[0])
@@ -34,32 +58,51 @@ def square_matrix(frame: pd.DataFrame) -> tuple[Levels, Any]:
             f"The frame's columns ({quoted(frame.columns, 3)}) are not from and to, nor are they the labels of its "
             f"rows ({quoted(frame.index, 3)}), each once."
         )
-    if all(isinstance(kind, pd.SparseDtype) for kind in frame.dtypes):
-        matrix = sparse.csc_array(frame.sparse.to_coo(), dtype=float)
-    else:
-        matrix = sparse.csc_array(np.column_stack([numbers(column) for _, column in frame.items()]))
+    rows, values, starts = [np.zeros(0, np.int32)], [np.zeros(0)], [0]
+    most = memory.budget() / bytes_per_entry
+    for _, column in frame.items():
+        places, entries = _entries(column)
+        rows.append(places)
+        values.append(entries)
+        starts.append(starts[-1] + len(places))
+        if starts[-1] > most:
+            _require(starts[-1], bytes_per_entry)
+    pointers = np.array(starts, sparse.get_index_dtype(maxval=starts[-1]))
+    matrix = sparse.csc_array((np.concatenate(values), np.concatenate(rows), pointers), frame.shape)
     return levels, matrix[:, np.argsort(order)].tocsr()
+
+
+def _ordered(sources: pd.Index, targets: pd.Index, values: Array) -> pd.DataFrame:
+    return pd.DataFrame({"from": sources, "to": targets, "weight": values, "length": values, _ORDERED: 1.0})
 
 
 def edge_table(given: Any) -> tuple[pd.DataFrame, list[Any]]:
     """The edges, with lower-case headers, and any nodes that are declared beside them."""
     if is_square(given):
-        levels, matrix = square_matrix(given)
+        levels, matrix = square_matrix(given, _BYTES_PER_EDGE)
         found = matrix.tocoo()
-        ends = {"from": levels.take(found.row), "to": levels.take(found.col)}
-        return pd.DataFrame(ends | {"weight": found.data, "length": found.data}), levels.labels
+        return _ordered(levels.take(found.row), levels.take(found.col), found.data), levels.labels
+    if isinstance(links := getattr(given, "adjacency", None), pd.Series) and hasattr(given, "unique_ids"):
+        # A libpysal Graph. Its isolates are loops of no weight.
+        _require(len(links), _BYTES_PER_EDGE)
+        sources, targets = (links.index.get_level_values(side) for side in (0, 1))
+        return _ordered(sources, targets, links.to_numpy())[sources != targets], given.unique_ids.tolist()
     if hasattr(given, "neighbors") and hasattr(given, "cardinalities"):
         neighbors, weights = given.neighbors, given.weights
+        _require(sum(map(len, neighbors.values())), _BYTES_PER_EDGE)
         rows = [(i, j, w, w) for i in neighbors for j, w in zip(neighbors[i], weights[i], strict=True)]
-        return pd.DataFrame(rows, columns=["from", "to", "weight", "length"]), list(neighbors)
+        return pd.DataFrame(rows, columns=["from", "to", "weight", "length"]).assign(**{_ORDERED: 1.0}), list(neighbors)
     if hasattr(given, "is_directed"):
+        _require(given.number_of_edges(), _BYTES_PER_EDGE)
         rows = [(i, j, d.get("weight", 1), d.get("length", d.get("weight", 1))) for i, j, d in given.edges(data=True)]
-        return pd.DataFrame(rows, columns=["from", "to", "weight", "length"]), list(given.nodes)
+        table = pd.DataFrame(rows, columns=["from", "to", "weight", "length"])
+        return table.assign(**{_ORDERED: 1.0}) if given.is_directed() else table, list(given.nodes)
     if not isinstance(given, pd.DataFrame):
         columns = given.to_dict(as_series=False) if hasattr(given, "lazy") else given
         if not isinstance(columns, Mapping) or not {"from", "to"} <= set(columns):
             raise InputError(f"graph= must be {_FORMS}. A bare matrix has no ids to join it to the data by.")
         given = pd.DataFrame(columns)
+    _require(len(given), _BYTES_PER_EDGE)
     table = given.rename(columns=lambda name: str(name).strip().casefold())
     if not table.columns.is_unique:
         raise InputError(f"The graph has repeated columns: {quoted(table.columns[table.columns.duplicated()])}.")
@@ -77,6 +120,8 @@ class Graph:
     targets: Index
     values: Array
     notes: tuple[str, ...]
+    one_way: tuple[str, ...] = ()
+    """A note, if `adjacency` adds the reverse of edges that were given in one direction only."""
 
     @classmethod
     def read(cls, given: Any, ids: pd.Series, measure: str, islands: bool) -> "Graph":
@@ -85,15 +130,15 @@ class Graph:
             raise InputError("It needs graph=W, with the graph passed as context={'W': edges}.")
         table, declared = edge_table(given)
         values = numbers(table[measure]) if measure in table else np.ones(len(table))
-        if measure in table:
-            bad, least = (values < 0, "zero or more") if islands else (values <= 0, "above zero")
-            refuse(
-                table[measure], bad, f"is {'negative' if islands else 'not positive'} in the graph. It must be {least}"
-            )
-        ends = pd.Series([*table["from"].tolist(), *table["to"].tolist(), *declared], dtype=object)
+        (sources, starts), (targets, stops) = pd.factorize(table["from"]), pd.factorize(table["to"])
+        ends = pd.Series([*starts.tolist(), *stops.tolist(), *declared], dtype=object)
         levels = Levels.of(ends)
         codes = levels.codes(ends)
-        sources, targets = codes[: len(table)], codes[len(table) : 2 * len(table)]
+        sources, targets = codes[sources], codes[len(starts) + targets]
+        if measure in table:
+            bad, least = (values < 0, "zero or more") if islands else (values <= 0, "above zero")
+            fault = f"is {'negative' if islands else 'not positive'} in the graph. It must be {least}"
+            refuse(table[measure], bad & (sources != targets), fault)
         real = (sources != targets) & (values > 0)
         if not real.any():
             raise InputError("The graph has no edges between different nodes.")
@@ -109,7 +154,23 @@ class Graph:
             notes = (f"No edge of the graph names {quoted(alone, 10)} of '{ids.name}': taken as islands.",)
             warn(f"{notes[0]} Check their spelling.", DataWarning)
         levels = Levels([*levels.labels, *absent]) if absent else levels
-        return cls(levels, sources[real], targets[real], values[real], notes).distinct(measure)
+        graph = cls(levels, sources[real], targets[real], values[real], notes).distinct(measure)
+        # A table that lists each pair once says nothing of direction. One that lists any both ways does.
+        listed = (sources * len(levels) + targets)[sources != targets]
+        if _ORDERED in table or np.isin(graph.targets * len(levels) + graph.sources, listed).any():
+            return replace(graph, one_way=graph._one_way(str(ids.name)))
+        return graph
+
+    def _one_way(self, name: str) -> tuple[str, ...]:
+        size = len(self.levels)
+        lone = np.flatnonzero(~np.isin(self.targets * size + self.sources, self.sources * size + self.targets))
+        if not len(lone):
+            return ()
+        source, target = (self.levels.labels[ends[lone[0]]] for ends in (self.sources, self.targets))
+        return (
+            f"The graph of '{name}' has {plural(len(lone), 'edge')} in one direction only, such as '{source}' to "
+            f"'{target}'. It was made symmetric: every edge counts in both directions.",
+        )
 
     def distinct(self, measure: str, undirected: bool = False) -> "Graph":
         """With each edge once, however often it is listed."""
@@ -122,7 +183,7 @@ class Graph:
                 f"The graph gives more than one {measure} for the edges {listing(f'{a}–{b}' for a, b in pairs)}. "
                 f"Give each edge one {measure}, the same in both directions."
             )
-        return Graph(self.levels, sources[first], targets[first], self.values[first], self.notes)
+        return replace(self, sources=sources[first], targets=targets[first], values=self.values[first])
 
     def adjacency(self, measure: str) -> Any:
         """The symmetric matrix of the edges' values."""
@@ -130,6 +191,6 @@ class Graph:
         standardized = measure == "weight" and np.allclose(self.values * np.bincount(self.sources)[self.sources], 1)
         # Rows that were only divided by their number of neighbours stand for plain adjacency.
         values = np.ones(len(self.values)) if standardized else self.values
-        once = Graph(self.levels, self.sources, self.targets, values, ()).distinct(measure, undirected=True)
+        once = replace(self, values=values).distinct(measure, undirected=True)
         half = sparse.csr_array((once.values, (once.sources, once.targets)), (size, size))
         return half + half.T

@@ -17,7 +17,7 @@ from hglmm.linalg.lower import Lower
 from hglmm.linalg.plans import exact_plan
 from hglmm.terms.graphs import Graph
 from hglmm.terms.kernels import Exponential
-from hglmm.terms.nodes import Nodes
+from hglmm.terms.nodes import Nodes, require_pairs
 from hglmm.terms.pattern import Covariances, Pattern
 from hglmm.terms.spatial import range_parameter
 
@@ -52,8 +52,11 @@ class _Along(Nodes):
 class Network(_Along):
     """In resistance distance: Gᵢᵢ + Gⱼⱼ − 2Gᵢⱼ, where G inverts the Laplacian with each component earthed."""
 
-    def __init__(self, ids: pd.Series, given: Any) -> None:
+    def __init__(self, ids: pd.Series, given: Any, by: pd.Series | None = None) -> None:
+        counts = [ids.nunique()] if by is None else ids.groupby(pd.factorize(by)[0]).nunique()
+        require_pairs(counts, "Aggregate the rows to fewer nodes, or use a term with a sparse form, such as car.")
         super().__init__(ids, given)
+        self.notes = self.graph.one_way
         conductances = self.graph.adjacency("length").power(-1.0)
         self._component = csgraph.connected_components(conductances, directed=False)[1]
         diagonal = conductances.sum(axis=1)

@@ -1,12 +1,14 @@
 """Patterns over a fixed set of labelled nodes, and the user's own matrices."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
+from hglmm import memory
 from hglmm.arrays import Array, Index, Values
 from hglmm.columns import refuse
 from hglmm.errors import InfeasibleError, InputError, quoted
@@ -15,6 +17,23 @@ from hglmm.forms.pencil import Pencil, PencilPrecision, constant
 from hglmm.levels import Levels
 from hglmm.terms.graphs import is_square, square_matrix
 from hglmm.terms.pattern import Covariances, Pattern
+
+_CHECKED_WHOLE = 5000
+"""A covariance matrix over more ids stays sparse, and is tested for definiteness only where there are data."""
+_CHECKED_AT_ONCE = 2000
+"""Over more ids the test takes a while, so it waits until a solver has accepted the model."""
+_BYTES_PER_PAIR = 32
+"""Four dense matrices: the least that a solver, or a repair by eigenvalues, holds at once."""
+_JITTER = 5e-10
+"""A matrix that this share of its variance makes definite is used as it is: the solvers add more."""
+_WRITTEN_DIGITS = 1e-6
+"""The share of the largest entry or eigenvalue that a matrix may have lost when it was written out."""
+
+
+def require_pairs(counts: Iterable[int], remedy: str) -> None:
+    """Refuse dense covariances over so many ids, one for each count, if no solver could hold them."""
+    sizes = np.fromiter(counts, float)
+    memory.require(_BYTES_PER_PAIR * float(sizes @ sizes), f"A covariance over {sizes.sum():,.0f} ids", remedy)
 
 
 class Nodes(Pattern):
@@ -76,37 +95,73 @@ class Structured(Nodes):
         return self.pencil
 
 
-def labelled_matrix(given: Any, option: str) -> tuple[Levels, Any]:
+def labelled_matrix(given: Any, option: str) -> tuple[Levels, sparse.csr_array]:
     if not is_square(given):
         raise InputError(f"{option}= must be a square pandas frame with the ids as its index and its columns.")
     levels, matrix = square_matrix(given)
-    if not matrix.nnz or abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+    if not matrix.nnz or abs(matrix - matrix.T).max() > _WRITTEN_DIGITS * abs(matrix).max():
         raise InputError(f"The {option} matrix must be symmetric, and not all zero.")
     return levels, (matrix + matrix.T) / 2
 
 
+def _semidefinite(matrix: Array, variance: float) -> Array:
+    shifted = matrix.copy(order="F")
+    shifted[np.diag_indices(len(matrix))] += _JITTER * variance
+    try:
+        linalg.cholesky(shifted, overwrite_a=True)
+    except linalg.LinAlgError:
+        del shifted
+        roots, vectors = linalg.eigh(matrix)
+        if roots[0] < -_WRITTEN_DIGITS * roots[-1]:
+            raise InputError(
+                f"The covariance matrix is not positive semidefinite: it has the eigenvalue {roots[0]:.3g}."
+            ) from None
+        # A singular matrix that was rounded when it was written out.
+        return (vectors * np.maximum(roots, 0)) @ vectors.T
+    return matrix
+
+
 class KnownCovariance(Nodes):
     def __init__(self, ids: pd.Series, given: Any) -> None:
-        levels, matrix = labelled_matrix(given, "covariance")
+        if is_square(given):
+            count = len(given) if len(given) <= _CHECKED_WHOLE else min(len(given), ids.nunique())
+            require_pairs([count], "Give its inverse as known(precision=), in a sparse frame, or fit fewer ids.")
+        levels, self._given = labelled_matrix(given, "covariance")
         super().__init__(ids, levels)
-        self._matrix = matrix.toarray()
-        self.typical_variance = float(self._matrix.diagonal().mean())
-        try:
-            linalg.cholesky(self._matrix + 5e-10 * self.typical_variance * np.eye(len(levels)))
-        except linalg.LinAlgError:
-            roots, vectors = linalg.eigh(self._matrix)
-            if roots[0] < -1e-6 * roots[-1]:
-                raise InputError(
-                    f"The covariance matrix is not positive semidefinite: it has the eigenvalue {roots[0]:.3g}."
-                ) from None
-            # A singular matrix that was rounded when it was written out.
-            self._matrix = (vectors * np.maximum(roots, 0)) @ vectors.T
+        diagonal, codes = self._given.diagonal(), levels.codes(ids)
+        self.typical_variance = float(diagonal.mean())
+        self._held = np.arange(len(levels)) if len(levels) <= _CHECKED_WHOLE else np.unique(codes[codes >= 0])
+        if len(self._held) < len(levels) and diagonal.min() < -_WRITTEN_DIGITS * diagonal.max():
+            raise InputError(
+                f"The covariance matrix is not positive semidefinite: it has the variance {diagonal.min():.3g}."
+            )
+        self._places = np.full(len(levels), -1)
+        self._places[self._held] = np.arange(len(self._held))
+        if len(self._held) <= _CHECKED_AT_ONCE:
+            self.at({})
+
+    @cached_property
+    def _block(self) -> Array:
+        """The dense matrix over the ids that are held."""
+        return _semidefinite(self._given[self._held][:, self._held].toarray(), self.typical_variance)
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
-        return lambda pairs: (self._matrix[pairs], {})
+        block = self._block
+
+        def covariances(pairs: tuple[Index, Index]) -> Covariances:
+            left, right = self._places[pairs[0]], self._places[pairs[1]]
+            if (left >= 0).all() and (right >= 0).all():
+                return block[left, right], {}
+            (rows, at_row), (columns, at_column) = (np.unique(side, return_inverse=True) for side in pairs)
+            others = self._given[rows][:, columns].toarray()[at_row, at_column]
+            return np.where((left >= 0) & (right >= 0), block[left, right], others), {}
+
+        return covariances
 
     def variances(self, values: Values, points: Array) -> Array:
-        return self._matrix[self.separate(points, points)]
+        codes = points[..., 0].astype(np.intp)
+        places = self._places[codes]
+        return np.where(places >= 0, self._block.diagonal()[places], self._given.diagonal()[codes])
 
 
 class KnownPrecision(Structured):
