@@ -81,7 +81,7 @@ def neighbors(
             distinct = ~pd.DataFrame({"id": codes[there], "shape": geometry.to_wkb().array}).duplicated().to_numpy()
             pairs = codes[there][distinct][_touching(geometry[distinct], sphere, rook)]
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    first, second = np.divmod(np.unique(_keys(*pairs.T, len(labels))), len(labels))
+    first, second = np.divmod(np.unique(_keys(pairs[:, 0], pairs[:, 1], len(labels))), len(labels))
     return pd.DataFrame({"from": labels.take(first), "to": labels.take(second)})
 
 
@@ -190,7 +190,7 @@ def _bordering(parts: Array, first: Index, second: Index, slack: Array) -> Array
         near = shapely.STRtree(lines).query(
             shapely.box(*(shapely.bounds(lines) + np.outer(slack[owners], [-1, -1, 1, 1])).T)
         )
-        keys, asked = _keys(*owners[near], len(parts)), _keys(first, second, len(parts))
+        keys, asked = _keys(owners[near[0]], owners[near[1]], len(parts)), _keys(first, second, len(parts))
         wanted = np.isin(keys, asked[unsure])
         near, keys = near[:, wanted], keys[wanted]
         for batch in spans(len(keys), _BATCH):
