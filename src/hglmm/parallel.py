@@ -6,7 +6,6 @@ Each task runs on one core and must depend on its item alone, so the results are
 import tempfile
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from hglmm.progress import Progress
 from hglmm.threads import one_core
 
 _BATCHES = 100
+_LEAST_PIECE = 10_000
 _received = threading.local()
 
 
@@ -37,6 +37,10 @@ def _attempt(work: Callable[[Any], Any], item: Any) -> Any:
             return work(item)
         except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
             return Failure(str(error))
+
+
+def _joined(*pieces: bytes) -> bytes:
+    return b"".join(pieces)
 
 
 def _run_batch(token: str, parcel: bytes | Path, batch: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
@@ -85,15 +89,26 @@ class Workers:
             calls = (joblib.delayed(_run_batch)(token, file, batch) for batch in batches)
             yield from joblib.Parallel(self.n_jobs, "loky", return_as="generator_unordered", batch_size=1)(calls)
 
+    def _on_cluster(self, token: str, parcel: bytes) -> object:
+        """As a task's result the data go to each worker once, and, unlike scattered data, outlive a worker."""
+        import dask.config
+        from dask.utils import parse_bytes
+
+        # Dask warns of any one task above this size, so the data travel in pieces.
+        large = parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold", "10MB"))
+        size = max(large // 2, _LEAST_PIECE)
+        pieces = [
+            self.executor.submit(bytes, parcel[first : first + size], key=f"hglmm-piece-{token}-{first}")
+            for first in range(0, len(parcel), size)
+        ]
+        return self.executor.submit(_joined, *pieces, key=f"hglmm-data-{token}")
+
     def _on_executor(self, token: str, parcel: Any, batches: list[Any]) -> Iterator[Any]:
         finishing: Any = as_completed
         if hasattr(self.executor, "scatter"):
             from distributed import as_completed as finishing
 
-            # As a task's result the data go to each worker once, and, unlike scattered data, outlive a worker.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                parcel = self.executor.submit(bytes, parcel, key=f"hglmm-data-{token}")
+            parcel = self._on_cluster(token, parcel)
         futures = [self.executor.submit(_run_batch, token, parcel, batch) for batch in batches]
         try:
             for future in finishing(futures):

@@ -1,49 +1,123 @@
 """Who may use the cores: NumPy's BLAS, SciPy's BLAS, or our own loops."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
+_lock = threading.RLock()
+
+
+class _Blas:
+    """One library, and the limits that threads have asked of it. Hold `_lock` to use it.
+
+    Where one limit serves the whole process, the lowest that any thread asks for holds, and the last thread to leave
+    restores the user's own.
+    """
+
+    def __init__(self, library: LibController, spare: bool) -> None:
+        self.spare = spare
+        self._get: Callable[[], int] = library.get_num_threads
+        # For OpenBLAS, threadpoolctl 3.8's public setter heeds only the first thread that ever called it.
+        self._set: Callable[[int], object] = getattr(library, "_real_set_num_threads", library.set_num_threads)
+        one_pool = library.internal_api == "openblas" and getattr(library, "threading_layer", None) != "openmp"
+        self._shared = one_pool or self._limit_crosses_threads()
+        self._asked: dict[int, list[int]] = {}
+        """For each thread, its nested limits."""
+        self._before: dict[int | None, int] = {}
+        """The user's own limit: for each thread, or under None for the process."""
+
+    def _limit_crosses_threads(self) -> bool:
+        """By trial, as it depends on the library, its build and the version of threadpoolctl."""
+        before = self._get()
+        other = threading.Thread(target=self._set, args=(2 if before == 1 else 1,))
+        other.start()
+        other.join()
+        if crosses := self._get() != before:
+            self._set(before)
+        return crosses
+
+    def users_limit(self, thread: int) -> int:
+        return self._before.get(None if self._shared else thread) or self._get()
+
+    def enter(self, thread: int, limit: int) -> None:
+        self._before[None if self._shared else thread] = self.users_limit(thread)
+        self._asked.setdefault(thread, []).append(limit)
+        self._apply(thread)
+
+    def leave(self, thread: int) -> None:
+        self._asked[thread].pop()
+        if not self._asked[thread]:
+            del self._asked[thread]
+        self._apply(thread)
+
+    def keep_only(self, thread: int) -> None:
+        self._asked = {one: limits for one, limits in self._asked.items() if one == thread}
+        self._before = {one: limit for one, limit in self._before.items() if one in (thread, None)}
+        if self._before:
+            self._apply(thread)
+
+    def _apply(self, thread: int) -> None:
+        limits = [asked[-1] for one, asked in self._asked.items() if self._shared or one == thread]
+        self._set(min(limits) if limits else self._before.pop(None if self._shared else thread))
 
 
 @cache
-def _libraries() -> list[Any]:
+def _libraries() -> list[_Blas]:
     import scipy.linalg  # noqa: F401  The controller sees only libraries that are loaded.
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [_Blas(one, len(found) > 1 and "numpy" in os.path.basename(os.path.dirname(one.filepath))) for one in found]
+
+
+def _after_fork() -> None:
+    """The other threads are gone, and will never take back their limits."""
+    global _lock
+    _lock = threading.RLock()
+    for library in _libraries() if _libraries.cache_info().currsize else ():
+        library.keep_only(threading.get_ident())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=lambda: _lock.acquire(), after_in_parent=lambda: _lock.release(), after_in_child=_after_fork
+    )
 
 
 def cores() -> int:
     """The threads that a computation may use. It follows the user's own limit on BLAS."""
-    return _allowed.get() or max((library.num_threads for library in _libraries()), default=1)
+    if allowed := _allowed.get():
+        return allowed
+    with _lock:
+        return max((library.users_limit(threading.get_ident()) for library in _libraries()), default=1)
 
 
 @contextmanager
 def blas_threads(parallel: bool) -> Iterator[None]:
     """Give the cores to SciPy's BLAS or to none: NumPy brings a second BLAS, and two pools fight."""
-    libraries = _libraries()
-    before = [library.num_threads for library in libraries]
-    count = cores()
+    count, thread = cores(), threading.get_ident()
+    with _lock:
+        libraries = _libraries()
+        for library in libraries:
+            library.enter(thread, count if parallel and not library.spare else 1)
     token = _allowed.set(count)
-    for library in libraries:
-        spare = len(libraries) > 1 and "numpy" in os.path.basename(os.path.dirname(library.filepath))
-        library.set_num_threads(count if parallel and not spare else 1)
     try:
         yield
     finally:
+        with _lock:
+            for library in libraries:
+                library.leave(thread)
         _allowed.reset(token)
-        for library, threads in zip(libraries, before, strict=True):
-            library.set_num_threads(threads)
 
 
 @contextmanager
@@ -68,14 +142,15 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item], parallel: 
     count = min(cores(), len(items)) if parallel else 1
     if count <= 1:
         return [work(item) for item in items]
-    results: list[Any] = [None] * len(items)
 
-    def share(first: int) -> None:
-        _allowed.set(1)
-        results[first::count] = [work(item) for item in items[first::count]]
+    def share(first: int) -> list[Result]:
+        with one_core():
+            return [work(item) for item in items[first::count]]
 
     others = [_pool(os.getpid()).submit(copy_context().run, share, first) for first in range(1, count)]
-    copy_context().run(share, 0)
-    for other in others:
-        other.result()
-    return results
+    try:
+        own = share(0)
+    finally:
+        wait(others)
+    shares = [own, *(other.result() for other in others)]
+    return [shares[place % count][place // count] for place in range(len(items))]
