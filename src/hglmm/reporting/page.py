@@ -1,22 +1,20 @@
 """The page, and the choice of its plots."""
 
 import base64
-import io
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
-from matplotlib.figure import Figure
 
 from hglmm import plot
 from hglmm.analysis.positions import term_of_kind
 from hglmm.errors import InputError
 from hglmm.io.files import replacing, writable
+from hglmm.io.svg import as_svg
 from hglmm.plot.maps import can_map
+from hglmm.plot.style import visible
 from hglmm.reporting import words
 from hglmm.results.fit import Fit, checked
 from hglmm.results.summary import number
@@ -91,16 +89,7 @@ def _choices(fit: Fit) -> Iterator[Choice]:
 
 def _image(draw: Callable[..., Any]) -> str:
     """As an image, and not as inline markup, so that nothing in a label can act on the page."""
-    figure, buffer = Figure((4.8, 3.6), layout="constrained"), io.BytesIO()
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hglmm", "font.size": 11}),
-        warnings.catch_warnings(),
-    ):
-        # The browser draws the text, with whatever fonts it needs.
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support|constrained_layout")
-        draw(ax=figure.add_subplot())
-        figure.savefig(buffer, format="svg", dpi=170, bbox_inches="tight", metadata={"Date": None})
-    return base64.b64encode(buffer.getvalue()).decode()
+    return base64.b64encode(as_svg(draw)).decode()
 
 
 def report(fit: Fit, path: Any, *, title: str | None = None, command: str | None = None) -> Path:
@@ -119,10 +108,16 @@ def report(fit: Fit, path: Any, *, title: str | None = None, command: str | None
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     environment.filters["number"] = number
     page = environment.get_template("report.html").render(
-        title=title or f"A model of {fit._design.formula.response.text}", fit=fit, summary=fit.summary(), notes=notes,
-        sentences=words.describe(fit), sections=sections, code=words.python_code(fit), command=command,
+        title=title or f"A model of {fit._design.formula.response.text}",
+        fit=fit,
+        summary=fit.summary(),
+        notes=notes,
+        sentences=words.describe(fit),
+        sections=sections,
+        code=words.python_code(fit),
+        command=command,
         version=__version__,
-    )  # fmt: skip
+    )
     with replacing(path) as draft:
-        draft.write_text(page, "utf-8")
+        draft.write_text(visible(page), "utf-8")
     return path
