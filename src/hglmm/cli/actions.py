@@ -1,10 +1,13 @@
 """What the commands do. Each takes its options, and returns its exit status if that is not 0."""
 
+import io
 import json
 import math
 import shlex
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +17,9 @@ import hglmm
 from hglmm.cli import inputs
 from hglmm.errors import DataWarning, InputError, choose, quoted, rows_at, warn
 from hglmm.io import export
-from hglmm.io.files import replacing, writable
+from hglmm.io.files import UnwritableError, as_path, replacing, writable
 from hglmm.io.frames import needing
+from hglmm.io.originals import as_given
 from hglmm.results.fit import Fit
 from hglmm.results.summary import text_table
 
@@ -37,7 +41,7 @@ def _finite(values: Any) -> dict[str, Any]:
 
 def _check_outputs(sources: list[Any], **outputs: Path | None) -> None:
     """Before any long work, and so that no data, nor any file that the command needs, are written over."""
-    taken = {Path(source).resolve() for source in sources}
+    taken = {as_path(source).resolve() for source in sources}
     for kind, path in outputs.items():
         if path is None:
             continue
@@ -49,27 +53,80 @@ def _check_outputs(sources: list[Any], **outputs: Path | None) -> None:
             raise InputError(
                 f"'{path}' is no name for a {kind}. Use one such as model{_SUFFIXES.get(kind, ['.fit'])[0]}."
             )
-        taken.add(path.resolve())
+        if kind == "table":
+            export.check_target(path)
+        taken.add(as_path(path).resolve())
 
 
-def _wrote(path: Path) -> None:
-    print(f"Wrote {path}", file=sys.stderr)
+def _print(*parts: object, sep: str = "\n", end: str = "\n") -> None:
+    try:
+        print(*parts, sep=sep, end=end, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise UnwritableError(f"Cannot write to standard output: {error.strerror or error}.") from None
+
+
+def _deliver(show: Callable[[], object], *files: tuple[Path | None, Callable[[Path], object]]) -> None:
+    """Print, and then write each file that was asked for. One that fails does not stop the others."""
+    failures: list[Exception] = []
+    for step in (show, *(partial(write, path) for path, write in files if path)):
+        try:
+            step()
+        except Exception as error:
+            failures.append(error)
+    # A reader that has stopped listening, such as head, is the least of them.
+    failures = [error for error in failures if not isinstance(error, BrokenPipeError)] or failures
+    if len(failures) > 1 and all(isinstance(error, InputError | OSError) for error in failures):
+        raise InputError(" ".join(map(str, failures)))
+    if failures:
+        raise failures[0]
+
+
+def _wrote(path: Path, layer: str | None = None) -> None:
+    print(f"Wrote {path}" + (f", layer '{layer}'" if layer else ""), file=sys.stderr)
+
+
+def _write_fit(found: Fit, path: Path) -> None:
+    hglmm.save(found, path)
+    _wrote(path)
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    _wrote(path, export.write_table(table, path))
+
+
+def _write_map(found: Fit, new: pd.DataFrame, kind: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure((11, 4.5), layout="constrained"), io.BytesIO()
+    for column, ax in zip(("estimate", "se"), figure.subplots(1, 2), strict=True):
+        hglmm.plot.map(found, new, column=column, kind=kind, ax=ax)
+    # In memory first: not every image library reports a full disk.
+    figure.savefig(buffer, format=path.suffix[1:].casefold(), dpi=150)
+    with replacing(path) as draft:
+        draft.write_bytes(buffer.getvalue())
+    _wrote(path)
 
 
 def demo(options: Any) -> None:
     _check_outputs([], report=options.out)
     sids = hglmm.datasets.load("nc_sids")
     found = hglmm.fit("deaths ~ offset(log(births)) + exponential(lon, lat, sphere=True)", sids, "poisson")
-    print(hglmm.datasets.describe("nc_sids"), found.summary(), sep="\n\n")
     cities = ["Asheville", "Charlotte", "Raleigh", "Wilmington"]
     places = pd.DataFrame({"lon": [-82.55, -80.84, -78.64, -77.95], "lat": [35.60, 35.23, 35.78, 34.23]}, cities)
-    print(
-        "\nPredicted deaths per 1,000 births, with 95% limits:",
-        found.predict(places.assign(births=1000)).round(2),
-        sep="\n",
-    )
-    title = "Sudden infant deaths in North Carolina, 1974–78"
-    print(f"\nReport: {hglmm.report(found, options.out, title=title, command='hglmm demo').resolve()}")
+
+    def show() -> None:
+        _print(hglmm.datasets.describe("nc_sids"), found.summary(), sep="\n\n")
+        _print(
+            "\nPredicted deaths per 1,000 births, with 95% limits:", found.predict(places.assign(births=1000)).round(2)
+        )
+
+    def write(path: Path) -> None:
+        title = "Sudden infant deaths in North Carolina, 1974–78"
+        _print(f"\nReport: {hglmm.report(found, path, title=title, command='hglmm demo').resolve()}")
+
+    _deliver(show, (options.out, write))
 
 
 def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
@@ -90,11 +147,11 @@ def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
 
 def _show(found: Fit, as_json: bool) -> None:
     if not as_json:
-        print(found.summary())
+        _print(found.summary())
         return
     named = {key: _finite(getattr(found, key)) for key in ("params", "bse", "hyperparams")}
     facts = {"llf": found._estimate.record.llf, "nobs": found.nobs, "converged": found.converged, "notes": found.notes}
-    print(json.dumps(named | facts, indent=2))
+    _print(json.dumps(named | facts, indent=2))
 
 
 def fit(options: Any) -> int:
@@ -106,38 +163,34 @@ def fit(options: Any) -> int:
     found = plain = getattr(model, method)(**given)
     if options.integrate:
         found = hglmm.integrate(plain)
-    if options.save:
-        hglmm.save(found, options.save)
-        _wrote(options.save)
-    _show(found, options.json)
-    if options.report:
-        _wrote(hglmm.report(found, options.report, command=shlex.join(["hglmm", *sys.argv[1:]])))
+    command = shlex.join(["hglmm", *sys.argv[1:]])
+    _deliver(
+        partial(_show, found, options.json),
+        (options.save, partial(_write_fit, found)),
+        (options.report, lambda path: _wrote(hglmm.report(found, path, command=command))),
+    )
     return int(not (found.converged and plain.converged))
 
 
 def predict(options: Any) -> None:
-    _check_outputs([options.fit, options.new], table=options.out, map=options.map)
+    # A GeoPackage only gains a layer, so it may also be where the rows come from.
+    adds = options.out is not None and options.out.suffix.casefold() == ".gpkg"
+    _check_outputs([options.fit] if adds else [options.fit, options.new], table=options.out, map=options.map)
     found = hglmm.load(options.fit)
     new = inputs.new_rows(options, found._design)
+    if options.out:
+        export.check_rows(new, options.out)
     predicted = found.predict(new, options.kind, alpha=options.alpha)
     if (blank := predicted["estimate"].isna()).any():
         warn(f"There is no prediction for {rows_at(new.index[blank])}. Look for missing values there.", DataWarning)
-    # A column of the user's that has one of our names is kept, under another.
-    result = new.rename(columns={name: f"{name} (input)" for name in predicted}).assign(**predicted)
-    if options.out:
-        export.write_table(result, options.out)
-        _wrote(options.out)
-    elif not options.map:
-        print(export.as_csv(result), end="")
-    if options.map:
-        from matplotlib.figure import Figure
-
-        figure = Figure((11, 4.5), layout="constrained")
-        for column, ax in zip(("estimate", "se"), figure.subplots(1, 2), strict=True):
-            hglmm.plot.map(found, new, column=column, kind=options.kind, ax=ax)
-        with replacing(options.map) as draft:
-            figure.savefig(draft, dpi=150)
-        _wrote(options.map)
+    if options.out or not options.map:
+        new_as_given = as_given(new, options.new, inputs.reading(options), found._design.new_columns)
+        result = export.beside(new_as_given, predicted)
+    _deliver(
+        lambda: options.out or options.map or _print(export.as_csv(result), end=""),
+        (options.out, lambda path: _write_table(result, path)),
+        (options.map, partial(_write_map, found, new, options.kind)),
+    )
 
 
 def compare(options: Any) -> None:
@@ -146,12 +199,14 @@ def compare(options: Any) -> None:
     table = hglmm.anova(*map(hglmm.load, options.fits))
     table = table.set_axis([str(options.fits[place]) for place in table.index])
     if options.json:
-        print(json.dumps([{"fit": name, **_finite(row)} for name, row in table.iterrows()], indent=2))
+        _print(json.dumps([{"fit": name, **_finite(row)} for name, row in table.iterrows()], indent=2))
         return
     shown = table.drop(columns=["formula", "deviance"]).assign(
         **{c: table[c].map("{:,.2f}".format) for c in ("llf", "aic", "bic")}
     )
-    print(text_table("Fit", shown), "", *(f"{name}: {formula}" for name, formula in table["formula"].items()), sep="\n")
+    _print(
+        text_table("Fit", shown), "", *(f"{name}: {formula}" for name, formula in table["formula"].items()), sep="\n"
+    )
 
 
 def cv(options: Any) -> None:
@@ -160,21 +215,22 @@ def cv(options: Any) -> None:
     for name in (options.group, folds):
         if name and not name.isdecimal() and name not in (kept := found._design.source):
             raise InputError(f"A saved fit keeps only the columns of its model, {quoted(kept, 20)}, and not '{name}'.")
+    if options.out:
+        export.check_rows(pd.DataFrame(index=range(found.nobs)), options.out)
     with ExitStack() as stack:
         client = options.scheduler and stack.enter_context(_connected(options.scheduler))
         result = hglmm.cross_validate(
-            found, int(folds) if folds and folds.isdecimal() else folds, group=options.group, block=options.block,
-            seed=options.seed, n_jobs=options.jobs, executor=client or None,
-        )  # fmt: skip
-    print(json.dumps(_finite(result.scores) | {"failed": result.failed}, indent=2) if options.json else result)
-    if options.out:
-        export.write_table(
-            result.predictions.rename_axis(["row"] * result.predictions.index.nlevels).reset_index(
-                allow_duplicates=True
-            ),
-            options.out,
+            found,
+            int(folds) if folds and folds.isdecimal() else folds,
+            group=options.group,
+            block=options.block,
+            seed=options.seed,
+            n_jobs=options.jobs,
+            executor=client or None,
         )
-        _wrote(options.out)
+    shown = json.dumps(_finite(result.scores) | {"failed": result.failed}, indent=2) if options.json else result
+    rows = result.predictions.rename_axis(["row"] * result.predictions.index.nlevels).reset_index(allow_duplicates=True)
+    _deliver(partial(_print, shown), (options.out, partial(_write_table, rows)))
 
 
 def _connected(address: str) -> Any:

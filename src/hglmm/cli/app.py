@@ -1,7 +1,9 @@
 """The commands and their help. The numeric stack is imported only when one of them runs."""
 
+import os
 import sys
 import warnings
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -49,7 +51,8 @@ def _main(version: Annotated[bool, Option("--version", callback=_version, help="
       hglmm fit nests.xlsx "eggs ~ elevation + exponential(x, y)" \\
           --family poisson --report nests.html
 
-    The exit status is 0; 1 for a fit that did not converge; or 2 for bad input.
+    The exit status is 0; 1 for a fit that did not converge; or 2 for bad input
+    or an output that could not be written.
     """
 
 
@@ -190,7 +193,25 @@ def main() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="hglmm")
+        try:
+            app(prog_name="hglmm")
+        except SystemExit:
+            if sys.stdout:
+                sys.stdout.flush()
+            raise
     except (InputError, OSError, MemoryError) as error:
-        print(f"Error: {reworded(error) or 'The machine ran out of memory.'}", file=sys.stderr)
+        with suppress(OSError):
+            print(f"Error: {reworded(error) or 'The machine ran out of memory.'}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        _drop_unwritten()
+
+
+def _drop_unwritten() -> None:
+    """Python would try a full stream again as it ends, print a second error and change the status."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError), open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())

@@ -1,64 +1,92 @@
-"""Results as files in which the users' labels stay text."""
+"""Results as files in which the users' labels stay text, and their columns stay as they were."""
 
+import os
 import re
-from typing import Any
+from datetime import datetime
 
 import pandas as pd
 
 from hglmm.errors import InputError
-from hglmm.io.files import as_path, replacing
+from hglmm.io import excel, layers
+from hglmm.io.files import as_path, replacing, writable
 from hglmm.io.frames import needing
+from hglmm.io.parquet import as_parquet
+from hglmm.io.values import as_text, natural, texts, unused
 from hglmm.shapes import has_shapes
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".geojson", ".gpkg", "")
-_EXCEL_ROWS = 1_048_575
+_FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
+_NUMBER = re.compile(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?")
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> str:
     """A spreadsheet would run text that starts like a formula; a leading apostrophe stops it."""
-    risky = isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) and not re.fullmatch(r"[-+]?[\d.,]+", cell)
-    return f"'{cell}" if risky else cell
+    if not isinstance(cell, str):
+        return str(cell) if isinstance(cell, datetime) else as_text(cell)
+    return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(frame.drop(columns=frame.geometry.name)) if has_shapes(frame) else frame
 
 
+def beside(rows: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """A column of the user's that has one of the results' names is kept, under another."""
+    taken = {*rows.columns, *results.columns}
+    names = {name: unused(name, taken.__contains__) for name in results if name in rows}
+    if has_shapes(rows) and rows.geometry.name in names:
+        rows = rows.rename_geometry(names[rows.geometry.name])
+    return rows.rename(columns=names).assign(**results)
+
+
 def as_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
-    columns = [one if one.dtype.kind in "fiubM" else one.astype(object).map(_inert) for _, one in _plain(frame).items()]
-    inert = pd.concat(columns, axis=1).rename(columns=_inert)
-    return inert.to_csv(sep=delimiter, index=False, lineterminator="\n")
+    frame = _plain(frame)
+    columns = [natural(column) for _, column in frame.items()]
+    inert = pd.concat([one if one.dtype.kind in "fiubM" else texts(one, _inert) for one in columns], axis=1)
+    # A cell is quoted for the characters that end a row, so both must; outside the quotes, one then suffices.
+    content = inert.to_csv(sep=delimiter, index=False, header=list(map(_inert, frame.columns)), lineterminator="\r\n")
+    parts = content.split('"')
+    parts[::2] = [part.replace("\r\n", "\n") for part in parts[::2]]
+    return '"'.join(parts)
 
 
-def write_table(frame: pd.DataFrame, path: Any) -> None:
-    """As the kind of file that its suffix, one of `SUFFIXES`, names."""
-    suffix = as_path(path).suffix.casefold()
+def check_target(path: str | os.PathLike[str]) -> None:
+    """That this kind of file can be written, with no loss to one that is there."""
+    suffix = (path := as_path(path)).suffix.casefold()
+    if suffix == ".xlsx":
+        excel.check_target(path)
+    elif suffix == ".parquet":
+        needing("pyarrow", "parquet")
+    elif suffix == ".gpkg":
+        layers.check_package(path)
+
+
+def check_rows(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """That this kind of file can hold them."""
+    if (suffix := as_path(path).suffix.casefold()) == ".xlsx":
+        excel.check_rows(frame)
+    elif suffix in (".geojson", ".gpkg") and not has_shapes(frame):
+        raise InputError(f"The rows have no shapes to write to a '{suffix}' file. Write a .csv file.")
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> str | None:
+    """As the kind of file that its suffix, one of `SUFFIXES`, names. For a GeoPackage, the layer is returned."""
+    suffix = (path := writable(path)).suffix.casefold()
+    check_target(path)
+    check_rows(frame, path)
+    if suffix == ".gpkg":
+        return layers.write_package(frame, path)
+    if suffix == ".geojson":
+        layers.write_geojson(frame, path)
+        return None
+    if suffix == ".xlsx":
+        content = excel.as_workbook(_plain(frame))
+    elif suffix == ".parquet":
+        content = as_parquet(frame)
+    else:
+        text = as_csv(frame, "\t" if suffix == ".tsv" else ",")
+        # Without the mark, Excel reads accents in the local code page.
+        content = text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
     with replacing(path) as draft:
-        if suffix == ".xlsx":
-            if len(frame) > _EXCEL_ROWS:
-                raise InputError(
-                    f"A sheet holds {_EXCEL_ROWS:,} rows, not {len(frame):,}. Write a .csv or .parquet file."
-                )
-            _to_excel(_plain(frame), draft)
-        elif suffix == ".parquet":
-            needing("pyarrow", "parquet")
-            mixed = [name for name, one in frame.items() if one.dtype == object]
-            frame.astype(dict.fromkeys(mixed, "string")).to_parquet(draft, index=False)
-        elif suffix in (".geojson", ".gpkg"):
-            if not has_shapes(frame):
-                raise InputError(f"The rows have no shapes to write to a '{suffix}' file. Write a .csv file.")
-            frame.to_file(draft, layer=as_path(path).stem, index=False)
-        else:
-            content = as_csv(frame, "\t" if suffix == ".tsv" else ",")
-            # Without the mark, Excel reads accents in the local code page.
-            draft.write_text(content, "utf-8" if content.isascii() else "utf-8-sig", newline="")
-
-
-def _to_excel(frame: pd.DataFrame, path: Any) -> None:
-    with pd.ExcelWriter(path, engine="xlsxwriter") as writer:
-        sheet = writer.book.add_worksheet("hglmm")
-        sheet.add_write_handler(
-            str, lambda own, row, column, cell, *style: own.write_string(row, column, cell, *style) if cell else None
-        )
-        naive = [one.dt.tz_localize(None) if getattr(one.dtype, "tz", None) else one for _, one in frame.items()]
-        pd.concat(naive, axis=1).to_excel(writer, sheet_name="hglmm", index=False)
+        draft.write_bytes(content)
+    return None

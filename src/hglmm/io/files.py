@@ -14,6 +14,14 @@ from hglmm.memory import TooLargeError
 MAX_UNPACKED = 4_000_000_000
 
 
+class UnwritableError(InputError, OSError):
+    """A file cannot be written. Whatever had its name is as it was."""
+
+    def __init__(self, message: str, number: int | None = None) -> None:
+        super().__init__(message)
+        self.errno = number
+
+
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
@@ -31,28 +39,78 @@ def check_unpacked(archive: zipfile.ZipFile, path: Path, limit: float = MAX_UNPA
         raise TooLargeError(f"'{path}' unpacks to {size / 1e9:,.1f} GB; the limit is {limit / 1e9:g} GB.")
 
 
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """The system's errors name the draft, or no file at all."""
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        why = os.strerror(error.errno) if error.errno else str(error)
+        raise UnwritableError(f"Cannot write '{path}': {why.rstrip('.')}.", error.errno) from error
+
+
+def _is_protected(path: Path) -> bool:
+    """The bits count too, since root is allowed everything."""
+    return not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222)
+
+
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+
+
+def _allowed(path: Path) -> None:
+    folder = Path(os.path.realpath(path)).parent
+    if path.is_dir():
+        why = "it is a folder"
+    elif path.exists() and _is_protected(path):
+        why = "it is write-protected. Choose another name, or allow writing to it"
+    elif is_stream(path):
+        return
+    elif not folder.is_dir():
+        why = f"there is no folder '{folder if path.is_symlink() else path.parent}'"
+    elif os.name != "nt" and _is_protected(folder):  # Windows marks folders read-only for other reasons.
+        why = f"the folder '{folder}' is write-protected"
+    else:
+        return
+    raise UnwritableError(f"Cannot write '{path}': {why}.")
+
+
+def is_stream(path: Path) -> bool:
+    """A device or a pipe, which cannot be replaced."""
+    return path.exists() and not path.is_file()
+
+
 def writable(path: Any) -> Path:
-    if (found := as_path(path)).is_dir() or not found.parent.is_dir():
-        why = "it is a folder" if found.is_dir() else f"there is no folder '{found.parent}'"
-        raise InputError(f"Cannot write '{found}': {why}.")
+    """`path`, if a trial shows that its folder takes a file, and its disk is not full."""
+    with _naming(found := as_path(path)):
+        _allowed(found)
+        if not is_stream(found):
+            trial = _draft_of(Path(os.path.realpath(found)))
+            try:
+                trial.write_bytes(b"\0")
+            finally:
+                trial.unlink(missing_ok=True)
     return found
 
 
 @contextmanager
 def replacing(path: Any) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` only once it is whole."""
-    target = writable(path)
-    if target.exists() and not target.is_file():
-        yield target  # A device or a pipe cannot be replaced.
-        return
-    target = target.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
-    try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with _naming(given := as_path(path)):
+        _allowed(given)
+        if is_stream(given):
+            yield given
+            return
+        target = Path(os.path.realpath(given))
+        draft = _draft_of(target)
+        try:
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """Files whose columns have types of their own: Parquet, and the geographic ones."""
 
 from collections.abc import Collection
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
         frame = _with_positions(needing("geopandas", "geo").read_parquet(path)) if shapes else pd.read_parquet(path)
         # Beside a gap, whole numbers arrive as floats, which would merge long ids.
         for name in (field.name for field in schema if field.type in ("int64", "uint64") and field.name in frame):
-            if frame[name].dtype.kind == "f" and frame[name].abs().max() > 2**53:
+            if frame[name].dtype.kind == "f" and frame[name].abs().max() >= 2**53:
                 frame[name] = pd.read_parquet(path, columns=[name], dtype_backend="numpy_nullable")[name].array
     except Exception as error:
         raise InputError(f"It is not a Parquet file that can be read: {error}") from None
@@ -42,11 +43,26 @@ def read_geographic(path: Path, layer: str | None) -> pd.DataFrame:
         if layer is None and len(layers) > 1:
             raise InputError(f"It has the layers {quoted(layers, 10)}. Choose one with --sheet.")
         frame = geopandas.read_file(path.resolve(), layer=layer and choose("layer", layer, layers))
+        _mend_long_ids(frame, path, layer)
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"It is not a GeoJSON file, GeoPackage or shapefile that can be read: {error}") from None
     return (_with_positions(frame) if hasattr(frame, "crs") else frame).set_axis(range(1, len(frame) + 1))
+
+
+def _mend_long_ids(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
+    """Beside a gap, whole numbers arrive as floats. They are read again, without the gaps."""
+    if not (large := [name for name, one in frame.items() if one.dtype.kind == "f" and one.abs().max() >= 2**53]):
+        return
+    pyogrio = needing("pyogrio", "geo")
+    about = pyogrio.read_info(path.resolve(), layer=layer)
+    read = partial(pyogrio.read_dataframe, path.resolve(), layer=layer, read_geometry=False, fid_as_index=True)
+    for name, dtype in zip(about["fields"], about["dtypes"], strict=True):
+        if name in large and dtype == "int64":
+            escaped = name.replace('"', '""' if about["driver"] == "GPKG" else r"\"")
+            present = read(columns=[name], where=f'"{escaped}" IS NOT NULL')[name]
+            frame[name] = present.astype("Int64").reindex(read(columns=[name]).index).array
 
 
 def _with_positions(frame: Any) -> pd.DataFrame:
