@@ -135,6 +135,14 @@ def test_ids_that_a_float_holds_and_ids_that_are_a_tables_key(run):
     assert run("predict a.fit new.gpkg")[1].splitlines()[1].startswith(f"{ID},")
 
 
+def test_features_keep_their_ids_and_their_bracketed_labels(run):
+    feature = points(1, label=["[1]"], list=[[1, 2]]).to_geo_dict()["features"][0] | {"id": ID}
+    Path("new.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
+    assert run("predict a.fit new.geojson --out p.geojson")[0] == 0
+    found = json.loads(Path("p.geojson").read_text())["features"][0]["properties"]
+    assert (found["id"], found["label"]) == (ID, "[1]")
+
+
 def test_a_zoned_time_that_the_model_reads_keeps_its_zone(run):
     times = [f"2024-01-{day:02}T12:00:00+02:00" for day in range(1, 13)]
     ROWS.assign(z=times).to_csv("times.csv", index=False)

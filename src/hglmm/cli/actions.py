@@ -70,7 +70,8 @@ def _print(*parts: object, sep: str = "\n", end: str = "\n") -> None:
 def _deliver(show: Callable[[], object], *files: tuple[Path | None, Callable[[Path], object]]) -> None:
     """Print, and then write each file that was asked for. One that fails does not stop the others."""
     failures: list[Exception] = []
-    for step in (show, *(partial(write, path) for path, write in files if path)):
+    steps: list[Callable[[], object]] = [show, *(partial(write, path) for path, write in files if path)]
+    for step in steps:
         try:
             step()
         except Exception as error:
@@ -187,7 +188,7 @@ def predict(options: Any) -> None:
         new_as_given = as_given(new, options.new, inputs.reading(options), found._design.new_columns)
         result = export.beside(new_as_given, predicted)
     _deliver(
-        lambda: options.out or options.map or _print(export.as_csv(result), end=""),
+        lambda: None if options.out or options.map else _print(export.as_csv(result), end=""),
         (options.out, lambda path: _write_table(result, path)),
         (options.map, partial(_write_map, found, new, options.kind)),
     )

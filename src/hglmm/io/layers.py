@@ -47,6 +47,14 @@ def _field(column: pd.Series, driver: str, kept: tuple[str, ...]) -> pd.Series:
     return column if kind in kept and not any(isinstance(one, datetime) for one in values) else texts(column)
 
 
+def _may_spot_json(frame: pd.DataFrame) -> bool:
+    """GDAL can write text in brackets as JSON, which suits lists and records, unless a label looks like one."""
+    values = [one for _, column in frame.items() if column.dtype.kind in "OU" for one in cells(column)]
+    return any(map(is_nested, values)) and not any(
+        isinstance(one, str) and one.startswith(("[", "{")) for one in values
+    )
+
+
 def _write(frame: pd.DataFrame, target: Path | io.BytesIO, layer: str, driver: str) -> None:
     # Dates and bytes reach GDAL as such only through Arrow.
     kept = () if not find_spec("pyarrow") else ("date", "bytes") if driver == "GPKG" else ("date",)
@@ -58,11 +66,8 @@ def _write(frame: pd.DataFrame, target: Path | io.BytesIO, layer: str, driver: s
     if driver == "GPKG":
         options = {"FID": key, "GEOMETRY_NAME": geometry}
     else:
-        nested = any(
-            is_nested(one) for _, column in others.items() if column.dtype.kind == "O" for one in cells(column)
-        )
         known = needing("pyogrio", "geo").__gdal_version__ >= (3, 8)
-        options = {"AUTODETECT_JSON_STRINGS": "NO"} if known and not nested else {}
+        options = {"AUTODETECT_JSON_STRINGS": "NO"} if known and not _may_spot_json(others) else {}
     needing("pyogrio", "geo").write_dataframe(
         type(frame)(fields | {geometry: shapes.rename(geometry)}, geometry=geometry),
         target,
@@ -98,8 +103,14 @@ def _is_database(path: Path) -> bool:
         return file.read(16) == b"SQLite format 3\0"
 
 
-def _names(database: sqlite3.Connection) -> set[str]:
-    return {name.casefold() for (name,) in database.execute("SELECT name FROM sqlite_master")}
+def _names(database: sqlite3.Connection, but_for: str | None = None) -> set[str]:
+    """Of tables, views, indexes and triggers, but for those of one layer."""
+    found = database.execute("SELECT name, tbl_name FROM sqlite_master")
+    return {
+        name.casefold()
+        for name, table in found
+        if not (but_for and (table == but_for or table.startswith(f"rtree_{but_for}_")))
+    }
 
 
 def check_package(path: Path) -> None:
@@ -142,8 +153,7 @@ def _check_whole(draft: Path, layer: str, rows: int, names: set[str]) -> None:
     with closing(sqlite3.connect(draft)) as database:
         escaped = layer.replace('"', '""')
         count = database.execute(f'SELECT count(*) FROM "{escaped}"').fetchone()[0]
-        # A layer's index and triggers are made anew with it.
-        lost = {name for name in names - _names(database) if layer.casefold() not in name}
+        lost = names - _names(database)
         indexed = any(name.startswith(f"rtree_{layer.casefold()}_") for name in _names(database))
         if lost or count != rows or not indexed or database.execute("PRAGMA quick_check").fetchone()[0] != "ok":
             raise sqlite3.DatabaseError("the new file is not whole")
@@ -157,7 +167,8 @@ def write_package(frame: pd.DataFrame, path: Path) -> str:
                 if _is_database(path):
                     with closing(sqlite3.connect(path)) as original:
                         original.backup(copy)
-                layer, names = _layer_name(copy, path.stem), _names(copy)
+                layer = _layer_name(copy, path.stem)
+                names = _names(copy, but_for=layer)
             _write(frame, draft, layer, "GPKG")
             _check_whole(draft, layer, len(frame), names)
             check_package(path)

@@ -22,7 +22,7 @@ def as_given(rows: pd.DataFrame, path: Path, reading: tables.Reading, wanted: Co
         return rows  # A pipe can be read only once.
     with path.open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
-    if path.suffix.casefold() in tables.GEO_SUFFIXES:
+    if is_geographic := path.suffix.casefold() in tables.GEO_SUFFIXES:
         stored = _from_geographic(rows, path, reading.sheet)
     elif is_parquet:
         stored = _from_parquet(rows, path)
@@ -33,7 +33,7 @@ def as_given(rows: pd.DataFrame, path: Path, reading: tables.Reading, wanted: Co
         is_recoded = name in wanted and rows.iloc[:, place].isna().sum() > column.isna().sum()
         if name not in reading.text and not is_recoded:
             rows.isetitem(place, column.set_axis(rows.index))
-    return _with_key(rows, path, reading.sheet) if path.suffix.casefold() == ".gpkg" else rows
+    return _with_key(rows, path, reading.sheet) if is_geographic else rows
 
 
 def _place(rows: pd.DataFrame, name: str) -> int | None:
@@ -89,12 +89,14 @@ def _from_geographic(rows: pd.DataFrame, path: Path, layer: str | None) -> dict[
 
 
 def _with_key(rows: pd.DataFrame, path: Path, layer: str | None) -> pd.DataFrame:
-    """GDAL does not count a table's key among its columns. One with a name of the user's own is likely their id."""
+    """GDAL counts neither a table's key nor the features' ids as a column. Unless they are its own, they become one."""
     pyogrio = frames.needing("pyogrio", "geo")
-    key = pyogrio.read_info(path.resolve(), layer=layer).get("fid_column")
-    if key and key.casefold() not in ("fid", "fid (own)") and key not in rows:
+    about = pyogrio.read_info(path.resolve(), layer=layer)
+    key = {"GPKG": about.get("fid_column"), "GeoJSON": "id"}.get(about["driver"])
+    if key and key.casefold() not in ("fid", "fid (own)") and key not in about["fields"] and key not in rows:
         ids = pyogrio.raw.read(path.resolve(), layer=layer, columns=[], return_fids=True)[1]
-        rows.insert(0, key, ids)
+        if about["driver"] == "GPKG" or (ids != np.arange(len(ids))).any():
+            rows.insert(0, key, ids)
     return rows
 
 

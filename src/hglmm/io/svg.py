@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import IO, Any
 
 import matplotlib
+import numpy as np
 from matplotlib.backend_bases import GraphicsContextBase
 from matplotlib.backends.backend_mixed import MixedModeRenderer
 from matplotlib.backends.backend_svg import FigureCanvasSVG, RendererSVG
@@ -56,7 +57,7 @@ class _Renderer(RendererSVG):
 
 
 class _Canvas(FigureCanvasSVG):
-    def print_svg(self, filename: IO[bytes], *, bbox_inches_restore: Any = None, **_: object) -> None:  # type: ignore[override]
+    def print_svg(self, filename: IO[bytes], *, bbox_inches_restore: Any = None, **_: object) -> None:
         self.figure.dpi = _POINTS_PER_INCH
         width, height = self.figure.get_size_inches()
         points = width * _POINTS_PER_INCH, height * _POINTS_PER_INCH
@@ -71,8 +72,8 @@ class _Canvas(FigureCanvasSVG):
 def _is_crowded(figure: Figure) -> bool:
     renderer = _Renderer(*figure.bbox.size, io.StringIO())
     boxes = ((ax.get_tightbbox(renderer, for_layout_only=True), ax.bbox) for ax in figure.axes)
-    labels = sum(outer.size - inner.size for outer, inner in boxes if outer)
-    return bool((labels > _MOST_FOR_LABELS * figure.bbox.size).any())
+    labels = sum(np.subtract(outer.size, inner.size) for outer, inner in boxes if outer)
+    return bool((labels > _MOST_FOR_LABELS * np.array(figure.bbox.size)).any())
 
 
 def as_svg(draw: Callable[..., object]) -> bytes:

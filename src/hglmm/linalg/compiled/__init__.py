@@ -32,7 +32,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     """Compiled on first call and cached on disk, where some directory can be written to."""
     # Sums may be reordered, but NaN and infinity keep their meaning: failed pivots are found by them.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    dispatcher = numba.njit(function, **options)
+    dispatcher: Any = numba.njit(function, **options)
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _OptionalCache(function)  # What cache=True does, which takes no class of ours.
     return dispatcher
