@@ -134,7 +134,9 @@ def trial(seed: int, show: bool = False) -> dict[str, Any]:
         "raw_gap": ends["llf"].max() - fit.llf,
         "converged": fit.converged,
         "nan": not np.isfinite([*numbers, fit.llf]).all(),
-        "unsound": any(one.startswith(("Separation", "The latent variance")) for one in messages),
+        "unsound": any(
+            one.startswith(("Separation", "The latent variance", "The data cannot determine")) for one in messages
+        ),
         "warning": "; ".join(messages),
     }
 

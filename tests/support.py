@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import hglmm
 from hglmm.estimators.objective import METHODS, Objective
@@ -15,6 +16,9 @@ from hglmm.solvers.choice import make_solver
 from hglmm.terms.kernels import KERNELS
 
 DATA = Path(__file__).parent / "data"
+
+MAY_REACH_A_RIDGE = pytest.mark.filterwarnings("ignore:The data cannot determine 'Intercept', which goes with")
+"""For tests on so few rows that a range may stop at its bound, which is rightly warned of."""
 
 TERMS = [
     "(1 | g)",

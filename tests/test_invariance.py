@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CONTEXT, assert_same_fit, fitted, layout, table
+from support import CONTEXT, MAY_REACH_A_RIDGE, assert_same_fit, fitted, layout, table
 
 import hglmm
 
@@ -49,6 +49,7 @@ def test_a_shift_in_time(shift, term):
     assert_same_fit(refit(f"r ~ z + {term}", data.assign(t=data["t"] + shift)), fitted(f"r ~ z + {term}"))
 
 
+@MAY_REACH_A_RIDGE
 @given(st.integers(0, 50), SOLVERS, st.sampled_from(["reml", "ml"]))
 def test_binomial_rows_grouped_or_split(seed, solver, method):
     truth = {"exponential.variance": 1, "exponential.range": 0.3, "g.variance": 1}
@@ -62,6 +63,7 @@ def test_binomial_rows_grouped_or_split(seed, solver, method):
     np.testing.assert_allclose([second.params, second.bse], [first.params, first.bse], atol=5e-3 * first.bse.min())
 
 
+@MAY_REACH_A_RIDGE
 @given(seed=st.integers(0, 50), solver=SOLVERS, family=st.sampled_from(["gaussian", "beta", "negative_binomial"]))
 def test_saving_and_loading(tmp_path, seed, solver, family):
     fit = hglmm.fit(FIELD, table(50, seed, family), family, solver=solver)

@@ -190,7 +190,8 @@ def test_the_poisson_limit_and_the_ridge():
     assert "Poisson limit" in fit.notes[0] and fit.llf == pytest.approx(
         hglmm.fit("r ~ z", data, "poisson").llf, abs=1e-4
     )
-    trend = hglmm.fit("r ~ exponential(x)", data.assign(r=np.round(np.exp(5 + 3 * data["x"]))), "poisson")
+    with pytest.warns(hglmm.ConvergenceWarning, match="cannot determine 'Intercept'"):
+        trend = hglmm.fit("r ~ exponential(x)", data.assign(r=np.round(np.exp(5 + 3 * data["x"]))), "poisson")
     assert trend.converged and "only its ratio to the variance" in trend.notes[0]
 
 
@@ -256,5 +257,5 @@ def test_arma_on_monthly_dates_reaches_the_maximum_and_says_what_a_step_is():
     truth = {"ar1.variance": 1, "ar1.rho": 0.993}
     data = hglmm.simulate("r ~ ar1(day)", months, "poisson", params=[2], hyperparams=truth, seed=0)
     fit = hglmm.fit("r ~ arma(day, p=1, q=0)", data, "poisson")
-    assert "at least 28 apart" in fit.notes[0]
+    assert "arma counts in steps of 1 month" in str(fit.summary())
     assert fit.llf == pytest.approx(hglmm.fit("r ~ ar1(day)", data, "poisson").llf, abs=1e-3)

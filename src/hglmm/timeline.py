@@ -56,12 +56,12 @@ class Timeline:
     """Times in `zone`. By the `calendar` a day is a day even when the clocks change; otherwise time is as it elapsed.
 
     Where times are whole months apart, `anchor` is their distance from the start of a month, and every month is
-    equally long. The default counts elapsed days, and reads a time without a zone as UTC.
+    equally long.
     """
 
-    zone: tzinfo | None = None
-    calendar: bool = False
-    anchor: np.timedelta64 | None = None
+    zone: tzinfo | None
+    calendar: bool
+    anchor: np.timedelta64 | None
 
     @classmethod
     def of(cls, column: pd.Series) -> "Timeline":

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
-from support import CONTEXT, table
+from support import CONTEXT, MAY_REACH_A_RIDGE, table
 
 import hglmm
 
@@ -17,6 +17,7 @@ def is_tested(small, large):
     return bool(hglmm.anova(small, large)["pvalue"].notna().any())
 
 
+@MAY_REACH_A_RIDGE
 @pytest.mark.parametrize(
     ("small", "large", "nested"),
     [

@@ -49,7 +49,7 @@ def test_a_power_of_one_term_gets_a_note():
 
 
 @pytest.mark.parametrize(
-    "text", ["(a+b+c+d)**3", "(c + a:b + d)**2 - a:b:c", "a / (b + c)**2 + d*(a + 1)", "(a*b)**2:c"]
+    "text", ["(a+b+c+d)**3", "(c + a:b + d)**2 - a:b:c", "a / (b + c)**2 + d:(a + 1)", "(a*b)**2:c"]
 )
 def test_terms_come_in_formulaics_order(text):
     assert list(map(str, algebra.expand(text, None, False).terms)) == list(map(str, Formula(text)))

@@ -118,6 +118,6 @@ def test_counts_may_be_off_by_rounding(precision):
     data["p"] = (data["won"] / 100).astype(precision)
     expected = hglmm.fit("won ~ x", data, "binomial", trials="n").llf
     assert hglmm.fit("I(p * n) ~ x", data, "binomial", trials="n").llf == expected
-    assert hglmm.fit("cbind(p * n, n - p * n) ~ x", data.astype({"p": float}).round(6), "binomial").llf == expected
+    assert hglmm.fit("cbind(p * n, n - p * n) ~ x", data.assign(p=data["won"] / 100), "binomial").llf == expected
     with pytest.raises(hglmm.InputError, match="not a whole number"):
         hglmm.fit("I(p * n - 0.01) ~ x", data, "binomial", trials="n")

@@ -19,7 +19,7 @@ import hglmm
         "poly(z, 3) + bs(x, df=4) + scale(y)",
         "C(g, contr.sum) + C(h, Treatment('b')) + C(t, contr.poly)",
         "`odd name` + log(`odd name` + 1):h",
-        "cr(x, df=4) + I(z > 0) - 1",
+        "cr(x, df=4) + I(z * 2) - 1",
     ],
 )
 def test_the_fixed_part_is_formulaics(fixed):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import CONTEXT, LIKELIHOOD_FAMILIES, TERMS, landscape, numeric_gradient, table
+from support import CONTEXT, LIKELIHOOD_FAMILIES, MAY_REACH_A_RIDGE, TERMS, landscape, numeric_gradient, table
 
 import hglmm
 from hglmm.families import FAMILIES
@@ -35,6 +35,7 @@ def test_gradient_for_every_family(family, link, method):
     assert_gradient(model, method)
 
 
+@MAY_REACH_A_RIDGE
 @pytest.mark.parametrize("method", ["reml", "ml"])
 def test_the_gaussian_likelihood_is_the_closed_form(method):
     data = table(family="gaussian")

@@ -10,7 +10,7 @@ import networkx
 import numpy as np
 import pandas as pd
 import pytest
-from support import CONTEXT, DATA, ROADS, TERMS, awkward, fitted, layout, read, table
+from support import CONTEXT, DATA, MAY_REACH_A_RIDGE, ROADS, TERMS, awkward, fitted, layout, read, table
 
 import hglmm
 from hglmm import memory
@@ -25,6 +25,7 @@ def assert_survives(fit, tmp_path, context=None):
     assert str(loaded.summary()) == str(fit.summary())
 
 
+@MAY_REACH_A_RIDGE
 @pytest.mark.parametrize("term", TERMS[::3] + TERMS[-4:])
 def test_terms_survive(term, tmp_path):
     assert_survives(fitted(f"r ~ bs(z, df=4) + h + {term}"), tmp_path)

@@ -90,10 +90,13 @@ def test_simulating_says_that_it_ignores_weights_that_count_rows():
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_the_variogram_of_a_sound_model_follows_its_line(family):
     formula, values = "r ~ z + exponential(x, y)", {"exponential.variance": 0.6, "exponential.range": 0.08}
-    data = hglmm.simulate(formula, layout(400), family, params=[-0.3, 0.4], hyperparams=values, seed=0)
-    found = hglmm.variogram(hglmm.fit(formula, data, family, restarts=False), kind="marginal")
-    assert (found["semivariance"] / found["fitted"]).mean() == pytest.approx(1, abs=0.07)
-    assert found["semivariance"].between(found["lower"], found["upper"]).mean() > 0.85
+    tables = []
+    for seed in range(6):
+        data = hglmm.simulate(formula, layout(400), family, params=[-0.3, 0.4], hyperparams=values, seed=seed)
+        tables.append(hglmm.variogram(hglmm.fit(formula, data, family, restarts=False), kind="marginal"))
+    found = pd.concat(tables)
+    assert (found["semivariance"] / found["fitted"]).mean() == pytest.approx(1, abs=0.05)
+    assert found["semivariance"].between(found["lower"], found["upper"]).mean() > 0.9
     wrong = hglmm.variogram(hglmm.fit("r ~ z", data, family), kind="marginal")
     assert family == "binomial" or (wrong["semivariance"] > wrong["upper"]).mean() > 0.5
 

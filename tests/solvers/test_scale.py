@@ -1,7 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import LIKELIHOOD_FAMILIES, assert_same_fit, fitted, landscape, layout, numeric_gradient, table
+from support import (
+    LIKELIHOOD_FAMILIES,
+    MAY_REACH_A_RIDGE,
+    assert_same_fit,
+    fitted,
+    landscape,
+    layout,
+    numeric_gradient,
+    table,
+)
 
 import hglmm
 from hglmm import memory
@@ -18,6 +27,7 @@ def no_fill(monkeypatch):
     monkeypatch.setattr(sparse, "INCOMPLETE_FROM", 0)
 
 
+@MAY_REACH_A_RIDGE
 @pytest.mark.parametrize("family", LIKELIHOOD_FAMILIES)
 def test_the_sparse_solver_fits_every_family_as_the_dense_one_does(family):
     dense, found = (fitted(FIELD, family, solver=solver) for solver in ("dense", "sparse"))

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from hglmm.analysis.positions import positions, term_of_kind
 from hglmm.arrays import Array, generator, unique_rows
-from hglmm.errors import InputError, check_count
+from hglmm.errors import DataWarning, InputError, check_count, warn
 from hglmm.estimators.estimate import posterior_variances
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.areal import Areal
@@ -100,6 +100,8 @@ def _links(fit: Fit, graph: Any, id: Any, coords: Any, k: int, sphere: bool) -> 
             raise InputError("Give id=, the column that joins the rows to the graph.")
         ids = fit._design.column(areal[1].inputs[0] if id is None and areal else id, "id")
         read = Graph.read(graph, ids, "weight", islands=True)
+        for note in read.one_way:
+            warn(note, DataWarning)
         return read.levels.codes(ids), read.adjacency("weight")
     if areal and coords is None:
         return fit._design.rows.sites[areal[0].label].points[:, 0].astype(int), areal[1].adjacency

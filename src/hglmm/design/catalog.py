@@ -119,7 +119,7 @@ _BUILDERS: dict[str, Callable[[Arguments], Pattern]] = {
     "icar": partial(_on_graph, areal.Icar),
     "bym2": partial(_on_graph, areal.Bym2),
     "leroux": partial(_on_graph, areal.Leroux),
-    "network": partial(_on_graph, networks.Network),
+    "network": lambda arguments: _on_graph(networks.Network, arguments, arguments.column("by")),
     "tail_down": partial(_on_graph, networks.TailDown),
     "tail_up": lambda arguments: _on_graph(networks.TailUp, arguments, arguments.column("weight")),
     "known": _known,

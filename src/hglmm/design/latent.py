@@ -59,7 +59,7 @@ def build(written: Grouping | Call, scope: Scope, taken: list[str]) -> Locator:
         correlated = isinstance(written, Grouping) and written.correlated
         amplitude = Amplitude(names, _loadings(source, scope), pattern.typical_variance, correlated)
     except InputError as error:
-        raise InputError(f"In {written.text[:200]}: {error}") from None
+        raise type(error)(f"In {written.text[:200]}: {error}") from None
     free = (name for name in (label, *(f"{label}_{count}" for count in range(2, len(taken) + 3))) if name not in taken)
     inputs = {expression.text: expression for expression in expressions(written)}
     return Locator(Term(next(free), written.text, amplitude, pattern), inputs, source)

@@ -118,7 +118,8 @@ def _involved(null: Array, jacobian: Array, items: Sequence[Parameter]) -> list[
 def _null_space(
     problem: Problem, solver: Solver, space: Space, x: Array, eta: Array, tolerance: float
 ) -> tuple[Array, Array, list[Parameter]]:
-    """Orthonormal null directions (h, k) in the search's coordinates, ∂values/∂x (h, h), and those h parameters.
+    """Orthonormal null directions (h, k) in the search's coordinates, ∂values/∂x (h, h) with its rows freed of their
+    units, and those h parameters.
 
     A family's own parameter takes part only where it is a variance and no more. Otherwise the shape of the
     distribution tells of it too.
@@ -153,4 +154,5 @@ def _null_space(
         raise InfeasibleError("the information is not finite")
     scale = np.sqrt(np.maximum(whole, 1e-300))
     roots, vectors = np.linalg.eigh(left / np.outer(scale, scale))
-    return np.linalg.qr(vectors[:, roots < tolerance] / scale[:, None])[0], jacobian, items
+    null = np.linalg.qr(vectors[:, roots < tolerance] / scale[:, None])[0]
+    return null, jacobian / np.abs(jacobian).max(axis=1, keepdims=True).clip(1e-300), items

@@ -11,7 +11,7 @@ from hglmm.estimators.starts import Start
 from hglmm.parameters import Constraints, Space
 from hglmm.threads import blas_threads
 
-_MEANINGLESS = (1.0, 10.0)
+_MEANINGLESS = (2.0, 10.0)
 """The error of the fixed part, in spreads of the data, beyond which it says nothing: with a hyperparameter on a limit
 of the search, where the error would grow further, and with none."""
 

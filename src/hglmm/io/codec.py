@@ -12,7 +12,7 @@ from scipy import sparse
 
 from hglmm import dates, memory
 from hglmm.arrays import Array
-from hglmm.terms.graphs import edge_table, is_square, square_matrix
+from hglmm.terms.graphs import ORDERED, edge_table, is_square, square_matrix
 
 
 def _zone_name(zone: tzinfo) -> str | None:
@@ -126,7 +126,7 @@ class Codec:
             found = matrix.tocoo()
             return {"matrix": [self.pack(levels.labels), *map(self.put, (found.row, found.col, found.data))]}
         edges, declared = edge_table(given)
-        edges = edges[[name for name in ("from", "to", "weight", "length") if name in edges]]
+        edges = edges[[name for name in ("from", "to", "weight", "length", ORDERED) if name in edges]]
         ends = {"from": [*edges["from"], *declared], "to": [*edges["to"], *[None] * len(declared)]}
         whole = edges.reset_index(drop=True).reindex(range(len(edges) + len(declared)))
         return {"table": self.pack_frame(whole.assign(**{k: pd.Series(v, dtype=object) for k, v in ends.items()}))}

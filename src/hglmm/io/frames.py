@@ -11,6 +11,7 @@ import pandas as pd
 from hglmm.columns import is_text
 from hglmm.errors import InputError, choose, quoted
 from hglmm.io.cells import Column, Doubt, number
+from hglmm.shapes import centres
 
 
 def needing(module: str, extra: str) -> Any:
@@ -70,8 +71,7 @@ def _with_positions(frame: Any) -> pd.DataFrame:
     names = ("lon", "lat") if frame.crs and frame.crs.is_geographic else ("x", "y")
     if {str(name).casefold() for name in frame.columns} & set(names):
         return frame
-    centres = frame.geometry.set_crs(None, allow_override=True).centroid
-    return frame.assign(**{names[0]: centres.x, names[1]: centres.y})
+    return frame.assign(**dict(zip(names, centres(frame.geometry), strict=True)))
 
 
 def settled(

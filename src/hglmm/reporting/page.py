@@ -10,11 +10,10 @@ import jinja2
 
 from hglmm import plot
 from hglmm.analysis.positions import term_of_kind
-from hglmm.errors import InputError
+from hglmm.errors import InputError, visible
 from hglmm.io.files import replacing, writable
 from hglmm.io.svg import as_svg
 from hglmm.plot.maps import can_map
-from hglmm.plot.style import visible
 from hglmm.reporting import words
 from hglmm.results.fit import Fit, checked
 from hglmm.results.summary import number

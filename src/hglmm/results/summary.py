@@ -1,18 +1,22 @@
 """A fit at a glance, as text or as HTML."""
 
+import html
 import textwrap
 from contextlib import suppress
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglmm.arrays import Values
-from hglmm.errors import UnavailableError
+from hglmm.errors import UnavailableError, visible
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term
+
+
+def escape(text: str) -> str:
+    return html.escape(visible(text))
 
 
 def number(value: Any) -> str:

@@ -22,8 +22,8 @@ class Times:
 
     def __init__(self, column: pd.Series, copies: pd.Series | None, legacy: bool) -> None:
         self.column, self.name, self.dated, self.legacy = column, str(column.name), holds_dates(column), legacy
-        self._timeline = Timeline.of(column) if self.dated and not legacy else Timeline()
-        self._origin = (self._timeline.ticks(column) if self.dated else numbers(column)).min()
+        self._timeline = Timeline.of(column) if self.dated and not legacy else None
+        self._origin = (self._timeline.ticks(column) if self._timeline else self._numbers(column)).min()
         self.elapsed = self.since(column)
         codes = np.zeros(len(column)) if copies is None else pd.factorize(copies)[0]
         steps = np.diff(unique_rows(np.column_stack([codes, self.elapsed]))[0], axis=0)
@@ -34,14 +34,17 @@ class Times:
         step = 0.0 if legacy else common_step(self.lags)
         self.step = step if np.median(self.lags) <= _SPARSEST * step else 0.0
 
+    def _numbers(self, column: pd.Series) -> Array:
+        return numbers(moments(column) if self.dated else column)
+
     def since(self, column: pd.Series) -> Array:
         """From the first time of the fit."""
         if holds_dates(column) != self.dated:
             kinds = ("dates", "numbers") if self.dated else ("numbers", "dates")
             raise InputError(f"'{column.name}' held {kinds[0]} in the fit, but holds {kinds[1]} here.")
-        if self.dated:
+        if self._timeline:
             return self._timeline.since(self._timeline.ticks(column), self._origin)
-        since = numbers(column) - self._origin
+        since = self._numbers(column) - self._origin
         # A shift of the origin must not turn whole lags into fractions by rounding.
         close = np.abs(since - np.round(since)) <= 1e-15 * (np.abs(since) + abs(self._origin))
         return np.where(close, np.round(since), since)

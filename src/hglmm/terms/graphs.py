@@ -22,7 +22,7 @@ _BYTES_PER_EDGE = 200
 """An edge's row of the table, with its two labels, and the sorted copies of its codes."""
 _BYTES_PER_ENTRY = 64
 """An entry of a sparse matrix, with the copies that put it in order and test its symmetry."""
-_ORDERED = "from_to_only"
+ORDERED = "from_to_only"
 """A column that marks the edges of a graph whose own type tells the two directions apart."""
 
 
@@ -73,7 +73,7 @@ def square_matrix(frame: pd.DataFrame, bytes_per_entry: float = _BYTES_PER_ENTRY
 
 
 def _ordered(sources: pd.Index, targets: pd.Index, values: Array) -> pd.DataFrame:
-    return pd.DataFrame({"from": sources, "to": targets, "weight": values, "length": values, _ORDERED: 1.0})
+    return pd.DataFrame({"from": sources, "to": targets, "weight": values, "length": values, ORDERED: 1.0})
 
 
 def edge_table(given: Any) -> tuple[pd.DataFrame, list[Any]]:
@@ -91,12 +91,12 @@ def edge_table(given: Any) -> tuple[pd.DataFrame, list[Any]]:
         neighbors, weights = given.neighbors, given.weights
         _require(sum(map(len, neighbors.values())), _BYTES_PER_EDGE)
         rows = [(i, j, w, w) for i in neighbors for j, w in zip(neighbors[i], weights[i], strict=True)]
-        return pd.DataFrame(rows, columns=["from", "to", "weight", "length"]).assign(**{_ORDERED: 1.0}), list(neighbors)
+        return pd.DataFrame(rows, columns=["from", "to", "weight", "length"]).assign(**{ORDERED: 1.0}), list(neighbors)
     if hasattr(given, "is_directed"):
         _require(given.number_of_edges(), _BYTES_PER_EDGE)
         rows = [(i, j, d.get("weight", 1), d.get("length", d.get("weight", 1))) for i, j, d in given.edges(data=True)]
         table = pd.DataFrame(rows, columns=["from", "to", "weight", "length"])
-        return table.assign(**{_ORDERED: 1.0}) if given.is_directed() else table, list(given.nodes)
+        return table.assign(**{ORDERED: 1.0}) if given.is_directed() else table, list(given.nodes)
     if not isinstance(given, pd.DataFrame):
         columns = given.to_dict(as_series=False) if hasattr(given, "lazy") else given
         if not isinstance(columns, Mapping) or not {"from", "to"} <= set(columns):
@@ -157,7 +157,7 @@ class Graph:
         graph = cls(levels, sources[real], targets[real], values[real], notes).distinct(measure)
         # A table that lists each pair once says nothing of direction. One that lists any both ways does.
         listed = (sources * len(levels) + targets)[sources != targets]
-        if _ORDERED in table or np.isin(graph.targets * len(levels) + graph.sources, listed).any():
+        if ORDERED in table or np.isin(graph.targets * len(levels) + graph.sources, listed).any():
             return replace(graph, one_way=graph._one_way(str(ids.name)))
         return graph
 
