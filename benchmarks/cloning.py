@@ -18,7 +18,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import hglmm
-from hglmm.threads import one_core
+from hglmm.runtime.threads import one_core
 
 DATA = pd.read_csv(Path(__file__).parents[1] / "tests/data/grid_counts.csv")
 PRIORS = {

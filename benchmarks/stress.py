@@ -22,12 +22,12 @@ from common import report
 from scipy import optimize
 
 import hglmm
-from hglmm.errors import InfeasibleError
-from hglmm.estimators.objective import METHODS, Objective
-from hglmm.estimators.search import minimize
-from hglmm.estimators.surface import SPURIOUS, Landscape
+from hglmm.base.errors import InfeasibleError
 from hglmm.families import FAMILIES
-from hglmm.threads import one_core
+from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.likelihood.objective import SPURIOUS, Landscape
+from hglmm.runtime.threads import one_core
+from hglmm.search.trust_region import minimize
 
 # Each term, with glmmTMB's spelling where it has one.
 TERMS = {

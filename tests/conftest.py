@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hglmm.threads import one_core
+from hglmm.runtime.threads import one_core
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=8, suppress_health_check=list(HealthCheck)

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import hglmm
-from hglmm.estimators.objective import METHODS, Objective
-from hglmm.estimators.surface import Landscape
+from hglmm.base.parameters import Constraints, Space
 from hglmm.families import FAMILIES
-from hglmm.parameters import Constraints, Space
+from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.likelihood.objective import Landscape
 from hglmm.solvers.choice import make_solver
 from hglmm.terms.kernels import KERNELS
 

@@ -6,8 +6,9 @@ Names are imported on first use, so that the command line answers without loadin
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hglmm.errors import ConvergenceWarning, DataWarning, InputError, UnavailableError
-from hglmm.version import __version__
+from hglmm.base.aliases import install
+from hglmm.base.errors import ConvergenceWarning, DataWarning, InputError, UnavailableError
+from hglmm.base.version import __version__
 
 if TYPE_CHECKING:
     from hglmm import datasets, plot
@@ -21,12 +22,12 @@ if TYPE_CHECKING:
     from hglmm.analysis.totals import aggregate
     from hglmm.analysis.validation import cross_validate
     from hglmm.analysis.variogram import variogram
+    from hglmm.base.parameters import Parameter
+    from hglmm.design.neighborhoods import neighbors
     from hglmm.families.base import Family
     from hglmm.io.archive import load, save
     from hglmm.io.tables import read_table
     from hglmm.model import Model, fit
-    from hglmm.neighborhoods import neighbors
-    from hglmm.parameters import Parameter
     from hglmm.reporting.page import report
     from hglmm.results.fit import Fit
     from hglmm.simulation import simulate
@@ -38,7 +39,7 @@ _HOMES = {
     "Fit": "results.fit",
     "Kernel": "terms.kernels",
     "Model": "model",
-    "Parameter": "parameters",
+    "Parameter": "base.parameters",
     "Vecchia": "solvers.choice",
     "aggregate": "analysis.totals",
     "anova": "analysis.comparisons",
@@ -51,7 +52,7 @@ _HOMES = {
     "load": "io.archive",
     "marginal_means": "analysis.means",
     "moran": "analysis.diagnostics",
-    "neighbors": "neighborhoods",
+    "neighbors": "design.neighborhoods",
     "profile": "analysis.profiles",
     "read_table": "io.tables",
     "report": "reporting.page",
@@ -59,13 +60,21 @@ _HOMES = {
     "simulate": "simulation",
     "variogram": "analysis.variogram",
 }
+_MOVED = {
+    "errors": "base.errors",
+    "neighborhoods": "design.neighborhoods",
+    "parameters": "base.parameters",
+    "version": "base.version",
+}
 _MODULES = ("datasets", "plot")
 __all__ = ["ConvergenceWarning", "DataWarning", "InputError", "UnavailableError"]
 __all__ += [*_HOMES, *_MODULES]
 
+install({f"hglmm.{released}": f"hglmm.{home}" for released, home in _MOVED.items()})
+
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in _MODULES or name in _MOVED:
         return import_module(f"hglmm.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'hglmm' has no attribute '{name}'")

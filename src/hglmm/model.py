@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from hglmm.arrays import generator
+from hglmm.base.arrays import generator
+from hglmm.base.errors import ConvergenceWarning, InputError, check_count, choose, warn
+from hglmm.base.parameters import Constraints
 from hglmm.design.design import Design
-from hglmm.errors import ConvergenceWarning, InputError, check_count, choose, warn
 from hglmm.estimators import soundness
+from hglmm.estimators.bayes import runs
+from hglmm.estimators.bayes.cloning import fit_cloning
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.objective import METHODS
-from hglmm.estimators.problem import Problem
-from hglmm.estimators.refitting import run_estimator
-from hglmm.estimators.sampling import runs
-from hglmm.estimators.sampling.cloning import fit_cloning
+from hglmm.estimators.recipe import run_estimator
 from hglmm.estimators.starts import Start, first_look
-from hglmm.parallel import Workers
-from hglmm.parameters import Constraints
-from hglmm.progress import Progress
+from hglmm.likelihood.laplace import METHODS
+from hglmm.likelihood.problem import Problem
 from hglmm.results.fit import Fit
+from hglmm.runtime.parallel import Workers
+from hglmm.runtime.progress import Progress
+from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver
 from hglmm.solvers.choice import dense_only, for_sampling, make_solver
-from hglmm.threads import blas_threads
 
 Numbers = Mapping[str, float] | None
 Bounds = Mapping[str, Sequence[float | None]] | None

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, generator
-from hglmm.design import table
+from hglmm.base.arrays import Array, generator
+from hglmm.base.errors import InfeasibleError, InputError, choose, quoted
+from hglmm.base.parameters import Constraints, Space
 from hglmm.design.design import check_link, prepare
 from hglmm.design.expressions import Scope
 from hglmm.design.predictors import Predictors, columns_read, right_side
 from hglmm.design.response import Outcome
-from hglmm.errors import InfeasibleError, InputError, choose, quoted
 from hglmm.families import resolve
 from hglmm.families.likelihood import Likelihood
-from hglmm.parameters import Constraints, Space
 from hglmm.results.effects import warn_of_weights
 from hglmm.solvers.choice import term_solvers
+from hglmm.tables import table
 
 
 def simulate(

@@ -25,10 +25,10 @@ import pyogrio
 import pytest
 
 import hglmm
-from hglmm import memory
+from hglmm.base.errors import InputError
 from hglmm.cli.app import main
-from hglmm.errors import InputError
 from hglmm.io import export, workbooks
+from hglmm.runtime import memory
 
 ID = 123456789012345679
 ROWS = pd.DataFrame({"z": np.arange(12.0), "r": np.sin(np.arange(12))})

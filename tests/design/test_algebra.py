@@ -7,8 +7,8 @@ from formulaic import Formula
 from support import awkward
 
 import hglmm
-from hglmm import memory
 from hglmm.design import algebra, fixed, functions
+from hglmm.runtime import memory
 
 DATA = awkward(60)
 

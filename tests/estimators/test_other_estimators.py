@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 from support import CONTEXT, layout, read, table
 
 import hglmm
-from hglmm.estimators import working
-from hglmm.estimators.sampling import diagnostics
+from hglmm.estimators import quasi_likelihood as working
+from hglmm.estimators.bayes import diagnostics
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])

@@ -13,8 +13,8 @@ import pytest
 from support import CONTEXT, DATA, MAY_REACH_A_RIDGE, ROADS, TERMS, awkward, fitted, layout, read, table
 
 import hglmm
-from hglmm import memory
 from hglmm.io import archive
+from hglmm.runtime import memory
 
 
 def assert_survives(fit, tmp_path, context=None):
@@ -35,8 +35,8 @@ def test_terms_survive(term, tmp_path):
 @pytest.mark.parametrize("solver", ["dense", "sparse", hglmm.Vecchia(6)])
 @pytest.mark.parametrize("estimator", ["fit", "fit_pql", "fit_quasi", "sample", "fit_cloning", "integrate"])
 def test_every_estimator_survives_on_every_solver(estimator, solver, tmp_path, monkeypatch):
-    monkeypatch.setattr("hglmm.estimators.sampling.cloning._SCOUTING_DRAWS", 20)
-    monkeypatch.setattr("hglmm.estimators.sampling.runs._WARM_UP", 0)
+    monkeypatch.setattr("hglmm.estimators.bayes.cloning._SCOUTING_DRAWS", 20)
+    monkeypatch.setattr("hglmm.estimators.bayes.runs._WARM_UP", 0)
     model = hglmm.Model("r ~ z + exponential(x, y) + nugget()", table(30), "poisson")
     options = {"sample": {"draws": 20, "chains": 1}, "fit_cloning": {"draws": 20, "chains": 1, "clones": 3}}
     options = {**options[estimator], "seed": 0} if estimator in options else {}

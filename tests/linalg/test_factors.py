@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from hglmm.errors import InfeasibleError
+from hglmm.base.errors import InfeasibleError
 from hglmm.linalg.bordered import BorderedPlan, ConstrainedPlan
 from hglmm.linalg.cholesky import DensePlan
 from hglmm.linalg.compiled.incomplete import IncompletePlan

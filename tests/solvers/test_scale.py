@@ -13,9 +13,9 @@ from support import (
 )
 
 import hglmm
-from hglmm import memory
-from hglmm.forms.vecchia import VecchiaForm
 from hglmm.linalg import plans
+from hglmm.precisions.vecchia import VecchiaForm
+from hglmm.runtime import memory
 from hglmm.solvers import sparse
 from hglmm.solvers.choice import make_solver
 

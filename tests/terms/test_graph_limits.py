@@ -9,7 +9,7 @@ from scipy import sparse
 from support import assert_same_fit
 
 import hglmm
-from hglmm import memory
+from hglmm.runtime import memory
 from hglmm.terms import networks, nodes
 
 RNG = np.random.default_rng(0)

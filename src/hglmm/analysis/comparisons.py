@@ -10,11 +10,11 @@ from scipy import special
 
 from hglmm.analysis.nesting import is_nested
 from hglmm.analysis.wald import Wald
-from hglmm.arrays import Array
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, choose
 from hglmm.design.design import Design
-from hglmm.errors import InputError, choose
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.refitting import Recipe
+from hglmm.estimators.recipe import Recipe
 from hglmm.results.fit import Fit, checked
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hglmm.analysis.wald import Wald
-from hglmm.arrays import Array
-from hglmm.columns import numbers
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, choose, quoted
 from hglmm.design.expressions import Expression, Scope
-from hglmm.errors import InputError, choose, quoted
 from hglmm.results.fit import Fit, checked
+from hglmm.tables.columns import numbers
 
 
 def contrast(

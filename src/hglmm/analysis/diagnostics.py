@@ -9,8 +9,8 @@ from scipy import sparse, special
 from scipy.spatial import cKDTree
 
 from hglmm.analysis.positions import positions, term_of_kind
-from hglmm.arrays import Array, generator, unique_rows
-from hglmm.errors import DataWarning, InputError, check_count, warn
+from hglmm.base.arrays import Array, generator, unique_rows
+from hglmm.base.errors import DataWarning, InputError, check_count, warn
 from hglmm.estimators.estimate import posterior_variances
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.areal import Areal

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hglmm.errors import ConvergenceWarning, InfeasibleError, InputError, warn
-from hglmm.estimators.integrated import integrate_estimate
-from hglmm.progress import Progress
+from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, warn
+from hglmm.estimators.bayes.grid import integrate_estimate
 from hglmm.results.fit import Fit, checked
+from hglmm.runtime.progress import Progress
 
 
 def integrate(fit: Fit, *, priors: Mapping[str, Any] | None = None, progress: bool | None = None) -> Fit:

@@ -10,16 +10,16 @@ import pandas as pd
 from scipy import special
 
 from hglmm.analysis.wald import Wald
-from hglmm.arrays import Array
-from hglmm.columns import Kind, moments
+from hglmm.base.arrays import Array
+from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
-from hglmm.errors import DataWarning, InputError, choose, quoted, warn
-from hglmm.estimators.mixture import Mixture
-from hglmm.levels import Levels
+from hglmm.likelihood.predictive import Mixture
 from hglmm.results import scales
 from hglmm.results.fit import Fit, checked, critical_value
 from hglmm.results.prediction import COLUMNS
+from hglmm.tables.columns import Kind, moments
+from hglmm.tables.levels import Levels
 
 _MAX_CELLS = 20_000_000
 

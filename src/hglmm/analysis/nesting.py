@@ -7,10 +7,10 @@ from itertools import islice, product
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, Values
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InputError
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
-from hglmm.errors import InputError
 from hglmm.results.fit import Fit
 from hglmm.terms.term import Term
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from hglmm.arrays import Array
-from hglmm.design import table
-from hglmm.errors import InputError
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError
 from hglmm.results.fit import Fit
+from hglmm.tables import table
 from hglmm.terms.spatial import Spatial, coordinates
 from hglmm.terms.term import Term
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglmm.errors import ConvergenceWarning, InfeasibleError, InputError, check_alpha, check_count, choose, warn
+from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, check_alpha, check_count, choose, warn
+from hglmm.base.parameters import Space
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.mode import Guess
-from hglmm.estimators.objective import METHODS, Objective
-from hglmm.estimators.surface import Landscape, optimum
-from hglmm.parallel import Failure, Workers, count_failures
-from hglmm.parameters import Space
+from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.likelihood.mode import Guess
+from hglmm.likelihood.objective import Landscape, optimum
 from hglmm.results.fit import Fit, checked
+from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.solvers.base import Solver
 from hglmm.solvers.choice import make_solver
 

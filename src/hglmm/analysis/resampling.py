@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, generator
-from hglmm.errors import InputError, check_alpha, check_count
-from hglmm.estimators.refitting import Recipe
-from hglmm.parallel import Failure, Workers, count_failures
+from hglmm.base.arrays import Array, generator
+from hglmm.base.errors import InputError, check_alpha, check_count
+from hglmm.estimators.recipe import Recipe
 from hglmm.results.fit import Fit, checked
+from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.solvers.base import Prior
 from hglmm.solvers.choice import make_solver
 

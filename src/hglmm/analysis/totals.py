@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglmm.arrays import Array, generator, spans
-from hglmm.columns import numbers, refuse
-from hglmm.design import table
+from hglmm.base.arrays import Array, generator, spans
+from hglmm.base.errors import DataWarning, InputError, check_alpha, check_count, choose, rows_at, warn
 from hglmm.design.design import aligned
 from hglmm.design.predictors import Rows
-from hglmm.errors import DataWarning, InputError, check_alpha, check_count, choose, rows_at, warn
 from hglmm.estimators.estimate import Conditional, Estimate
-from hglmm.estimators.mixture import Mixture
-from hglmm.progress import Progress
+from hglmm.likelihood.predictive import Mixture
 from hglmm.results import prediction, scales
 from hglmm.results.fit import Fit, checked
+from hglmm.runtime.progress import Progress
+from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Kriging
 from hglmm.solvers.choice import term_solvers
-from hglmm.threads import blas_threads
+from hglmm.tables import table
+from hglmm.tables.columns import numbers, refuse
 
 _CELLS = 5_000_000
 

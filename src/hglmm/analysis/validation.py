@@ -10,17 +10,17 @@ import pandas as pd
 from scipy import special
 
 from hglmm.analysis.positions import positions
-from hglmm.arrays import Array, Index, generator, spans, unique_rows
+from hglmm.base.arrays import Array, Index, generator, spans, unique_rows
+from hglmm.base.errors import DataWarning, InputError, UnavailableError, check_alpha, check_count, plural, warn
 from hglmm.design.fixed import independent_columns
-from hglmm.errors import DataWarning, InputError, UnavailableError, check_alpha, check_count, plural, warn
-from hglmm.estimators.mixture import Mixture
-from hglmm.estimators.refitting import Recipe, full_basis
+from hglmm.estimators.recipe import Recipe, full_basis
 from hglmm.families.likelihood import Likelihood
-from hglmm.levels import Levels
-from hglmm.parallel import Failure, Workers, count_failures
+from hglmm.likelihood.predictive import Mixture
 from hglmm.results import scales
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS, chunk_size
+from hglmm.runtime.parallel import Failure, Workers, count_failures
+from hglmm.tables.levels import Levels
 
 _COLUMNS = [*COLUMNS, "link", "link_se", "log_density"]
 

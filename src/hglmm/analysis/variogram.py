@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 from hglmm.analysis.positions import positions
-from hglmm.arrays import Array, Index, generator
-from hglmm.errors import InputError, UnavailableError, check_count
+from hglmm.base.arrays import Array, Index, generator
+from hglmm.base.errors import InputError, UnavailableError, check_count
 from hglmm.families.base import Response
 from hglmm.results.fit import Fit, checked
 from hglmm.results.scales import inside

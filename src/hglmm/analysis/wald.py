@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglmm.arrays import Array
-from hglmm.errors import InputError
-from hglmm.estimators.laplace import LaplaceEstimate
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError
+from hglmm.estimators.maximum_likelihood import LaplaceEstimate
 from hglmm.results.fit import Fit, critical_value, two_sided
 
 

@@ -14,8 +14,8 @@ from typing import Any
 import pandas as pd
 
 import hglmm
+from hglmm.base.errors import DataWarning, InputError, choose, quoted, rows_at, warn
 from hglmm.cli import inputs
-from hglmm.errors import DataWarning, InputError, choose, quoted, rows_at, warn
 from hglmm.io import export
 from hglmm.io.files import UnwritableError, as_path, replacing, writable
 from hglmm.io.frames import needing

@@ -13,8 +13,8 @@ import typer
 from typer import Argument, Option
 
 import hglmm
+from hglmm.base.errors import InputError
 from hglmm.cli.messages import reworded
-from hglmm.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.columns import is_text
+from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.catalog import builders
 from hglmm.design.design import Design
 from hglmm.design.formula import GRAPH_OPTIONS, Call, Formula, parse
+from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
-from hglmm.design.table import POSITIONS
-from hglmm.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.io import tables
-from hglmm.levels import Levels
-from hglmm.neighborhoods import neighbors
-from hglmm.shapes import has_shapes
+from hglmm.tables.columns import is_text
+from hglmm.tables.levels import Levels
+from hglmm.tables.shapes import has_shapes
+from hglmm.tables.table import POSITIONS
 
 _MEASUREMENT = re.compile(r"[-−+]?\d[\d.,:]*( ?[^\d\s.,:][^\d]*[23]?)?")
 _FEW_DOSES = 5  # So few labels, such as 10 mg and 20 mg, are as likely meant as a factor.

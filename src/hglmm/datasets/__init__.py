@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from hglmm.errors import choose
+from hglmm.base.errors import choose
 
 _SPDATA = "From the R package spData (CC0)."
 _DESCRIPTIONS = {

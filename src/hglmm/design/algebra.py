@@ -9,9 +9,9 @@ from formulaic import Formula as Formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from hglmm.base.errors import InputError, listing
 from hglmm.design.expressions import Expression
 from hglmm.design.scanning import inside, outline, split
-from hglmm.errors import InputError, listing
 
 MAX_TERMS = 2_000
 MAX_INTERACTION = 8

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from hglmm.arrays import Array, Index, unique_rows
-from hglmm.columns import refuse
-from hglmm.design import table
+from hglmm.base.arrays import Array, Index, unique_rows
+from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.design.catalog import builders
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import independent_columns
 from hglmm.design.formula import Formula, parse
 from hglmm.design.predictors import Predictors, Rows, columns_read, right_side
 from hglmm.design.response import Outcome
-from hglmm.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.families import resolve
 from hglmm.families.base import Response
 from hglmm.families.likelihood import Likelihood
+from hglmm.tables import table
+from hglmm.tables.columns import refuse
 from hglmm.terms.pattern import Groups
 from hglmm.terms.spatial import Spatial
 from hglmm.terms.term import Term

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm import dates, memory
-from hglmm.arrays import Array
-from hglmm.columns import holds_dates, is_dated, is_text, moments, numbers
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, listing, unknown
 from hglmm.design import functions
 from hglmm.design.scanning import QUOTED
-from hglmm.errors import InputError, listing, unknown
-from hglmm.schema import Schema
+from hglmm.runtime import memory
+from hglmm.tables import dates
+from hglmm.tables.columns import holds_dates, is_dated, is_text, moments, numbers
+from hglmm.tables.schema import Schema
 
 _ARITHMETIC = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,

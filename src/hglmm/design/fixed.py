@@ -11,12 +11,12 @@ from formulaic import ModelSpec, transforms
 from formulaic.materializers import FactorValues
 from formulaic.utils.cast import as_columns
 
-from hglmm.arrays import Array, Index
-from hglmm.columns import Kind, kind_of, refuse, refuse_stray_words
+from hglmm.base.arrays import Array, Index
+from hglmm.base.errors import InputError, listing, quoted, rows_at
 from hglmm.design.algebra import GUARD, Linear
 from hglmm.design.expressions import Categorical, Expression, Scope, check_matrix
-from hglmm.errors import InputError, listing, quoted, rows_at
-from hglmm.levels import Levels
+from hglmm.tables.columns import Kind, kind_of, refuse, refuse_stray_words
+from hglmm.tables.levels import Levels
 
 _ALIAS_TOLERANCE = 1e-11
 

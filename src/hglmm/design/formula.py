@@ -5,11 +5,11 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
+from hglmm.base.errors import InputError, listing, unknown
 from hglmm.design import functions
 from hglmm.design.algebra import SIGN, Linear, expand
 from hglmm.design.expressions import Expression
 from hglmm.design.scanning import inside, outline, split
-from hglmm.errors import InputError, listing, unknown
 
 GRAPH_OPTIONS = ("graph", "covariance", "precision")
 MAX_LATENT = 50

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, Index
+from hglmm.base.arrays import Array, Index
+from hglmm.base.errors import InputError, choose
 from hglmm.design.catalog import Arguments, builders
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding
 from hglmm.design.formula import Call, Grouping
-from hglmm.errors import InputError, choose
 from hglmm.terms.amplitude import Amplitude
 from hglmm.terms.pattern import ROW, Groups, Pattern
 from hglmm.terms.term import Sites, Term

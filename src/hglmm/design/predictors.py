@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, Index
+from hglmm.base.arrays import Array, Index
 from hglmm.design import latent
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding
 from hglmm.design.formula import Formula
 from hglmm.families.base import Response
-from hglmm.schema import Schema
+from hglmm.tables.schema import Schema
 from hglmm.terms.term import Sites
 
 

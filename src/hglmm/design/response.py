@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array
-from hglmm.columns import counts, is_text, numbers, refuse, refuse_stray_words
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, quoted
 from hglmm.design.expressions import Expression, Scope
-from hglmm.errors import InputError, quoted
 from hglmm.families.base import Family, Response
-from hglmm.levels import Levels
+from hglmm.tables.columns import counts, is_text, numbers, refuse, refuse_stray_words
+from hglmm.tables.levels import Levels
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from hglmm.errors import InputError
+from hglmm.base.errors import InputError
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 30

@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from hglmm.arrays import Array
+from hglmm.base.arrays import Array
+from hglmm.base.errors import UnavailableError
+from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.design.predictors import Rows
-from hglmm.errors import UnavailableError
-from hglmm.estimators.mode import Projection
-from hglmm.estimators.problem import Problem
-from hglmm.parameters import Constraints, Parameter, Space
+from hglmm.likelihood.mode import Projection
+from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Factor, Prior, Solver
 
 

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hglmm.arrays import Array, Values
-from hglmm.errors import InfeasibleError, InputError
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InfeasibleError, InputError
+from hglmm.base.parameters import Constraints, Space
 from hglmm.estimators.estimate import Conditional, Estimate, Record, cavities
-from hglmm.estimators.laplace import wald_limits
-from hglmm.estimators.mode import Projection
+from hglmm.estimators.maximum_likelihood import wald_limits
 from hglmm.estimators.starts import Start, fixed_mode
 from hglmm.families.likelihood import Likelihood
-from hglmm.parameters import Constraints, Space
+from hglmm.likelihood.mode import Projection
 from hglmm.solvers.base import Empty
 
 

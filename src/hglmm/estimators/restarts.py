@@ -5,10 +5,10 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from hglmm.arrays import Values
-from hglmm.estimators.problem import Problem
-from hglmm.estimators.search import Outcome
-from hglmm.parameters import Parameter, Space
+from hglmm.base.arrays import Values
+from hglmm.base.parameters import Parameter, Space
+from hglmm.likelihood.problem import Problem
+from hglmm.search.trust_region import Outcome
 from hglmm.terms.pattern import Nugget
 
 _FAINT = 0.03

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hglmm.errors import quoted
-from hglmm.estimators import determinacy
+from hglmm.base.errors import quoted
+from hglmm.base.parameters import Constraints, Space
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.starts import Start
-from hglmm.parameters import Constraints, Space
-from hglmm.threads import blas_threads
+from hglmm.likelihood import determinacy
+from hglmm.runtime.threads import blas_threads
 
 _MEANINGLESS = (2.0, 10.0)
 """The error of the fixed part, in spreads of the data, beyond which it says nothing: with a hyperparameter on a limit

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglmm.arrays import Array, Values
-from hglmm.errors import InfeasibleError, InputError
-from hglmm.estimators.mode import Guess, Mode, find_mode
-from hglmm.estimators.problem import Problem
-from hglmm.parameters import Parameter
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InfeasibleError, InputError
+from hglmm.base.parameters import Parameter
+from hglmm.likelihood.mode import Guess, Mode, find_mode
+from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Empty
 
 _RIDGE = 1e-8

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hglmm.errors import InputError, choose
+from hglmm.base.errors import InputError, choose
 from hglmm.families import continuous, counts, zeros
 from hglmm.families.base import Family
 from hglmm.families.links import LINKS, Link

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from hglmm.arrays import Array, Index
-from hglmm.errors import UnavailableError
+from hglmm.base.arrays import Array, Index
+from hglmm.base.errors import UnavailableError
+from hglmm.base.parameters import Parameter
 from hglmm.families.links import LINKS, Link, Slopes
-from hglmm.parameters import Parameter
 
 Fault = tuple[Array, str]
 """Rows that a family cannot take, and the end of a sentence that says why and what to do."""

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hglmm.arrays import Array
+from hglmm.base.arrays import Array
+from hglmm.base.parameters import Parameter
 from hglmm.families.base import Family, Fault, Response, stats
 from hglmm.families.links import Logit, Slopes, bounded_exp, chain
 from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest_slope
-from hglmm.parameters import Parameter
 
 _NO_NOISE = "is at its limit: the latent terms explain all of the variation"
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hglmm.arrays import Array
+from hglmm.base.arrays import Array
+from hglmm.base.parameters import Parameter
 from hglmm.families.base import Family, Fault, Response, stats
 from hglmm.families.links import Logit, Slopes, bounded_exp
 from hglmm.families.special import stirling_rest, stirling_rest_slope
-from hglmm.parameters import Parameter
 
 
 class Poisson(Family):

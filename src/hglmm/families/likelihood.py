@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hglmm.arrays import Array, Index, Values
-from hglmm.errors import InputError
+from hglmm.base.arrays import Array, Index, Values
+from hglmm.base.errors import InputError
+from hglmm.base.parameters import Parameter, prefixed
 from hglmm.families.base import Family, Response
 from hglmm.families.links import Link, Slopes, chain
-from hglmm.parameters import Parameter, prefixed
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from hglmm.arrays import Array
+from hglmm.base.arrays import Array
 
 Slopes = tuple[Array, Array, Array]
 """The first three derivatives of a function."""

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hglmm.arrays import Array
+from hglmm.base.arrays import Array
+from hglmm.base.parameters import Parameter
 from hglmm.families.base import Family, Fault, Response
 from hglmm.families.counts import NegativeBinomial, Poisson
 from hglmm.families.links import Slopes, chain
-from hglmm.parameters import Parameter
 
 _ZERO = Response(np.zeros(1), np.ones(1), np.ones(1))
 _LOG_SERIES = (

@@ -12,30 +12,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array
-from hglmm.columns import is_text
-from hglmm.design import table
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, quietly, quoted
+from hglmm.base.version import __version__
 from hglmm.design.design import Design, Reading
 from hglmm.design.formula import GRAPH_OPTIONS, Call
 from hglmm.design.predictors import right_side
-from hglmm.errors import InputError, quietly, quoted
+from hglmm.estimators.bayes.cloning import ClonedEstimate
+from hglmm.estimators.bayes.grid import IntegratedEstimate
+from hglmm.estimators.bayes.runs import SampledEstimate
 from hglmm.estimators.estimate import Estimate, Record
 from hglmm.estimators.glm import GlmEstimate
-from hglmm.estimators.integrated import IntegratedEstimate
-from hglmm.estimators.laplace import LaplaceEstimate
-from hglmm.estimators.objective import METHODS
-from hglmm.estimators.problem import Problem
-from hglmm.estimators.sampling.cloning import ClonedEstimate
-from hglmm.estimators.sampling.runs import SampledEstimate
-from hglmm.estimators.working import PqlEstimate, QuasiEstimate
+from hglmm.estimators.maximum_likelihood import LaplaceEstimate
+from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate
 from hglmm.families import FAMILIES
 from hglmm.families.base import Family
 from hglmm.io import files
 from hglmm.io.codec import Codec
-from hglmm.memory import TooLargeError, require
+from hglmm.likelihood.laplace import METHODS
+from hglmm.likelihood.problem import Problem
 from hglmm.results.fit import Fit, checked
+from hglmm.runtime.memory import TooLargeError, require
 from hglmm.solvers.choice import make_solver
-from hglmm.version import __version__
+from hglmm.tables import table
+from hglmm.tables.columns import is_text
 
 FORMAT_VERSION = 2
 _SHORT = "Memory is short: free some, or use a larger machine."

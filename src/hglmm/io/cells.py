@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm import dates
+from hglmm.tables import dates
 
 _NEVER_LABELS = {
     "", "na", "n/a", "n.a.", "nan", "null", "<na>", "nat", "\\n",

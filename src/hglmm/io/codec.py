@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglmm import dates, memory
-from hglmm.arrays import Array
+from hglmm.base.arrays import Array
+from hglmm.runtime import memory
+from hglmm.tables import dates
 from hglmm.terms.graphs import ORDERED, edge_table, is_square, square_matrix
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hglmm.errors import InputError, quoted
+from hglmm.base.errors import InputError, quoted
 from hglmm.io.values import as_text, cells, fits_a_float
 
 _SHEET = "hglmm"

@@ -6,13 +6,13 @@ from datetime import datetime
 
 import pandas as pd
 
-from hglmm.errors import InputError
+from hglmm.base.errors import InputError
 from hglmm.io import excel, layers
 from hglmm.io.files import as_path, replacing, writable
 from hglmm.io.frames import needing
 from hglmm.io.parquet import as_parquet
 from hglmm.io.values import as_text, natural, texts, unused
-from hglmm.shapes import has_shapes
+from hglmm.tables.shapes import has_shapes
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".geojson", ".gpkg", "")
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hglmm.errors import InputError
-from hglmm.memory import TooLargeError
+from hglmm.base.errors import InputError
+from hglmm.runtime.memory import TooLargeError
 
 MAX_UNPACKED = 4_000_000_000
 

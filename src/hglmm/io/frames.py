@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from hglmm.columns import is_text
-from hglmm.errors import InputError, choose, quoted
+from hglmm.base.errors import InputError, choose, quoted
 from hglmm.io.cells import Column, Doubt, number
-from hglmm.shapes import centres
+from hglmm.tables.columns import is_text
+from hglmm.tables.shapes import centres
 
 
 def needing(module: str, extra: str) -> Any:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from hglmm.errors import DataWarning, InputError, check_count, listing, warn
+from hglmm.base.errors import DataWarning, InputError, check_count, listing, warn
 from hglmm.io.cells import number, tidy
 from hglmm.io.text import Grid
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from hglmm.design.table import DECLARED_TEXT
-from hglmm.errors import InputError, choose
+from hglmm.base.errors import InputError, choose
 from hglmm.io import frames, text
 from hglmm.io.cells import Column, Doubt, tidy
 from hglmm.io.files import existing
 from hglmm.io.grids import split_table
 from hglmm.io.workbooks import read_sheet
+from hglmm.tables.table import DECLARED_TEXT
 
 GEO_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".zip")
 

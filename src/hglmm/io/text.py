@@ -8,7 +8,7 @@ from collections import Counter
 from itertools import islice
 from typing import Any
 
-from hglmm.errors import DataWarning, InputError, warn
+from hglmm.base.errors import DataWarning, InputError, warn
 
 Grid = list[tuple[int, list[object]]]
 """Rows of cells, each with its line or its row in the spreadsheet."""

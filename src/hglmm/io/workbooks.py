@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from hglmm.errors import InputError, choose, quoted
+from hglmm.base.errors import InputError, choose, quoted
 from hglmm.io.files import check_unpacked
 from hglmm.io.text import Grid
-from hglmm.memory import budget, require
+from hglmm.runtime.memory import budget, require
 
 MAX_UNPACKED = 1_000_000_000
 MAX_CELLS = 100_000_000

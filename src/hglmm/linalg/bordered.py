@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from hglmm import memory
-from hglmm.arrays import Array, Index, spans
+from hglmm.base.arrays import Array, Index, spans
 from hglmm.linalg import dense
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.lower import Lower
+from hglmm.runtime import memory
 
 
 def _on_pattern(root: Array, rows: Index, columns: Index) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from hglmm.arrays import Array, by_row, spans
-from hglmm.errors import InfeasibleError
+from hglmm.base.arrays import Array, by_row, spans
+from hglmm.base.errors import InfeasibleError
 from hglmm.linalg import dense
 from hglmm.linalg.lower import Lower
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from hglmm.arrays import Array, by_row
-from hglmm.errors import InfeasibleError
+from hglmm.base.arrays import Array, by_row
+from hglmm.base.errors import InfeasibleError
 
 
 def cholesky(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hglmm.arrays import Array, Index, by_row, ranges
+from hglmm.base.arrays import Array, Index, by_row, ranges
 
 
 class Lower:

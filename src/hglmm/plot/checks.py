@@ -12,13 +12,13 @@ from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 from hglmm.analysis.profiles import profile
 from hglmm.analysis.variogram import variogram as empirical_variogram
-from hglmm.arrays import generator
-from hglmm.columns import Kind, kind_of
-from hglmm.errors import UnavailableError, choose
+from hglmm.base.arrays import generator
+from hglmm.base.errors import UnavailableError, choose
 from hglmm.plot.estimates import positions
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, literal
 from hglmm.results.fit import Fit, checked
 from hglmm.results.residuals import quantile
+from hglmm.tables.columns import Kind, kind_of
 
 
 def residuals(

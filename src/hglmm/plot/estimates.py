@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from hglmm import dates
 from hglmm.analysis.means import factor_columns, marginal_means, typical_values
 from hglmm.analysis.positions import term_of_kind
-from hglmm.arrays import Array
-from hglmm.columns import Kind, holds_dates, kind_of, moments, numbers
-from hglmm.design import table
-from hglmm.errors import InputError, choose
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, choose
 from hglmm.plot.style import BLUE, GREY, axes, band, intervals, literal, response_label, ticks
 from hglmm.results.fit import Fit, checked
+from hglmm.tables import dates, table
+from hglmm.tables.columns import Kind, holds_dates, kind_of, moments, numbers
 from hglmm.terms.clock import Clock
 
 

@@ -11,15 +11,15 @@ from matplotlib.colors import Normalize
 from scipy.spatial import cKDTree
 
 from hglmm.analysis.positions import named_coordinates, term_of_kind
-from hglmm.arrays import Array
-from hglmm.columns import numbers
-from hglmm.design import table
-from hglmm.errors import InputError, choose
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, choose
 from hglmm.plot.style import axes, literal, response_label
 from hglmm.results import effects
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
-from hglmm.shapes import has_shapes
+from hglmm.tables import table
+from hglmm.tables.columns import numbers
+from hglmm.tables.shapes import has_shapes
 from hglmm.terms.spatial import Spatial, looks_geographic
 
 _TITLES = {"estimate": "{}", "se": "standard error of {}", "lower": "lower limit of {}", "upper": "upper limit of {}"}

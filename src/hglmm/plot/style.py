@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from hglmm.errors import visible
+from hglmm.base.errors import visible
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 CYCLE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

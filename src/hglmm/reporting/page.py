@@ -10,7 +10,8 @@ import jinja2
 
 from hglmm import plot
 from hglmm.analysis.positions import term_of_kind
-from hglmm.errors import InputError, visible
+from hglmm.base.errors import InputError, visible
+from hglmm.base.version import __version__
 from hglmm.io.files import replacing, writable
 from hglmm.io.svg import as_svg
 from hglmm.plot.maps import can_map
@@ -21,7 +22,6 @@ from hglmm.terms.nodes import Nodes
 from hglmm.terms.pattern import Groups, Nugget
 from hglmm.terms.series import Clock
 from hglmm.terms.spatial import Spatial
-from hglmm.version import __version__
 
 _MOST = 4
 """Of each kind of plot that a model may have many of."""

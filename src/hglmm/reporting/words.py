@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hglmm.errors import listing
+from hglmm.base.errors import listing
 from hglmm.plot.style import response_name
 from hglmm.results.fit import Fit
 from hglmm.results.summary import number

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, spans
+from hglmm.base.arrays import Array, spans
+from hglmm.base.errors import DataWarning, warn
 from hglmm.design.predictors import Rows
-from hglmm.errors import DataWarning, warn
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.mixture import Mixture
 from hglmm.families.likelihood import Likelihood
+from hglmm.likelihood.predictive import Mixture
 from hglmm.results import scales
 from hglmm.results.prediction import COLUMNS, chunk_size
 from hglmm.terms.term import Sites, Term

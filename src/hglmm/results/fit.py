@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglmm.arrays import Array, generator
+from hglmm.base.arrays import Array, generator
+from hglmm.base.errors import InputError, UnavailableError, check_alpha, check_count, choose
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
-from hglmm.errors import InputError, UnavailableError, check_alpha, check_count, choose
+from hglmm.estimators.bayes import cloning, diagnostics
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.problem import Problem
-from hglmm.estimators.sampling import cloning, diagnostics
 from hglmm.estimators.starts import first_look, fixed_mode
+from hglmm.likelihood.problem import Problem
 from hglmm.results import effects, prediction, residuals
 from hglmm.results.summary import Summary, summarize
-from hglmm.threads import blas_threads
+from hglmm.runtime.threads import blas_threads
 
 _ARVIZ_NAMES = ("chain", "draw", "sample", "__sample__", ".", "..")
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Index, spans
-from hglmm.design import table
+from hglmm.base.arrays import Index, spans
+from hglmm.base.errors import InputError, check_alpha, choose
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
-from hglmm.errors import InputError, check_alpha, choose
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.mixture import Mixture
 from hglmm.families.base import Response
 from hglmm.families.likelihood import Likelihood
-from hglmm.progress import Progress
+from hglmm.likelihood.predictive import Mixture
 from hglmm.results.scales import KINDS, link, observation
-from hglmm.threads import blas_threads
+from hglmm.runtime.progress import Progress
+from hglmm.runtime.threads import blas_threads
+from hglmm.tables import table
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from hglmm.arrays import Array, Values
+from hglmm.base.arrays import Array, Values
 from hglmm.families.likelihood import Likelihood
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hglmm.arrays import Array, Values, spans
-from hglmm.estimators.mixture import Mixture
+from hglmm.base.arrays import Array, Values, spans
 from hglmm.families.base import Family
 from hglmm.families.likelihood import Likelihood
+from hglmm.likelihood.predictive import Mixture
 
 Summary = tuple[Array, Array, Array, Array]
 

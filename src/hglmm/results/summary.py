@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Values
-from hglmm.errors import UnavailableError, visible
+from hglmm.base.arrays import Values
+from hglmm.base.errors import UnavailableError, visible
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hglmm.arrays import Array, Values
+from hglmm.base.arrays import Array, Values
 from hglmm.terms.term import Sites, Term
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hglmm import memory
-from hglmm.arrays import unique_rows
-from hglmm.errors import InputError, check_count, choose
-from hglmm.forms.form import Form
+from hglmm.base.arrays import unique_rows
+from hglmm.base.errors import InputError, check_count, choose
 from hglmm.linalg.plans import needs_compiled_code
+from hglmm.precisions.form import Form
+from hglmm.runtime import memory
 from hglmm.solvers.base import Empty, Solver
 from hglmm.solvers.dense import DenseSolver, dense_bytes, dense_seconds
 from hglmm.solvers.sparse import SparseSolver
@@ -86,7 +86,7 @@ class _Candidates:
         size = sum(len(field[1]) for field in fields.values())
         what = f"Vecchia's method, with {neighbors} neighbours at {size:,} locations,"
         memory.require(size * neighbors * (300 + 4.0 * neighbors), what, "Use fewer neighbours: Vecchia(neighbors=10).")
-        from hglmm.forms.vecchia import VecchiaForm
+        from hglmm.precisions.vecchia import VecchiaForm
 
         forms = {term.label: self.form(term) for term in exact}
         forms |= {label: VecchiaForm(*field, neighbors) for label, field in fields.items()}

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from hglmm.arrays import Array, Values, by_row, spans
+from hglmm.base.arrays import Array, Values, by_row, spans
 from hglmm.linalg.dense import SignedCholesky, semidefinite_root, symmetric_product
+from hglmm.runtime.threads import in_threads
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
 from hglmm.terms.term import Scaled, Sites, Term
-from hglmm.threads import in_threads
 
 _PANEL = 64
 

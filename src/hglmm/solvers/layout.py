@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hglmm.arrays import Index
-from hglmm.forms.form import Form
+from hglmm.base.arrays import Index
 from hglmm.linalg.lower import Lower, Outline
+from hglmm.precisions.form import Form
 from hglmm.terms.term import Sites, Term
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hglmm.arrays import Array, RowFinder, Values, by_row
-from hglmm.errors import InfeasibleError, RoughFactorError
-from hglmm.forms.form import Form
+from hglmm.base.arrays import Array, RowFinder, Values, by_row
+from hglmm.base.errors import InfeasibleError, RoughFactorError
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.plans import exact_plan, incomplete_plan
+from hglmm.precisions.form import Form
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
 from hglmm.solvers.layout import Layout
 from hglmm.terms.term import Sites, Term

@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from hglmm.arrays import Array, Values
-from hglmm.errors import InputError
-from hglmm.parameters import Parameter, variance_parameter
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InputError
+from hglmm.base.parameters import Parameter, variance_parameter
 
 Matrices = tuple[Array, dict[str, Array]]
 """A matrix, and its derivatives by parameter name."""

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hglmm import memory
-from hglmm.forms.pencil import Pencil, constant
-from hglmm.parameters import Parameter
+from hglmm.base.parameters import Parameter
+from hglmm.precisions.weighted_sum import Pencil, constant
+from hglmm.runtime import memory
 from hglmm.terms.graphs import Graph
 from hglmm.terms.nodes import Structured
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, Values, unique_rows
-from hglmm.columns import holds_dates, moments, numbers
-from hglmm.errors import InputError
+from hglmm.base.arrays import Array, Values, unique_rows
+from hglmm.base.errors import InputError
+from hglmm.tables.columns import holds_dates, moments, numbers
+from hglmm.tables.timeline import Timeline, common_step, is_whole, step_name
 from hglmm.terms.pattern import Covariances, Pattern
-from hglmm.timeline import Timeline, common_step, is_whole, step_name
 
 _SPARSEST = 20
 """Times whose typical lag is more than so many of their common steps are irregular, and only rounded to that step."""

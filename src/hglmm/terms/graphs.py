@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglmm import memory
-from hglmm.arrays import Array, Index
-from hglmm.columns import numbers, refuse
-from hglmm.errors import DataWarning, InputError, listing, plural, quoted, warn
-from hglmm.levels import Levels
+from hglmm.base.arrays import Array, Index
+from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, warn
+from hglmm.runtime import memory
+from hglmm.tables.columns import numbers, refuse
+from hglmm.tables.levels import Levels
 
 _FORMS = (
     "a table with the columns from and to, a square frame with the ids as its index and its columns, a libpysal W "

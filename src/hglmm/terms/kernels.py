@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from hglmm.arrays import Array
-from hglmm.parameters import Parameter
+from hglmm.base.arrays import Array
+from hglmm.base.parameters import Parameter
 
 
 class Kernel(ABC):

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hglmm.arrays import Array, Index, Values, chain_ends, spans, unique_rows
-from hglmm.columns import numbers, refuse
-from hglmm.errors import InputError, listing, quoted
-from hglmm.forms.form import Form
-from hglmm.forms.markov import Markov
+from hglmm.base.arrays import Array, Index, Values, chain_ends, spans, unique_rows
+from hglmm.base.errors import InputError, listing, quoted
 from hglmm.linalg.lower import Lower
 from hglmm.linalg.plans import exact_plan
+from hglmm.precisions.form import Form
+from hglmm.precisions.markov import Markov
+from hglmm.tables.columns import numbers, refuse
 from hglmm.terms.graphs import Graph
 from hglmm.terms.kernels import Exponential
 from hglmm.terms.nodes import Nodes, require_pairs

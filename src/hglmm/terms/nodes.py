@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from hglmm import memory
-from hglmm.arrays import Array, Index, Values
-from hglmm.columns import refuse
-from hglmm.errors import InfeasibleError, InputError, quoted
-from hglmm.forms.form import Form
-from hglmm.forms.pencil import Pencil, PencilPrecision, constant
-from hglmm.levels import Levels
+from hglmm.base.arrays import Array, Index, Values
+from hglmm.base.errors import InfeasibleError, InputError, quoted
+from hglmm.precisions.form import Form
+from hglmm.precisions.weighted_sum import Pencil, PencilPrecision, constant
+from hglmm.runtime import memory
+from hglmm.tables.columns import refuse
+from hglmm.tables.levels import Levels
 from hglmm.terms.graphs import is_square, square_matrix
 from hglmm.terms.pattern import Covariances, Pattern
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, Values, unique_rows
-from hglmm.forms.blocks import Blocks
-from hglmm.forms.form import Form
-from hglmm.forms.kronecker import Kronecker
-from hglmm.forms.markov import Independent
-from hglmm.levels import Levels
-from hglmm.parameters import Parameter
+from hglmm.base.arrays import Array, Values, unique_rows
+from hglmm.base.parameters import Parameter
+from hglmm.precisions.blocks import Blocks
+from hglmm.precisions.form import Form
+from hglmm.precisions.kronecker import Kronecker
+from hglmm.precisions.markov import Independent
+from hglmm.tables.levels import Levels
 
 Covariances = tuple[Array, dict[str, Array]]
 """Covariances, and their derivatives by parameter name."""

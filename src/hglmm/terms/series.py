@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.arrays import Array, Index, Values, complex_step, unique_rows
-from hglmm.columns import refuse
-from hglmm.errors import InputError, check_count
-from hglmm.forms.autoregressive import Autoregressive
-from hglmm.forms.form import Form
-from hglmm.forms.markov import Markov
-from hglmm.parameters import Parameter
+from hglmm.base.arrays import Array, Index, Values, complex_step, unique_rows
+from hglmm.base.errors import InputError, check_count
+from hglmm.base.parameters import Parameter
+from hglmm.precisions.autoregressive import Autoregressive
+from hglmm.precisions.form import Form
+from hglmm.precisions.markov import Markov
+from hglmm.tables.columns import refuse
+from hglmm.tables.timeline import common_step
 from hglmm.terms.clock import Clock, Times
 from hglmm.terms.pattern import Covariances, Pattern
-from hglmm.timeline import common_step
 
 MAX_ORDER = 30
 MAX_STEPS = 5_000_000

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hglmm.arrays import Array, Values
-from hglmm.parameters import Parameter
+from hglmm.base.arrays import Array, Values
+from hglmm.base.parameters import Parameter
 from hglmm.terms.clock import Clock
 from hglmm.terms.kernels import Exponential
 from hglmm.terms.pattern import Covariances, Product

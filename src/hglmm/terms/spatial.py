@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from hglmm.arrays import Array, Values, unique_rows
-from hglmm.columns import numbers, refuse
-from hglmm.errors import InputError
-from hglmm.parameters import Parameter
+from hglmm.base.arrays import Array, Values, unique_rows
+from hglmm.base.errors import InputError
+from hglmm.base.parameters import Parameter
+from hglmm.tables.columns import numbers, refuse
 from hglmm.terms.kernels import Kernel
 from hglmm.terms.pattern import Covariances, Pattern
 

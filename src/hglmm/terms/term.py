@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hglmm.arrays import Array, Index, Values
-from hglmm.parameters import Parameter, prefixed
+from hglmm.base.arrays import Array, Index, Values
+from hglmm.base.parameters import Parameter, prefixed
 from hglmm.terms.amplitude import Amplitude
 from hglmm.terms.pattern import Pattern
 

@@ -7,7 +7,7 @@ the order of a packed triangle, at its covariance in a shared vector.
 import numpy as np
 from numba import uint32, uint64
 
-from hglmm.arrays import Array, Index
+from hglmm.base.arrays import Array, Index
 from hglmm.linalg.compiled import compiled
 
 

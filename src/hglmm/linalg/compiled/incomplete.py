@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numba import uint32, uint64
 
-from hglmm.arrays import Array, Index
-from hglmm.errors import RoughFactorError
+from hglmm.base.arrays import Array, Index
+from hglmm.base.errors import RoughFactorError
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.compiled import compiled
 from hglmm.linalg.compiled.triangle import Triangle, column_layout
 from hglmm.linalg.lower import Lower
-from hglmm.threads import in_threads
+from hglmm.runtime.threads import in_threads
 
 _TOLERANCE = 1e-8
 _MAX_STEPS = 20

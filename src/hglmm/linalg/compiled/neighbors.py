@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hglmm.arrays import Array, Index, spans
+from hglmm.base.arrays import Array, Index, spans
 from hglmm.linalg.compiled import compiled
-from hglmm.threads import cores
+from hglmm.runtime.threads import cores
 
 _LEAF = 16
 _GROWTH = 1.3

@@ -6,7 +6,7 @@ import numpy as np
 import pymetis
 from scipy import sparse
 
-from hglmm.arrays import Index
+from hglmm.base.arrays import Index
 from hglmm.linalg.compiled import compiled
 from hglmm.linalg.lower import Lower
 

@@ -13,7 +13,7 @@ from llvmlite import binding
 from numba import types, uint32, uint64
 from numba.extending import get_cython_function_address
 
-from hglmm.arrays import Array, Index
+from hglmm.base.arrays import Array, Index
 from hglmm.linalg.compiled import compiled
 
 Shape = tuple[Index, Index, Index, Index, Index]

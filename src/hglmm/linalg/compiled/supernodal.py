@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hglmm import memory
-from hglmm.arrays import Array, Index, chain_ends
-from hglmm.errors import InfeasibleError
+from hglmm.base.arrays import Array, Index, chain_ends
+from hglmm.base.errors import InfeasibleError
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.compiled import ordering, panels
 from hglmm.linalg.compiled.triangle import Triangle
 from hglmm.linalg.lower import Lower
-from hglmm.threads import blas_threads, cores, in_threads
+from hglmm.runtime import memory
+from hglmm.runtime.threads import blas_threads, cores, in_threads
 
 _BYTES_PER_ENTRY = 36
 """A factor, the one before it, and an inverse, with their stored zeros."""

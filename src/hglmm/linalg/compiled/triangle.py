@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numba import uint32, uint64
 
-from hglmm.arrays import Array, Index, spans
+from hglmm.base.arrays import Array, Index, spans
 from hglmm.linalg.compiled import compiled
-from hglmm.threads import in_threads
+from hglmm.runtime.threads import in_threads
 
 Layout = tuple[Index, Index, Index, Index]
 """at, row_at, counts and rows."""

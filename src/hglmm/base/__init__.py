@@ -1,0 +1,1 @@
+"""What everything may use: errors, array types, and hyperparameters with their transforms."""

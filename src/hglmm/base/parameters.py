@@ -1,0 +1,310 @@
+"""Hyperparameters, and the map between their natural values and the vector that a search moves."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InfeasibleError, InputError, choose
+
+INF = math.inf
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Maps value**power in (lower, upper) onto the real line: by a log, a logit, or not at all.
+
+    A negative value is not raised to the power.
+    """
+
+    lower: float = -INF
+    upper: float = INF
+    power: float = 1.0
+
+    def forward(self, value: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            value = np.asarray(value, float)
+            raised = value if self.power == 1 else np.where(value < 0, value, np.abs(value) ** self.power)
+            if self.lower == -INF:
+                return raised
+            above = np.log(raised - self.lower)
+            return above if self.upper == INF else above - np.log(self.upper - raised)
+
+    def inverse(self, x: Any) -> Any:
+        if self.lower == -INF:
+            return x
+        with np.errstate(over="ignore"):
+            raised = self.lower + (np.exp(x) if self.upper == INF else (self.upper - self.lower) / (1 + np.exp(-x)))
+        if self.power == 1:
+            return raised
+        value = np.maximum(np.maximum(raised, 1e-300) ** (1 / self.power), 1e-280)
+        return np.where(raised < 0, raised, value)[()] if self.lower <= -1 else value
+
+    def slope(self, value: float) -> float:
+        """∂value/∂x."""
+        if self.lower == -INF:
+            return 1.0
+        power = 1.0 if value < 0 else self.power
+        raised = value**power
+        slope = raised - self.lower
+        if self.upper < INF:
+            slope *= (self.upper - raised) / (self.upper - self.lower)
+        return slope if power == 1 else slope * value / (max(raised, 1e-300) * power)
+
+
+class Joint(Protocol):
+    """Coordinates for parameters that constrain one another, in which every point is valid."""
+
+    def expand(self, x: Array, unit: float) -> Array:
+        """The natural values. It must accept complex input, which gives its derivatives exactly."""
+
+    def reduce(self, values: Array, unit: float) -> Array:
+        """The coordinates; not finite where the values are invalid together."""
+
+    def box(self) -> tuple[Array, Array]:
+        """The coordinates' lower and upper limits."""
+
+    def remark(self, values: Array) -> tuple[int, str] | None:
+        """If the values lie at the edge of what is valid together: the member that shows it best, and what it means."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A hyperparameter of a family or a kernel: its name, its domain, and where a search starts.
+
+    Only the first four fields matter to most subclasses. `limits` is the default box of the search. A `knee`
+    widens the search's scale beyond the domain, so that an edge is a few steps away and not infinitely far; it
+    applies to value**`power`. `others` are further starting values, and `edges` what an estimate at the lower
+    or the upper limit means. A `relative` parameter has its limits and knee in multiples of its start.
+    """
+
+    name: str
+    lower: float = 0.0
+    upper: float = INF
+    start: float = 1.0
+    limits: tuple[float, float] | None = None
+    knee: float = 0.0
+    power: float = 1.0
+    relative: bool = False
+    closed: tuple[bool, bool] = (False, False)
+    others: tuple[float, ...] = ()
+    edges: tuple[str, str] = ("", "")
+    fixed: float | None = None
+    period: float | None = None
+    joint: Joint | None = None
+    is_variance: bool = False
+    is_range: bool = False
+    rugged: bool = False
+
+    @property
+    def scale(self) -> Scale:
+        """The unconstrained scale of Wald limits and of samplers."""
+        return Scale() if self.period else Scale(self.lower, self.upper, self.power if self.lower < 0 else 1.0)
+
+    @property
+    def search_scale(self) -> Scale:
+        if self.period:
+            return Scale()
+        knee = self.knee * (self.start**self.power if self.relative else 1)
+        return Scale(self.lower - knee, self.upper + knee, self.power)
+
+    @property
+    def box(self) -> tuple[float, float]:
+        if self.limits is None:
+            reach = INF if self.scale.lower == -INF else 18.0
+            return float(self.scale.inverse(-reach)), float(self.scale.inverse(reach))
+        unit = self.start if self.relative else 1
+        return self.limits[0] * unit, self.limits[1] * unit
+
+    def admit(self, value: Any, option: str, closed: bool = False) -> float:
+        """`value` as a number, if it lies in the domain."""
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{option} for '{self.name}' must be a number, not {value!r}.") from None
+        ends = [end for end, shut in zip((self.lower, self.upper), self.closed, strict=True) if shut or closed]
+        if not (self.lower < number < self.upper or number in ends):
+            domain = f"{'(['[self.closed[0]]}{self.lower:g}, {self.upper:g}{')]'[self.closed[1]]}"
+            raise InputError(f"{option} for '{self.name}' is {number:g}, but it must lie in {domain}.")
+        return number
+
+
+def variance_parameter(name: str, start: float = 1.0, joint: Joint | None = None) -> Parameter:
+    return Parameter(
+        name, start=start, limits=(1e-12, 1e9), knee=0.05, relative=True, closed=(True, False), joint=joint,
+        is_variance=True, edges=("is estimated at zero: the data show no such variation", ""),
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What the user asked of the hyperparameters."""
+
+    fix: Mapping[str, float] | None = None
+    start: Mapping[str, float] | None = None
+    bounds: Mapping[str, Sequence[float | None]] | None = None
+    restarts: bool = True
+
+    def holding(self, values: Values) -> "Constraints":
+        """With these fixed too, whatever else was asked of them."""
+        start = {name: one for name, one in (self.start or {}).items() if name not in values}
+        bounds = {name: ends for name, ends in (self.bounds or {}).items() if name not in values}
+        return replace(self, fix={**(self.fix or {}), **values}, start=start, bounds=bounds)
+
+    def checked(self, parameters: Sequence[Parameter]) -> tuple[dict[str, float], dict[str, float], dict[str, Any]]:
+        known = {parameter.name: parameter for parameter in parameters}
+
+        def entries(option: str, given: Any) -> list[tuple[Parameter, Any]]:
+            if given is not None and not hasattr(given, "items"):
+                raise InputError(f"{option} must be a dict keyed by hyperparameter name.")
+            pairs = () if given is None else given.items()
+            return [(known[choose("hyperparameter", name, known)], value) for name, value in pairs]
+
+        fix = {item.name: item.fixed for item in parameters if item.fixed is not None}
+        fix |= {item.name: item.admit(value, "fix") for item, value in entries("fix", self.fix)}
+        start = {item.name: item.admit(value, "start") for item, value in entries("start", self.start)}
+        bounds = {item.name: _bounds(item, pair) for item, pair in entries("bounds", self.bounds)}
+        for name, (low, high) in bounds.items():
+            for option, given in (("fix", fix), ("start", start)):
+                if name in given and not low <= given[name] <= high:
+                    raise InputError(f"{option} for '{name}' is {given[name]:g}, outside its bounds {low:g}, {high:g}.")
+            if low == high:
+                fix[name] = low
+        return fix, start, bounds
+
+
+def _bounds(parameter: Parameter, pair: Any) -> tuple[float, float]:
+    if np.shape(pair) != (2,):
+        raise InputError(f"bounds for '{parameter.name}' must be a pair (lower, upper); None leaves a side open.")
+    low, high = (
+        end if given is None or given in (-INF, INF, "inf", "-inf") else parameter.admit(given, "bounds", closed=True)
+        for given, end in zip(pair, (parameter.lower, parameter.upper), strict=True)
+    )
+    if low > high:
+        raise InputError(f"bounds for '{parameter.name}' are in the wrong order: {low:g} is above {high:g}.")
+    return low, high
+
+
+class Space:
+    """The free hyperparameters as a vector inside a box."""
+
+    def __init__(self, parameters: Sequence[Parameter], constraints: Constraints, jointly: bool = True) -> None:
+        """Unless `jointly`, parameters that constrain one another still move one by one."""
+        self.parameters = tuple(parameters)
+        self.fixed, starts, self.bounds = constraints.checked(parameters)
+        self.free = [parameter for parameter in parameters if parameter.name not in self.fixed]
+        self.names = [parameter.name for parameter in self.free]
+        self.started = set(starts)
+        self._scales = [parameter.search_scale for parameter in self.free]
+        self.limits = np.array([self._limits(parameter) for parameter in self.free]).reshape(-1, 2)
+        ends = np.array([scale.forward(pair) for scale, pair in zip(self._scales, self.limits, strict=True)])
+        self.lower, self.upper = np.sort(ends.reshape(-1, 2)).T.copy()
+        self._groups: dict[Joint, list[Parameter]] = {}
+        for parameter in parameters:
+            if parameter.joint is not None:
+                self._groups.setdefault(parameter.joint, []).append(parameter)
+        # Joint coordinates cannot hold one member still, so a constrained group moves member by member.
+        self._joints = {
+            joint: [self.names.index(member.name) for member in members]
+            for joint, members in self._groups.items()
+            if jointly and not any(member.name in self.fixed or member.name in self.bounds for member in members)
+        }
+        for joint, places in self._joints.items():
+            self.lower[places], self.upper[places] = joint.box()
+        self.start = {parameter.name: parameter.start for parameter in parameters} | starts | self.fixed
+
+    def _limits(self, parameter: Parameter) -> tuple[float, float]:
+        low, high = parameter.box
+        given = self.bounds.get(parameter.name, (parameter.lower, parameter.upper))
+        low = given[0] if given[0] > parameter.lower else low
+        high = given[1] if given[1] < parameter.upper else high
+        if low < high:
+            return low, high
+        # The user's one bound lies beyond the default limit on the other side.
+        if given[0] > parameter.lower:
+            return low, min(low * 1e3, (low + parameter.upper) / 2)
+        return (high + 999 * parameter.lower) / 1e3, high
+
+    def check_joint(self, values: Values) -> None:
+        """Raise InfeasibleError unless parameters that constrain one another are valid together."""
+        for joint, members in self._groups.items():
+            if not np.isfinite(joint.reduce(np.array([values[one.name] for one in members]), members[0].start)).all():
+                names = ", ".join(member.name for member in members)
+                raise InfeasibleError(f"the values of {names} do not make a valid covariance together")
+
+    def pack(self, values: Values) -> Array:
+        natural = np.array([values[name] for name in self.names])
+        inside = np.clip(natural, *self.limits.T)
+        x = np.array([scale.forward(value) for scale, value in zip(self._scales, inside, strict=True)], float)
+        if self._joints:
+            self.check_joint(values)
+        for joint, places in self._joints.items():
+            x[places] = joint.reduce(natural[places], self.free[places[0]].start)
+        return np.clip(x, self.lower, self.upper)
+
+    def natural(self, x: Array) -> Array:
+        """Coordinates, along the last axis, each taken back through its own scale."""
+        natural = np.empty(x.shape)
+        for place, scale in enumerate(self._scales):
+            natural[..., place] = scale.inverse(x[..., place])
+        return np.clip(natural, *self.limits.T)
+
+    def unpack(self, x: Array) -> dict[str, float]:
+        natural = self.natural(x)
+        for joint, places in self._joints.items():
+            natural[places] = joint.expand(x[places], self.free[places[0]].start)
+        values = self.start | dict(zip(self.names, natural.tolist(), strict=True))
+        if len(self._joints) < len(self._groups):
+            self.check_joint(values)
+        return values
+
+    def jacobian(self, x: Array, values: Values) -> Array:
+        """∂values/∂x, over the free parameters."""
+        jacobian = np.diag([scale.slope(values[name]) for scale, name in zip(self._scales, self.names, strict=True)])
+        for joint, places in self._joints.items():
+            unit = self.free[places[0]].start
+            for place, nudge in zip(places, np.eye(len(places)) * 1e-30j, strict=True):
+                jacobian[places, place] = joint.expand(x[places] + nudge, unit).imag / 1e-30
+        return jacobian
+
+    def at_edge(self, values: Values) -> dict[str, int]:
+        """The free parameters that sit on a limit: 0 for the lower, 1 for the upper."""
+        edges = {}
+        for parameter, (low, high) in zip(self.free, self.limits, strict=True):
+            value = values[parameter.name]
+            slack = 1e-7 * parameter.start if parameter.is_variance else 1e-6 * min(abs(low), 1 - min(low, 0.5))
+            if math.isfinite(low) and value <= low + slack:
+                edges[parameter.name] = 0
+            elif math.isfinite(high) and value >= high - 1e-6 * min(abs(high), max(parameter.upper - high, 1e-6)):
+                edges[parameter.name] = 1
+        return edges
+
+    def remarks(self, values: Values) -> list[str]:
+        """Of parameters that are at an edge together, though none is on a limit of its own."""
+        edges, found = self.at_edge(values), []
+        for joint, members in self._groups.items():
+            remark = joint.remark(np.array([values[member.name] for member in members]))
+            if remark and members[remark[0]].name in self.names and not any(one.name in edges for one in members):
+                found.append(f"{members[remark[0]].name} {remark[1]}.")
+        return found
+
+    def reported(self, values: Values) -> dict[str, float]:
+        """`values` as the user sees them: angles wrapped, and a search's floor as the edge that it stands for."""
+        shown = dict(values)
+        edges = self.at_edge(values)
+        for parameter in self.free:
+            if parameter.period and parameter.name not in self.bounds:
+                shown[parameter.name] %= parameter.period
+            side = edges.get(parameter.name)
+            if side is not None and parameter.joint is None:
+                ends = self.bounds.get(parameter.name, (parameter.lower, parameter.upper))
+                if parameter.closed[side] or parameter.lower < ends[side] < parameter.upper:
+                    shown[parameter.name] = ends[side]
+        return shown
+
+
+def prefixed(label: str, parameters: Sequence[Parameter]) -> tuple[Parameter, ...]:
+    return tuple(replace(parameter, name=f"{label}.{parameter.name}") for parameter in parameters)

@@ -1,0 +1,148 @@
+"""Maximum likelihood by data cloning: the posterior of K copies of the data shrinks onto the estimate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import quoted
+from hglmm.base.parameters import Constraints
+from hglmm.estimators.bayes import diagnostics
+from hglmm.estimators.bayes.priors import NormalPriors, Priors
+from hglmm.estimators.bayes.runs import Run, SampledEstimate, Settings, summed_up
+from hglmm.estimators.bayes.target import Target
+from hglmm.estimators.maximum_likelihood import wald_limits
+from hglmm.estimators.starts import Start
+from hglmm.solvers.base import Solver
+
+COLUMNS = ("clones", "eigenvalue", "expected", "zeta", "zeta_limit", "r2", "r2_limit", "r_hat", "ess")
+_LADDER = (10, 40, 80, 160, 320)
+_SMALL = 0.05
+_SURELY_STUCK = 160
+_SCOUTING_DRAWS = 300
+
+
+def _spread(run: Run, basis: Array) -> Array:
+    """The covariance of the user's parameters, with their far tails drawn in: one clone leaves those heavy."""
+    draws = np.concatenate(np.concatenate([run.kept["betas"] @ basis.T, run.values], axis=2))
+    return np.atleast_2d(np.cov(np.clip(draws, *np.quantile(draws, [0.05, 0.95], axis=0)).T))
+
+
+def _row(run: Run, spread: Array, first: Array) -> list[float]:
+    """The diagnostics of one number of clones. Each parameter is in units of its spread under a single clone."""
+    units = np.sqrt(np.outer(np.diag(first), np.diag(first)))
+    eigenvalue = np.linalg.eigvalsh(spread / units)[-1] / np.linalg.eigvalsh(first / units)[-1]
+    draws, clones = run.unconstrained, run.target.clones
+    size = diagnostics.effective_sizes(draws).min()
+    statistics = diagnostics.normality(np.concatenate(draws))
+    limits = diagnostics.normality_limits(int(min(size, 4000)), draws.shape[2])
+    pairs = np.column_stack([statistics, limits]).ravel()
+    return [clones, eigenvalue, 1 / clones, *pairs, diagnostics.r_hats(draws).max(), size]
+
+
+def _stuck(spreads: dict[int, Array], count: int) -> Array:
+    """The parameters whose variance has not fallen as 1/K: neither since one clone, nor since a few."""
+    fallen = {earlier: np.diag(spreads[count]) / np.diag(spread) for earlier, spread in spreads.items()}
+    return (fallen[1] > max(_SMALL, 6 / count)) & (fallen.get(_LADDER[0], 1) > 0.3)
+
+
+def _climb(
+    start: Start, solver: Solver, priors: Priors, settings: Settings, clones: int | None
+) -> tuple[Run, list[list[float]], Array]:
+    """Runs with ever more clones: the last, the diagnostics of all, and which parameters are not estimable."""
+    basis, scouting = start.problem.basis, replace(settings, draws=_SCOUTING_DRAWS, chains=2)
+    ladder = [1, *_LADDER] if clones is None else sorted({1, min(_LADDER[0], clones), clones})
+    rows, spreads, shift, values = [], dict[int, Array](), 0.0, priors.space.start
+    for count in ladder:
+        may_end = count > 1 / _SMALL if clones is None else count == clones
+        target = Target(start.problem, solver.choice, priors, start.guess, count)
+        run = Run(target, settings if may_end else scouting, values, shift)
+        spreads[count] = _spread(run, basis)
+        rows.append(_row(run, spreads[count], spreads[1]))
+        stuck = _stuck(spreads, count)
+        if may_end and (count >= _SURELY_STUCK if stuck.any() else _settled(rows[-1])):
+            break
+        if count > 1:
+            mean = run.kept["x"].mean(axis=(0, 1))
+            shift, values = mean - run.laplace, priors.space.unpack(mean)
+    if not stuck.any():
+        run.lengthen(basis)
+        rows[-1] = _row(run, _spread(run, basis), spreads[1])
+    return run, rows, stuck
+
+
+def fit_cloning(
+    start: Start, solver: Solver, constraints: Constraints, names: Sequence[str], given: Mapping[str, Any] | None,
+    settings: Settings, clones: int | None,
+) -> "ClonedEstimate":  # fmt: skip
+    """`clones=None` raises their number until the diagnostics are met."""
+    problem, priors = start.problem, Priors(start.problem, start.parameters, constraints, names, given)
+    run, rows, stuck = _climb(start, solver, priors, settings, clones)
+    count, space = run.target.clones, priors.space
+    notes = [f"{count} clones, in {settings.chains} chains of {settings.draws:,} draws."]
+    if stuck.any():
+        alarms = [
+            f"Not estimable from these data: {quoted(np.array([*names, *space.names])[stuck], 10)}. The posterior "
+            "variance does not fall as clones are added, so the estimates follow the prior. Simplify the model."
+        ]
+    else:
+        alarms = run.alarms(names, problem.basis)
+        notes += [
+            f"With {count} clones the posterior is not yet both narrow and normal, so the standard errors are rough. "
+            "That is usual for an estimate on a boundary; otherwise use more clones. See cloning_diagnostics."
+        ] * (not _settled(rows[-1]))
+    draws = np.concatenate(run.unconstrained)
+    sampling = NormalPriors(space, draws.mean(axis=0), count * np.atleast_2d(np.cov(draws.T)))
+    values = space.unpack(run.kept["x"].mean(axis=(0, 1)))
+    effects = Run(Target(problem, solver.choice, sampling, start.guess, 1), settings, values)
+    record, arrays = summed_up(run, effects.parts(), notes, alarms)
+    return ClonedEstimate(problem, solver, record, start.parameters, arrays | {"cloning": np.array(rows)})
+
+
+def _settled(row: list[float]) -> bool:
+    found = dict(zip(COLUMNS, row, strict=True))
+    return found["eigenvalue"] < _SMALL and found["zeta"] < found["zeta_limit"] and found["r2"] < found["r2_limit"]
+
+
+class ClonedEstimate(SampledEstimate):
+    """Its mixture is the posterior of one copy of the data, under the estimate's sampling distribution as a prior."""
+
+    estimator, title, has_tests = "cloning", "data cloning", True
+    shapes: ClassVar = SampledEstimate.shapes | {"cloning": "ab"}
+
+    @property
+    def clones(self) -> float:
+        return float(self.arrays["cloning"][-1, 0])
+
+    @property
+    def covariance(self) -> Array:
+        return self.clones * super().covariance
+
+    def fixed_part(self) -> "ClonedEstimate":
+        """With the coefficients' sampling distribution: the mixture has met the data twice, and halves its variance."""
+        picked = np.linspace(0, math.prod(self.arrays["beta_draws"].shape[:2]) - 1, self.parts).astype(np.intp)
+        betas, drawn = (np.concatenate(self.arrays[name])[picked] for name in ("beta_draws", "value_draws"))
+        values = self.arrays["values"].copy()
+
+        def spread(some: Array) -> Array:
+            return np.sqrt(self.clones) * (some - some.mean(axis=0))
+
+        for item in (one for one in self.problem.likelihood.parameters if one.name in self.record.free):
+            place, scale = self.record.free.index(item.name), item.scale
+            centre = scale.forward(self.record.values[item.name])
+            values[:, place] = scale.inverse(centre + spread(scale.forward(drawn[:, place])))
+        arrays = self.arrays | {"betas": self.record.beta + spread(betas), "values": values}
+        return ClonedEstimate(self.problem, self.solver, self.record, self.parameters, arrays)
+
+    def combination_limits(self, rows: Array, alpha: float) -> None:
+        return None
+
+    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        errors = np.sqrt(self.clones) * self.arrays["value_draws"].std(axis=(0, 1))
+        return {
+            item.name: wald_limits(item, self.record.values[item.name], error, alpha)
+            for item, error in zip(self.space.free, errors, strict=True)
+        }

@@ -1,0 +1,140 @@
+"""A Laplace fit averaged over the posterior of its hyperparameters, on a grid or by importance sampling."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InfeasibleError
+from hglmm.estimators.bayes.hyperposterior import Posterior
+from hglmm.estimators.bayes.posterior_estimate import Averaged
+from hglmm.estimators.bayes.priors import Priors
+from hglmm.estimators.estimate import Conditional, Estimate, Record
+from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.likelihood.mode import Guess
+from hglmm.likelihood.predictive import Mixture
+from hglmm.runtime.progress import Progress
+from hglmm.runtime.threads import blas_threads
+
+_STEPS = {1: 0.4, 2: 1.0, 3: 1.5}
+"""The grid's spacing in posterior standard deviations, by the number of hyperparameters."""
+_DEPTH = 4.5
+"""The grid spreads until the log density has fallen this far."""
+_MOST_NODES = 500
+_SAMPLES = 128
+
+
+def integrate_estimate(estimate: Estimate, given: Mapping[str, Any] | None, progress: Progress) -> "IntegratedEstimate":
+    problem, solver, old = estimate.problem, estimate.solver, estimate.record
+    priors = Priors(problem, estimate.parameters, estimate.constraints, [], given)
+    space, objective = priors.space, Objective(problem, solver, METHODS["reml"], Guess(old.beta, old.eta))
+    found: dict[bytes, tuple[Any, ...]] = {}
+
+    def log_density(x: Array) -> float:
+        if (x < space.lower).any() or (x > space.upper).any():
+            return -np.inf
+        try:
+            evaluation = objective(values := space.unpack(x))
+        except InfeasibleError:
+            return -np.inf
+        point, free = evaluation.mode.point, [values[name] for name in space.names]
+        found[x.tobytes()] = free, point.beta, point.eta, evaluation.projection.covariance
+        progress.advance()
+        return float(priors.hyper(x).sum() - evaluation.value / 2)
+
+    with blas_threads(solver.parallel):
+        edges = estimate.space.at_edge(old.values)
+        start = space.start | {name: old.values[name] for name in space.names if not edges}
+        centre, covariance = Posterior(objective, priors).normal(start)
+        roots, vectors = np.linalg.eigh(covariance)
+        rule = _grid(log_density, centre, vectors * np.sqrt(roots)) if len(centre) <= 3 else None
+        nodes, logs = rule or _sampled(log_density, centre, covariance)
+    weights = special.softmax(logs)
+    kept = np.flatnonzero(weights > 1e-4 / len(weights) ** 0.5)
+    columns = map(np.array, zip(*(found[nodes[place].tobytes()] for place in kept), strict=True))
+    arrays = dict(zip(("values", "betas", "etas", "covariances"), columns, strict=True))
+    arrays["weights"] = weights = weights[kept] / weights[kept].sum()
+    medians = [_quantile(column, weights, 0.5) for column in arrays["values"].T]
+    values = old.values | dict(zip(space.names, medians, strict=True))
+    notes = [f"Averaged over {len(kept)} values of the hyperparameters, which are shown as posterior medians."]
+    notes += [note for note in old.alarms if note.startswith("Separation")]
+    alarms = []
+    if not rule and 1 / (weights @ weights) < 15:
+        alarms = ["Few of the sampled hyperparameters carry weight, so the average is rough. Use Model.sample()."]
+    record = Record(
+        "", values, values, space.names, weights @ arrays["betas"], weights @ arrays["etas"], None, not alarms,
+        [*solver.notes, *notes, *alarms], alarms, old.bounds, objective.evaluations,
+    )  # fmt: skip
+    return IntegratedEstimate(problem, solver, record, estimate.parameters, arrays)
+
+
+def _grid(log_density: Callable[[Array], float], centre: Array, axes: Array) -> tuple[list[Array], Array] | None:
+    """A lattice that spreads from the mode wherever the density is high, so that it follows skewed ridges."""
+    size = len(centre)
+    axes, queue = axes * _STEPS.get(size, 1.0), [(0,) * size]
+    seen, nodes, logs = set(queue), [], []
+    while queue:
+        cell = queue.pop()
+        nodes.append(centre + axes @ np.array(cell))
+        logs.append(log_density(nodes[-1]))
+        if len(logs) > _MOST_NODES:
+            return None
+        if logs[-1] > logs[0] - _DEPTH:
+            around = [(*cell[:k], cell[k] + move, *cell[k + 1 :]) for k in range(size) for move in (-1, 1)]
+            queue += [other for other in around if other not in seen]
+            seen.update(around)
+    return nodes, np.array(logs)
+
+
+def _sampled(log_density: Callable[[Array], float], centre: Array, covariance: Array) -> tuple[list[Array], Array]:
+    """Fixed quasi-random points from a t distribution, then more from one with the moments that those showed."""
+    from scipy.stats import multivariate_t, qmc
+
+    engine, proposals, nodes, logs = qmc.Sobol(len(centre) + 1, seed=0), [], list[Array](), list[float]()
+    for _ in range(2):
+        uniform = engine.random(_SAMPLES)
+        white = special.ndtri(uniform[:, 1:]) / np.sqrt(special.chdtri(6, uniform[:, :1]) / 6)
+        nodes += list(centre + white @ np.linalg.cholesky(covariance).T)
+        logs += map(log_density, nodes[-_SAMPLES:])
+        proposals.append(multivariate_t(centre, covariance, df=6))
+        ratios = np.array(logs) - special.logsumexp([one.logpdf(nodes) for one in proposals], axis=0)
+        weights = special.softmax(ratios)
+        centre, covariance = (
+            weights @ nodes,
+            0.8 * np.cov(np.transpose(nodes), aweights=weights, ddof=0) + covariance / 5,
+        )
+    return nodes, ratios
+
+
+def _quantile(values: Array, weights: Array, probability: float) -> float:
+    order = np.argsort(values)
+    return float(np.interp(probability, weights[order].cumsum() - weights[order] / 2, values[order]))
+
+
+class IntegratedEstimate(Averaged):
+    estimator, title = "integrated", "Laplace approximation, integrated over the hyperparameters"
+    shapes: ClassVar = Averaged.shapes | {"covariances": "kpp"}
+
+    def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
+        mode = Objective(self.problem, self.solver, METHODS["reml"], Guess(beta, eta))(values).mode
+        return Conditional(values, mode.prior, beta, mode.point.latent.state, mode.factor, mode.projection, weight)
+
+    @cached_property
+    def covariance(self) -> Array:
+        weights, gaps = self.arrays["weights"], self.arrays["betas"] - self.record.beta
+        return np.tensordot(weights, self.arrays["covariances"], 1) + gaps.T @ (weights[:, None] * gaps)
+
+    def combination_limits(self, rows: Array, alpha: float) -> Array:
+        deviations = np.sqrt(np.einsum("ij,kjl,il->ik", rows, self.arrays["covariances"], rows, optimize=True))
+        mixture = Mixture(self.arrays["weights"], rows @ self.arrays["betas"].T, deviations, [])
+        return np.array([mixture.quantile(alpha / 2), mixture.quantile(1 - alpha / 2)])
+
+    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        weights = self.arrays["weights"]
+        return {
+            name: (_quantile(column, weights, alpha / 2), _quantile(column, weights, 1 - alpha / 2))
+            for name, column in zip(self.record.free, self.arrays["values"].T, strict=True)
+        }

@@ -1,0 +1,42 @@
+"""Coordinates for the hyperparameters in which their prior is standard normal.
+
+A posterior that the data barely move then looks normal too, and not like the long tail of a log variance.
+"""
+
+import numpy as np
+from scipy import special
+
+from hglmm.base.arrays import Array
+from hglmm.estimators.bayes.priors import Priors
+
+_KNOTS = 801
+
+
+class Warp:
+    """Piecewise linear in each coordinate, so that its Jacobian is exact."""
+
+    def __init__(self, priors: Priors, centre: Array) -> None:
+        """A coordinate whose `centre` is far out in its prior's tail is left as it is."""
+        self._x = np.linspace(priors.space.lower, priors.space.upper, _KNOTS).T
+        with np.errstate(all="ignore"):
+            logs = np.array([priors.hyper(x) for x in (self._x[:, 1:] + self._x[:, :-1]).T / 2]).T
+        self._y = self._x.copy()
+        for x, y, own, middle in zip(self._x, self._y, np.nan_to_num(logs, nan=-1e300), centre, strict=True):
+            mass = special.softmax(np.maximum(own, own.max() - 60))
+            below, above = np.append(mass[0] / 2, mass.cumsum()), np.append(mass[::-1].cumsum()[::-1], mass[-1] / 2)
+            scores = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+            if abs(np.interp(middle, x, scores)) < 3.5 and (np.diff(scores) > 0).all():
+                y[:] = scores
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """The new coordinates, and their slopes."""
+        return _through(x, self._x, self._y)
+
+    def back(self, y: Array) -> tuple[Array, Array]:
+        return _through(y, self._y, self._x)
+
+
+def _through(point: Array, knots: Array, images: Array) -> tuple[Array, Array]:
+    axes, cell = np.arange(len(point)), (knots[:, 1:-1] <= point[:, None]).sum(axis=1)
+    slopes = (images[axes, cell + 1] - images[axes, cell]) / (knots[axes, cell + 1] - knots[axes, cell])
+    return images[axes, cell] + slopes * (point - knots[axes, cell]), slopes

@@ -1,0 +1,47 @@
+"""Estimates that are mixtures over values of the hyperparameters."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError
+from hglmm.estimators.estimate import Conditional, Estimate
+
+_KEPT_BYTES = 3e8
+
+
+class Averaged(Estimate):
+    """`arrays` holds, for each part, its `weights`, free `values`, coefficients `betas` and linear predictor `etas`."""
+
+    has_tests = False
+    shapes: ClassVar = {"weights": "k", "values": "kh", "betas": "kp", "etas": "kn"}
+
+    @property
+    def parts(self) -> int:  # type: ignore[override]
+        return len(self.arrays["weights"])
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return np.inf
+
+    @abstractmethod
+    def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional: ...
+
+    def _each(self) -> Iterator[Conditional]:
+        for values, *rest in zip(*(self.arrays[key] for key in ("values", "betas", "etas", "weights")), strict=True):
+            yield self._conditional(
+                self.record.values | dict(zip(self.record.free, values.tolist(), strict=True)), *rest
+            )
+
+    @cached_property
+    def _kept(self) -> Any:
+        return list(self._each()) if self.parts * self.solver.footprint < _KEPT_BYTES else None
+
+    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+        if not corrected:
+            raise InputError(f"corrected=False belongs to a Laplace fit, not to one by {self.title}.")
+        return iter(self._kept or self._each())

@@ -1,0 +1,150 @@
+"""Priors over the unconstrained hyperparameters x and the coefficients. The defaults do not depend on any units.
+
+docs/estimators.md states them.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, choose
+from hglmm.base.parameters import Constraints, Parameter, Space
+from hglmm.likelihood.problem import Problem
+
+_COEFFICIENT_SPREAD = 10.0
+_RANGE_POWER = 0.5
+"""One over a range to this power is exponential."""
+
+
+def unconstrained_space(parameters: Sequence[Parameter], constraints: Constraints) -> Space:
+    """A space in which each hyperparameter moves on its own scale: a log, or a logit between its ends."""
+
+    def opened(item: Parameter) -> Parameter:
+        if item.period:
+            ends = item.start - item.period / 2, item.start + item.period / 2
+            item = replace(item, lower=ends[0], upper=ends[1], period=None)
+        return replace(item, knee=0.0, power=1.0 if item.relative else item.power)
+
+    return Space([opened(item) for item in parameters], constraints, jointly=False)
+
+
+def _default(problem: Problem, item: Parameter) -> Callable[[float], float]:
+    """The log density of a hyperparameter's unconstrained value, up to a constant."""
+    likelihood, family = problem.likelihood, problem.likelihood.family
+    written = next(other for other in problem.parameters if other.name == item.name)
+    if item.relative:
+        unit = written.start * likelihood.unit**2
+        if written in likelihood.parameters:
+            noise = float(likelihood.rows.y.var()) if family.scale == "identity" else 1.0
+            unit = family.starts(likelihood.rows, noise)[likelihood.parameters.index(written)]
+        return lambda x: _log_exponential(written.power * (x - math.log(unit)) / 2)
+    if item.is_range:
+        return lambda x: _log_exponential(_RANGE_POWER * (math.log(item.start) - x))
+    if item.joint or item.upper - item.lower <= math.pi + 1e-9:
+        return lambda x: -abs(x) - 2 * math.log1p(math.exp(-abs(x)))
+    centre = float(item.scale.forward(item.start))
+    return lambda x: -(((x - centre) / 1.5) ** 2) / 2
+
+
+def _log_exponential(s: float) -> float:
+    """The log density of the log of a standard exponential variable."""
+    return s - math.exp(min(s, 300))
+
+
+def _given(item: Parameter, distribution: Any) -> Callable[[float], float]:
+    scale = item.search_scale
+    return lambda x: float(distribution.logpdf(value := float(scale.inverse(x))) + np.log(scale.slope(value)))
+
+
+class Priors:
+    """The coefficients' prior, in the problem's basis, is N(`mean`, `precision`⁻¹) times exp(`excess`)."""
+
+    def __init__(
+        self, problem: Problem, parameters: Sequence[Parameter], constraints: Constraints, names: Sequence[str],
+        given: Mapping[str, Any] | None = None,
+    ) -> None:  # fmt: skip
+        """`names` are those of the user's coefficients, if they may have priors."""
+        space, given = unconstrained_space(parameters, constraints), _checked(given, parameters, names)
+        bounds = dict(space.bounds)
+        for item in space.parameters:
+            if item.name in given and item.name in space.fixed:
+                raise InputError(f"'{item.name}' is fixed, so it cannot have a prior too.")
+            if item.name in given:
+                ends = bounds.get(item.name, (item.lower, item.upper))
+                low, high = np.clip(given[item.name].ppf([1e-12, 1 - 1e-12]), *ends)
+                if not low < high:
+                    raise InputError(f"The prior for '{item.name}' has no mass from {ends[0]:g} to {ends[1]:g}.")
+                bounds[item.name] = low, high
+        self.space = unconstrained_space(parameters, replace(constraints, bounds=bounds))
+        self._densities = [
+            _given(item, given[item.name]) if item.name in given else _default(problem, item)
+            for item in self.space.free
+        ]
+        chosen = np.isin(np.arange(len(problem.basis)), [place for place, name in enumerate(names) if name in given])
+        self._coefficients(problem, chosen, [given[name] for name in names if name in given])
+
+    def _coefficients(self, problem: Problem, chosen: Array, given: list[Any]) -> None:
+        likelihood, rows = problem.likelihood, problem.rows
+        level = likelihood.link(np.mean(likelihood.link.mean(likelihood.first_eta), keepdims=True))
+        centre = (level - rows.offset.mean()) * rows.matrix.mean(axis=0)
+        spanned = np.linalg.qr(problem.basis[~chosen].T)[0]
+        vague = spanned @ spanned.T / (_COEFFICIENT_SPREAD * likelihood.unit) ** 2
+        quartiles = np.array([one.ppf([0.25, 0.5, 0.75]) for one in given]).reshape(-1, 3)
+        self._given, self._rows, self._medians = given, problem.basis[chosen], quartiles[:, 1]
+        self._weights = (2 * special.ndtri(0.75) / (quartiles[:, 2] - quartiles[:, 0])) ** 2
+        self.precision = vague + self._rows.T @ (self._weights[:, None] * self._rows)
+        self.mean = np.linalg.solve(self.precision, vague @ centre + (self._weights * self._medians) @ self._rows)
+
+    def hyper(self, x: Array) -> Array:
+        """The log density, as one term for each coordinate."""
+        return np.array([density(entry) for density, entry in zip(self._densities, x.tolist(), strict=True)])
+
+    def excess(self, x: Array, beta: Array) -> float:
+        values = self._rows @ beta
+        exact = sum(one.logpdf(value) for one, value in zip(self._given, values, strict=True))
+        return float(exact + self._weights @ (values - self._medians) ** 2 / 2)
+
+    def supported(self, beta: Array, covariance: Array) -> Array:
+        """Coefficients near `beta` that their priors allow."""
+        values = self._rows @ beta
+        gaps = np.array([np.clip(v, *one.ppf([0.01, 0.99])) - v for one, v in zip(self._given, values, strict=True)])
+        return beta + covariance @ self._rows.T @ np.linalg.solve(self._rows @ covariance @ self._rows.T, gaps)
+
+
+class NormalPriors(Priors):
+    """One normal distribution over x and the coefficients together."""
+
+    def __init__(self, space: Space, mean: Array, covariance: Array) -> None:
+        count = len(space.names)
+        self.space, self._centre, self._joint = space, mean, np.linalg.inv(covariance)
+        self.mean, self.precision = mean[count:], np.linalg.inv(covariance[count:, count:])
+        self._variances = np.diag(covariance)[:count]
+
+    def hyper(self, x: Array) -> Array:
+        return -((x - self._centre[: len(x)]) ** 2) / (2 * self._variances)
+
+    def excess(self, x: Array, beta: Array) -> float:
+        gap, own = np.append(x, beta) - self._centre, beta - self.mean
+        return float((own @ self.precision @ own - gap @ self._joint @ gap) / 2 - self.hyper(x).sum())
+
+    def supported(self, beta: Array, covariance: Array) -> Array:
+        return beta
+
+
+def _checked(given: Any, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError("priors must be a dict keyed by the name of a hyperparameter or a coefficient.")
+    for name, distribution in (given or {}).items():
+        choose("name in priors", name, [*(item.name for item in parameters), *names])
+        if not (
+            hasattr(distribution, "dist") and hasattr(distribution, "logpdf") and np.ndim(distribution.ppf(0.5)) == 0
+        ):
+            raise InputError(f"The prior for '{name}' must be a frozen scipy.stats distribution, such as norm(0, 1).")
+        if np.isnan(distribution.ppf(0.5)):
+            raise InputError(f"The prior for '{name}' has invalid parameters.")
+    return dict(given or {})

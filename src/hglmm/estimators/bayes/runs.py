@@ -1,0 +1,178 @@
+"""Several chains, run until their Monte Carlo error is small, and the estimate that their draws make."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InfeasibleError, InputError, quoted
+from hglmm.base.parameters import Constraints
+from hglmm.estimators.bayes import diagnostics
+from hglmm.estimators.bayes.chain import Chain, Leg, run_leg
+from hglmm.estimators.bayes.normal_scores import Warp
+from hglmm.estimators.bayes.posterior_estimate import Averaged
+from hglmm.estimators.bayes.priors import Priors
+from hglmm.estimators.bayes.target import Target
+from hglmm.estimators.estimate import Conditional, Record
+from hglmm.estimators.starts import Start
+from hglmm.runtime.parallel import Failure, Workers
+from hglmm.runtime.threads import one_core
+from hglmm.solvers.base import Solver
+
+_WARM_UP = 120
+_MOST_THINNING = 8
+_AIM, _LEAST = (400, 1.01), (200, 1.05)
+"""The effective sample size and R-hat to run for, and those short of which the run has failed."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    chains: int
+    rng: np.random.Generator
+    workers: Workers
+
+
+class Run:
+    """`kept` holds `x`, `betas` and `parts` by chain and draw."""
+
+    def __init__(self, target: Target, settings: Settings, start: Values, shift: Array | float = 0.0) -> None:
+        """`shift` is how far the exact posterior of x is thought to lie from Laplace's."""
+        self.target, self.settings, self.thin = target, settings, 1
+        try:
+            with one_core():
+                self.laplace, covariance = target.normal(start)
+        except InfeasibleError as error:
+            raise InputError(f"The chains cannot start: {error}. Check fix, start and priors.") from None
+        centre = np.clip(self.laplace + shift, target.space.lower, target.space.upper)
+        self.warp = Warp(target.priors, centre)
+        centre, slopes = self.warp.forward(centre)
+        shape = self.warp, target.guess.eta[:, None], centre, covariance * np.outer(slopes, slopes)
+        self.chains = [Chain(rng, *shape) for rng in settings.rng.spawn(settings.chains)]
+        parts = np.clip(5 / max(target.solver.cost / 4, 1e-3), 200, 2000) if target.clones == 1 else 1
+        parts = min(parts, max(3e7 / len(target.problem.rows), 50))
+        self.eta_every = -int(-settings.draws * settings.chains // parts)
+        self._pool(self._advance(_WARM_UP + 30 * len(centre), 25 * len(centre) + 1))
+        self.kept = self._advance(0, settings.draws)
+
+    def _advance(self, warm_up: int, draws: int) -> dict[str, Array]:
+        settings = self.settings
+        title = "Sampling" if self.target.clones == 1 else f"Sampling {self.target.clones} clones"
+        legs = [Leg(chain, warm_up, draws, self.thin, self.eta_every) for chain in self.chains]
+        pieces = settings.workers.map(title, partial(run_leg, self.target), legs)
+        if failed := [piece for piece in pieces if isinstance(piece, Failure)]:
+            raise InputError(f"A chain failed: {failed[0].reason}. Check fix, start and priors.")
+        self.chains = [chain for chain, _ in pieces]
+        return {name: np.array([kept[name] for _, kept in pieces]) for name in pieces[0][1]}
+
+    def _pool(self, kept: dict[str, Array]) -> None:
+        """Give every chain the proposal that all their draws suggest."""
+        if kept["x"].size:
+            pooled = np.array([self.warp.forward(x)[0] for x in np.concatenate(kept["x"])])
+            trust = len(pooled) / (len(pooled) + 300)
+            centre = trust * pooled.mean(axis=0) + (1 - trust) * np.mean(
+                [chain.centre for chain in self.chains], axis=0
+            )
+            covariance = trust * np.cov(pooled.T) + (1 - trust) * np.mean(
+                [one.covariance for one in self.chains], axis=0
+            )
+            for chain in self.chains:
+                chain.centre, chain.covariance = centre, covariance
+
+    @property
+    def unconstrained(self) -> Array:
+        return np.concatenate([self.kept["x"], self.kept["betas"]], axis=2)
+
+    @property
+    def values(self) -> Array:
+        return self.target.space.natural(self.kept["x"])
+
+    def short_of(self, standard: tuple[float, float], basis: Array) -> Array:
+        draws = np.concatenate([self.kept["betas"] @ basis.T, self.kept["x"]], axis=2)
+        return (diagnostics.effective_sizes(draws) < standard[0]) | (diagnostics.r_hats(draws) > standard[1])
+
+    def lengthen(self, basis: Array) -> None:
+        """Run on, with the draws ever further apart, until they are good enough or the limit is reached."""
+        total = self.settings.draws * self.settings.chains
+        aim = min(_AIM[0], 0.7 * total), 1 + (_AIM[1] - 1) * max(1, 2000 / total)
+        while self.thin < _MOST_THINNING and total >= _LEAST[0] and self.short_of(aim, basis).any():
+            self._pool(self.kept)
+            more = self._advance(0, self.settings.draws)
+            self.kept = {name: np.hstack([draws, more[name]])[:, 1::2] for name, draws in self.kept.items()}
+            self.thin *= 2
+
+    def alarms(self, names: Sequence[str], basis: Array) -> list[str]:
+        poor = np.array([*names, *self.target.space.names])[self.short_of(_LEAST, basis)]
+        return [
+            f"The Monte Carlo error is not small for {quoted(poor)}: R-hat is over {_LEAST[1]} or the effective sample "
+            f"size under {_LEAST[0]}. See diagnostics, and ask for more draws."
+        ] * bool(len(poor))
+
+    def parts(self) -> dict[str, Array]:
+        """The draws that have their η, as the parts of a mixture."""
+        ends = np.cumsum([self.kept[name].shape[2] for name in ("x", "betas")])
+        x, betas, etas = np.split(np.concatenate(self.kept["parts"]), ends, axis=1)
+        return {
+            "values": self.target.space.natural(x),
+            "betas": betas,
+            "etas": etas,
+            "weights": np.full(len(x), 1 / len(x)),
+        }
+
+
+class SampledEstimate(Averaged):
+    """`arrays` also holds `beta_draws` and `value_draws`, by chain and draw."""
+
+    estimator, title = "mcmc", "Markov chain Monte Carlo"
+    shapes: ClassVar = Averaged.shapes | {"beta_draws": "cdp", "value_draws": "cdh"}
+
+    def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
+        """Given η at the data, the latent effects are normal."""
+        problem, prior = self.problem, self.solver.at(values)
+        weights = np.full(len(eta), 1 / (self.solver.noise * (problem.typical_variance(values) or 1)))
+        factor = prior.factor(weights)
+        state = factor.solve(prior.lift(weights * (eta - problem.rows.offset - problem.rows.matrix @ beta)))
+        return Conditional(values, prior, beta, state, factor, None, weight)
+
+    @property
+    def covariance(self) -> Array:
+        gaps = np.concatenate(self.arrays["beta_draws"]) - self.record.beta
+        return gaps.T @ gaps / (len(gaps) - 1)
+
+    def combination_limits(self, rows: Array, alpha: float) -> Array | None:
+        return np.quantile(np.concatenate(self.arrays["beta_draws"]) @ rows.T, [alpha / 2, 1 - alpha / 2], axis=0)
+
+    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        limits = np.quantile(np.concatenate(self.arrays["value_draws"]), [alpha / 2, 1 - alpha / 2], axis=0)
+        return {name: (low, high) for name, low, high in zip(self.record.free, *limits, strict=True)}
+
+
+def summed_up(
+    run: Run, parts: dict[str, Array], notes: list[str], alarms: list[str]
+) -> tuple[Record, dict[str, Array]]:
+    """The record of the means of a run's draws, and the arrays of its estimate."""
+    space, values = run.target.space, run.values
+    means = space.start | dict(zip(space.names, values.mean(axis=(0, 1)).tolist(), strict=True))
+    record = Record(
+        "", means, means, space.names, run.kept["betas"].mean(axis=(0, 1)), parts["etas"].mean(axis=0), None,
+        not alarms, [*run.target.solver.notes, *notes, *alarms], alarms, space.bounds,
+    )  # fmt: skip
+    return record, parts | {"beta_draws": run.kept["betas"], "value_draws": values}
+
+
+def sample(
+    start: Start, solver: Solver, constraints: Constraints, names: Sequence[str], given: Mapping[str, Any] | None,
+    settings: Settings,
+) -> SampledEstimate:  # fmt: skip
+    problem = start.problem
+    priors = Priors(problem, start.parameters, constraints, names, given)
+    run = Run(Target(problem, solver.choice, priors, start.guess, 1), settings, priors.space.start)
+    run.lengthen(problem.basis)
+    notes = [
+        f"{settings.chains} chains of {settings.draws:,} draws{f', {run.thin} iterations apart' * (run.thin > 1)}."
+    ]
+    record, arrays = summed_up(run, run.parts(), notes, run.alarms(names, problem.basis))
+    return SampledEstimate(problem, solver, record, start.parameters, arrays)

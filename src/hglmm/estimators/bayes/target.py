@@ -1,0 +1,141 @@
+"""The exact posterior of K clones, in coordinates that make it nearly a standard normal.
+
+A quadratic q stands in for each row's log density, and makes a linear mixed model. At hyperparameters x, let the
+coefficients be that model's estimates plus C^½·b/√K, and each clone's latent effects their mean, given those, plus
+L⁻ᵀz. The density is then that model's likelihood to the power K, times N(b) N(z), times a weight for each row of
+each clone: its density over exp(q). Any q gives the exact posterior, and a close one gives weights near 1. Since
+q does not follow x, a move costs one factorization and no search for a mode.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from hglmm.base.arrays import Array, Index, Values
+from hglmm.base.errors import InfeasibleError
+from hglmm.estimators.bayes.hyperposterior import Posterior
+from hglmm.estimators.bayes.priors import Priors
+from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.likelihood.mode import Guess, Projection
+from hglmm.likelihood.problem import Problem
+from hglmm.solvers.base import Solver
+from hglmm.solvers.choice import make_solver
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """q(η) = score·(η − about) − curvature·(η − about)²/2, as columns."""
+
+    about: Array
+    score: Array
+    curvature: Array
+
+    def __call__(self, eta: Array) -> Array:
+        gap = eta - self.about
+        return gap * (self.score - gap * (self.curvature / 2))
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The linear mixed model at `x`. `reach` takes b to the change in η, and `root` to that in the coefficients."""
+
+    x: Array
+    values: Values
+    quadratic: Quadratic
+    factor: Any
+    beta: Array
+    eta: Array
+    log_density: float
+    root: Array
+    reach: Array
+
+
+class Target:
+    def __init__(self, problem: Problem, solver: dict[str, Any], priors: Priors, guess: Guess, clones: int) -> None:
+        self.priors, self.clones, self.choice, self.space = priors, clones, solver, priors.space
+        # Coefficients are measured from the prior's mean along its axes, where its normal part is a ridge.
+        roots, self.axes = np.linalg.eigh(priors.precision)
+        rows = problem.rows
+        rows = replace(rows, matrix=rows.matrix @ self.axes, offset=rows.offset + rows.matrix @ priors.mean)
+        self.problem = replace(problem, rows=rows, ridge=np.maximum(roots, 0) / clones)
+        self.guess = Guess((guess.beta - priors.mean) @ self.axes, guess.eta)
+        self.likelihood = problem.likelihood.as_column()
+        self.columns = clones if problem.terms else 1
+        """Without latent effects the clones are all alike, so one stands for them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "solver"}
+
+    @cached_property
+    def solver(self) -> Solver:
+        return make_solver(self.choice, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
+
+    def normal(self, start: Values) -> tuple[Array, Array]:
+        """Laplace's approximation to the distribution of x. `guess` moves to the mode of η there."""
+        objective = Objective(self.problem, self.solver, METHODS["reml"], self.guess)
+        found = Posterior(objective, self.priors, self.clones).normal(start)
+        self.guess = Guess(objective.guess.beta, objective.guess.eta)
+        return found
+
+    def quadratic(self, anchors: Array, values: Values) -> Quadratic:
+        """With the mean slopes of the log density over each row's `anchors`, which are typical values of its η."""
+        score, curvature = (
+            slopes.mean(axis=1, keepdims=True) for slopes in self.likelihood.derivatives(anchors, values)[:2]
+        )
+        return Quadratic(anchors.mean(axis=1, keepdims=True), score, np.maximum(curvature, 1e-12))
+
+    def expand(self, x: Array, anchors: Array, last: Quadratic | None = None) -> Expansion | None:
+        """`last` was made from the same anchors."""
+        if (x < self.space.lower).any() or (x > self.space.upper).any():
+            return None
+        rows = self.problem.rows
+        try:
+            prior = self.solver.at(values := self.space.unpack(x))
+            quadratic = last if last and not self.likelihood.parameters else self.quadratic(anchors, values)
+            factor = prior.factor(weights := quadratic.curvature[:, 0])
+            projection = Projection.of(self.problem, prior, factor)
+            root = np.linalg.cholesky(projection.covariance / self.clones)
+        except (InfeasibleError, np.linalg.LinAlgError):
+            return None
+        pull, left_over = (
+            quadratic.score[:, 0] + weights * (quadratic.about[:, 0] - rows.offset),
+            rows.matrix - projection.shift.effect,
+        )
+        beta = projection.covariance @ (pull @ left_over)
+        fitted = left_over @ beta + prior.latent(factor.solve(prior.lift(pull))).effect
+        eta = (rows.offset + fitted)[:, None]
+        joint = quadratic(eta).sum() - (pull - weights * fitted) @ fitted / 2
+        density = self.clones * (joint - factor.logdet / 2) - projection.logdet / 2 + self.priors.hyper(x).sum()
+        return Expansion(x, values, quadratic, factor, beta, eta, density, root, left_over @ root)
+
+    def log_weights(self, at: Expansion, eta: Array) -> Array:
+        """By row and clone."""
+        return self.likelihood.log_density(eta, at.values) - at.quadratic(eta)
+
+    def pull(self, at: Expansion, eta: Array) -> Array:
+        """The gradient in b of the weights' log."""
+        q, score = at.quadratic, self.likelihood.derivatives(eta, at.values)[0].mean(axis=1, keepdims=True)
+        return (
+            self.clones * (score - q.score + q.curvature * (eta.mean(axis=1, keepdims=True) - q.about))[:, 0] @ at.reach
+        )
+
+    def coefficients(self, at: Expansion, b: Array) -> Array:
+        """In the basis of the problem that was given."""
+        return self.priors.mean + self.axes @ (at.beta + at.root @ b)
+
+    @cached_property
+    def blocks(self) -> tuple[Index, Index, Any]:
+        """The independent blocks of latent effects: the block of each effect, that of each row, and a matrix that
+        sums rows by block."""
+        layout = getattr(self.solver, "layout", None)
+        if layout is None:
+            return np.zeros(0, np.intp), np.zeros(0, np.intp), None
+        links = layout.lower.triangle(np.ones(len(layout.lower), bool))
+        count, of_effect = csgraph.connected_components(links, directed=False)
+        of_row = of_effect[layout.outline.columns[layout.outline.starts[:-1]]]
+        sums = sparse.csr_array((np.ones(len(of_row)), (of_row, np.arange(len(of_row)))), (count, len(of_row)))
+        return of_effect, of_row, sums

@@ -1,0 +1,281 @@
+"""Quasi-likelihood estimators, which fit a linear mixed model to pseudo-data again and again.
+
+PQL linearizes about η with its latent effects. The marginal estimator linearizes about the fixed part alone, and
+gives the pseudo-data the covariance s Σ s, where s² is the GLM's variance of each at a scale of 1.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InfeasibleError, InputError
+from hglmm.base.parameters import Constraints, Parameter, Space
+from hglmm.design.predictors import Rows
+from hglmm.estimators.estimate import Conditional, Estimate, Record
+from hglmm.estimators.maximum_likelihood import LaplaceEstimate, edge_notes, is_singular
+from hglmm.estimators.starts import Start, first_look
+from hglmm.families import resolve
+from hglmm.families.base import Family, Response
+from hglmm.families.likelihood import Likelihood
+from hglmm.likelihood.laplace import Method, Objective
+from hglmm.likelihood.mode import Guess
+from hglmm.likelihood.objective import Landscape, optimum
+from hglmm.likelihood.problem import Problem
+from hglmm.runtime.progress import Progress
+from hglmm.runtime.threads import blas_threads
+from hglmm.solvers.base import Solver
+
+NOISE = "residual.variance"
+_MAX_ROUNDS = 150
+_TOLERANCE = 1e-6
+
+
+def _linear(problem: Problem, response: Array, weights: Array, rows: Rows) -> Problem:
+    if not (np.isfinite(response).all() and np.isfinite(weights).all() and (weights > 0).all()):
+        raise InfeasibleError("the pseudo-data are not finite")
+    return replace(
+        problem, likelihood=Likelihood(*resolve("gaussian", None), Response(response, weights**0, weights)), rows=rows
+    )
+
+
+class WorkingEstimate(Estimate):
+    """`arrays` holds `about`, the η that the last pseudo-data were made at, and their residual variance `noise`."""
+
+    shapes: ClassVar = {"about": "n", "noise": ""}
+
+    @classmethod
+    @abstractmethod
+    def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem: ...
+
+    @cached_property
+    def inner(self) -> LaplaceEstimate:
+        """The last linear mixed model."""
+        record, terms = self.record, _of_terms(self.problem, self.parameters)
+        linear = self.linearize(self.problem, self.arrays["about"], record.values)
+        noise = replace(linear.likelihood.parameters[0], start=float(self.arrays["noise"]))
+        values = {item.name: record.values[item.name] for item in terms} | {NOISE: noise.start}
+        free = [item.name for item in terms if item.name in record.free]
+        bounds = {name: ends for name, ends in record.bounds.items() if name in free}
+        free += [NOISE] * (len(free) < len(record.free))
+        record = replace(record, values=values, shown=values, free=free, eta=linear.likelihood.rows.y, bounds=bounds)
+        return LaplaceEstimate(linear, self.solver, record, (*terms, noise))
+
+    @property
+    def covariance(self) -> Array:
+        return self.inner.evaluation.projection.covariance
+
+    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+        if not corrected:
+            raise InputError(f"corrected=False belongs to a Laplace fit, not to one by {self.title}.")
+        yield replace(self.inner.conditional, values=self.record.values)
+
+    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        limits = self.inner.hyper_limits(alpha)
+        if NOISE in limits:
+            (own,) = (item for item in self.problem.likelihood.parameters if item.name in self.record.free)
+            shares = np.array(limits.pop(NOISE)) / self.arrays["noise"]
+            ends = sorted(_rescaled(self.problem, self.record.eta, self.record.values, own, s) for s in shares)
+            limits[own.name] = (ends[0], ends[1]) if np.isfinite(shares).all() else (np.nan, np.nan)
+        return limits
+
+
+class PqlEstimate(WorkingEstimate):
+    estimator, title = "pql", "penalized quasi-likelihood"
+
+    @classmethod
+    def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
+        likelihood = problem.likelihood
+        response = eta + likelihood.working_residuals(eta, values)
+        return _linear(problem, response, likelihood.information(eta, values), problem.rows)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self.inner.leave_one_out()
+
+
+@dataclass(frozen=True)
+class _Rescaled(Conditional):
+    """Kriging of pseudo-data that were divided by s."""
+
+    likelihood: Likelihood | None = None
+
+    def scales(self, rows: Rows) -> Array:
+        assert self.likelihood
+        sizes = rows.sizes or Response(*np.ones((3, len(rows))))
+        return _deviations(replace(self.likelihood, rows=sizes), rows.offset + rows.matrix @ self.beta, self.values)
+
+
+def _deviations(likelihood: Likelihood, eta: Array, values: Values) -> Array:
+    return np.sqrt(likelihood.variance(eta, values)) / likelihood.mean_slope(eta, values)
+
+
+class QuasiEstimate(WorkingEstimate):
+    estimator, title, has_distribution = "quasi", "marginal quasi-likelihood", False
+
+    @classmethod
+    def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
+        rows, scales = problem.rows, _deviations(problem.likelihood, eta, values)
+        response = (eta - rows.offset + problem.likelihood.working_residuals(eta, values)) / scales
+        rows = replace(rows, matrix=rows.matrix / scales[:, None], offset=np.zeros(len(rows)))
+        return _linear(problem, response, np.ones(len(rows)), rows)
+
+    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+        for plain in super().conditionals(corrected):
+            yield _Rescaled(**vars(plain), likelihood=self.problem.likelihood)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        mean, variance = self.inner.leave_one_out()
+        scales = _deviations(self.problem.likelihood, self.arrays["about"], self.record.values)
+        return self.problem.rows.offset + scales * mean, scales**2 * variance
+
+
+def _of_terms(problem: Problem, parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
+    return parameters[: len(parameters) - len(problem.likelihood.parameters)]
+
+
+def _rescaled(problem: Problem, eta: Array, values: Values, item: Parameter, share: float) -> float:
+    """The value of the family's parameter that multiplies its variances by `share`, on geometric average."""
+
+    def level(log_value: float) -> float:
+        return float(np.log(problem.likelihood.variance(eta, {**values, item.name: np.exp(log_value)})).mean())
+
+    here = np.log(values[item.name])
+    low, high, target, rising = here - 25, here + 25, level(here) + np.log(share), level(here + 1) > level(here - 1)
+    for _ in range(45):
+        middle = (low + high) / 2
+        low, high = (middle, high) if (level(middle) < target) == rising else (low, middle)
+    return float(np.exp(middle))
+
+
+class _Rounds:
+    """The iteration that both estimators share, with its damping and its watch for cycles."""
+
+    def __init__(self, start: Start, solver: Solver, method: Method, progress: Progress | None) -> None:
+        self.start, self.solver, self.method, self.progress = start, solver, method, progress
+        self.about, self.history, self.damping, self.evaluations = start.guess.eta, list[Array](), 1.0, 0
+        self.alarms: list[str] = []
+        self.step: Array = np.zeros_like(self.about)
+
+    def fit(self, linear: Problem, space: Space, values: Values) -> Landscape:
+        guess = Guess(self.start.guess.beta, linear.likelihood.rows.y)
+        landscape = Landscape(Objective(linear, self.solver, self.method, guess), space)
+        outcome = optimum(landscape, values, explore=len(self.history) in (0, 3), tolerance=1e-8)
+        self.mode, self.sound = landscape.at(outcome.x).mode, outcome.converged
+        self.evaluations += landscape.objective.evaluations
+        return landscape
+
+    def settled(self, eta: Array, other_change: float = 0.0) -> bool:
+        """Move towards `eta`, and say whether to stop."""
+        unit, step = self.start.problem.likelihood.unit, eta - self.about
+        size = float(np.abs(step).max()) / unit
+        if self.progress:
+            self.progress.advance(f"largest change {size:.2g}")
+        if max(size, other_change) < _TOLERANCE:
+            self.alarms = [] if self.sound else ["The last linear mixed model did not converge."]
+            return True
+        cycling = any(np.abs(eta - earlier).max() < 0.02 * size * unit for earlier in self.history[-8:-1])
+        swinging = step @ self.step < -0.5 * (self.step @ self.step)
+        if len(self.history) == _MAX_ROUNDS or (size > 1e3 and len(self.history) > 10):
+            how = "cycled among a few estimates" if cycling else f"still moved η by {size:.2g}"
+            self.alarms = [
+                f"The iteration did not converge: after {len(self.history)} rounds it {how}. Try Model.fit()."
+            ]
+            return True
+        self.damping = max(self.damping / 2, 1 / 16) if swinging or (cycling and step @ self.step < 0) else self.damping
+        self.history.append(eta)
+        self.about, self.step = self.about + min(self.damping, 3 / size if size else 1) * step, step
+        return False
+
+    def record(self, space: Space, values: dict[str, float], eta: Array, hidden: tuple[str, ...] = ()) -> Record:
+        shown = {name: value for name, value in space.reported(values).items() if name not in hidden}
+        notes = [*self.solver.notes, *edge_notes(space, values), *self.alarms]
+        notes += ["The iteration swung to and fro, so its steps were damped."] * (self.damping < 1)
+        return Record(
+            self.method.name, values, shown, space.names, self.mode.point.beta, eta, None, not self.alarms, notes,
+            self.alarms, space.bounds, self.evaluations,
+        )  # fmt: skip
+
+
+def _check_family(family: Family, estimator: str) -> None:
+    if type(family).mean is not Family.mean or len(family.parameters) > 1:
+        raise InputError(
+            f"{estimator} uses a mean and a variance alone, which lose what is special to {family.name}. Use fit()."
+        )
+
+
+def _inner_space(space: Space, terms: tuple[Parameter, ...], noise: Parameter) -> Space:
+    names = {item.name for item in terms}
+    fix = {name: value for name, value in space.fixed.items() if name in names}
+    bounds = {name: ends for name, ends in space.bounds.items() if name in names}
+    return Space([*terms, noise], Constraints(fix, None, bounds))
+
+
+def fit_pql(
+    start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None = None
+) -> PqlEstimate:
+    problem, space, rounds = (
+        start.problem,
+        Space(start.parameters, constraints),
+        _Rounds(start, solver, method, progress),
+    )
+    _check_family(problem.likelihood.family, "fit_pql")
+    terms, values = _of_terms(problem, start.parameters), dict(space.start)
+    own = next((item for item in space.free if item not in terms), None)
+    noise = resolve("gaussian", None)[0].parameters[0]
+    with blas_threads(solver.parallel), np.errstate(all="ignore"):
+        while True:
+            # The family's parameter is moved until the pseudo-data's residual variance is 1, or it meets a limit.
+            held = own is None or (own.name in space.at_edge(values) and len(rounds.history) > 3)
+            inner = _inner_space(space, terms, replace(noise, name=NOISE, fixed=1.0 if held else None))
+            rounds.fit(PqlEstimate.linearize(problem, rounds.about, values), inner, values | {NOISE: 1.0})
+            found, before = rounds.mode.values, values
+            values = values | {item.name: found[item.name] for item in terms}
+            if own and not held:
+                moved = _rescaled(problem, rounds.about, values, own, found[NOISE])
+                values[own.name] = float(np.clip(moved, *space.limits[space.names.index(own.name)]))
+            if rounds.settled(rounds.mode.point.eta, abs(values[own.name] / before[own.name] - 1) / 10 if own else 0):
+                break
+    arrays = {"about": rounds.about, "noise": np.ones(())}
+    return PqlEstimate(problem, solver, rounds.record(space, values, rounds.mode.point.eta), start.parameters, arrays)
+
+
+def fit_quasi(
+    start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None = None
+) -> QuasiEstimate:
+    problem, rounds = start.problem, _Rounds(start, solver, method, progress)
+    family, own = problem.likelihood.family, problem.likelihood.parameters
+    _check_family(family, "fit_quasi")
+    if not problem.terms:
+        raise InputError("fit_quasi needs a latent term to carry the scale. With nugget() alone it fits a quasi GLM.")
+    if own and family.unit_value is not None:
+        if own[0].name in Space(start.parameters, constraints).fixed:
+            raise InputError(f"fit_quasi has no '{own[0].name}': the terms' variances carry the scale.")
+        own = (replace(own[0], fixed=family.unit_value),)
+    values = Space([*_of_terms(problem, start.parameters), *own], constraints).fixed
+    if own and own[0].name not in values:
+        raise InputError(f"fit_quasi cannot estimate '{own[0].name}', which shapes the variance. Give it with fix=.")
+    with blas_threads(solver.parallel), np.errstate(all="ignore"):
+        linear = QuasiEstimate.linearize(problem, rounds.about, values)
+        terms = first_look(Problem.orthonormal(linear.likelihood, linear.terms, linear.rows)).parameters[:-1]
+        space = Space([*terms, *own], constraints)
+        values, typical = dict(space.start), problem.typical_variance(space.start)
+        if is_singular(problem, solver.at(values), 1e-11 * typical):
+            raise InputError(
+                "fit_quasi needs a covariance of full rank, and this one is singular, as when rows share a location "
+                "or a group. Add nugget() to the formula."
+            )
+        noise = replace(linear.likelihood.parameters[0], fixed=1e-8 * typical)
+        inner = _inner_space(space, terms, noise)
+        while True:
+            rounds.fit(QuasiEstimate.linearize(problem, rounds.about, values), inner, values | inner.fixed)
+            values |= {item.name: rounds.mode.values[item.name] for item in terms}
+            if rounds.settled(eta := problem.rows.offset + problem.rows.matrix @ rounds.mode.point.beta):
+                break
+    record = rounds.record(space, values, eta, tuple(item.name for item in own if item.fixed is not None))
+    return QuasiEstimate(
+        problem, solver, record, space.parameters, {"about": rounds.about, "noise": np.array(noise.fixed)}
+    )

@@ -1,0 +1,158 @@
+"""Hyperparameters that the data cannot determine, from the information matrix.
+
+With P = M − MXCXᵀM, the expected information of the working linear model is I[j, k] = ½ tr(P ∂ⱼΣ P ∂ₖΣ). A direction
+in its null space changes no covariance that the residuals can show: either the fixed part absorbs it, or other
+parameters undo it. The mean of (∂ⱼΣ v)ᵀ P (∂ₖΣ v) over a few generic v = Pr has the same null space.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InfeasibleError, quoted
+from hglmm.base.parameters import Constraints, Parameter, Space
+from hglmm.likelihood.mode import Projection
+from hglmm.likelihood.problem import Problem
+from hglmm.solvers.base import Dual, Solver
+
+_NULL = 1e-9
+"""The share of a direction's information that counts as none. Rounding leaves far less, and any real design more."""
+_FLAT = 1e-6
+"""The same at an estimate, which lies on a ridge only as exactly as the search has converged."""
+_INVOLVED = 1e-3
+"""A parameter that moves less than this beside the others along a null direction takes no part in it."""
+_SUSPECT = (0.3, 1e-4)
+"""The least eigenvalue of a search's own information, plain and with a unit diagonal, that needs no closer look."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The fixed part takes all that the `absorbed` parameters could show; each has the value that removes it.
+    Only some combinations of the `confounded` ones are determined."""
+
+    absorbed: dict[str, float] = field(default_factory=dict)
+    confounded: list[str] = field(default_factory=list)
+
+    def alarms(self, by_prior: bool = False) -> list[str]:
+        outcome = "They follow their prior" if by_prior else "The term adds nothing, so it is held at zero"
+        absorbed = (
+            f"The data cannot determine {quoted(self.absorbed, 10)}: the fixed part already gives each of those "
+            f"effects a coefficient. {outcome}. Remove it, or the fixed term."
+        )
+        how = "the data cannot tell them apart, and their values" if len(self.confounded) > 1 else "its value"
+        confounded = (
+            f"The data cannot determine {quoted(self.confounded, 10)}: {how} could be changed with no change in the "
+            "likelihood. The coefficients hold. Simplify the latent terms, or use fix=."
+        )
+        return [absorbed] * bool(self.absorbed) + [confounded] * bool(self.confounded)
+
+
+def is_suspect(information: Array, count: int) -> bool:
+    """From the information that a search ended with, over `count` hyperparameters and then any coefficients."""
+    own, cross = information[:count, :count], information[count:, :count]
+    own = own - cross.T @ np.linalg.lstsq(information[count:, count:], cross)[0] if len(cross) else own
+    if not count or np.linalg.eigvalsh(own)[0] < _SUSPECT[0]:
+        return bool(count)
+    scale = np.sqrt(np.diag(own))
+    return bool(np.linalg.eigvalsh(own / np.outer(scale, scale))[0] < _SUSPECT[1])
+
+
+def by_design(problem: Problem, solver: Solver, space: Space, eta: Array) -> Verdict:
+    """What no response could determine on these rows. It is judged at values in no special relation to one another."""
+    x = space.pack(space.start)
+    x = np.clip(x + 0.3 * np.sin(1 + np.arange(len(x))), space.lower, space.upper)
+    try:
+        null, jacobian, items = _null_space(problem, solver, space, x, eta, _NULL)
+    except InfeasibleError:
+        return Verdict()
+    # A parameter is absorbed if a move in it alone lies in the null space.
+    alone = np.linalg.pinv(jacobian, 1e-15)
+    outside = np.linalg.norm(alone - null @ (null.T @ alone), axis=0) / np.linalg.norm(alone, axis=0)
+    lone = [place for place in np.argsort(outside)[: null.shape[1]] if outside[place] < 10 * _NULL**0.5]
+    terms = [
+        term
+        for term in problem.terms
+        if any(items[k].is_variance and items[k].name in _names(term.parameters) for k in lone)
+    ]
+    gone = {item.name for term in terms for item in term.parameters}
+    absorbed = {items[k].name: _without(items[k]) for k in sorted(lone) if items[k].name in gone}
+    return Verdict(absorbed, [name for name in _involved(null, jacobian, items) if name not in absorbed])
+
+
+def at_estimate(problem: Problem, solver: Solver, space: Space, values: Values, eta: Array) -> Verdict:
+    """Terms that differ by design, but coincide as they were estimated. Those with a parameter on a limit have a note
+    of their own, and are left out."""
+    edges = set(space.at_edge(values))
+    owners = [*(_names(term.parameters) for term in problem.terms), _names(problem.likelihood.parameters)]
+    held = {name: values[name] for names in owners if names & edges for name in names}
+    if sum(not names & edges for names in owners[:-1]) < 2:
+        return Verdict()
+    free = Space(space.parameters, Constraints(space.fixed | held | _own(problem, values), None, space.bounds))
+    try:
+        null, jacobian, items = _null_space(problem, solver, free, free.pack(values), eta, _FLAT)
+    except InfeasibleError:
+        return Verdict()
+    involved = _involved(null, jacobian, items)
+    return Verdict({}, involved if sum(item.is_variance and item.name in involved for item in items) > 1 else [])
+
+
+def _names(parameters: Sequence[Parameter]) -> set[str]:
+    return {item.name for item in parameters}
+
+
+def _own(problem: Problem, values: Values) -> dict[str, float]:
+    return {item.name: values[item.name] for item in problem.likelihood.parameters}
+
+
+def _without(item: Parameter) -> float:
+    return 0.0 if item.is_variance or item.joint else item.start
+
+
+def _involved(null: Array, jacobian: Array, items: Sequence[Parameter]) -> list[str]:
+    moves = np.linalg.norm(jacobian @ null, axis=1) / np.linalg.norm(jacobian, axis=1)
+    return [item.name for item, move in zip(items, moves, strict=True) if move > _INVOLVED]
+
+
+def _null_space(
+    problem: Problem, solver: Solver, space: Space, x: Array, eta: Array, tolerance: float
+) -> tuple[Array, Array, list[Parameter]]:
+    """Orthonormal null directions (h, k) in the search's coordinates, ∂values/∂x (h, h) with its rows freed of their
+    units, and those h parameters.
+
+    A family's own parameter takes part only where it is a variance and no more. Otherwise the shape of the
+    distribution tells of it too.
+    """
+    likelihood, values = problem.likelihood, space.unpack(x)
+    apart = set() if likelihood.is_quadratic else _names(likelihood.parameters)
+    places = [place for place, name in enumerate(space.names) if name not in apart]
+    items, jacobian = [space.free[place] for place in places], space.jacobian(x, values)[np.ix_(places, places)]
+    if not (items and problem.terms):
+        return np.zeros((len(items), 0)), jacobian, items
+    with np.errstate(all="ignore"):
+        weights = likelihood.information(eta, values)
+        weights = np.maximum(weights, 1e-3 * weights.mean())
+        prior = solver.at(values, [item.name for item in items])
+        factor = prior.factor(weights)
+        projection = Projection.of(problem, prior, factor)
+        spared = weights[:, None] * (problem.rows.matrix - projection.shift.effect)
+        count = max(term.amplitude.size for term in problem.terms) + 2
+        noise = np.random.default_rng(0).standard_normal((len(weights), count)) / np.sqrt(weights)[:, None]
+        # The first probe keeps its fixed part, and so measures what each parameter could show but for that.
+        noise[:, 1:] -= problem.rows.matrix @ (projection.covariance @ (spared.T @ noise[:, 1:]))
+        shift = factor.project(prior, noise)[0]
+        probes, whole, left = Dual(weights[:, None] * (noise - shift.effect), shift), 0.0, 0.0
+        for pick in np.eye(count):
+            probe = probes.combine(pick)
+            moves = prior.variations(probe)
+            moves |= {item.name: probe.rows / weights / values[item.name] for item in likelihood.parameters}
+            columns = np.column_stack([moves[item.name] for item in items]) @ jacobian
+            gram, cross = factor.project(prior, columns)[1], spared.T @ columns
+            whole, left = whole + np.diag(gram), left + (1 - pick[0]) * (gram - cross.T @ projection.covariance @ cross)
+    if not np.isfinite(left).all():
+        raise InfeasibleError("the information is not finite")
+    scale = np.sqrt(np.maximum(whole, 1e-300))
+    roots, vectors = np.linalg.eigh(left / np.outer(scale, scale))
+    null = np.linalg.qr(vectors[:, roots < tolerance] / scale[:, None])[0]
+    return null, jacobian / np.abs(jacobian).max(axis=1, keepdims=True).clip(1e-300), items

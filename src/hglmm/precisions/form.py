@@ -1,0 +1,131 @@
+"""A `Form` holds what depends on the points alone, and a `Precision` what depends on the parameters too."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from hglmm.base.arrays import Array, Index, RowFinder, Values
+from hglmm.linalg.lower import Lower, Outline
+
+JITTER = 1e-9
+"""Added to the diagonal of a correlation matrix that is to be inverted."""
+
+
+class Covariance(Protocol):
+    """The part of a pattern that forms use."""
+
+    parameters: tuple[Any, ...]
+
+    def separate(self, left: Array, right: Array) -> Any: ...
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], tuple[Array, dict[str, Array]]]: ...
+    def variances(self, values: Values, points: Array) -> Array: ...
+
+
+class Form(ABC):
+    """Constructors are cheap, so that a solver can be chosen by `size`, `count` and `seconds` first."""
+
+    pattern: Covariance
+    nodes: Array
+    """The points that the rows of T stand for."""
+    size: int
+    """The length of u."""
+    count: float
+    """About how many entries `lower` has."""
+    seconds: float = 0.0
+    """Any dense work that each evaluation needs."""
+    exact: bool = True
+    spread: int = 4
+    """About how many of u a new point is predicted from."""
+
+    @cached_property
+    def lower(self) -> Lower:
+        """The pattern of Q."""
+        return Lower(np.arange(self.size + 1), np.arange(self.size))
+
+    @cached_property
+    def outline(self) -> Outline:
+        """The structure of T."""
+        return Outline(np.arange(self.size + 1), np.arange(self.size), self.size)
+
+    @cached_property
+    def constraints(self) -> Any:
+        """Orthonormal rows A, where u is conditioned on A·u = 0; or None."""
+        return None
+
+    @cached_property
+    def _finder(self) -> RowFinder:
+        return RowFinder(self.nodes)
+
+    def find(self, points: Array) -> Index:
+        """Each point's row of T, or −1."""
+        return self._finder(points)
+
+    def at(self, values: Values, wanted: Collection[str] = ()) -> "Precision":
+        return self._at(values, wanted) if self.pattern.parameters else self._constant
+
+    @cached_property
+    def _constant(self) -> "Precision":
+        return self._at({}, ())
+
+    @abstractmethod
+    def _at(self, values: Values, wanted: Collection[str]) -> "Precision": ...
+
+
+class Precision(ABC):
+    entries: Array
+    logdet: float
+
+    def __init__(self, form: Form, values: Values) -> None:
+        self.form, self.values = form, values
+        self.slopes: dict[str, tuple[Array, float]] = {}
+        """The derivatives of `entries` and of `logdet`."""
+        self.gain_slopes: dict[str, Array] = {}
+
+    @cached_property
+    def gains(self) -> Array:
+        """The entries of T."""
+        return np.ones(len(self.form.outline.columns))
+
+    @cached_property
+    def _operator(self) -> Callable[[Array], Array]:
+        return self.form.lower.operator(self.entries)
+
+    def multiply(self, u: Array) -> Array:
+        return self._operator(u)
+
+    @abstractmethod
+    def solve(self, right: Array) -> Array: ...
+
+    @abstractmethod
+    def colour(self, noise: Array) -> Array:
+        """Draws of u from standard normal ones."""
+
+    def extend(self, points: Array) -> tuple[Any, Array]:
+        """`loadings` for points that are not nodes. This general way takes T to be the identity."""
+        pattern = self.form.pattern
+        cross = pattern.at(self.values)(pattern.separate(self.form.nodes[:, None], points[None]))[0]
+        weights = self.multiply(cross)
+        residuals = pattern.variances(self.values, points) - np.einsum("ij,ij->j", weights, cross)
+        return sparse.csr_array(np.where(np.abs(weights) > 1e-12, weights, 0).T), residuals
+
+    def loadings(self, points: Array) -> tuple[Any, Array]:
+        """The effects at any points, as sparse rows times u, and the variance that this leaves out."""
+        found, residuals = self.form.find(points), np.zeros(len(points))
+        known = found >= 0
+        rows = self.form.outline.matrix(self.gains)[found[known]]
+        if known.all():
+            return rows, residuals
+        others, residuals[~known] = self.extend(points[~known])
+        back = np.argsort(np.argsort(~known, kind="stable"))
+        return sparse.vstack([rows, others], format="csr")[back], np.maximum(residuals, 0)
+
+
+def neighbor_rows(weights: Array, neighbors: Index, size: int) -> Any:
+    """Sparse rows from the weights of neighbours, of which −1 is none."""
+    real = neighbors >= 0
+    starts = np.append(0, real.sum(axis=1).cumsum())
+    return sparse.csr_array((weights[real], neighbors[real], starts), (len(neighbors), size))

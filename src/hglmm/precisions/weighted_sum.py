@@ -1,0 +1,99 @@
+"""The form of a pattern over a fixed set of nodes, whose Q and T are weighted sums of fixed sparse matrices."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hglmm.base.arrays import Array, Index, Values, complex_step
+from hglmm.linalg.cholesky import Cholesky, Plan
+from hglmm.linalg.lower import Lower, Outline
+from hglmm.linalg.plans import exact_plan
+from hglmm.precisions.form import Covariance, Form, Precision
+
+Sum = tuple[Sequence[Any], Callable[[Any], Sequence[Any]]]
+"""Matrices, and their weights as an analytic function of the parameters."""
+
+
+def constant(matrix: Any) -> Sum:
+    return [matrix], lambda values: [1.0]
+
+
+def _support(matrices: Sequence[Any]) -> tuple[Index, Index]:
+    return reduce(add, map(abs, matrices)).nonzero()
+
+
+class Pencil(Form):
+    def __init__(
+        self, pattern: Covariance, precision: Sum, loadings: Sum | None = None, constraints: Any = None
+    ) -> None:
+        self.pattern, self.precision, self.constraints = pattern, precision, constraints
+        self.size = precision[0][0].shape[0]
+        self.loadings = loadings or constant(sparse.eye_array(self.size, format="csr"))
+        self.count = (max(matrix.nnz for matrix in precision[0]) + self.size) / 2
+
+    @cached_property
+    def lower(self) -> Lower:
+        return Lower.of(*_support(self.precision[0]), self.size)
+
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline.sorting(*_support(self.loadings[0]), self.loadings[0][0].shape)[0]
+
+    @cached_property
+    def parts(self) -> tuple[Array, Array]:
+        """The entries of each of the matrices of Q, and of T."""
+        at = self.outline.rows, self.outline.columns
+        gains = np.array([matrix.tocsr()[at] for matrix in self.loadings[0]])
+        return np.array([self.lower.entries(matrix) for matrix in self.precision[0]]), gains
+
+    @cached_property
+    def plan(self) -> Plan:
+        return exact_plan(self.lower, self.constraints)
+
+    @cached_property
+    def fixed_factor(self) -> Cholesky | None:
+        return self.plan.factor(self.parts[0][0]) if len(self.precision[0]) == 1 else None
+
+    def find(self, points: Array) -> Index:
+        return points[:, 0].astype(np.intp)
+
+    def _at(self, values: Values, wanted: Collection[str]) -> "PencilPrecision":
+        return PencilPrecision(self, values, wanted)
+
+
+class PencilPrecision(Precision):
+    def __init__(self, form: Pencil, values: Values, wanted: Collection[str]) -> None:
+        super().__init__(form, values)
+        names = [parameter.name for parameter in form.pattern.parameters if parameter.name in wanted]
+        (entries, gains), weigh, load = form.parts, form.precision[1], form.loadings[1]
+        self.entries, self.gains = np.dot(weigh(values), entries), np.dot(load(values), gains)
+        self.factor = form.fixed_factor or form.plan.factor(self.entries)
+        self.logdet = self.factor.logdet
+        if len(gains) > 1:
+            self.gain_slopes = {name: slope @ gains for name, slope in complex_step(load, values, names).items()}
+        if len(entries) > 1 and names:
+            inverse = self.factor.inverse()
+            for name, slope in complex_step(weigh, values, names).items():
+                self.slopes[name] = (moved := slope @ entries), form.lower.inner(moved, inverse)
+
+    def solve(self, right: Array) -> Array:
+        return self.factor.solve(right)
+
+    def colour(self, noise: Array) -> Array:
+        return self.factor.colour(noise)
+
+    @cached_property
+    def covariances(self) -> tuple[Array, dict[str, Array]]:
+        """T Q⁻¹ Tᵀ in full, and its derivatives."""
+        form = self.form
+        loadings = form.outline.matrix(self.gains)
+        half = self.solve(loadings.T.toarray())
+        slopes = {name: -half.T @ form.lower.operator(entries)(half) for name, (entries, _) in self.slopes.items()}
+        for name, slope in self.gain_slopes.items():
+            moved = form.outline.matrix(slope) @ half
+            slopes[name] = slopes.get(name, 0) + moved + moved.T
+        return loadings @ half, slopes

@@ -1,0 +1,54 @@
+"""Refusing work that would not fit in memory, before any of it is allocated."""
+
+import math
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from hglmm.base.errors import InputError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class TooLargeError(InputError):
+    """A model or a file would not fit in this machine's memory."""
+
+
+@cache
+def _installed() -> float:
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(file).read_text()))
+    return min(limits, default=16e9)
+
+
+def _left_under_ulimit() -> float:
+    """What `ulimit -v` and `ulimit -d` leave, beyond what the process has already taken."""
+    try:
+        import resource
+    except ImportError:
+        return math.inf
+    left = math.inf
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                limit -= int(Path("/proc/self/statm").read_text().split()[field]) * resource.getpagesize()
+            left = min(left, max(limit, 0))
+    return left
+
+
+def budget() -> float:
+    """The bytes that one fit may use: most of what the machine, its container and the process's limits allow."""
+    return 0.8 * min(_installed(), _left_under_ulimit())
+
+
+def require(size: float, what: str, remedy: str) -> None:
+    if size > budget():
+        raise TooLargeError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, and {budget() / 1e9:,.1f} GB are available. "
+            + remedy
+        )

@@ -1,0 +1,130 @@
+"""Repeated work: in this process, on joblib's workers, or on the user's Dask client or executor.
+
+Each task runs on one core and must depend on its item alone, so the results are the same however they are run.
+"""
+
+import tempfile
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import as_completed
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from hglmm.base.errors import ConvergenceWarning, InputError, warn
+from hglmm.runtime.progress import Progress
+from hglmm.runtime.threads import one_core
+
+_BATCHES = 100
+_LEAST_PIECE = 10_000
+_received = threading.local()
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What stands for the result of a task that the model, or its data, defeated."""
+
+    reason: str
+
+
+def _attempt(work: Callable[[Any], Any], item: Any) -> Any:
+    with one_core():
+        try:
+            return work(item)
+        except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
+            return Failure(str(error))
+
+
+def _joined(*pieces: bytes) -> bytes:
+    return b"".join(pieces)
+
+
+def _run_batch(token: str, parcel: bytes | Path, batch: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
+    """On a worker, which unpacks the work and its data once."""
+    if getattr(_received, "token", None) != token:
+        _received.work = cloudpickle.loads(parcel.read_bytes() if isinstance(parcel, Path) else parcel)
+        _received.token = token
+    return [(place, _attempt(_received.work, item)) for place, item in batch]
+
+
+@dataclass(frozen=True)
+class Workers:
+    n_jobs: int | None = 1
+    executor: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, int | np.integer) and self.n_jobs):
+            raise InputError(f"n_jobs must be a number of processes, or -1 for one on each core, not {self.n_jobs!r}.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError("executor must be a Dask client or a concurrent.futures.Executor.")
+
+    def map(self, title: str, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`work`, which carries the data, on each item. A task that fails gives a `Failure`."""
+        results: list[Any] = [None] * len(items)
+        with Progress(title, self.progress, len(items)) as shown, one_core():
+            for finished in self._finished(work, list(enumerate(items))):
+                for place, result in finished:
+                    results[place] = result
+                shown.advance(steps=len(finished))
+        return results
+
+    def _finished(self, work: Callable[[Any], Any], tasks: list[tuple[int, Any]]) -> Iterator[list[tuple[int, Any]]]:
+        if self.executor is None and self.n_jobs in (None, 1):
+            return ([(place, _attempt(work, item))] for place, item in tasks)
+        run = self._on_joblib if self.executor is None else self._on_executor
+        # A plain executor has nowhere to keep the data, so it gets few batches, each with a copy.
+        count = min(len(tasks), _BATCHES if self.executor is None or hasattr(self.executor, "scatter") else 16)
+        return run(uuid.uuid4().hex, cloudpickle.dumps(work), [tasks[first::count] for first in range(count)])
+
+    def _on_joblib(self, token: str, parcel: bytes, batches: list[Any]) -> Iterator[Any]:
+        import joblib
+
+        with tempfile.TemporaryDirectory() as folder:
+            (file := Path(folder) / token).write_bytes(parcel)
+            calls = (joblib.delayed(_run_batch)(token, file, batch) for batch in batches)
+            yield from joblib.Parallel(self.n_jobs, "loky", return_as="generator_unordered", batch_size=1)(calls)
+
+    def _on_cluster(self, token: str, parcel: bytes) -> object:
+        """As a task's result the data go to each worker once, and, unlike scattered data, outlive a worker."""
+        import dask.config
+        from dask.utils import parse_bytes
+
+        # Dask warns of any one task above this size, so the data travel in pieces.
+        large = parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold", "10MB"))
+        size = max(large // 2, _LEAST_PIECE)
+        pieces = [
+            self.executor.submit(bytes, parcel[first : first + size], key=f"hglmm-piece-{token}-{first}")
+            for first in range(0, len(parcel), size)
+        ]
+        return self.executor.submit(_joined, *pieces, key=f"hglmm-data-{token}")
+
+    def _on_executor(self, token: str, parcel: Any, batches: list[Any]) -> Iterator[Any]:
+        finishing: Any = as_completed
+        if hasattr(self.executor, "scatter"):
+            from distributed import as_completed as finishing
+
+            parcel = self._on_cluster(token, parcel)
+        futures = [self.executor.submit(_run_batch, token, parcel, batch) for batch in batches]
+        try:
+            for future in finishing(futures):
+                yield future.result()
+        finally:
+            for future in futures:
+                if not future.done():
+                    future.cancel()
+
+
+def count_failures(results: Sequence[Any], what: str) -> int:
+    """Warn of the tasks that failed, or raise if all did."""
+    failed = [result for result in results if isinstance(result, Failure)]
+    if failed and len(failed) == len(results):
+        raise InputError(f"All {len(results)} {what} failed. The first: {failed[0].reason}")
+    if failed:
+        message = f"{len(failed)} of {len(results)} {what} failed, and are left out. The first: {failed[0].reason}"
+        warn(message, ConvergenceWarning)
+    return len(failed)

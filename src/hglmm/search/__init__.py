@@ -1,0 +1,1 @@
+"""A function in, a minimum out. No statistics."""

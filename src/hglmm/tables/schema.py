@@ -1,0 +1,59 @@
+"""What each column was in the fit, so that new rows are read in the same way wherever they come from."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError
+from hglmm.tables import dates
+from hglmm.tables.columns import Kind, holds_dates, is_dated, kind_of, moments, numbers, refuse
+from hglmm.tables.timeline import Timeline
+
+_TRUTHS = {"true": True, "false": False}
+
+
+@dataclass(frozen=True)
+class Schema:
+    """`periods` holds the frequency of each column of periods. A column with no timeline counts elapsed days."""
+
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    timelines: dict[str, Timeline] = field(default_factory=dict)
+    periods: dict[str, pd.PeriodDtype] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, zoned: bool = True) -> "Schema":
+        """Unless `zoned`, times are left as they come."""
+        columns = {str(name): column for name, column in frame.items()}
+        timed = {name: column for name, column in columns.items() if zoned and is_dated(column)}
+        return cls(
+            {name: kind_of(column) for name, column in columns.items()},
+            {name: Timeline.of(column) for name, column in timed.items()},
+            {name: column.dtype for name, column in timed.items() if isinstance(column.dtype, pd.PeriodDtype)},
+        )
+
+    def numbers(self, column: pd.Series) -> Array:
+        timeline = self.timelines.get(str(column.name))
+        return timeline.days(column) if timeline and is_dated(column) else numbers(column)
+
+    def conform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Rows with no gaps, with each column of the kind that it was in the fit."""
+        changed = {name: new.array for name, old in frame.items() if (new := self.column(old)) is not old}
+        return frame.assign(**changed) if changed else frame
+
+    def column(self, column: pd.Series) -> pd.Series:
+        name = str(column.name)
+        if name in self.timelines and holds_dates(column):
+            if name in self.periods:
+                return dates.wall_clock(moments(column)).dt.to_period(self.periods[name].freq)
+            return dates.in_zone(moments(column), self.timelines[name].zone)
+        fitted, found = self.kinds.get(name), kind_of(column)
+        if fitted is Kind.BOOLEAN and found is Kind.FACTOR:
+            words = column.astype(str).str.strip().str.casefold()
+            truths = words.map(_TRUTHS | {"1": True, "0": False})
+            refuse(column, truths.isna().to_numpy(), "is neither true nor false. It was in the fit")
+            return truths.astype(np.bool_)
+        if fitted and Kind.FACTOR not in (fitted, found) and (fitted is Kind.TIME) != (found is Kind.TIME):
+            raise InputError(f"'{name}' held {fitted.value} in the fit, but holds {found.value} here.")
+        return column
