@@ -31,7 +31,7 @@ def against_dense(name: str) -> None:
 
 def against_exact_solves(name: str) -> None:
     fit = model_of(KERNELS[name], 100_000).fit(solver="vecchia")
-    estimate, rows = fit._estimate, fit._design.encode(NEW, [term.label for term in fit._design.terms])[0]
+    estimate, rows = fit.estimate, fit.design.encode(NEW, [term.label for term in fit.design.terms])[0]
     conditional, rows = estimate.conditional, estimate.problem.in_basis(rows)
     kriging = conditional.prior.kriging(rows.sites, len(rows))
     columns = kriging._rows.T.toarray()

@@ -24,8 +24,9 @@ from scipy import optimize
 import hglmm
 from hglmm.base.errors import InfeasibleError
 from hglmm.families import FAMILIES
-from hglmm.likelihood.laplace import METHODS, Objective
-from hglmm.likelihood.objective import SPURIOUS, Landscape
+from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.laplace import Laplace
+from hglmm.likelihood.objective import SPURIOUS, Objective
 from hglmm.runtime.threads import one_core
 from hglmm.search.trust_region import minimize
 
@@ -83,13 +84,11 @@ def case(seed: int) -> tuple[str, str, str, pd.DataFrame]:
 
 def slow_search(model: hglmm.Model, fit: hglmm.Fit, seed: int) -> pd.DataFrame:
     """Where our own local search ends from six scattered starts, and SciPy's from the estimate and from one more."""
-    estimate, rng = fit._estimate, np.random.default_rng(seed)
+    estimate, rng = fit.estimate, np.random.default_rng(seed)
     space, ends = estimate.space, [{"llf": fit.llf, "spurious": False}]
     centre = space.pack(space.start)
     for attempt in range(8):
-        surface = Landscape(
-            Objective(estimate.problem, estimate.solver, METHODS[fit.method], model._start.guess), space
-        )
+        surface = Objective(Laplace(estimate.problem, estimate.solver, METHODS[fit.method], model._start.guess), space)
         scattered = space.unpack(np.clip(centre + 1.3 * rng.standard_normal(len(centre)), space.lower, space.upper))
         with suppress(InfeasibleError):
             x, settled = surface.place(scattered if attempt else estimate.record.values), False
@@ -125,7 +124,7 @@ def trial(seed: int, show: bool = False) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"), one_core():
         ends = slow_search(model, fit, seed)
     if show:
-        print(fit.summary(), fit._estimate.record.evaluations, ends.to_string(), sep="\n")
+        print(fit.summary(), fit.estimate.record.evaluations, ends.to_string(), sep="\n")
     best = ends.loc[~ends["spurious"], "llf"].max()
     messages = [str(one.message) for one in caught]
     return found | {

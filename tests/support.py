@@ -1,5 +1,6 @@
 """Data and models that several test files share."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -10,8 +11,9 @@ import pytest
 import hglmm
 from hglmm.base.parameters import Constraints, Space
 from hglmm.families import FAMILIES
-from hglmm.likelihood.laplace import METHODS, Objective
-from hglmm.likelihood.objective import Landscape
+from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.laplace import Laplace
+from hglmm.likelihood.objective import Objective
 from hglmm.solvers.choice import make_solver
 from hglmm.terms.kernels import KERNELS
 
@@ -119,7 +121,7 @@ def landscape(model, method="reml", solver="dense"):
     start = model._start
     problem, space = start.problem, Space(start.parameters, Constraints())
     engine = make_solver(solver, problem.terms, problem.rows.sites, len(problem.rows))
-    surface = Landscape(Objective(problem, engine, METHODS[method], start.guess, noise=1e-13), space)
+    surface = Objective(Laplace(problem, engine, replace(METHODS[method], noise=1e-13), start.guess), space)
     x = surface.place(space.start)
     return surface, x + 0.2 * np.sin(1 + np.arange(len(x)))
 

@@ -34,7 +34,7 @@ TERMS = st.builds(
 @given(st.lists(st.sampled_from(PIECES) | TERMS, max_size=7).map(lambda pieces: "r ~ " + " ".join(pieces)) | st.text())
 def test_formulas(formula):
     with suppress(hglmm.InputError):
-        assert np.isfinite(hglmm.Model(formula, ROWS, "poisson", context=CONTEXT)._design.rows.matrix).all()
+        assert np.isfinite(hglmm.Model(formula, ROWS, "poisson", context=CONTEXT).design.rows.matrix).all()
 
 
 def mutated(content):

@@ -66,7 +66,7 @@ def test_an_unknown_node_is_named_and_chunks_change_nothing():
     with pytest.raises(hglmm.InputError, match="'99'"):
         fit.predict(layout(4).assign(node=99))
     whole = fit.predict(layout(50))
-    fit._estimate.solver.chunk = 7
+    fit.estimate.solver.chunk = 7
     pd.testing.assert_frame_equal(fit.predict(layout(50)), whole)
 
 

@@ -1,29 +1,25 @@
 """The front door: a model from a formula and a table, and the ways to fit it."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from hglmm.base.arrays import generator
-from hglmm.base.errors import ConvergenceWarning, InputError, check_count, choose, warn
+from hglmm.base.errors import check_count, choose
 from hglmm.base.parameters import Constraints
 from hglmm.design.design import Design
-from hglmm.estimators import soundness
 from hglmm.estimators.bayes import runs
 from hglmm.estimators.bayes.cloning import fit_cloning
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.recipe import run_estimator
+from hglmm.estimators.recipe import Recipe
 from hglmm.estimators.starts import Start, first_look
-from hglmm.likelihood.laplace import METHODS
+from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.problem import Problem
-from hglmm.results.fit import Fit
+from hglmm.results.fit import Fit, announced
 from hglmm.runtime.parallel import Workers
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.base import Solver
-from hglmm.solvers.choice import dense_only, for_sampling, make_solver
+from hglmm.solvers.choice import Choice, dense_only, for_sampling
 
 Numbers = Mapping[str, float] | None
 Bounds = Mapping[str, Sequence[float | None]] | None
@@ -54,14 +50,14 @@ class Model:
         context: Mapping[str, Any] | None = None,
     ) -> None:
         with blas_threads(False):
-            self._design = Design(formula, data, family, link, trials, weights, context)
+            self.design = Design(formula, data, family, link, trials, weights, context)
 
     def __repr__(self) -> str:
-        return f"<hglmm.Model {self._design.formula.text!r}: {self._design.likelihood.family.name}>"
+        return f"<hglmm.Model {self.design.formula.text!r}: {self.design.likelihood.family.name}>"
 
     @cached_property
     def _start(self) -> Start:
-        design = self._design
+        design = self.design
         with blas_threads(False):
             return first_look(Problem.orthonormal(design.likelihood, design.terms, design.rows))
 
@@ -77,7 +73,7 @@ class Model:
         fix: Numbers = None,
         start: Numbers = None,
         bounds: Bounds = None,
-        solver: Any = "auto",
+        solver: Choice = "auto",
         restarts: bool = True,
         progress: bool | None = None,
     ) -> Fit:
@@ -93,11 +89,11 @@ class Model:
                 small, weakly determined model is fitted several times as fast.
             progress: Whether to show progress. By default a long fit does so on a terminal.
         """
-        design, constraints = self._design, Constraints(fix, start, bounds, restarts)
+        design, constraints = self.design, Constraints(fix, start, bounds, restarts)
         chosen = METHODS[choose("method", ("reml" if design.terms else "ml") if method is None else method, METHODS)]
         if design.terms or chosen.integrates:
-            self._check_likelihood()
-        self._check_identifiable(constraints)
+            design.require_likelihood()
+        self.design.require_separate_noise(constraints)
         solver = dense_only(solver, "method='ml-gls'") if chosen.substitutes else solver
         return self._run("laplace", chosen.name, constraints, solver, progress)
 
@@ -108,7 +104,7 @@ class Model:
         fix: Numbers = None,
         start: Numbers = None,
         bounds: Bounds = None,
-        solver: Any = "auto",
+        solver: Choice = "auto",
         progress: bool | None = None,
     ) -> Fit:
         """Marginal spatial quasi-likelihood: the terms' covariance, scaled by the family's variance, is the
@@ -123,11 +119,11 @@ class Model:
         fix: Numbers = None,
         start: Numbers = None,
         bounds: Bounds = None,
-        solver: Any = "auto",
+        solver: Choice = "auto",
         progress: bool | None = None,
     ) -> Fit:
         """Penalized quasi-likelihood. `method` is "reml" or "ml"; the other options are those of `fit`."""
-        self._check_identifiable(constraints := Constraints(fix, start, bounds))
+        self.design.require_separate_noise(constraints := Constraints(fix, start, bounds))
         return self._run("pql", choose("method", method, ("reml", "ml")), constraints, solver, progress)
 
     def sample(
@@ -140,7 +136,7 @@ class Model:
         fix: Numbers = None,
         start: Numbers = None,
         bounds: Bounds = None,
-        solver: Any = "auto",
+        solver: Choice = "auto",
         n_jobs: int = 1,
         executor: Any = None,
         progress: bool | None = None,
@@ -155,11 +151,8 @@ class Model:
             n_jobs: The number of processes for the chains.
             executor: A Dask client or a `concurrent.futures.Executor` to run them on.
         """
-        self._check_identifiable(constraints := Constraints(fix, start, bounds))
         settings = _settings(draws, chains, seed, Workers(n_jobs, executor, progress))
-        estimate = runs.sample(self._start, self._sampling_solver(solver), constraints, self._names, priors, settings)
-        estimate.record = estimate.record.alarmed(soundness.prior_alarms(self._start, estimate))
-        return self._finish(estimate)
+        return self._sampled(runs.sample, solver, Constraints(fix, start, bounds), priors, settings)
 
     def fit_cloning(
         self,
@@ -172,7 +165,7 @@ class Model:
         fix: Numbers = None,
         start: Numbers = None,
         bounds: Bounds = None,
-        solver: Any = "auto",
+        solver: Choice = "auto",
         n_jobs: int = 1,
         executor: Any = None,
         progress: bool | None = None,
@@ -180,54 +173,22 @@ class Model:
         """Exact maximum likelihood by data cloning. With `clones="auto"` their number is raised until the
         posterior is narrow and normal. The other options are those of `sample`."""
         count = None if clones == "auto" else check_count("clones, unless it is 'auto',", clones)
-        self._check_identifiable(constraints := Constraints(fix, start, bounds))
         settings = _settings(draws, chains, seed, Workers(n_jobs, executor, progress))
-        engine = self._sampling_solver(solver)
-        return self._finish(fit_cloning(self._start, engine, constraints, self._names, priors, settings, count))
+        return self._sampled(fit_cloning, solver, Constraints(fix, start, bounds), priors, settings, count)
 
-    @property
-    def _names(self) -> list[str]:
-        return [self._design.names[place] for place in self._design.kept]
-
-    def _run(self, estimator: str, method: str, constraints: Constraints, solver: Any, progress: bool | None) -> Fit:
-        design = self._design
-        with blas_threads(False):
-            engine = make_solver(solver, design.terms, design.rows.sites, len(design.rows))
+    def _run(self, estimator: str, method: str, constraints: Constraints, solver: Choice, progress: bool | None) -> Fit:
         with Progress("Fitting", progress) as shown:
-            run = partial(run_estimator, estimator, self._start, engine, method, progress=shown)
-            estimate = soundness.determined(self._start, constraints, run)
-        return self._finish(estimate)
+            estimate = Recipe(self._start.problem, estimator, method, solver, constraints).fit(self._start, shown)
+        return announced(self.design, self._start, estimate)
 
-    def _sampling_solver(self, choice: Any) -> Solver:
-        self._check_likelihood()
-        if not (self._names or self._start.parameters):
-            raise InputError("The model has no parameters to sample.")
-        return for_sampling(choice, self._design.terms, self._design.rows.sites, len(self._design.rows))
-
-    def _check_likelihood(self) -> None:
-        if not (family := self._design.likelihood.family).has_likelihood:
-            raise InputError(
-                f"The {family.name} family has no likelihood, so it serves only a GLM by fit(), fit_pql() and "
-                "fit_quasi(). Use one of those, or a family such as negative_binomial."
-            )
-
-    def _check_identifiable(self, constraints: Constraints) -> None:
-        likelihood = self._design.likelihood
-        if not likelihood.is_quadratic or np.ptp(likelihood.rows.weights):
-            return
-        fixed = constraints.checked(self._start.parameters)[0]
-        for term in self._design.row_level_terms():
-            if not {term.parameters[0].name, likelihood.parameters[0].name} & set(fixed):
-                raise InputError(
-                    f"{term.text} gives every row an effect of its own, and with the gaussian family its variance "
-                    "cannot be told apart from the residual variance. Remove the term, or fix one of the two."
-                )
-
-    def _finish(self, estimate: Estimate) -> Fit:
-        estimate.record = estimate.record.alarmed(soundness.coefficient_alarms(self._start, estimate, self._names))
-        for alarm in estimate.record.alarms:
-            warn(alarm, ConvergenceWarning)
-        return Fit(self._design, estimate)
+    def _sampled(
+        self, sampler: Callable[..., Estimate], solver: Choice, constraints: Constraints, *more: object
+    ) -> Fit:
+        design = self.design
+        design.require_likelihood()
+        design.require_separate_noise(constraints)
+        engine = for_sampling(solver, design.terms, design.rows.sites, len(design.rows))
+        return announced(design, self._start, sampler(self._start, engine, constraints, design.kept_names, *more))
 
 
 def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Settings:

@@ -25,7 +25,7 @@ def test_leave_one_out_agrees_with_refits(family, tolerance, solver):
         assert found.loc[row, "link"] == pytest.approx(link["estimate"], abs=tolerance * link["se"])
         assert found.loc[row, "link_se"] == pytest.approx(link["se"], rel=tolerance)
     eta = stats.norm(found["link"][0], found["link_se"][0]).ppf((np.arange(20000) + 0.5) / 20000)
-    own = fit._design.likelihood.take([0]).log_density(eta, fit._estimate.record.values)
+    own = fit.design.likelihood.take([0]).log_density(eta, fit.estimate.record.values)
     assert found["log_density"][0] == pytest.approx(np.log(np.exp(own).mean()), abs=1e-3)
 
 

@@ -24,14 +24,14 @@ import hglmm
 )
 def test_the_fixed_part_is_formulaics(fixed):
     data = table().assign(**{"odd name": lambda frame: frame["size"]})
-    design, expected = hglmm.Model(f"r ~ {fixed}", data)._design, formulaic.model_matrix(fixed, data)
+    design, expected = hglmm.Model(f"r ~ {fixed}", data).design, formulaic.model_matrix(fixed, data)
     assert design.names == list(expected.columns)
     np.testing.assert_allclose(design.predictors.rows.matrix, expected.astype(float), atol=1e-12)
 
 
 def test_a_caret_is_a_power_with_a_powers_precedence():
     data = table()
-    np.testing.assert_allclose(hglmm.Model("r ~ 0 + I(2 * z^2 + 1)", data)._design.rows.matrix[:, 0], 2 * data.z**2 + 1)
+    np.testing.assert_allclose(hglmm.Model("r ~ 0 + I(2 * z^2 + 1)", data).design.rows.matrix[:, 0], 2 * data.z**2 + 1)
 
 
 def test_hyperparameter_names():

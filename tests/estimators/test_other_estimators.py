@@ -42,7 +42,7 @@ def test_quasi_likelihood_with_a_nugget_alone_is_a_quasi_glm_and_needs_full_rank
 def test_pql_is_a_fixed_point_of_the_linear_mixed_model(family):
     data = table(100, family=family.removeprefix("quasi"))
     fit = hglmm.Model("r ~ z + (1 | g)", data, family).fit_pql()
-    likelihood, record = fit._design.likelihood, fit._estimate.record
+    likelihood, record = fit.design.likelihood, fit.estimate.record
     pseudo = data.assign(r=record.eta + fit.residuals("working"), w=likelihood.information(record.eta, record.values))
     linear = hglmm.fit(
         "r ~ z + (1 | g)", pseudo, weights="w", fix={"residual.variance": 1} if family == "poisson" else {}

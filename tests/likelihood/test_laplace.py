@@ -56,7 +56,7 @@ def test_negative_curvature_enters_the_determinant_exactly():
     data = table(40, family="zero_inflated_poisson")
     fix = {"g.variance": 0.3, "family.zero_probability": 0.3}
     fit = hglmm.fit("r ~ 0 + offset(0.7 + 0 * z) + (1 | g)", data, "zero_inflated_poisson", fix=fix, solver="dense")
-    assert (fit._estimate.evaluation.mode.slopes[1] < 0).any()
+    assert (fit.estimate.evaluation.mode.slopes[1] < 0).any()
     llf = 0
     for _, group in data.groupby("g"):
 

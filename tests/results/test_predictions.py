@@ -80,7 +80,7 @@ def test_limits_for_an_observation_are_quantiles_of_the_predictive_distribution(
     fit, new = fitted("r ~ z + (1 | g)", family), layout(4, seed=2).assign(g="new")
     link, found = fit.predict(new, "link"), fit.predict(new, "observation", alpha=0.2)
     eta = link[["estimate"]].to_numpy() + link[["se"]].to_numpy() * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
-    distribution = fit._design.likelihood.take(slice(4)).as_column().distribution(eta, fit._estimate.record.values)
+    distribution = fit.design.likelihood.take(slice(4)).as_column().distribution(eta, fit.estimate.record.values)
     for column, level in (("lower", 0.1), ("upper", 0.9)):
         at = found[[column]].to_numpy()
         assert (distribution.cdf(at).mean(axis=1) > level - 1e-3).all()

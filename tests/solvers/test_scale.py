@@ -47,13 +47,13 @@ def test_the_supernodal_factor_serves_a_whole_fit(term, monkeypatch):
 @pytest.mark.parametrize("term", ["exponential(x, y)", "matern(lon, lat, sphere=True)", "cubic(x, y, by=h, time=t)"])
 def test_vecchia_with_all_earlier_points_is_the_dense_likelihood(term, no_fill):
     model = hglmm.Model(f"r ~ z + {term} + (1 | g) + nugget()", table(40), "poisson")
-    (dense, x), (rough, _), design = landscape(model), landscape(model), model._design
+    (dense, x), (rough, _), design = landscape(model), landscape(model), model.design
     field, group, sites = design.terms[0], design.terms[1], design.rows.sites
     nodes = np.unique(sites[field.label].points, axis=0)
     forms = {field.label: VecchiaForm(field.pattern, nodes, *field.pattern.position(), 40)}
     forms["g"] = group.pattern.form(sites["g"].points, group.pattern)
-    rough.objective.solver = sparse.SparseSolver(design.terms, sites, 40, forms, 40)
-    assert not rough.objective.solver.fill
+    rough.approximation.solver = sparse.SparseSolver(design.terms, sites, 40, forms, 40)
+    assert not rough.approximation.solver.fill
     assert rough.value(x) == pytest.approx(dense.value(x), abs=1e-6)
     np.testing.assert_allclose(rough.gradient(), dense.gradient(), atol=1e-5)
 
@@ -66,7 +66,7 @@ def test_the_gradient_without_fill_is_that_of_its_own_likelihood(method, no_fill
     surface, x = landscape(model, method, hglmm.Vecchia(4))
     surface.value(x)
     np.testing.assert_allclose(surface.gradient(), numeric_gradient(surface.value, x), atol=3e-4)
-    assert not surface.objective.solver.fill
+    assert not surface.approximation.solver.fill
 
 
 @pytest.mark.parametrize("term", ["exponential(x, y)", "matern(x, y, smoothness=1.5)", "gaussian(x, y)"])
@@ -90,7 +90,7 @@ def test_vecchia_is_close_to_the_dense_fit_and_repeats(term, no_fill):
     ],
 )
 def test_the_automatic_choice(term, n, expected):
-    design = hglmm.Model(f"size ~ {term}", layout(n), "poisson")._design
+    design = hglmm.Model(f"size ~ {term}", layout(n), "poisson").design
     assert make_solver("auto", design.terms, design.rows.sites, n).name == expected
 
 
@@ -108,7 +108,7 @@ def test_what_would_not_fit_in_memory_is_refused_with_an_alternative(monkeypatch
 
 
 def test_vecchia_draws_have_the_fields_covariance():
-    design = hglmm.Model("r ~ exponential(x, y)", table(200), "poisson")._design
+    design = hglmm.Model("r ~ exponential(x, y)", table(200), "poisson").design
     values, sites = {"exponential.variance": 2.0, "exponential.range": 0.2}, design.rows.sites["exponential"]
     drawn = (
         make_solver("vecchia", design.terms, design.rows.sites, 200).at(values).draw(20000, np.random.default_rng(0))

@@ -23,8 +23,8 @@ def test_the_list_names_every_term(text):
 
 def test_covariance_is_positive_semidefinite_with_the_right_derivatives(text):
     model, values = setting(text)
-    for term in model._design.terms:
-        sites = model._design.rows.sites[term.label]
+    for term in model.design.terms:
+        sites = model.design.rows.sites[term.label]
         covariance = term.covariance(values, sites, sites)
         assert np.linalg.eigvalsh(covariance)[0] > -1e-9
         np.testing.assert_allclose(term.variances(values, sites), np.diag(covariance), atol=1e-7)
@@ -38,8 +38,8 @@ def test_covariance_is_positive_semidefinite_with_the_right_derivatives(text):
 
 def test_precision_inverts_covariance(text):
     model, values = setting(text)
-    for term in model._design.terms:
-        points, own = model._design.rows.sites[term.label].points, term.own(values)
+    for term in model.design.terms:
+        points, own = model.design.rows.sites[term.label].points, term.own(values)
         form = term.pattern.form(points, term.pattern)
         precision, identity = form.at(own), np.eye(form.size)
         free = identity if form.constraints is None else identity - (form.constraints.T @ form.constraints).toarray()
@@ -75,5 +75,5 @@ def test_the_sparse_solver_equals_the_dense_one(text, method):
     np.testing.assert_allclose(sparse.gradient(), dense.gradient(), atol=1e-4)
     np.testing.assert_allclose(sparse.information(), dense.information(), atol=1e-3, rtol=1e-3)
     first, second = (model.fit(method, fix=values, solver=solver) for solver in ("dense", "sparse"))
-    for terms in (None, [model._design.terms[-1].label]):
+    for terms in (None, [model.design.terms[-1].label]):
         np.testing.assert_allclose(second.predict(terms=terms), first.predict(terms=terms), rtol=1e-4)

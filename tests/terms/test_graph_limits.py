@@ -59,13 +59,13 @@ def test_a_directed_graph_with_no_pair_both_ways_gets_the_note(term):
     model = hglmm.Model(
         f"y ~ {term}(id, graph=W)", DATA, "gaussian", context={"W": networkx.path_graph(20, networkx.DiGraph)}
     )
-    assert "19 edges in one direction only, such as '0' to '1'" in symmetry_notes(model._design)[0]
+    assert "19 edges in one direction only, such as '0' to '1'" in symmetry_notes(model.design)[0]
 
 
 def test_streams_get_no_note_and_loops_of_no_length_are_ignored():
     loop = pd.concat([PATH.assign(length=1), pd.DataFrame({"from": [3], "to": [3], "length": [0]})])
     for graph in (networkx.path_graph(20, networkx.DiGraph), loop):
-        assert not hglmm.Model("y ~ tail_down(id, graph=W)", DATA, "gaussian", context={"W": graph})._design.notes
+        assert not hglmm.Model("y ~ tail_down(id, graph=W)", DATA, "gaussian", context={"W": graph}).design.notes
 
 
 def banded(size, beside=0.4):

@@ -18,7 +18,7 @@ BOTH_WAYS = pd.concat([ROADS, ROADS.rename(columns={"from": "to", "to": "from"})
 
 
 def covariance(text, data, values, **context):
-    design = hglmm.Model(f"r ~ {text}", data.assign(r=range(len(data))), "poisson", context=context)._design
+    design = hglmm.Model(f"r ~ {text}", data.assign(r=range(len(data))), "poisson", context=context).design
     (term,), (sites,) = design.terms, design.rows.sites.values()
     return term.covariance(
         {f"{term.label}.{name}": value for name, value in ({"variance": 1} | values).items()}, sites, sites

@@ -35,7 +35,7 @@ def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
         return _compare(fits)
     if choose("test", test, ("wald", "deviance")) == "deviance":
         return _sequence(fits[0])
-    design, wald = fits[0]._design, Wald(fits[0], df)
+    design, wald = fits[0].design, Wald(fits[0], df)
     terms = {name: at for name, at in design.predictors.coding.columns_by_term.items() if name != "Intercept"}
     tests = [wald.together(design.testable(places)) for places in terms.values()]
     return pd.DataFrame(tests, list(terms), ["df", "df_denom", "chi2", "F", "pvalue"])
@@ -67,7 +67,7 @@ def _test(small: Estimate, large: Estimate, extra: int, on_boundary: int, scale_
 
 
 def _sequence(fit: Fit) -> pd.DataFrame:
-    design, recipe = fit._design, _by_ml(fit._estimate)
+    design, recipe = fit.design, _by_ml(fit.estimate)
     terms = {"Intercept": list[int]()} | design.predictors.coding.columns_by_term
     columns, estimates, counts = np.zeros(len(design.kept), bool), [], []
     for places in terms.values():
@@ -95,9 +95,9 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
         )
         return table[np.lexsort(table.T)]
 
-    first, family = fits[0]._design, fits[0]._design.likelihood.family
+    first, family = fits[0].design, fits[0].design.likelihood.family
     for fit in fits[1:]:
-        design = fit._design
+        design = fit.design
         # Labels say which rows were used only if both tables have the same ones.
         same_table = design.frame.index.equals(first.frame.index)
         if fit.nobs != fits[0].nobs or (same_table and not np.array_equal(design.used, first.used)):
@@ -110,7 +110,7 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
                 "The fits are to different rows, responses, trials or weights, so their likelihoods cannot be "
                 "compared. A response and its logarithm count as different."
             )
-        own = fit._design.likelihood.family
+        own = fit.design.likelihood.family
         if own.discrete != family.discrete or (
             own.name != family.name and not (own.has_likelihood and family.has_likelihood)
         ):
@@ -119,20 +119,20 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
 
 def _compare(fits: tuple[Fit, ...]) -> pd.DataFrame:
     _check_comparable(fits)
-    recipes, first = [_by_ml(fit._estimate) for fit in fits], fits[0]._design.rows.matrix
+    recipes, first = [_by_ml(fit.estimate) for fit in fits], fits[0].design.rows.matrix
     methods = {fit.method for fit in fits}
-    alike = all(np.array_equal(fit._design.rows.matrix, first) for fit in fits)
+    alike = all(np.array_equal(fit.design.rows.matrix, first) for fit in fits)
     kept = next(iter(methods)) if len(methods) == 1 and (alike or methods != {"reml"}) else "ml"
     order = sorted(range(len(fits)), key=lambda place: fits[place].n_params)
     rows, last = [], None
     for fit, recipe in ((fits[place], recipes[place]) for place in order):
-        estimate = fit._estimate if fit.method == kept else recipe.run(recipe.problem)
+        estimate = fit.estimate if fit.method == kept else recipe.run(recipe.problem)
         llf, size = np.nan if estimate.record.llf is None else estimate.record.llf, fit.n_params
         row = {"formula": fit.formula, "family": fit.family, "method": kept, "n_params": size, "llf": llf}
         row |= {"aic": 2 * size - 2 * llf, "bic": math.log(fit.nobs) * size - 2 * llf, "deviance": _deviance(estimate)}
         row |= dict.fromkeys(("df", "statistic", "pvalue"), np.nan)
         if last and size > last[0].n_params and is_nested(last[0], fit):
-            extra, largest = size - last[0].n_params, fits[order[-1]]._estimate
+            extra, largest = size - last[0].n_params, fits[order[-1]].estimate
             scale_of = largest if largest.estimator == "glm" and fits[order[-1]].family == fit.family else estimate
             statistic, p = _test(last[1], estimate, extra, min(_on_boundary(last[0], fit), extra), scale_of)
             row |= {"df": extra, "statistic": statistic, "pvalue": p}
@@ -143,7 +143,7 @@ def _compare(fits: tuple[Fit, ...]) -> pd.DataFrame:
 
 def _on_boundary(small: Fit, large: Fit) -> int:
     """How many of the larger model's further parameters are at an end of their range under the smaller."""
-    ours, theirs = small._estimate, large._estimate
+    ours, theirs = small.estimate, large.estimate
     held = [item for item in theirs.space.free if item.name in ours.record.values and item.name not in ours.record.free]
     ends = sum(ours.record.values[item.name] in (item.lower, item.upper) for item in held)
     variances = [sum(item.is_variance for item in one.parameters) for one in (ours, theirs)]

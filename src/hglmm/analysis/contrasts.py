@@ -29,7 +29,7 @@ def contrast(
         df: "satterthwaite", a number, or None for the fit's own degrees of freedom.
         alpha: One minus the level of the limits.
     """
-    design = checked(fit)._design
+    design = checked(fit).design
     labelled = _labelled(combinations)
     found = np.array([_row(one, design.names) for _, one in labelled])
     rows, labels = found[:, :-1], [label for label, _ in labelled]

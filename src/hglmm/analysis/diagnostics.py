@@ -9,9 +9,9 @@ from scipy import sparse, special
 from scipy.spatial import cKDTree
 
 from hglmm.analysis.positions import positions, term_of_kind
+from hglmm.analysis.variogram import variogram as variogram  # It was released from here.
 from hglmm.base.arrays import Array, generator, unique_rows
 from hglmm.base.errors import DataWarning, InputError, check_count, warn
-from hglmm.estimators.estimate import posterior_variances
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.areal import Areal
 from hglmm.terms.graphs import Graph
@@ -24,13 +24,13 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     is rough. There is no p-value where a dispersion was estimated, or for binary rows, which these statistics
     cannot judge; binary data get the Hosmer–Lemeshow test.
     """
-    estimate, likelihood = checked(fit)._estimate, fit._design.likelihood
+    estimate, likelihood = checked(fit).estimate, fit.design.likelihood
     if estimate.parts > 1:
         raise estimate.lacks("goodness-of-fit tests")
     degrees, record, family = float(fit.df_resid), estimate.record, likelihood.family
-    if fit._design.terms and estimate.has_distribution:
+    if fit.design.terms and estimate.has_distribution:
         (conditional,) = estimate.conditionals()
-        degrees = fit.nobs - float(conditional.factor.weights @ posterior_variances(estimate.problem, conditional))
+        degrees = fit.nobs - float(conditional.factor.weights @ conditional.variances(estimate.problem))
     statistics = {"deviance": fit.deviance, "pearson": fit.pearson_chi2}
     table = pd.DataFrame({"statistic": statistics, "df": degrees})
     own = [item.name for item in likelihood.parameters if family.exponential]
@@ -39,7 +39,7 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     testable = estimate.has_distribution and not binary and not set(own) & set(record.free) and degrees > 0
     table = table.assign(ratio=table["statistic"] / (degrees or np.nan))
     table["pvalue"] = special.chdtrc(degrees, scaled) if testable else np.nan
-    if binary and not fit._design.terms:
+    if binary and not fit.design.terms:
         mean, weights = likelihood.mean(record.eta, record.values), likelihood.rows.weights
         tenths = np.unique(np.searchsorted(np.quantile(mean, np.arange(1, 10) / 10), mean), return_inverse=True)[1]
         size, expected, found = (np.bincount(tenths, weights * column) for column in (1, mean, likelihood.rows.y))
@@ -81,7 +81,7 @@ def moran(
     if not links.nnz or len(present) < 4:
         raise InputError("Moran's I needs at least four areas or positions with data, some of them neighbours.")
     links = sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1e-300)) @ links
-    means = np.bincount(codes, fit._residuals(kind, rng)) / np.bincount(codes)
+    means = np.bincount(codes, fit.used_residuals(kind, rng)) / np.bincount(codes)
     centred = means - means.mean()
     scale = len(means) / links.sum() / (centred @ centred)
     shuffled = (rng.permutation(centred) for _ in range(check_count("permutations", permutations, 2)))
@@ -98,13 +98,13 @@ def _links(fit: Fit, graph: Any, id: Any, coords: Any, k: int, sphere: bool) -> 
     if graph is not None:
         if id is None and not areal:
             raise InputError("Give id=, the column that joins the rows to the graph.")
-        ids = fit._design.column(areal[1].inputs[0] if id is None and areal else id, "id")
+        ids = fit.design.column(areal[1].inputs[0] if id is None and areal else id, "id")
         read = Graph.read(graph, ids, "weight", islands=True)
         for note in read.one_way:
             warn(note, DataWarning)
         return read.levels.codes(ids), read.adjacency("weight")
     if areal and coords is None:
-        return fit._design.rows.sites[areal[0].label].points[:, 0].astype(int), areal[1].adjacency
+        return fit.design.rows.sites[areal[0].label].points[:, 0].astype(int), areal[1].adjacency
     points, codes = unique_rows(positions(fit, coords, sphere))
     count = min(check_count("k", k), len(points) - 1)
     near = cKDTree(points).query(points, [*range(2, count + 2)] or [1])[1]

@@ -1,12 +1,14 @@
 """A fit whose intervals allow for the hyperparameters being estimated."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, warn
 from hglmm.estimators.bayes.grid import integrate_estimate
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.progress import Progress
+from hglmm.solvers.base import with_fit_solver
 
 
 def integrate(fit: Fit, *, priors: Mapping[str, Any] | None = None, progress: bool | None = None) -> Fit:
@@ -15,14 +17,14 @@ def integrate(fit: Fit, *, priors: Mapping[str, Any] | None = None, progress: bo
     `priors` holds frozen scipy.stats distributions by hyperparameter; the others get the default priors of
     `Model.sample`. The result predicts like any fit, and its `hyperparams` are posterior medians.
     """
-    estimate = checked(fit)._estimate
+    estimate = checked(fit).estimate
     if estimate.record.llf is None:
         raise estimate.lacks("likelihood to integrate")
     try:
         with Progress("Integrating", progress) as shown:
-            averaged = integrate_estimate(estimate, priors, shown)
+            averaged = with_fit_solver(partial(integrate_estimate, estimate, priors, shown), estimate.solver)
     except InfeasibleError as error:
         raise InputError(f"The posterior cannot be evaluated: {error}. Check the priors.") from None
     for alarm in averaged.record.alarms:
         warn(alarm, ConvergenceWarning)
-    return Fit(fit._design, averaged)
+    return Fit(fit.design, averaged)

@@ -14,7 +14,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
-from hglmm.likelihood.predictive import Mixture
+from hglmm.likelihood.predictive import Predictive
 from hglmm.results import scales
 from hglmm.results.fit import Fit, checked, critical_value
 from hglmm.results.prediction import COLUMNS
@@ -50,7 +50,7 @@ def marginal_means(
         df: "satterthwaite", a number, or None for the fit's own degrees of freedom.
         alpha: One minus the level of the limits.
     """
-    design, by = checked(fit)._design, [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    design, by = checked(fit).design, [by] if isinstance(by, str) else list(dict.fromkeys(by))
     choose("kind", kind, ("response", "link"))
     choose("adjustment", adjust, ("tukey", "bonferroni", "holm", "none"))
     index, rows, offsets = _averaged_rows(design, by, dict(at or {}))
@@ -85,11 +85,11 @@ def marginal_means(
 
 def _on_response_scale(fit: Fit, rows: Rows, table: pd.DataFrame, alpha: float) -> scales.Summary:
     """From the `table` on the link scale. A mean that depends on the family's parameters needs their error too."""
-    likelihood, estimate = fit._design.likelihood, fit._estimate.fixed_part()
+    likelihood, estimate = fit.design.likelihood, fit.estimate.fixed_part()
     if not likelihood.mean_has_parameters:
         centre, error, lower, upper = table[COLUMNS].to_numpy().T
         return scales.from_link(likelihood, estimate.record.values, (centre, error, lower, upper))
-    eta = Mixture.of(estimate.conditionals(), estimate.problem.in_basis(rows))
+    eta = Predictive.of(estimate.conditionals(), estimate.problem.in_basis(rows))
     level = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy()))
     return scales.response(likelihood, estimate.record.values, eta, level)
 

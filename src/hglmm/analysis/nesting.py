@@ -22,12 +22,12 @@ _LARGEST_GRAPH = 2000
 
 def is_nested(small: Fit, large: Fit) -> bool:
     """False also where it cannot be seen."""
-    if small.link != large.link or small.family not in (large.family, *large._design.likelihood.family.special_cases):
+    if small.link != large.link or small.family not in (large.family, *large.design.likelihood.family.special_cases):
         return False
     return _respects_fixed(small, large) and any(
-        _spans(large._design.rows.matrix, np.column_stack([rows.matrix, rows.offset - large._design.rows.offset]))
+        _spans(large.design.rows.matrix, np.column_stack([rows.matrix, rows.offset - large.design.rows.offset]))
         and _has_terms(small, rows, large)
-        for rows in _alignments(small._design, large._design)
+        for rows in _alignments(small.design, large.design)
     )
 
 
@@ -55,18 +55,18 @@ def _spans(matrix: Array, needed: Array) -> bool:
 
 def _respects_fixed(small: Fit, large: Fit) -> bool:
     """A variance or a family's parameter that the larger model holds must be held there by the smaller."""
-    ours, theirs = small._estimate.space.fixed, large._estimate.space.fixed
-    shapes = {f"{term.label}.{item.name}" for term in large._design.terms for item in term.pattern.parameters}
-    absent = dict.fromkeys(set(theirs) - set(small._estimate.record.values), 0.0)
+    ours, theirs = small.estimate.space.fixed, large.estimate.space.fixed
+    shapes = {f"{term.label}.{item.name}" for term in large.design.terms for item in term.pattern.parameters}
+    absent = dict.fromkeys(set(theirs) - set(small.estimate.record.values), 0.0)
     return all((ours | absent).get(name) == value for name, value in theirs.items() if name not in shapes)
 
 
 def _has_terms(small: Fit, rows: Rows, large: Fit) -> bool:
-    space, theirs = small._estimate.space, large._design.rows.sites
+    space, theirs = small.estimate.space, large.design.rows.sites
     # Values in no special relation to one another or to any that the larger model holds.
     values = space.unpack(np.clip(space.pack(space.start) + 0.137, space.lower, space.upper))
-    spare = list(large._design.terms)
-    for term in small._design.terms:
+    spare = list(large.design.terms)
+    for term in small.design.terms:
         if not any(values[f"{term.label}.{item.name}"] for item in term.amplitude.parameters if item.is_variance):
             continue
         for other in spare:
@@ -91,7 +91,7 @@ def _has_loadings(large: Term, theirs: Array, small: Term, ours: Array) -> bool:
 
 def _has_pattern(fit: Fit, large: Term, small: Term, points: Array, values: Values) -> bool:
     """Whether some values of the larger term's parameters give the smaller's covariances, up to a factor."""
-    own, held = small.own(values), fit._estimate.space.fixed
+    own, held = small.own(values), fit.estimate.space.fixed
     shapes = [own[item.name] for item in small.pattern.parameters]
     choices = {}
     for item in large.pattern.parameters:
@@ -100,7 +100,7 @@ def _has_pattern(fit: Fit, large: Term, small: Term, points: Array, values: Valu
         choices[item.name] = [held[name]] if name in held else [one for one in tries if item.lower <= one <= item.upper]
     if max(large.pattern.dense_size, small.pattern.dense_size) > _LARGEST_GRAPH:
         return large.text == small.text and all(own[name] in tries for name, tries in choices.items())
-    some, theirs = slice(None, None, max(1, len(points) // 20)), fit._design.rows.sites[large.label].points
+    some, theirs = slice(None, None, max(1, len(points) // 20)), fit.design.rows.sites[large.label].points
     wanted = small.pattern.at(own)(small.pattern.separate(points[some, None], points[None]))[0].reshape(-1, 1)
     separation = large.pattern.separate(theirs[some, None], theirs[None])
     for tried in islice(product(*choices.values()), _MOST_TRIES):

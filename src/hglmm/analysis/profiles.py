@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglmm.base.arrays import Values
 from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, check_alpha, check_count, choose, warn
 from hglmm.base.parameters import Space
 from hglmm.estimators.estimate import Estimate
-from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.estimators.restarts import optimum
 from hglmm.likelihood.mode import Guess
-from hglmm.likelihood.objective import Landscape, optimum
+from hglmm.likelihood.objective import Objective
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
-from hglmm.solvers.base import Solver
+from hglmm.search.trust_region import Outcome
+from hglmm.solvers.base import Solver, with_fit_solver
 from hglmm.solvers.choice import make_solver
 
 
@@ -26,27 +28,27 @@ class _Profiler:
     def __init__(self, estimate: Estimate) -> None:
         self.problem, self.record, self.space = estimate.problem, estimate.record, estimate.space
         self.choice, self.constraints = estimate.solver.choice, estimate.constraints
-        self.noise = estimate.objective().noise if hasattr(estimate, "objective") else 0.0
+        self.approximation, self.method = estimate.approximation, estimate.method
         if estimate.estimator == "glm" and self.record.free:
             # A GLM reports Pearson's dispersion, which is not the top of its profile.
-            objective = Objective(self.problem, self.solver, METHODS["ml"], Guess(self.record.beta, self.record.eta))
-            top = self.space.unpack(optimum(Landscape(objective, self.space), self.record.values, False).x[:1])
+            top = self.space.unpack(self._search(self.space, self.record.values, False, self.solver).x[:1])
             self.record = replace(self.record, values=top, shown=top)
 
     @cached_property
     def solver(self) -> Solver:
         return make_solver(self.choice, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
 
+    def _search(self, space: Space, start: Values, explore: bool, solver: Solver) -> Outcome:
+        approximation = self.approximation(self.problem, solver, self.method, Guess(self.record.beta, self.record.eta))
+        return optimum(Objective(approximation, space), start, explore)
+
     def llf(self, held: dict[str, float]) -> float:
         """The highest log-likelihood with some hyperparameters held."""
         record = self.record
         space = Space(self.space.parameters, replace(self.constraints, fix=self.space.fixed | held))
-        objective = Objective(
-            self.problem, self.solver, METHODS[record.method], Guess(record.beta, record.eta), self.noise
-        )
         # Other starts are worth trying where a term at zero may come back, or the likelihood is rugged.
         explore = bool(self.space.at_edge(record.values)) or any(item.rugged for item in self.space.free)
-        outcome = optimum(Landscape(objective, space), record.values | held, explore)
+        outcome = with_fit_solver(partial(self._search, space, record.values | held, explore), self.solver)
         if not outcome.converged:
             raise InputError(f"The search did not converge with {held} held.")
         return -outcome.value / 2
@@ -109,7 +111,7 @@ def profile(
         n_jobs: The number of processes for the refits.
         executor: A Dask client or a `concurrent.futures.Executor` to run them on.
     """
-    estimate, workers = checked(fit)._estimate, Workers(n_jobs, executor, progress)
+    estimate, workers = checked(fit).estimate, Workers(n_jobs, executor, progress)
     check_alpha(alpha)
     if estimate.record.llf is None:
         raise estimate.lacks("likelihood to profile")

@@ -13,7 +13,6 @@ from hglmm.estimators.recipe import Recipe
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.solvers.base import Prior
-from hglmm.solvers.choice import make_solver
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,7 @@ class _Replicate:
 
     @cached_property
     def prior(self) -> Prior:
-        problem = self.recipe.problem
-        return make_solver(self.recipe.solver, problem.terms, problem.rows.sites, len(problem.rows)).at(self.values)
+        return self.recipe.make_solver().at(self.values)
 
     def __call__(self, rng: np.random.Generator) -> Array:
         problem = self.recipe.problem
@@ -66,11 +64,11 @@ def bootstrap(
 
     The same `seed` gives the same numbers on `n_jobs` processes, or on an `executor` such as a Dask client.
     """
-    estimate, record = checked(fit)._estimate, fit._estimate.record
+    estimate, record = checked(fit).estimate, fit.estimate.record
     check_alpha(alpha)
     estimate.require_distribution("distribution to simulate from")
-    fit._design.likelihood.distribution(record.eta, record.values)
-    if fit._design.likelihood.counts_rows:
+    fit.design.likelihood.distribution(record.eta, record.values)
+    if fit.design.likelihood.counts_rows:
         raise InputError(
             f"The {fit.family} family's weights count a row as several observations, but a bootstrap draws one for "
             "each row. Repeat the rows and fit without weights, or use trials or an offset."

@@ -12,8 +12,8 @@ from hglmm.base.arrays import Array, generator, spans
 from hglmm.base.errors import DataWarning, InputError, check_alpha, check_count, choose, rows_at, warn
 from hglmm.design.design import aligned
 from hglmm.design.predictors import Rows
-from hglmm.estimators.estimate import Conditional, Estimate
-from hglmm.likelihood.predictive import Mixture
+from hglmm.estimators.estimate import Estimate
+from hglmm.likelihood.predictive import Conditional, Predictive
 from hglmm.results import prediction, scales
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.progress import Progress
@@ -54,8 +54,8 @@ def aggregate(
         alpha: One minus the level of the limits.
         seed: For the draws.
     """
-    design, rng, labels = checked(fit)._design, generator(seed), prediction.term_labels(fit._design, terms)
-    estimate = fit._estimate if labels else fit._estimate.fixed_part()
+    design, rng, labels = checked(fit).design, generator(seed), prediction.term_labels(fit.design, terms)
+    estimate = fit.estimate if labels else fit.estimate.fixed_part()
     observed = choose("kind", kind, ("expected", "observation")) == "observation"
     check_alpha(alpha)
     new = None if new is None else table.as_frame(new, "new rows")
@@ -73,7 +73,7 @@ def aggregate(
         index, sums = _groups(frame, places, by, weights, average)
         means, errors = [], []
         for rows, _ in pieces:
-            mixture = Mixture.of(estimate.conditionals(), rows)
+            mixture = Predictive.of(estimate.conditionals(), rows)
             means.append(scales.average(design.likelihood, mixture, design.likelihood.mean))
             errors.append(scales.family_errors(design.likelihood, mixture))
         shared = np.vstack(errors)
@@ -126,7 +126,7 @@ def joint_draws(estimate: Estimate, rows: Rows, count: int, rng: np.random.Gener
         other = rows.sites.get(label) or own.take(np.zeros(len(rows), int)).silenced()
         sites[label] = own.join(other)
     solvers = term_solvers(estimate.problem.terms, sites, len(fitted) + len(rows))
-    weights = estimate.arrays.get("weights", np.ones(1))
+    weights = estimate.weights
     shares = np.diff(np.floor(count * np.append(0, weights.cumsum() / weights.cumsum()[-1]) + rng.random())).astype(int)
     for part, share in zip(estimate.conditionals(), shares, strict=True):
         if not share:

@@ -15,7 +15,7 @@ from hglmm.base.errors import DataWarning, InputError, UnavailableError, check_a
 from hglmm.design.fixed import independent_columns
 from hglmm.estimators.recipe import Recipe, full_basis
 from hglmm.families.likelihood import Likelihood
-from hglmm.likelihood.predictive import Mixture
+from hglmm.likelihood.predictive import Predictive
 from hglmm.results import scales
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS, chunk_size
@@ -68,7 +68,7 @@ def cross_validate(
         n_jobs: The number of processes for the refits.
         executor: A Dask client or a `concurrent.futures.Executor` to run them on.
     """
-    design, estimate, workers = checked(fit)._design, fit._estimate, Workers(n_jobs, executor, progress)
+    design, estimate, workers = checked(fit).design, fit.estimate, Workers(n_jobs, executor, progress)
     check_alpha(alpha)
     if design.likelihood.counts_rows and design.likelihood.family.has_likelihood:
         warn(
@@ -106,7 +106,7 @@ def _folds(fit: Fit, folds: Any, group: Any, block: Any, coords: Any, rng: np.ra
         raise InputError("Give only one of a column of folds, group= and block=.")
     units = np.arange(fit.nobs)
     if given or group is not None:
-        column = fit._design.column(folds if given else group, "folds" if given else "group")
+        column = fit.design.column(folds if given else group, "folds" if given else "group")
         units = Levels.of(column).codes(column)
     elif block is not None:
         if isinstance(block, bool) or not (isinstance(block, int | float | np.number) and block > 0):
@@ -142,7 +142,7 @@ def _predictions(likelihood: Likelihood, estimate: Any, mean: Array, variance: A
         mean[known],
         variance[known] ** 0.5,
     )
-    eta, blank = Mixture(np.ones(1), mean[:, None], deviation[:, None], [values]), np.full(len(known), np.nan)
+    eta, blank = Predictive(np.ones(1), mean[:, None], deviation[:, None], [values]), np.full(len(known), np.nan)
     with np.errstate(all="ignore"):
         if not estimate.has_distribution:
             # The pseudo-data already hold the response's own noise.

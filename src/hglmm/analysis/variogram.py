@@ -57,9 +57,11 @@ def variogram(
     def binned(by_pair: Array) -> Array:
         return np.bincount(codes, by_pair, bins)[:bins] / np.maximum(pairs, 1)
 
-    residuals, simulated = _marginal(fit, some, rng) if kind == "marginal" else (fit._residuals(kind, rng)[some], None)
+    residuals, simulated = (
+        _marginal(fit, some, rng) if kind == "marginal" else (fit.used_residuals(kind, rng)[some], None)
+    )
     table = {"distance": binned(distances), "semivariance": binned(pdist(residuals[:, None], "sqeuclidean") / 2)}
-    if kind == "marginal" and (simulated is None or fit._design.likelihood.is_quadratic):
+    if kind == "marginal" and (simulated is None or fit.design.likelihood.is_quadratic):
         table["fitted"] = binned(_semivariances(fit, some))
     if simulated is not None:
         curves = _binned_columns(simulated, codes, bins) / np.maximum(pairs, 1)[:, None]
@@ -83,11 +85,11 @@ def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, A
     A count says little of its η, so no formula gives the spread of its departure. The simulations are treated just
     as the data are, which makes the two comparable for any family.
     """
-    estimate, record, likelihood = fit._estimate, fit._estimate.record, fit._design.likelihood.take(some)
+    estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood.take(some)
     rows = estimate.problem.rows.take(some)
     fixed = rows.offset + rows.matrix @ record.beta
     if not estimate.has_distribution:
-        return fit._residuals("pearson")[some], None
+        return fit.used_residuals("pearson")[some], None
     with suppress(UnavailableError):
         priors = (one.at(record.values) for one in term_solvers(estimate.problem.terms, rows.sites, len(rows)))
         effects = sum((prior.draw(_SIMULATIONS, rng) for prior in priors), np.zeros((len(rows), _SIMULATIONS)))
@@ -97,15 +99,15 @@ def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, A
         linked = np.column_stack([replace(likelihood, rows=one).first_eta for one in sets])
         linked -= (fixed if likelihood.is_quadratic else linked.mean(axis=1))[:, None]
         return linked[:, 0], linked[:, 1:]
-    return (record.eta + fit._residuals("working"))[some] - fixed, None
+    return (record.eta + fit.used_residuals("working"))[some] - fixed, None
 
 
 def _semivariances(fit: Fit, some: Index) -> Array:
     """Of each pair of rows, in the linear mixed model of the pseudo-data."""
-    estimate, record, likelihood = fit._estimate, fit._estimate.record, fit._design.likelihood
+    estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood
     rows, noise = estimate.problem.rows.take(some), 1 / likelihood.information(record.eta, record.values)[some]
     covariance = np.diag(noise * estimate.has_distribution)
-    for term in fit._design.terms:
+    for term in fit.design.terms:
         covariance += term.covariance(record.values, rows.sites[term.label], rows.sites[term.label])
     first, second = np.triu_indices(len(some), 1)
     return (np.diag(covariance)[first] + np.diag(covariance)[second]) / 2 - covariance[first, second]

@@ -8,7 +8,6 @@ from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
-from hglmm.estimators.maximum_likelihood import LaplaceEstimate
 from hglmm.results.fit import Fit, critical_value, two_sided
 
 
@@ -16,13 +15,12 @@ class Wald:
     """Combinations are rows over the coefficients that are not aliased."""
 
     def __init__(self, fit: Fit, df: Any) -> None:
-        self._estimate = estimate = fit._estimate
+        self._estimate = estimate = fit.estimate
         self._slopes, self._degrees = None, estimate.degrees_of_freedom
         if isinstance(df, str) and df == "satterthwaite":
-            linear = getattr(estimate, "inner", estimate)
             if estimate.parts > 1:
                 raise estimate.lacks("Satterthwaite degrees of freedom")
-            self._slopes = linear.covariance_slopes() if isinstance(linear, LaplaceEstimate) else None
+            self._slopes = estimate.covariance_slopes()
         elif isinstance(df, int | float | np.number) and df > 0:
             self._degrees = float(df)
         elif df is not None:

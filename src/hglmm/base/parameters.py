@@ -282,14 +282,23 @@ class Space:
                 edges[parameter.name] = 1
         return edges
 
-    def remarks(self, values: Values) -> list[str]:
-        """Of parameters that are at an edge together, though none is on a limit of its own."""
-        edges, found = self.at_edge(values), []
+    def edge_notes(self, values: Values) -> list[str]:
+        """What each estimate on a limit means. A term with no variance leaves its other parameters meaningless."""
+        edges, shown, notes = self.at_edge(values), self.reported(values), []
+        idle = tuple(name.removesuffix("variance") for name in edges if name.endswith(".variance") and not edges[name])
+        for parameter in self.free:
+            side, name = edges.get(parameter.name), parameter.name
+            if side is None or (name.startswith(idle) and not parameter.relative):
+                continue
+            if shown[name] in self.bounds.get(name, ()) and shown[name] not in (parameter.lower, parameter.upper):
+                notes.append(f"{name} is at the bound that you set, {shown[name]:g}.")
+            else:
+                notes.append(f"{name} {parameter.edges[side] or f'is at its limit, {shown[name]:g}'}.")
         for joint, members in self._groups.items():
             remark = joint.remark(np.array([values[member.name] for member in members]))
             if remark and members[remark[0]].name in self.names and not any(one.name in edges for one in members):
-                found.append(f"{members[remark[0]].name} {remark[1]}.")
-        return found
+                notes.append(f"{members[remark[0]].name} {remark[1]}.")
+        return notes
 
     def reported(self, values: Values) -> dict[str, float]:
         """`values` as the user sees them: angles wrapped, and a search's floor as the edge that it stands for."""

@@ -151,7 +151,7 @@ def _show(found: Fit, as_json: bool) -> None:
         _print(found.summary())
         return
     named = {key: _finite(getattr(found, key)) for key in ("params", "bse", "hyperparams")}
-    facts = {"llf": found._estimate.record.llf, "nobs": found.nobs, "converged": found.converged, "notes": found.notes}
+    facts = {"llf": found.estimate.record.llf, "nobs": found.nobs, "converged": found.converged, "notes": found.notes}
     _print(json.dumps(named | facts, indent=2))
 
 
@@ -178,14 +178,14 @@ def predict(options: Any) -> None:
     adds = options.out is not None and options.out.suffix.casefold() == ".gpkg"
     _check_outputs([options.fit] if adds else [options.fit, options.new], table=options.out, map=options.map)
     found = hglmm.load(options.fit)
-    new = inputs.new_rows(options, found._design)
+    new = inputs.new_rows(options, found.design)
     if options.out:
         export.check_rows(new, options.out)
     predicted = found.predict(new, options.kind, alpha=options.alpha)
     if (blank := predicted["estimate"].isna()).any():
         warn(f"There is no prediction for {rows_at(new.index[blank])}. Look for missing values there.", DataWarning)
     if options.out or not options.map:
-        new_as_given = as_given(new, options.new, inputs.reading(options), found._design.new_columns)
+        new_as_given = as_given(new, options.new, inputs.reading(options), found.design.new_columns)
         result = export.beside(new_as_given, predicted)
     _deliver(
         lambda: None if options.out or options.map else _print(export.as_csv(result), end=""),
@@ -214,7 +214,7 @@ def cv(options: Any) -> None:
     _check_outputs([options.fit], table=options.out)
     found, folds = hglmm.load(options.fit), options.folds
     for name in (options.group, folds):
-        if name and not name.isdecimal() and name not in (kept := found._design.source):
+        if name and not name.isdecimal() and name not in (kept := found.design.source):
             raise InputError(f"A saved fit keeps only the columns of its model, {quoted(kept, 20)}, and not '{name}'.")
     if options.out:
         export.check_rows(pd.DataFrame(index=range(found.nobs)), options.out)

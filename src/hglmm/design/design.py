@@ -10,6 +10,7 @@ from scipy import linalg
 
 from hglmm.base.arrays import Array, Index, unique_rows
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
+from hglmm.base.parameters import Constraints
 from hglmm.design.catalog import builders
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import independent_columns
@@ -151,7 +152,33 @@ class Design:
                 "nothing to estimate a variance from. Use fewer terms or more rows."
             )
 
-    def row_level_terms(self) -> list[Term]:
+    def require_likelihood(self) -> None:
+        if not (family := self.likelihood.family).has_likelihood:
+            raise InputError(
+                f"The {family.name} family has no likelihood, so it serves only a GLM by fit(), fit_pql() and "
+                "fit_quasi(). Use one of those, or a family such as negative_binomial."
+            )
+
+    def require_separate_noise(self, constraints: Constraints) -> None:
+        """Refuse a term that is a second residual variance."""
+        likelihood = self.likelihood
+        if not likelihood.is_quadratic or np.ptp(likelihood.rows.weights):
+            return
+        fixed = constraints.checked([*(item for one in self.terms for item in one.parameters), *likelihood.parameters])[
+            0
+        ]
+        for term in self._row_level_terms():
+            if not {term.parameters[0].name, likelihood.parameters[0].name} & set(fixed):
+                raise InputError(
+                    f"{term.text} gives every row an effect of its own, and with the gaussian family its variance "
+                    "cannot be told apart from the residual variance. Remove the term, or fix one of the two."
+                )
+
+    @property
+    def kept_names(self) -> list[str]:
+        return [self.names[place] for place in self.kept]
+
+    def _row_level_terms(self) -> list[Term]:
         """The terms that are plain independent noise on each row."""
         return [
             term

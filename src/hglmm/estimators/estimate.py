@@ -7,53 +7,16 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
-from hglmm.base.arrays import Array
+from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints, Parameter, Space
-from hglmm.design.predictors import Rows
-from hglmm.likelihood.mode import Projection
+from hglmm.likelihood.approximation import METHODS, Approximation, Method
+from hglmm.likelihood.choice import APPROXIMATIONS
+from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
-from hglmm.solvers.base import Factor, Prior, Solver
-
-
-@dataclass(frozen=True)
-class Conditional:
-    """A normal distribution for η at any rows, given one set of hyperparameters.
-
-    Without a projection, the coefficients are taken as known.
-    """
-
-    values: dict[str, float]
-    prior: Prior
-    beta: Array
-    state: Array
-    factor: Factor
-    projection: Projection | None = None
-    weight: float = 1.0
-    nudged: tuple["Conditional", ...] = ()
-    """Where the mean depends on the family's own parameters: this one again, with them moved along each independent
-    direction of their error. The `weight` of each is its move, in standard errors."""
-
-    def scales(self, rows: Rows) -> Array:
-        """What the latent effects are multiplied by at these rows."""
-        return np.ones(len(rows))
-
-    def unscaled(self) -> "Conditional":
-        return Conditional(self.values, self.prior, self.beta, self.state, self.factor, self.projection, self.weight)
-
-    def mean(self, rows: Rows) -> Array:
-        effect = self.prior.kriging(rows.sites, len(rows)).effect(self.state)
-        return rows.offset + rows.matrix @ self.beta + self.scales(rows) * effect
-
-    def moments(self, rows: Rows) -> tuple[Array, Array]:
-        kriging, scales = self.prior.kriging(rows.sites, len(rows)), self.scales(rows)
-        mean = rows.offset + rows.matrix @ self.beta + scales * kriging.effect(self.state)
-        variance = scales**2 * kriging.variances(self.factor)
-        if self.projection:
-            left_over = rows.matrix - scales[:, None] * kriging.effect(self.projection.shift.state)
-            variance = variance + np.einsum("ij,ij->i", left_over @ self.projection.covariance, left_over)
-        return mean, np.maximum(variance, 0)
+from hglmm.solvers.base import Solver
 
 
 @dataclass(frozen=True)
@@ -73,6 +36,7 @@ class Record:
     """The notes that deserve a warning too."""
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     evaluations: int = 0
+    approximation: str = "laplace"
     undetermined: list[str] = field(default_factory=list)
     """The free hyperparameters that the data cannot determine."""
 
@@ -85,7 +49,23 @@ class Record:
         )
 
 
+def with_noise(method: Method, problem: Problem, values: Values) -> Method:
+    """The noise is as small beside Σ as a Cholesky factor can bear."""
+    return replace(method, noise=1e-13 * problem.typical_variance(values))
+
+
+def wald_limits(parameter: Parameter, value: float, error: float, alpha: float) -> tuple[float, float]:
+    """Symmetric on the unconstrained scale. NaN without a standard error, as on a boundary."""
+    if not error > 0:
+        return np.nan, np.nan
+    scale = parameter.scale
+    reach = special.ndtri(1 - alpha / 2) * error / scale.slope(value)
+    return float(scale.inverse(scale.forward(value) - reach)), float(scale.inverse(scale.forward(value) + reach))
+
+
 class Estimate(ABC):
+    """Its coefficients are in the basis of `problem`: the user's are `problem.basis` times them."""
+
     estimator: str
     title: str
     has_tests: bool = True
@@ -101,9 +81,13 @@ class Estimate(ABC):
     """The number of conditionals."""
 
     def __init__(
-        self, problem: Problem, solver: Solver, record: Record, parameters: tuple[Parameter, ...],
+        self,
+        problem: Problem,
+        solver: Solver,
+        record: Record,
+        parameters: tuple[Parameter, ...],
         arrays: dict[str, Array] | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """These are all that an estimate is made of, and all that is saved. `arrays` are the estimator's own."""
         self.problem, self.solver, self.record, self.parameters = problem, solver, record, parameters
         self.arrays = arrays or {}
@@ -116,6 +100,25 @@ class Estimate(ABC):
     @cached_property
     def space(self) -> Space:
         return Space(self.parameters, self.constraints)
+
+    @property
+    def method(self) -> Method:
+        method = METHODS[self.record.method]
+        return with_noise(method, self.problem, self.record.values) if method.substitutes else method
+
+    @property
+    def approximation(self) -> type[Approximation]:
+        return APPROXIMATIONS[self.record.approximation]
+
+    @property
+    def weights(self) -> Array:
+        """Of the `conditionals`."""
+        return self.arrays.get("weights", np.ones(1))
+
+    @property
+    def draws(self) -> tuple[Array, Array] | None:
+        """A sampler's coefficients (chain, draw, p) and free hyperparameters (chain, draw, h)."""
+        return (self.arrays["beta_draws"], self.arrays["value_draws"]) if "beta_draws" in self.arrays else None
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -142,6 +145,10 @@ class Estimate(ABC):
         """For linear combinations of the coefficients, where they are not Wald limits."""
         return None
 
+    def covariance_slopes(self) -> tuple[Array, Array] | None:
+        """The derivatives of `covariance` along k coordinates, (k, p, p), and those ones' covariance, (k, k)."""
+        return None
+
     def leave_one_out(self) -> tuple[Array, Array]:
         """The mean and the variance of each row's η given the other rows, at the same hyperparameters."""
         raise self.lacks("leave-one-out predictions")
@@ -164,20 +171,3 @@ class Estimate(ABC):
 
     def lacks(self, what: str) -> UnavailableError:
         return UnavailableError(f"A fit by {self.title} has no {what}. Model.fit() gives a Laplace fit, which has.")
-
-
-def posterior_variances(problem: Problem, conditional: Conditional) -> Array:
-    """Of η at the rows of the fit."""
-    assert conditional.projection
-    left_over = problem.rows.matrix - conditional.projection.shift.effect
-    own = np.einsum("ij,ij->i", left_over @ conditional.projection.covariance, left_over)
-    return conditional.factor.variances(conditional.prior) + own
-
-
-def cavities(problem: Problem, record: Record, conditional: Conditional) -> tuple[Array, Array]:
-    """Each row's posterior for η with its own likelihood divided out; NaN where that row alone decides its η."""
-    variances = posterior_variances(problem, conditional)
-    matrix, left = problem.rows.matrix, 1 - conditional.factor.weights * variances
-    alone = ((np.linalg.qr(matrix)[0] ** 2).sum(axis=1) > 1 - 1e-9) | ~(left > 0)
-    variances = variances / np.where(alone, np.nan, left)
-    return record.eta - variances * problem.likelihood.derivatives(record.eta, record.values)[0], variances

@@ -8,11 +8,11 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Space
-from hglmm.estimators.estimate import Conditional, Estimate, Record, cavities
-from hglmm.estimators.maximum_likelihood import wald_limits
+from hglmm.estimators.estimate import Estimate, Record, wald_limits
 from hglmm.estimators.starts import Start, fixed_mode
 from hglmm.families.likelihood import Likelihood
 from hglmm.likelihood.mode import Projection
+from hglmm.likelihood.predictive import Conditional
 from hglmm.solvers.base import Empty
 
 
@@ -80,7 +80,10 @@ class GlmEstimate(Estimate):
         yield self.conditional
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        return cavities(self.problem, self.record, self.conditional)
+        eta = self.record.eta
+        return self.conditional.cavities(
+            self.problem, eta, self.problem.likelihood.derivatives(eta, self.record.values)[0]
+        )
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         values, relative = self.record.values, np.sqrt(2 / self.degrees_of_freedom)

@@ -16,15 +16,19 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.design.predictors import Rows
-from hglmm.estimators.estimate import Conditional, Estimate, Record
-from hglmm.estimators.maximum_likelihood import LaplaceEstimate, edge_notes, is_singular
+from hglmm.estimators.estimate import Estimate, Record
+from hglmm.estimators.maximum_estimate import MaximumEstimate
+from hglmm.estimators.maximum_likelihood import is_singular
+from hglmm.estimators.restarts import optimum
 from hglmm.estimators.starts import Start, first_look
 from hglmm.families import resolve
 from hglmm.families.base import Family, Response
 from hglmm.families.likelihood import Likelihood
-from hglmm.likelihood.laplace import Method, Objective
+from hglmm.likelihood.approximation import Method
+from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.mode import Guess
-from hglmm.likelihood.objective import Landscape, optimum
+from hglmm.likelihood.objective import Objective
+from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
@@ -43,7 +47,7 @@ def _linear(problem: Problem, response: Array, weights: Array, rows: Rows) -> Pr
     )
 
 
-class WorkingEstimate(Estimate):
+class LinearizedEstimate(Estimate):
     """`arrays` holds `about`, the η that the last pseudo-data were made at, and their residual variance `noise`."""
 
     shapes: ClassVar = {"about": "n", "noise": ""}
@@ -53,7 +57,7 @@ class WorkingEstimate(Estimate):
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem: ...
 
     @cached_property
-    def inner(self) -> LaplaceEstimate:
+    def inner(self) -> MaximumEstimate:
         """The last linear mixed model."""
         record, terms = self.record, _of_terms(self.problem, self.parameters)
         linear = self.linearize(self.problem, self.arrays["about"], record.values)
@@ -63,7 +67,7 @@ class WorkingEstimate(Estimate):
         bounds = {name: ends for name, ends in record.bounds.items() if name in free}
         free += [NOISE] * (len(free) < len(record.free))
         record = replace(record, values=values, shown=values, free=free, eta=linear.likelihood.rows.y, bounds=bounds)
-        return LaplaceEstimate(linear, self.solver, record, (*terms, noise))
+        return MaximumEstimate(linear, self.solver, record, (*terms, noise))
 
     @property
     def covariance(self) -> Array:
@@ -73,6 +77,9 @@ class WorkingEstimate(Estimate):
         if not corrected:
             raise InputError(f"corrected=False belongs to a Laplace fit, not to one by {self.title}.")
         yield replace(self.inner.conditional, values=self.record.values)
+
+    def covariance_slopes(self) -> tuple[Array, Array]:
+        return self.inner.covariance_slopes()
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         limits = self.inner.hyper_limits(alpha)
@@ -84,7 +91,7 @@ class WorkingEstimate(Estimate):
         return limits
 
 
-class PqlEstimate(WorkingEstimate):
+class PqlEstimate(LinearizedEstimate):
     estimator, title = "pql", "penalized quasi-likelihood"
 
     @classmethod
@@ -113,7 +120,7 @@ def _deviations(likelihood: Likelihood, eta: Array, values: Values) -> Array:
     return np.sqrt(likelihood.variance(eta, values)) / likelihood.mean_slope(eta, values)
 
 
-class QuasiEstimate(WorkingEstimate):
+class QuasiEstimate(LinearizedEstimate):
     estimator, title, has_distribution = "quasi", "marginal quasi-likelihood", False
 
     @classmethod
@@ -160,13 +167,12 @@ class _Rounds:
         self.alarms: list[str] = []
         self.step: Array = np.zeros_like(self.about)
 
-    def fit(self, linear: Problem, space: Space, values: Values) -> Landscape:
+    def fit(self, linear: Problem, space: Space, values: Values) -> None:
         guess = Guess(self.start.guess.beta, linear.likelihood.rows.y)
-        landscape = Landscape(Objective(linear, self.solver, self.method, guess), space)
-        outcome = optimum(landscape, values, explore=len(self.history) in (0, 3), tolerance=1e-8)
-        self.mode, self.sound = landscape.at(outcome.x).mode, outcome.converged
-        self.evaluations += landscape.objective.evaluations
-        return landscape
+        objective = Objective(Laplace(linear, self.solver, self.method, guess), space)
+        outcome = optimum(objective, values, explore=len(self.history) in (0, 3), tolerance=1e-8)
+        self.mode, self.sound = objective.at(outcome.x).mode, outcome.converged
+        self.evaluations += objective.approximation.evaluations
 
     def settled(self, eta: Array, other_change: float = 0.0) -> bool:
         """Move towards `eta`, and say whether to stop."""
@@ -192,7 +198,7 @@ class _Rounds:
 
     def record(self, space: Space, values: dict[str, float], eta: Array, hidden: tuple[str, ...] = ()) -> Record:
         shown = {name: value for name, value in space.reported(values).items() if name not in hidden}
-        notes = [*self.solver.notes, *edge_notes(space, values), *self.alarms]
+        notes = [*self.solver.notes, *space.edge_notes(values), *self.alarms]
         notes += ["The iteration swung to and fro, so its steps were damped."] * (self.damping < 1)
         return Record(
             self.method.name, values, shown, space.names, self.mode.point.beta, eta, None, not self.alarms, notes,

@@ -1,7 +1,8 @@
-"""A fit's recipe, to be run again on other rows or another response, here or on a worker."""
+"""How a model is to be fitted: once from the front door, and again on other rows or responses, here or on a worker."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -9,37 +10,25 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints
 from hglmm.design.fixed import independent_columns
+from hglmm.estimators import soundness
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.glm import fit_glm
-from hglmm.estimators.maximum_likelihood import fit_laplace
+from hglmm.estimators.maximum_likelihood import fit_maximum
 from hglmm.estimators.quasi_likelihood import fit_pql, fit_quasi
 from hglmm.estimators.starts import Start, first_look
-from hglmm.likelihood.laplace import METHODS
+from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
-from hglmm.solvers.base import Solver
-from hglmm.solvers.choice import make_solver
+from hglmm.runtime.threads import blas_threads
+from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.solvers.choice import Choice, make_solver
 
-_FITTERS: dict[str, Any] = {"glm": fit_laplace, "laplace": fit_laplace, "pql": fit_pql, "quasi": fit_quasi}
-
-
-def run_estimator(
-    estimator: str,
-    start: Start,
-    solver: Solver,
-    method: str,
-    constraints: Constraints,
-    progress: Progress | None = None,
-) -> Estimate:
-    fitter, problem = _FITTERS[estimator], start.problem
-    if fitter is fit_laplace and not problem.terms and problem.likelihood.family.exponential and method == "ml":
-        return fit_glm(start, constraints)
-    try:
-        return fitter(start, solver, METHODS[method], constraints, progress)
-    except InfeasibleError as error:
-        raise InputError(
-            f"The model cannot be evaluated where its search began: {error}. Check fix and start."
-        ) from None
+_FITTERS: dict[str, Callable[..., Estimate]] = {
+    "glm": fit_maximum,
+    "laplace": fit_maximum,
+    "pql": fit_pql,
+    "quasi": fit_quasi,
+}
 
 
 @dataclass(frozen=True)
@@ -47,7 +36,7 @@ class Recipe:
     problem: Problem
     estimator: str
     method: str
-    solver: dict[str, Any]
+    solver: Choice
     constraints: Constraints
 
     @classmethod
@@ -60,18 +49,40 @@ class Recipe:
             estimate.problem, estimate.estimator, record.method, estimate.solver.choice, replace(constraints, fix=fix)
         )
 
+    def make_solver(self) -> Solver:
+        with blas_threads(False):
+            return make_solver(self.solver, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
+
+    def fit(self, start: Start, progress: Progress | None) -> Estimate:
+        """The first fit, which is also searched for parameters that the data cannot determine."""
+        return soundness.determined(
+            start, self.constraints, partial(self._estimate, start, self.make_solver(), progress)
+        )
+
     def run(self, problem: Problem) -> Estimate:
         """A converged fit of `problem`, without any columns that its rows leave aliased."""
-        rows = problem.rows
-        kept = independent_columns(rows.matrix)[0]
-        start = first_look(
-            Problem.orthonormal(problem.likelihood, problem.terms, replace(rows, matrix=rows.matrix[:, kept]))
-        )
-        solver = make_solver(self.solver, problem.terms, rows.sites, len(rows))
-        estimate = run_estimator(self.estimator, start, solver, self.method, self.constraints)
+        rows = replace(problem.rows, matrix=problem.rows.matrix[:, independent_columns(problem.rows.matrix)[0]])
+        start = first_look(Problem.orthonormal(problem.likelihood, problem.terms, rows))
+        estimate = self._estimate(start, replace(self, problem=problem).make_solver(), None, self.constraints)
         if not estimate.record.converged:
             raise InputError(estimate.record.alarms[0])
         return estimate
+
+    def _estimate(self, start: Start, solver: Solver, progress: Progress | None, constraints: Constraints) -> Estimate:
+        fitter, problem = _FITTERS[self.estimator], start.problem
+        if (
+            fitter is fit_maximum
+            and not problem.terms
+            and problem.likelihood.family.exponential
+            and self.method == "ml"
+        ):
+            return fit_glm(start, constraints)
+        try:
+            return with_fit_solver(lambda one: fitter(start, one, METHODS[self.method], constraints, progress), solver)
+        except InfeasibleError as error:
+            raise InputError(
+                f"The model cannot be evaluated where its search began: {error}. Check fix and start."
+            ) from None
 
 
 def full_basis(problem: Problem, estimate: Estimate) -> Array:

@@ -1,4 +1,4 @@
-"""Where else a likelihood may have a maximum, given the best one found so far."""
+"""The search for a likelihood's maximum, and where else it may lie, given the best one found so far."""
 
 from collections.abc import Iterator
 from itertools import combinations, pairwise
@@ -7,12 +7,48 @@ import numpy as np
 
 from hglmm.base.arrays import Values
 from hglmm.base.parameters import Parameter, Space
+from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.problem import Problem
-from hglmm.search.trust_region import Outcome
+from hglmm.search.multistart import improved
+from hglmm.search.trust_region import Outcome, minimize
 from hglmm.terms.pattern import Nugget
 
 _FAINT = 0.03
 """The share of its starting variance that a source of variation gets when it is all but absent."""
+_CHEAP = 0.025
+"""Seconds for an evaluation, below which further starts get whole searches and not just a look."""
+QUICK = 0.06
+"""Seconds for an evaluation, below which further digits are worth more evaluations."""
+_TOLERANCES = (1e-7, 1e-4)
+"""The gain in −2 llf that a search may leave, where evaluations are quick and where they are not."""
+_MARGINS = (20.0, 2.0, -0.01)
+"""How far behind the best a start may be and still be searched from: if cheap, if quick, and otherwise."""
+_RUGGED_ROUNDS = 3
+"""A rugged likelihood is explored again around each better maximum, up to so many times."""
+_VAGUE = (0.55, 0.4)
+"""The standard error in the search's coordinates that makes an estimate doubtful: alone, and among joint ones."""
+
+
+def optimum(objective: Objective, start: Values, explore: bool = True, tolerance: float | None = None) -> Outcome:
+    """Search from `start`, then from further starts if the likelihood may have another maximum."""
+    problem, space = objective.approximation.problem, objective.space
+    cost = objective.approximation.solver.cost * (1 + len(problem.basis) / 40)
+    cheap, tolerance = cost < _CHEAP, tolerance or _TOLERANCES[cost >= QUICK]
+    if not len(x := objective.place(start)):
+        return Outcome(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
+    best = minimize(objective, x, tolerance, give_up=lambda *where: objective.is_degenerate())
+    if not explore or (not best.converged and objective.is_degenerate(best.x)):
+        return best
+    margin = _MARGINS[(cost >= _CHEAP) + (cost >= QUICK)]
+    for _ in range(_RUGGED_ROUNDS if any(item.rugged for item in space.free) else 1):
+        further, found = Restarts(problem, space, best, cheap), best
+        tries = [([other], np.inf if cheap else margin) for other in further.without_noise()]
+        best = improved(
+            objective, best, [*tries, *((further.forms(one), margin) for one in further.others())], tolerance
+        )
+        if best is found:
+            break
+    return best
 
 
 class Restarts:
@@ -56,11 +92,10 @@ class Restarts:
                 yield self.found | quiet | short | {name: min(self.found[name], 5 * start[name]) + taken}
 
     def _is_doubtful(self) -> bool:
-        errors = np.sqrt(2 * np.abs(np.diag(np.linalg.pinv(self.best.hessian, 1e-14, hermitian=True))))
         # Variances alone rarely have a second maximum, so their being vague is no cause for doubt.
         vague = len(self.space.free) > 1 and any(
-            error > (0.4 if item.joint else 0.55) and not item.is_variance
-            for item, error in zip(self.space.free, errors, strict=False)
+            error > _VAGUE[bool(item.joint)] and not item.is_variance
+            for item, error in zip(self.space.free, self.best.errors, strict=False)
         )
         return vague or not self.best.converged or bool(self.edges) or self.problem.floored
 

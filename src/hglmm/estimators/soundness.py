@@ -10,6 +10,7 @@ from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.starts import Start
 from hglmm.likelihood import determinacy
 from hglmm.runtime.threads import blas_threads
+from hglmm.solvers.base import Solver
 
 _MEANINGLESS = (2.0, 10.0)
 """The error of the fixed part, in spreads of the data, beyond which it says nothing: with a hyperparameter on a limit
@@ -32,10 +33,10 @@ def determined(start: Start, constraints: Constraints, run: Callable[[Constraint
     return estimate
 
 
-def prior_alarms(start: Start, estimate: Estimate) -> list[str]:
+def prior_alarms(start: Start, solver: Solver, constraints: Constraints) -> list[str]:
     """For a posterior, in which the prior decides what the data cannot."""
-    space = Space(start.parameters, estimate.constraints)
-    return determinacy.by_design(start.problem, estimate.solver, space, start.guess.eta).alarms(by_prior=True)
+    space = Space(start.parameters, constraints)
+    return determinacy.by_design(start.problem, solver, space, start.guess.eta).alarms(by_prior=True)
 
 
 def coefficient_alarms(start: Start, estimate: Estimate, names: Sequence[str]) -> list[str]:

@@ -23,13 +23,13 @@ from hglmm.estimators.bayes.grid import IntegratedEstimate
 from hglmm.estimators.bayes.runs import SampledEstimate
 from hglmm.estimators.estimate import Estimate, Record
 from hglmm.estimators.glm import GlmEstimate
-from hglmm.estimators.maximum_likelihood import LaplaceEstimate
+from hglmm.estimators.maximum_estimate import MaximumEstimate
 from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate
 from hglmm.families import FAMILIES
 from hglmm.families.base import Family
 from hglmm.io import files
 from hglmm.io.codec import Codec
-from hglmm.likelihood.laplace import METHODS
+from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.problem import Problem
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.memory import TooLargeError, require
@@ -45,7 +45,7 @@ _ESTIMATES: dict[str, Any] = {
     kind.estimator: kind
     for kind in (
         GlmEstimate,
-        LaplaceEstimate,
+        MaximumEstimate,
         IntegratedEstimate,
         PqlEstimate,
         QuasiEstimate,
@@ -61,7 +61,7 @@ class _MissingError(InputError):
 
 def save(fit: Fit, path: Any) -> None:
     """Write a fit, with the columns and the graphs that it uses. An earlier file is replaced only by a whole one."""
-    design, estimate, codec = checked(fit)._design, fit._estimate, Codec()
+    design, estimate, codec = checked(fit).design, fit.estimate, Codec()
     context, needs = _pack_context(design, codec)
     positions = [name for name in table.position_columns(design.source) or () if name not in design.frame]
     try:

@@ -9,7 +9,70 @@ from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.design.predictors import Rows
-from hglmm.estimators.estimate import Conditional
+from hglmm.likelihood.mode import Projection
+from hglmm.likelihood.problem import Problem
+from hglmm.solvers.base import Factor, Prior
+
+_FULL_LEVERAGE = 1 - 1e-9
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A normal distribution for η at any rows, given one set of hyperparameters.
+
+    Without a projection, the coefficients are taken as known.
+    """
+
+    values: dict[str, float]
+    prior: Prior
+    beta: Array
+    state: Array
+    factor: Factor
+    projection: Projection | None = None
+    weight: float = 1.0
+    nudged: tuple["Conditional", ...] = ()
+    """Where the mean depends on the family's own parameters: this one again, with them moved along each independent
+    direction of their error. The `weight` of each is its move, in standard errors."""
+
+    def scales(self, rows: Rows) -> Array:
+        """What the latent effects are multiplied by at these rows."""
+        return np.ones(len(rows))
+
+    def unscaled(self) -> "Conditional":
+        return Conditional(self.values, self.prior, self.beta, self.state, self.factor, self.projection, self.weight)
+
+    def mean(self, rows: Rows) -> Array:
+        effect = self.prior.kriging(rows.sites, len(rows)).effect(self.state)
+        return rows.offset + rows.matrix @ self.beta + self.scales(rows) * effect
+
+    def variances(self, problem: Problem) -> Array:
+        """Of η at the rows of the fit: the diagonal of S + ECEᵀ, (n,)."""
+        assert self.projection
+        left_over = problem.rows.matrix - self.projection.shift.effect
+        return self.factor.variances(self.prior) + np.einsum(
+            "ij,ij->i", left_over @ self.projection.covariance, left_over
+        )
+
+    def cavities(self, problem: Problem, eta: Array, score: Array) -> tuple[Array, Array]:
+        """Each row's posterior for η with its own likelihood divided out: v′ = v / (1 − Wv), and η − v′·score.
+
+        NaN where that row alone decides its η.
+        """
+        variances = self.variances(problem)
+        left = 1 - self.factor.weights * variances
+        alone = ((np.linalg.qr(problem.rows.matrix)[0] ** 2).sum(axis=1) > _FULL_LEVERAGE) | ~(left > 0)
+        variances = variances / np.where(alone, np.nan, left)
+        return eta - variances * score, variances
+
+    def moments(self, rows: Rows) -> tuple[Array, Array]:
+        """The mean xᵀβ + cᵀa of each row's η, and its variance σ² − cᵀMc + kᵀCk, with k = x − XᵀMc."""
+        kriging, scales = self.prior.kriging(rows.sites, len(rows)), self.scales(rows)
+        mean = rows.offset + rows.matrix @ self.beta + scales * kriging.effect(self.state)
+        variance = scales**2 * kriging.variances(self.factor)
+        if self.projection:
+            left_over = rows.matrix - scales[:, None] * kriging.effect(self.projection.shift.state)
+            variance = variance + np.einsum("ij,ij->i", left_over @ self.projection.covariance, left_over)
+        return mean, np.maximum(variance, 0)
 
 
 @dataclass(frozen=True)
@@ -22,7 +85,7 @@ class Nudge:
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Predictive:
     """`means` and `deviations` have a row for each row of data, and a column for each part.
 
     `nudges` are for the error of the family's own parameters: see `Conditional.nudged`.
@@ -35,17 +98,17 @@ class Mixture:
     nudges: tuple[Nudge, ...] = ()
 
     @classmethod
-    def of(cls, conditionals: Iterable[Conditional], rows: Rows) -> "Mixture":
+    def of(cls, conditionals: Iterable[Conditional], rows: Rows) -> "Predictive":
         weights, means, variances, values, nudged = zip(
             *((part.weight, *part.moments(rows), part.values, part.nudged) for part in conditionals), strict=True
         )
         nudges = tuple(Nudge(one.values, one.mean(rows), one.weight) for one in nudged[0])
         return cls(np.array(weights), np.column_stack(means), np.sqrt(np.column_stack(variances)), list(values), nudges)
 
-    def widened(self, moves: Array) -> "Mixture":
+    def widened(self, moves: Array) -> "Predictive":
         """With further independent errors, one in each column of `moves`."""
         deviations = np.hypot(self.deviations, np.linalg.norm(moves, axis=1, keepdims=True))
-        return Mixture(self.weights, self.means, deviations, self.values)
+        return Predictive(self.weights, self.means, deviations, self.values)
 
     @property
     def shifts(self) -> Array:

@@ -28,17 +28,17 @@ def residuals(
 
     By default they are quantile residuals at one draw of η from its posterior. Those are standard normal under the
     model, where residuals at the fitted effects are shrunk. A fit with no distribution gets Pearson's."""
-    design, record, rng = checked(fit)._design, fit._estimate.record, generator(seed)
+    design, record, rng = checked(fit).design, fit.estimate.record, generator(seed)
     eta, label = record.eta, "fitted value"
     try:
-        values = fit._residuals(kind or "quantile", rng)
+        values = fit.used_residuals(kind or "quantile", rng)
         if kind is None and design.terms:
             spread = fit.predict(kind="link")["se"].to_numpy()[design.used]
             eta, label = eta + spread * rng.standard_normal(len(eta)), "drawn value"
             values = quantile(design.likelihood, eta, record.values, rng)
         kind = kind or "quantile"
     except UnavailableError:
-        values, kind = fit._residuals(kind or "pearson"), kind or "pearson"
+        values, kind = fit.used_residuals(kind or "pearson"), kind or "pearson"
     dots: dict[str, Any] = {
         "color": BLUE,
         "alpha": 0.7,
@@ -55,7 +55,7 @@ def residuals(
         ax.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linestyle="--")
         ax.plot(expected, np.sort(values), ".", **dots)
         return ax
-    x = pd.Series(eta) if against == "fitted" else fit._design.column(against, "against")
+    x = pd.Series(eta) if against == "fitted" else fit.design.column(against, "against")
     ax.axhline(0, color=GREY, linestyle="--")
     ax.plot(
         x.astype(object).map(literal) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x),
@@ -97,7 +97,7 @@ def variogram(
 def surface(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
     """The profile log-likelihood over one or two hyperparameters, by default the first free ones, with the 95%
     limit dashed. The options are those of `hglmm.profile`."""
-    grid = profile(fit, checked(fit)._estimate.record.free[:2] if names is None else names, surface=True, **options)
+    grid = profile(fit, checked(fit).estimate.record.free[:2] if names is None else names, surface=True, **options)
     names, drops = list(grid.columns[:-1]), grid["llf"] - fit.llf
     ax, limit = (
         axes(ax, names[0], (*names, "log-likelihood, less its maximum")[1]),
@@ -131,7 +131,7 @@ def _finer(image: pd.DataFrame) -> pd.DataFrame:
 
 def traces(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each chain's draws of one parameter; by default the one with the smallest effective sample size."""
-    draws = dict(checked(fit)._draws())
+    draws = dict(checked(fit).named_draws())
     name = fit.diagnostics["ess"].idxmin() if name is None else choose("parameter", name, draws)
     ax = axes(ax, "draw", name)
     for place, (chain, colour) in enumerate(zip(draws[name], cycle(CYCLE), strict=False)):

@@ -47,7 +47,7 @@ def effect(
     ax: Axes | None = None,
 ) -> Axes:
     """The marginal mean along one covariate or factor, with its limits. `at` is as in `marginal_means`."""
-    design = checked(fit)._design
+    design = checked(fit).design
     choose("column of the fixed part", column, typical_values(design))
     ax, at, values = axes(ax, column, response_label(fit, kind)), dict(at or {}), design.frame[column].iloc[design.used]
     if column in factor_columns(design):
@@ -100,7 +100,7 @@ def series(
     `new` may reach into the future. `where` picks one series, as in `{"site": "A"}`; by default it is the first
     level of the term's `by`. Rows at one time are averaged, limits too.
     """
-    design, found = checked(fit)._design, term_of_kind(fit, Clock)
+    design, found = checked(fit).design, term_of_kind(fit, Clock)
     if time is None and not found:
         raise InputError("The model has no term in time. Name the column with time=.")
     time = found[1].inputs[0] if time is None and found else str(time)

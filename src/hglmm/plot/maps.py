@@ -40,14 +40,14 @@ def map(
     `column` is "estimate", "se", "lower" or "upper". `coords` default to those of the model's field, or to columns
     named like coordinates. Rows at one place are averaged. Further options go to `predict`.
     """
-    frame = checked(fit)._design.source if new is None else table.as_frame(new, "new rows")
+    frame = checked(fit).design.source if new is None else table.as_frame(new, "new rows")
     values = fit.predict(new, kind, **options)[choose("column", column, COLUMNS)].to_numpy()
     return _draw(fit, frame, coords, values, _TITLES[column].format(response_label(fit, kind)), column, ax)
 
 
 def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: Axes | None = None) -> Axes:
     """One term's effect on the link scale: over a grid around the data for a plain field, else at the data's rows."""
-    design, found = checked(fit)._design, term_of_kind(fit, Spatial)
+    design, found = checked(fit).design, term_of_kind(fit, Spatial)
     terms = {term.label: term for term in design.terms}
     term = terms[choose("term", label or (found[0].label if found else next(iter(terms), "")), terms)]
     pattern, points, frame, coords = (
@@ -61,7 +61,7 @@ def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: A
         dots, coords = np.column_stack(pattern.describe(points)), pattern.inputs
         frame = pd.DataFrame(_grid_near(dots), columns=list(coords))
         points = pattern.encode([frame[name] for name in coords])
-    values = effects.at_points(fit._estimate, term, points, 0.05)[
+    values = effects.at_points(fit.estimate, term, points, 0.05)[
         :: term.amplitude.size, COLUMNS.index(choose("column", column, COLUMNS))
     ]
     ax = _draw(fit, frame, coords, values, _TITLES[column].format(f"{term.label} effect"), column, ax)
@@ -94,7 +94,7 @@ def _has_polygons(frame: Any) -> bool:
 
 
 def can_map(fit: Fit) -> bool:
-    return has_shapes(fit._design.source) or _coordinates(fit, fit._design.source) is not None
+    return has_shapes(fit.design.source) or _coordinates(fit, fit.design.source) is not None
 
 
 def _coordinates(fit: Fit, frame: pd.DataFrame) -> Sequence[str] | None:

@@ -56,7 +56,7 @@ def band(ax: Axes, x: Any, table: Any, alpha: float) -> None:
 
 
 def response_name(fit: Any) -> str:
-    text, success = fit._design.formula.response.text, fit._design.success
+    text, success = fit.design.formula.response.text, fit.design.success
     return text if success is None else f"{text} = {success}"
 
 
@@ -64,4 +64,4 @@ def response_label(fit: Any, kind: str) -> str:
     name = response_name(fit)
     if kind == "link":
         return f"{name}, {fit.link} scale"
-    return f"probability of {name}" if fit._design.likelihood.family.has_trials and kind != "observation" else name
+    return f"probability of {name}" if fit.design.likelihood.family.has_trials and kind != "observation" else name

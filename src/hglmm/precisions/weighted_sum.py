@@ -26,7 +26,7 @@ def _support(matrices: Sequence[Any]) -> tuple[Index, Index]:
     return reduce(add, map(abs, matrices)).nonzero()
 
 
-class Pencil(Form):
+class WeightedSum(Form):
     def __init__(
         self, pattern: Covariance, precision: Sum, loadings: Sum | None = None, constraints: Any = None
     ) -> None:
@@ -61,12 +61,12 @@ class Pencil(Form):
     def find(self, points: Array) -> Index:
         return points[:, 0].astype(np.intp)
 
-    def _at(self, values: Values, wanted: Collection[str]) -> "PencilPrecision":
-        return PencilPrecision(self, values, wanted)
+    def _at(self, values: Values, wanted: Collection[str]) -> "SumPrecision":
+        return SumPrecision(self, values, wanted)
 
 
-class PencilPrecision(Precision):
-    def __init__(self, form: Pencil, values: Values, wanted: Collection[str]) -> None:
+class SumPrecision(Precision):
+    def __init__(self, form: WeightedSum, values: Values, wanted: Collection[str]) -> None:
         super().__init__(form, values)
         names = [parameter.name for parameter in form.pattern.parameters if parameter.name in wanted]
         (entries, gains), weigh, load = form.parts, form.precision[1], form.loadings[1]

@@ -31,7 +31,7 @@ Choice = tuple[str, str, Callable[..., Any]]
 
 
 def _choices(fit: Fit) -> Iterator[Choice]:
-    design, mapped = fit._design, can_map(fit)
+    design, mapped = fit.design, can_map(fit)
     for term in design.terms[:_MOST]:
         base = getattr(term.pattern, "base", term.pattern)
         if mapped and isinstance(base, Spatial | Nodes):
@@ -76,13 +76,13 @@ def _choices(fit: Fit) -> Iterator[Choice]:
             "How differences grow with distance. The dots should follow the line.",
             partial(plot.variogram, fit),
         )
-    if "beta_draws" in fit._estimate.arrays:
+    if fit.estimate.draws:
         yield (
             "Checks",
             "The parameter that mixed worst. Its chains should overlap, with no trend.",
             partial(plot.traces, fit),
         )
-    if "cloning" in fit._estimate.arrays:
+    if fit.estimator == "cloning":
         yield "Checks", "The solid line should fall as fast as the dashed one.", partial(plot.cloning, fit)
 
 
@@ -107,7 +107,7 @@ def report(fit: Fit, path: Any, *, title: str | None = None, command: str | None
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     environment.filters["number"] = number
     page = environment.get_template("report.html").render(
-        title=title or f"A model of {fit._design.formula.response.text}",
+        title=title or f"A model of {fit.design.formula.response.text}",
         fit=fit,
         summary=fit.summary(),
         notes=notes,

@@ -34,7 +34,7 @@ def _term(term: Term) -> str:
 
 
 def _change(fit: Fit, coefficient: str) -> str:
-    coding = fit._design.predictors.coding
+    coding = fit.design.predictors.coding
     if coefficient in coding.booleans:
         return f"{coefficient} being true and not false"
     for factor, levels in coding.levels.items():
@@ -46,7 +46,7 @@ def _change(fit: Fit, coefficient: str) -> str:
 
 
 def describe(fit: Fit) -> list[str]:
-    design = fit._design
+    design = fit.design
     covariates = [name for name in design.predictors.coding.columns_by_term if name != "Intercept"]
     sentences = [
         f"{response_name(fit)} is modelled in {fit.nobs:,} rows, with the {fit.family.replace('_', ' ')} "
@@ -67,7 +67,7 @@ def describe(fit: Fit) -> list[str]:
 
 
 def python_code(fit: Fit) -> str:
-    design, estimate = fit._design, fit._estimate
+    design, estimate = fit.design, fit.estimate
     model = [repr(fit.formula), "data", f"family={fit.family!r}", f"link={fit.link!r}"]
     for role in ("trials", "weights"):
         if given := getattr(design.outcome, role):
@@ -75,8 +75,8 @@ def python_code(fit: Fit) -> str:
     if design.context:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
     options, remark = [repr(fit.method)] if fit.method else [], ""
-    if "beta_draws" in estimate.arrays:
-        options.append("chains={}, draws={}".format(*estimate.arrays["beta_draws"].shape))
+    if estimate.draws:
+        options.append("chains={}, draws={}".format(*estimate.draws[0].shape))
         remark = "  # Add your priors and seed, if any."
     if fixed := {name: value for name, value in estimate.record.shown.items() if name not in estimate.record.free}:
         options.append(f"fix={fixed!r}")

@@ -10,7 +10,7 @@ from hglmm.base.errors import DataWarning, warn
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.likelihood import Likelihood
-from hglmm.likelihood.predictive import Mixture
+from hglmm.likelihood.predictive import Predictive
 from hglmm.results import scales
 from hglmm.results.prediction import COLUMNS, chunk_size
 from hglmm.terms.term import Sites, Term
@@ -25,7 +25,7 @@ def at_points(estimate: Estimate, term: Term, points: Array, alpha: float) -> Ar
     )
     pieces = []
     for part in spans(len(rows), chunk_size(estimate)):
-        eta = Mixture.of((one.unscaled() for one in estimate.conditionals()), rows.take(part))
+        eta = Predictive.of((one.unscaled() for one in estimate.conditionals()), rows.take(part))
         pieces.append(np.column_stack(scales.link(estimate.problem.likelihood, {}, eta, alpha)))
     return np.vstack(pieces)
 
@@ -52,7 +52,7 @@ def warn_of_weights(likelihood: Likelihood) -> None:
 def responses(estimate: Estimate, count: int, conditional: bool, rng: np.random.Generator) -> Iterator[Array]:
     """New responses at the likelihood's rows, a few columns at a time."""
     rows, likelihood = estimate.problem.rows, estimate.problem.likelihood.as_column()
-    weights = estimate.arrays.get("weights", np.ones(1))
+    weights = estimate.weights
     for part, share in zip(estimate.conditionals(), rng.multinomial(count, weights / weights.sum()), strict=True):
         fixed = (rows.offset + rows.matrix @ part.beta)[:, None]
         for batch in spans(share, 2_000_000 // len(rows) + 1):

@@ -10,12 +10,13 @@ import pandas as pd
 from scipy import special
 
 from hglmm.base.arrays import Array, generator
-from hglmm.base.errors import InputError, UnavailableError, check_alpha, check_count, choose
+from hglmm.base.errors import ConvergenceWarning, InputError, UnavailableError, check_alpha, check_count, choose, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.estimators.bayes import cloning, diagnostics
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.starts import first_look, fixed_mode
+from hglmm.estimators.soundness import coefficient_alarms
+from hglmm.estimators.starts import Start, first_look, fixed_mode
 from hglmm.likelihood.problem import Problem
 from hglmm.results import effects, prediction, residuals
 from hglmm.results.summary import Summary, summarize
@@ -36,87 +37,89 @@ def two_sided(statistic: Any, degrees: Any) -> Any:
 class Fit:
     """A fitted model. It is immutable, and its costly parts are computed on first use."""
 
-    _design: Design
-    _estimate: Estimate
+    design: Design
+    """The model as checked against its data. With `estimate`, it is all that an analysis or a plot reads."""
+    estimate: Estimate
+    """What the estimator found."""
 
     def __init__(self, design: Design, estimate: Estimate) -> None:
-        self.__dict__.update(_design=design, _estimate=estimate)
+        self.__dict__.update(design=design, estimate=estimate)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A fit is immutable, so '{name}' cannot be set.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         """So that a fit can go to another process. To keep one, use `hglmm.save`."""
-        return _unpickled, (cloudpickle.dumps((self._design, self._estimate)),)
+        return _unpickled, (cloudpickle.dumps((self.design, self.estimate)),)
 
     def __repr__(self) -> str:
         return f"<hglmm.Fit {self.formula!r}: {self.family}, {self.estimator}, {self.nobs:,} rows>"
 
     @property
     def formula(self) -> str:
-        return self._design.formula.text
+        return self.design.formula.text
 
     @property
     def family(self) -> str:
-        return self._design.likelihood.family.name
+        return self.design.likelihood.family.name
 
     @property
     def link(self) -> str:
-        return self._design.likelihood.link.name
+        return self.design.likelihood.link.name
 
     @property
     def estimator(self) -> str:
-        return self._estimate.estimator
+        return self.estimate.estimator
 
     @property
     def method(self) -> str:
-        return self._estimate.record.method
+        return self.estimate.record.method
 
     @property
     def solver(self) -> str:
         """The solver that ran; "none" without latent terms."""
-        return self._estimate.solver.name
+        return self.estimate.solver.name
 
     @property
     def converged(self) -> bool:
-        return self._estimate.record.converged
+        return self.estimate.record.converged
 
     @property
     def notes(self) -> list[str]:
         """Plain sentences on whatever a reader of the results should know."""
-        return [*self._design.notes, *self._estimate.record.notes]
+        return [*self.design.notes, *self.estimate.record.notes]
 
     @property
     def nobs(self) -> int:
-        return len(self._design.used)
+        return len(self.design.used)
 
     @property
     def df_resid(self) -> int:
-        return self.nobs - len(self._design.kept)
+        return self.nobs - len(self.design.kept)
 
     def _by_coefficient(self, kept: Array, name: str | None = None) -> pd.Series:
-        values = np.full(len(self._design.names), np.nan)
-        values[self._design.kept] = kept
-        return pd.Series(values, pd.Index(self._design.names, dtype=str), name=name)
+        values = np.full(len(self.design.names), np.nan)
+        values[self.design.kept] = kept
+        return pd.Series(values, pd.Index(self.design.names, dtype=str), name=name)
 
     def _errors(self, covariance: Array) -> Array:
-        basis = self._estimate.problem.basis
+        basis = self.estimate.problem.basis
         return np.sqrt(np.maximum(np.einsum("ij,ij->i", basis @ covariance, basis), 0))
 
     @property
     def params(self) -> pd.Series:
         """The coefficients; NaN for aliased ones."""
-        return self._by_coefficient(self._estimate.problem.basis @ self._estimate.record.beta)
+        return self._by_coefficient(self.estimate.problem.basis @ self.estimate.record.beta)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors, corrected for the latent effects being estimated and not observed."""
-        return self._by_coefficient(self._errors(self._estimate.covariance))
+        return self._by_coefficient(self._errors(self.estimate.covariance))
 
     @property
     def bse_naive(self) -> pd.Series:
         """The roots of the diagonal of (XᵀΣ⁻¹X)⁻¹, which treats η as observed. Without latent terms, `bse`."""
-        errors = self._by_coefficient(self._errors(self._estimate.naive_covariance))
+        errors = self._by_coefficient(self._errors(self.estimate.naive_covariance))
         return errors.mask(errors < 1e-6 * self.bse, 0.0)  # The rest is rounding.
 
     @property
@@ -126,45 +129,45 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided: t with `df_resid` degrees of freedom, or z for a GLM with known dispersion."""
-        return two_sided(self.tvalues, self._estimate.degrees_of_freedom)
+        return two_sided(self.tvalues, self.estimate.degrees_of_freedom)
 
     def cov_params(self) -> pd.DataFrame:
-        basis, names = self._estimate.problem.basis, self._design.names
-        kept = [names[place] for place in self._design.kept]
-        return pd.DataFrame(basis @ self._estimate.covariance @ basis.T, kept, kept).reindex(index=names, columns=names)
+        basis, names = self.estimate.problem.basis, self.design.names
+        kept = self.design.kept_names
+        return pd.DataFrame(basis @ self.estimate.covariance @ basis.T, kept, kept).reindex(index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        critical = critical_value(alpha, self._estimate.degrees_of_freedom)
-        if (limits := self._estimate.combination_limits(self._estimate.problem.basis, alpha)) is not None:
+        critical = critical_value(alpha, self.estimate.degrees_of_freedom)
+        if (limits := self.estimate.combination_limits(self.estimate.problem.basis, alpha)) is not None:
             return pd.DataFrame({"lower": self._by_coefficient(limits[0]), "upper": self._by_coefficient(limits[1])})
         return pd.DataFrame({"lower": self.params - critical * self.bse, "upper": self.params + critical * self.bse})
 
     @property
     def hyperparams(self) -> pd.Series:
         """The hyperparameters by name, fixed ones too."""
-        return pd.Series(self._estimate.record.shown, dtype=float)
+        return pd.Series(self.estimate.record.shown, dtype=float)
 
     def hyper_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald limits on the unconstrained scale, or a sampler's quantiles. NaN where fixed, undetermined or on
         a boundary."""
         check_alpha(alpha)
-        limits, names = self._estimate.hyper_limits(alpha), self.hyperparams.index
-        limits = {name: ends for name, ends in limits.items() if name not in self._estimate.record.undetermined}
+        limits, names = self.estimate.hyper_limits(alpha), self.hyperparams.index
+        limits = {name: ends for name, ends in limits.items() if name not in self.estimate.record.undetermined}
         return pd.DataFrame([limits.get(name, (np.nan, np.nan)) for name in names], names, ["lower", "upper"], float)
 
     @property
     def llf(self) -> float:
         """The maximized log-likelihood, restricted under `reml`, with all of its constants."""
-        if self._estimate.record.llf is not None:
-            return float(self._estimate.record.llf)
-        if not self._design.likelihood.family.has_likelihood:
+        if self.estimate.record.llf is not None:
+            return float(self.estimate.record.llf)
+        if not self.design.likelihood.family.has_likelihood:
             raise UnavailableError(f"The {self.family} family has no likelihood, and so no llf, AIC or BIC.")
-        raise self._estimate.lacks("likelihood, AIC or BIC")
+        raise self.estimate.lacks("likelihood, AIC or BIC")
 
     @property
     def n_params(self) -> int:
         """The coefficients and hyperparameters that were estimated."""
-        return len(self._design.kept) + len(self._estimate.record.free)
+        return len(self.design.kept) + len(self.estimate.record.free)
 
     @property
     def aic(self) -> float:
@@ -177,24 +180,25 @@ class Fit:
     @cached_property
     def deviance(self) -> float:
         """Given the fitted latent effects, and not divided by a dispersion."""
-        return float((self._residuals("deviance") ** 2).sum())
+        return float((self.used_residuals("deviance") ** 2).sum())
 
     @cached_property
     def null_deviance(self) -> float:
         """Of an intercept and the offset alone, with the family's own parameters as fitted."""
         self._check_deviance()
-        likelihood, rows, values = self._design.likelihood, self._design.rows, self._estimate.record.values
+        likelihood, rows, values = self.design.likelihood, self.design.rows, self.estimate.record.values
         null = first_look(Problem.orthonormal(likelihood, (), Rows(np.ones((len(rows), 1)), rows.offset, {})))
         return float(likelihood.unit_deviances(fixed_mode(null.problem, values, null.guess).point.eta, values).sum())
 
     def _check_deviance(self) -> None:
-        if not self._design.likelihood.family.exponential:
-            self._estimate.require_distribution("deviance for this family")
+        if not self.design.likelihood.family.exponential:
+            self.estimate.require_distribution("deviance for this family")
 
-    def _residuals(self, kind: str, seed: Any = None) -> Array:
-        record, likelihood = self._estimate.record, self._design.likelihood
+    def used_residuals(self, kind: str, seed: Any = None) -> Array:
+        """`residuals` at the rows of the likelihood alone."""
+        record, likelihood = self.estimate.record, self.design.likelihood
         if choose("kind of residual", kind, [*residuals.PLAIN, "quantile"]) == "quantile":
-            self._estimate.require_distribution("quantile residuals")
+            self.estimate.require_distribution("quantile residuals")
             return residuals.quantile(likelihood, record.eta, record.values, generator(seed))
         if kind == "deviance":
             self._check_deviance()
@@ -203,24 +207,24 @@ class Fit:
     def residuals(self, kind: str = "deviance", *, seed: Any = None) -> pd.Series:
         """On the data's index: "response", "pearson", "deviance", "working" or "quantile". The last are standard
         normal under the model; for counts they are randomized, by `seed`."""
-        return self._by_row(self._residuals(kind, seed))
+        return self._by_row(self.used_residuals(kind, seed))
 
     @cached_property
     def pearson_chi2(self) -> float:
-        return float((self._residuals("pearson") ** 2).sum())
+        return float((self.used_residuals("pearson") ** 2).sum())
 
     def _by_row(self, used: Array) -> pd.Series:
-        values = np.full(len(self._design.frame), np.nan)
-        values[self._design.used] = used
-        return pd.Series(values, self._design.frame.index)
+        values = np.full(len(self.design.frame), np.nan)
+        values[self.design.used] = used
+        return pd.Series(values, self.design.frame.index)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The mean response on the data's index; NaN in rows that were dropped."""
-        record = self._estimate.record
-        fitted = self._by_row(self._design.likelihood.mean(record.eta, record.values))
-        if len(idle := self._design.idle):
-            terms = None if self._estimate.has_distribution else ()
+        record = self.estimate.record
+        fitted = self._by_row(self.design.likelihood.mean(record.eta, record.values))
+        if len(idle := self.design.idle):
+            terms = None if self.estimate.has_distribution else ()
             fitted.iloc[idle] = self.predict(terms=terms)["estimate"].to_numpy()[idle]
         return fitted
 
@@ -240,26 +244,26 @@ class Fit:
         prediction error; or "observation", a new response. `terms` lists the latent terms to keep.
         `corrected=False` gives the naive variance, which treats η as observed at the data.
         """
-        return prediction.predict(self._design, self._estimate, new, kind, alpha, terms, corrected, progress)
+        return prediction.predict(self.design, self.estimate, new, kind, alpha, terms, corrected, progress)
 
     def random_effects(self, label: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """A term's effects by level, area, time or location: `estimate`, `se`, `lower` and `upper`. The errors
         include the coefficients' uncertainty. `label` may be left out where there is one term."""
         check_alpha(alpha)
-        labels = [term.label for term in self._design.terms]
+        labels = [term.label for term in self.design.terms]
         place = 0 if label is None and len(labels) == 1 else labels.index(choose("term", label, labels))
-        with blas_threads(self._estimate.solver.parallel):
-            return effects.random_effects(self._estimate, self._design.terms[place], alpha)
+        with blas_threads(self.estimate.solver.parallel):
+            return effects.random_effects(self.estimate, self.design.terms[place], alpha)
 
     def simulate(self, n: int = 1, *, seed: Any = None, conditional: bool = False) -> pd.DataFrame:
         """`n` columns of new responses on the data's index. Latent effects are drawn afresh, unless `conditional`
         keeps the fitted ones."""
-        self._estimate.require_distribution("distribution to simulate from")
-        effects.warn_of_weights(self._design.likelihood)
+        self.estimate.require_distribution("distribution to simulate from")
+        effects.warn_of_weights(self.design.likelihood)
         rng = generator(seed)
-        drawn = np.hstack(list(effects.responses(self._estimate, check_count("n", n), conditional, rng)))
-        frame = pd.DataFrame(drawn[:, rng.permutation(n)], self._design.used).reindex(range(len(self._design.frame)))
-        return frame.set_axis(self._design.frame.index)
+        drawn = np.hstack(list(effects.responses(self.estimate, check_count("n", n), conditional, rng)))
+        frame = pd.DataFrame(drawn[:, rng.permutation(n)], self.design.used).reindex(range(len(self.design.frame)))
+        return frame.set_axis(self.design.frame.index)
 
     def to_arviz(self) -> dict[str, Array]:
         """A sampler's draws by name, each by chain and draw: the form that ArviZ takes as a posterior.
@@ -267,45 +271,53 @@ class Fit:
         ArviZ takes no / in a name, which becomes ÷, and keeps chain, draw and sample for itself, which get a _.
         """
         found: dict[str, Array] = {}
-        for name, draws in (named := self._draws()):
+        for name, draws in (named := self.named_draws()):
             own, name = name, name.replace("/", "÷")
             while name in (*_ARVIZ_NAMES, *found) or (name != own and name in dict(named)):
                 name += "_"
             found[name] = draws
         return found
 
-    def _draws(self) -> list[tuple[str, Array]]:
-        estimate = self._estimate
-        if "beta_draws" not in estimate.arrays:
+    def named_draws(self) -> list[tuple[str, Array]]:
+        """Each parameter's own name, and its draws by chain and draw."""
+        estimate = self.estimate
+        if estimate.draws is None:
             raise UnavailableError(f"A fit by {estimate.title} has no draws. Those by sample() and fit_cloning() have.")
-        names = [*(self._design.names[place] for place in self._design.kept), *estimate.record.free]
-        draws = [estimate.arrays["beta_draws"] @ estimate.problem.basis.T, estimate.arrays["value_draws"]]
-        return list(zip(names, np.moveaxis(np.concatenate(draws, axis=2), 2, 0), strict=True))
+        draws = np.concatenate([estimate.draws[0] @ estimate.problem.basis.T, estimate.draws[1]], axis=2)
+        return list(zip([*self.design.kept_names, *estimate.record.free], np.moveaxis(draws, 2, 0), strict=True))
 
     @property
     def draws(self) -> pd.DataFrame:
         """A sampler's draws of the coefficients and the free hyperparameters, indexed by chain and draw."""
-        draws = dict(self._draws())
+        draws = dict(self.named_draws())
         index = pd.MultiIndex.from_product(map(range, next(iter(draws.values())).shape), names=["chain", "draw"])
         return pd.DataFrame({name: one.ravel() for name, one in draws.items()}, index)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
         """A sampler's R-hat, effective sample sizes, Monte Carlo error, and Geweke and Heidelberger–Welch tests."""
-        draws = dict(self._draws())
+        draws = dict(self.named_draws())
         return diagnostics.table(np.stack(list(draws.values()), axis=2), list(draws))
 
     @property
     def cloning_diagnostics(self) -> pd.DataFrame:
         """By number of clones: the scaled largest eigenvalue, and the two normality statistics with their limits."""
-        if "cloning" not in self._estimate.arrays:
-            raise UnavailableError(f"A fit by {self._estimate.title} has no clones. One by fit_cloning() has.")
-        table = pd.DataFrame(self._estimate.arrays["cloning"], columns=cloning.COLUMNS, copy=True)
+        if "cloning" not in self.estimate.arrays:
+            raise UnavailableError(f"A fit by {self.estimate.title} has no clones. One by fit_cloning() has.")
+        table = pd.DataFrame(self.estimate.arrays["cloning"], columns=cloning.COLUMNS, copy=True)
         return table.astype({"clones": int}).set_index("clones")
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Prints as text, and shows as HTML in a notebook."""
         return summarize(self, alpha)
+
+
+def announced(design: Design, start: Start, estimate: Estimate) -> Fit:
+    """A new fit, with the notes on its coefficients, and with a warning of whatever calls it into doubt."""
+    estimate.record = estimate.record.alarmed(coefficient_alarms(start, estimate, design.kept_names))
+    for alarm in estimate.record.alarms:
+        warn(alarm, ConvergenceWarning)
+    return Fit(design, estimate)
 
 
 def _unpickled(parts: bytes) -> Fit:

@@ -14,7 +14,7 @@ from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.base import Response
 from hglmm.families.likelihood import Likelihood
-from hglmm.likelihood.predictive import Mixture
+from hglmm.likelihood.predictive import Predictive
 from hglmm.results.scales import KINDS, link, observation
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
@@ -87,7 +87,7 @@ def predict(
     single = list(estimate.conditionals(corrected)) if estimate.parts == 1 else None
     with Progress("Predicting", progress, len(frame)) as shown, blas_threads(estimate.solver.parallel):
         for rows, places in ready(design, estimate, new, labels, summarize is observation):
-            eta = Mixture.of(single or estimate.conditionals(corrected), rows)
+            eta = Predictive.of(single or estimate.conditionals(corrected), rows)
             eta = eta.widened(eta.shifts) if summarize is link and estimate.covers_family else eta
             with np.errstate(all="ignore"):
                 result[places] = np.column_stack(summarize(for_rows(design, rows), estimate.record.values, eta, alpha))

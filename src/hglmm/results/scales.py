@@ -13,7 +13,7 @@ from scipy import special
 from hglmm.base.arrays import Array, Values, spans
 from hglmm.families.base import Family
 from hglmm.families.likelihood import Likelihood
-from hglmm.likelihood.predictive import Mixture
+from hglmm.likelihood.predictive import Predictive
 
 Summary = tuple[Array, Array, Array, Array]
 
@@ -29,11 +29,11 @@ def inside(likelihood: Likelihood, eta: Array) -> Array:
     return eta if likelihood.link.whole_line or likelihood.is_quadratic else np.maximum(eta, 1e-100)
 
 
-def link(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float | Array) -> Summary:
+def link(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float | Array) -> Summary:
     return eta.mean, eta.deviation, eta.quantile(alpha / 2), eta.quantile(1 - alpha / 2)
 
 
-def family_errors(likelihood: Likelihood, eta: Mixture) -> Array:
+def family_errors(likelihood: Likelihood, eta: Predictive) -> Array:
     """How far each row's equivalent η moves with each independent error of the family's parameters: (rows, errors)."""
     centre, values = inside(likelihood, eta.mean), eta.values[0]
     moves = [(likelihood.mean(centre, one.values) - likelihood.mean(centre, values)) / one.step for one in eta.nudges]
@@ -43,7 +43,7 @@ def family_errors(likelihood: Likelihood, eta: Mixture) -> Array:
     return eta.shifts + np.column_stack(moves) / np.where(slope == 0, np.inf, slope)[:, None]
 
 
-def equivalent(likelihood: Likelihood, values: Values, eta: Mixture) -> Mixture:
+def equivalent(likelihood: Likelihood, values: Values, eta: Predictive) -> Predictive:
     """The distribution of the equivalent η, for the estimates `values`."""
     if not likelihood.mean_has_parameters:
         return eta
@@ -56,7 +56,7 @@ def equivalent(likelihood: Likelihood, values: Values, eta: Mixture) -> Mixture:
         rise = np.where(rise == 0, np.inf, rise)
         step = np.log(wanted / found) * found / rise
         means = inside(likelihood, means + np.clip(np.nan_to_num(step), -2 * likelihood.unit, 2 * likelihood.unit))
-    return Mixture(eta.weights, means, eta.deviations * np.abs(slopes / rise), [dict(values)] * len(eta.weights))
+    return Predictive(eta.weights, means, eta.deviations * np.abs(slopes / rise), [dict(values)] * len(eta.weights))
 
 
 def from_link(likelihood: Likelihood, values: Values, summary: Summary) -> Summary:
@@ -68,13 +68,13 @@ def from_link(likelihood: Likelihood, values: Values, summary: Summary) -> Summa
     return mean, error, np.minimum(first, second), np.maximum(first, second)
 
 
-def response(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float | Array) -> Summary:
+def response(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float | Array) -> Summary:
     _, *spread = from_link(likelihood, values, link(likelihood, values, equivalent(likelihood, values, eta), alpha))
     mean = np.where(inside(likelihood, eta.mean) == eta.mean, likelihood.mean(eta.mean, values), np.nan)
     return mean, spread[0], spread[1], spread[2]
 
 
-def average(likelihood: Likelihood, eta: Mixture, function: Callable[[Array, Any], Array]) -> Array:
+def average(likelihood: Likelihood, eta: Predictive, function: Callable[[Array, Any], Array]) -> Array:
     """The expectation of function(η, values), by Gauss–Hermite quadrature in each part."""
     nodes, weights = special.roots_hermitenorm(60 if len(eta.weights) == 1 else 12)
     values, total = eta.values_by_name, np.zeros(len(eta.means))
@@ -83,25 +83,25 @@ def average(likelihood: Likelihood, eta: Mixture, function: Callable[[Array, Any
     return total
 
 
-def _moments(likelihood: Likelihood, eta: Mixture) -> tuple[Array, Array]:
+def _moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
     mean = average(likelihood, eta, likelihood.mean)
     eta = equivalent(likelihood, eta.values[0], eta) if eta.nudges else eta
     middle = average(likelihood, eta, likelihood.mean) if likelihood.mean_has_parameters else mean
     return mean, average(likelihood, eta, lambda at, values: (likelihood.mean(at, values) - middle[:, None]) ** 2)
 
 
-def expected(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float) -> Summary:
+def expected(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float) -> Summary:
     mean, variance = _moments(likelihood, eta)
     return mean, np.sqrt(variance), *response(likelihood, values, eta, alpha)[2:]
 
 
-def observed_moments(likelihood: Likelihood, eta: Mixture) -> tuple[Array, Array]:
+def observed_moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
     mean, variance = _moments(likelihood, eta)
     variance = variance + average(likelihood, eta, likelihood.each_once().as_column().variance)
     return likelihood.rows.trials * mean, likelihood.rows.trials * np.sqrt(variance)
 
 
-def observation(likelihood: Likelihood, values: Values, eta: Mixture, alpha: float) -> Summary:
+def observation(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float) -> Summary:
     mean, deviation = observed_moments(likelihood, eta)
     if likelihood.is_quadratic and len(eta.weights) == 1:
         reach = special.ndtri(1 - alpha / 2) * deviation
@@ -123,7 +123,7 @@ def observation(likelihood: Likelihood, values: Values, eta: Mixture, alpha: flo
     return mean, deviation, limits[0], limits[1]
 
 
-def _nodes(eta: Mixture, rows: Array, count: int) -> tuple[Array, Array, Any]:
+def _nodes(eta: Predictive, rows: Array, count: int) -> tuple[Array, Array, Any]:
     if len(eta.weights) == 1:
         grid = np.linspace(-_REACH, _REACH, count)
         return eta.means[rows] + eta.deviations[rows] * grid, special.softmax(-(grid**2) / 2), None
@@ -162,7 +162,7 @@ def _quantile(
     return to_response(high)
 
 
-KINDS: dict[str, Callable[[Likelihood, Values, Mixture, float], Summary]] = {
+KINDS: dict[str, Callable[[Likelihood, Values, Predictive, float], Summary]] = {
     "link": link,
     "response": response,
     "expected": expected,

@@ -77,7 +77,7 @@ def _time_unit(term: Term, values: Values) -> str | None:
 
 
 def summarize(fit: Any, alpha: float) -> Summary:
-    design, estimate = fit._design, fit._estimate
+    design, estimate = fit.design, fit.estimate
     success = f"; a success is '{design.success}'" if design.success else ""
     solver = f", {fit.solver} solver" if design.terms else ""
     facts = {

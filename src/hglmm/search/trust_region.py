@@ -17,7 +17,7 @@ _MAX_RADIUS = 2.5
 _STEPS_BEFORE_DIFFERENCING = 12
 
 
-class Surface(Protocol):
+class Function(Protocol):
     """`gradient` and `information` are those at the point of the last `value`, which may raise InfeasibleError."""
 
     lower: Array
@@ -38,6 +38,11 @@ class Outcome:
     hessian: Array
     information: Array
 
+    @property
+    def errors(self) -> Array:
+        """The distance in each coordinate at which the value is higher by 1, with the others free to follow."""
+        return np.sqrt(2 * np.abs(np.diag(np.linalg.pinv(self.hessian, 1e-14, hermitian=True))))
+
 
 @dataclass(frozen=True)
 class _Secant:
@@ -49,34 +54,34 @@ class _Secant:
 
 
 def minimize(
-    surface: Surface, x: Array, tolerance: float, radius: float = 1.0, give_up: Callable[..., bool] | None = None
+    function: Function, x: Array, tolerance: float, radius: float = 1.0, give_up: Callable[..., bool] | None = None
 ) -> Outcome:
     """`give_up(x, value, gain)` may end a search that is not worth finishing."""
-    value, gradient, information = surface.value(x), surface.gradient(), surface.information()
+    value, gradient, information = function.value(x), function.gradient(), function.information()
     secants: list[_Secant] = []
     hessian = positive(information)
     differenced, failures = False, 0
     for count in range(_MAX_STEPS):
-        _, promised = _step(surface, x, gradient, hessian, 1.0)
+        _, promised = _step(function, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
             return Outcome(x, value, False, hessian, information)
         slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % 4 == 0)
         if (slow or failures >= 3) and not differenced:
-            hessian, differenced, failures = positive(differences(surface, x, gradient, hessian)), True, 0
+            hessian, differenced, failures = positive(differences(function, x, gradient, hessian)), True, 0
             secants, radius = [_Secant(e, x, (hessian - information) @ e) for e in np.eye(len(x))], max(radius, 0.05)
             continue
         if promised < tolerance or radius < 1e-7:
             return Outcome(x, value, promised < max(tolerance, 2e-3), hessian, information)
-        step, gain = _step(surface, x, gradient, hessian, radius)
-        length = _length(surface, step)
-        moved = np.clip(x + step, surface.lower, surface.upper)
+        step, gain = _step(function, x, gradient, hessian, radius)
+        length = _length(function, step)
+        moved = np.clip(x + step, function.lower, function.upper)
         try:
-            ratio = (value - (new_value := surface.value(moved))) / max(gain, 1e-300)
+            ratio = (value - (new_value := function.value(moved))) / max(gain, 1e-300)
             settled = promised < 30 * tolerance and abs(ratio - 1) < 0.25 and gain > 0.9 * promised
             if settled and count < _STEPS_BEFORE_DIFFERENCING:
                 return Outcome(moved, new_value, True, hessian, information)
             if ratio > 0.01:
-                new_gradient, new_information = surface.gradient(), surface.information()
+                new_gradient, new_information = function.gradient(), function.information()
         except InfeasibleError:
             ratio = -1.0
         if ratio <= 0.01:
@@ -89,24 +94,24 @@ def minimize(
         surprise = new_gradient - gradient - (information + new_information) @ step / 2
         secants = [*secants[-len(x) - 1 :], _Secant(step, x + step / 2, surprise)]
         x, value, gradient, information = moved, new_value, new_gradient, new_information
-        hessian, differenced, failures = _corrected(surface, information, secants, x), False, 0
+        hessian, differenced, failures = _corrected(function, information, secants, x), False, 0
         radius = max(length / 2, 1e-3) if ratio < 0.25 else min(max(radius, 2 * length), _MAX_RADIUS)
     return Outcome(x, value, False, hessian, information)
 
 
-def differences(surface: Surface, x: Array, gradient: Array, guide: Array, central: bool = False) -> Array:
+def differences(function: Function, x: Array, gradient: Array, guide: Array, central: bool = False) -> Array:
     """The Hessian from differences of the gradient. `guide` sets the steps, and fills in where none can be taken."""
     hessian = guide.copy()
     sizes = 1e-3 / np.sqrt(np.diag(guide))
-    sizes[: surface.limited] = np.clip(sizes[: surface.limited], 1e-5, 1e-3)
+    sizes[: function.limited] = np.clip(sizes[: function.limited], 1e-5, 1e-3)
     for place, size in enumerate(sizes * (3 if central else 1)):
         ends = [(0.0, gradient)]
         for step in (size, -size):
             moved = x + step * (np.arange(len(x)) == place)
-            if surface.lower[place] <= moved[place] <= surface.upper[place] and (central or len(ends) == 1):
+            if function.lower[place] <= moved[place] <= function.upper[place] and (central or len(ends) == 1):
                 try:
-                    surface.value(moved)
-                    ends.append((step, surface.gradient()))
+                    function.value(moved)
+                    ends.append((step, function.gradient()))
                 except InfeasibleError:
                     continue
         if len(ends) > 1:
@@ -114,8 +119,8 @@ def differences(surface: Surface, x: Array, gradient: Array, guide: Array, centr
     return (hessian + hessian.T) / 2
 
 
-def _length(surface: Surface, step: Array) -> float:
-    return float(np.abs(step[: surface.limited]).max(initial=0))
+def _length(function: Function, step: Array) -> float:
+    return float(np.abs(step[: function.limited]).max(initial=0))
 
 
 def positive(matrix: Array) -> Array:
@@ -125,10 +130,10 @@ def positive(matrix: Array) -> Array:
     return (vectors * np.maximum(np.abs(roots), 1e-9)) @ vectors.T * np.outer(scale, scale)
 
 
-def _corrected(surface: Surface, information: Array, secants: list[_Secant], x: Array) -> Array:
+def _corrected(function: Function, information: Array, secants: list[_Secant], x: Array) -> Array:
     hessian = positive(information)
     for secant in secants:
-        if secant is not secants[-1] and _length(surface, secant.middle - x) > 0.7:
+        if secant is not secants[-1] and _length(function, secant.middle - x) > 0.7:
             continue
         step, pushed = secant.step, hessian @ secant.step
         change = information @ step + secant.surprise
@@ -142,14 +147,14 @@ def _corrected(surface: Surface, information: Array, secants: list[_Secant], x: 
     return positive(hessian)
 
 
-def _step(surface: Surface, x: Array, gradient: Array, hessian: Array, radius: float) -> tuple[Array, float]:
+def _step(function: Function, x: Array, gradient: Array, hessian: Array, radius: float) -> tuple[Array, float]:
     """The least damped step that stays in the box and the radius, and the gain that it predicts."""
-    low, high = surface.lower - x, surface.upper - x
-    limited = np.arange(len(x)) < surface.limited
+    low, high = function.lower - x, function.upper - x
+    limited = np.arange(len(x)) < function.limited
     damping = 1e-9
     while True:
         step = _bounded_newton(gradient, hessian + np.diag(damping * limited), low, high)
-        if (length := _length(surface, step)) <= radius * 1.001 or not np.isfinite(length):
+        if (length := _length(function, step)) <= radius * 1.001 or not np.isfinite(length):
             return step, float(-gradient @ step - step @ hessian @ step / 2)
         part = np.where(limited, step, 0)
         bend = step @ hessian @ step / (part @ part) + damping

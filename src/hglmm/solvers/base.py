@@ -1,18 +1,21 @@
 """The interface between the Laplace algorithm and the linear algebra.
 
 With f ~ N(0, Σ) and curvatures W: S = (Σ⁻¹ + W)⁻¹ and M = (Σ + W⁻¹)⁻¹. A `Solver` holds what depends on the rows
-alone, a `Prior` what depends on the hyperparameters too, and a `Factor` what depends on W as well.
+alone, a `Prior` what depends on the hyperparameters too, and a `Factor` what depends on W as well. A solver
+does not change once it is built.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.terms.term import Sites, Term
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class Factor(ABC):
     weights: Array
     logdet: float
     """log|I + WΣ|"""
+    is_substitute: bool = False
+    """Whether the solver's own way of factoring failed on this matrix, so that the full factor stands in."""
 
     @abstractmethod
     def solve(self, residual: Array, rough: bool = False) -> Array:
@@ -151,8 +156,6 @@ class Solver(ABC):
     chunk: int = 100_000
     """How many new rows to predict at once."""
     notes: tuple[str, ...] = ()
-    revision: int = 0
-    """It rises when the solver changes its way of factoring, which moves an approximate likelihood slightly."""
 
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         self.terms, self.sites, self.count = tuple(terms), sites, count
@@ -165,6 +168,22 @@ class Solver(ABC):
     @abstractmethod
     def at(self, values: Values, wanted: Collection[str] = ()) -> Prior:
         """The prior, ready to give derivatives in the `wanted` parameters."""
+
+    def filled(self) -> "Solver":
+        """A solver for the same prior, whose factors are all exact."""
+        return self
+
+
+class OutgrownError(Exception):
+    """A search met a matrix that its solver could not factor in its own way."""
+
+
+def with_fit_solver(search: Callable[[Solver], Result], solver: Solver) -> Result:
+    """A likelihood steps where the way of factoring changes, so a search that outgrows `solver` begins again."""
+    try:
+        return search(solver)
+    except OutgrownError:
+        return search(solver.filled())
 
 
 class Empty(Solver, Prior, Factor, Kriging):

@@ -37,6 +37,10 @@ class Vecchia:
         check_count("neighbors", self.neighbors)
 
 
+Choice = str | Vecchia | dict[str, Any]
+"""What the user gave as `solver`, or another solver's `choice`."""
+
+
 class _Candidates:
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         self.terms, self.sites, self.count = terms, sites, count
@@ -118,14 +122,13 @@ class _Candidates:
         return self.dense() if dense == limit else self.vecchia(Vecchia().neighbors)
 
 
-def _as_dict(choice: Any) -> dict[str, Any]:
+def _as_dict(choice: Choice) -> dict[str, Any]:
     if isinstance(choice, Vecchia):
         return {"name": "vecchia", "neighbors": choice.neighbors}
     return choice if isinstance(choice, dict) and "name" in choice else {"name": choice}
 
 
-def make_solver(choice: Any, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
-    """`choice` is what the user gave, or another solver's `choice`."""
+def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
     given = _as_dict(choice)
     name = choose("solver", given["name"], ("auto", "dense", "sparse", "vecchia"))
     if not terms:
@@ -136,13 +139,13 @@ def make_solver(choice: Any, terms: Sequence[Term], sites: Mapping[str, Sites], 
     return candidates.cheapest() if name == "auto" else getattr(candidates, name)()
 
 
-def dense_only(choice: Any, why: str) -> str:
+def dense_only(choice: Choice, why: str) -> str:
     if choice not in ("auto", "dense"):
         raise InputError(f"{why} needs the dense solver. Leave solver at 'auto', or use method='reml' or 'ml'.")
     return "dense"
 
 
-def for_sampling(choice: Any, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
+def for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
     """The samplers need an exact factor of the precision. The sparse solver stands in for the dense, its equal."""
     if choice == "auto":
         choice = make_solver(choice, terms, sites, count).choice["name"]

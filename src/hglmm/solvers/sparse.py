@@ -5,6 +5,7 @@ with e = τ²a. The nugget is eliminated in closed form: it turns W into W̃ = W
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -31,9 +32,14 @@ class SparseSolver(Solver):
     name, noise = "sparse", 1e-8
 
     def __init__(
-        self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int, forms: Mapping[str, Form],
-        neighbors: int | None = None, fill: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        terms: Sequence[Term],
+        sites: Mapping[str, Sites],
+        count: int,
+        forms: Mapping[str, Form],
+        neighbors: int | None = None,
+        fill: bool = False,
+    ) -> None:
         """Terms that `forms` lacks are nuggets. With `neighbors`, some forms are Vecchia's; `fill` then asks for
         the exact factor."""
         super().__init__(terms, sites, count)
@@ -47,16 +53,20 @@ class SparseSolver(Solver):
             self.name = "vecchia"
             self.notes = (f"The field {names} is approximated by Vecchia's method, with {neighbors} neighbours.",)
         lone = layout.size - field.size <= _MAX_BORDER and layout.constraints is None
-        if neighbors and lone and field.size >= INCOMPLETE_FROM and not fill:
-            self._adopt(incomplete_plan(layout.lower, field.lower, _SKIPPED), False)
-        else:
-            self.allow_fill()
+        rough = neighbors and lone and field.size >= INCOMPLETE_FROM and not fill
+        self._adopt(incomplete_plan(layout.lower, field.lower, _SKIPPED) if rough else self.exact_plan, not rough)
 
-    def allow_fill(self) -> None:
-        self._adopt(exact_plan(self.layout.lower, self.layout.constraints, _SKIPPED * bool(self.neighbors)), True)
+    @cached_property
+    def exact_plan(self) -> Plan:
+        return exact_plan(self.layout.lower, self.layout.constraints, _SKIPPED * bool(self.neighbors))
+
+    def filled(self) -> "SparseSolver":
+        other = copy(self)
+        other._adopt(self.exact_plan, True)
+        return other
 
     def _adopt(self, plan: Plan, fill: bool) -> None:
-        self.plan, self.fill, self.revision = plan, fill, self.revision + 1
+        self.plan, self.fill = plan, fill
         step = plan.solve_seconds + 5e-8 * self.count + 1e-4
         forms = [slot.form for slot in self.layout.slots]
         self.reuse = int(min((plan.seconds + 2e-8 * len(self.layout.pair_rows)) / step + 1, 14))
@@ -201,10 +211,8 @@ class SparseFactor(Factor):
         self.logdet += self.cholesky.logdet
 
     def _filled(self) -> Cholesky:
-        """The exact factor, for this matrix and all that follow."""
-        if not self.solver.fill:
-            self.solver.allow_fill()
-        return self.solver.plan.factor(self._entries)
+        self.is_substitute = True
+        return self.solver.exact_plan.factor(self._entries)
 
     def _solve(self, right: Array, rough: bool) -> Array:
         try:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from hglmm.base.parameters import Parameter
-from hglmm.precisions.weighted_sum import Pencil, constant
+from hglmm.precisions.weighted_sum import WeightedSum, constant
 from hglmm.runtime import memory
 from hglmm.terms.graphs import Graph
 from hglmm.terms.nodes import Structured
@@ -65,7 +65,7 @@ class Car(Areal):
 
     def __init__(self, ids: pd.Series, given: Any) -> None:
         super().__init__(ids, given)
-        self.define(Pencil(self, ([self.padded, self.adjacency], _one_and_minus_rho)))
+        self.define(WeightedSum(self, ([self.padded, self.adjacency], _one_and_minus_rho)))
 
 
 def _one_and_minus_rho(values: Any) -> list[Any]:
@@ -81,7 +81,9 @@ class Sar(Areal):
         super().__init__(ids, given)
         self.require_second_neighbors()
         r = self.averaging.T if transpose else self.averaging
-        self.define(Pencil(self, ([self.identity, r + r.T, r.T @ r], lambda at: [1.0, -at["rho"], at["rho"] ** 2])))
+        self.define(
+            WeightedSum(self, ([self.identity, r + r.T, r.T @ r], lambda at: [1.0, -at["rho"], at["rho"] ** 2]))
+        )
 
 
 class Sma(Areal):
@@ -92,7 +94,7 @@ class Sma(Areal):
     def __init__(self, ids: pd.Series, given: Any) -> None:
         super().__init__(ids, given)
         self.require_second_neighbors()
-        self.define(Pencil(self, constant(self.identity), ([self.identity, -self.averaging], _one_and_minus_rho)))
+        self.define(WeightedSum(self, constant(self.identity), ([self.identity, -self.averaging], _one_and_minus_rho)))
 
 
 class Leroux(Areal):
@@ -103,7 +105,7 @@ class Leroux(Areal):
     def __init__(self, ids: pd.Series, given: Any) -> None:
         super().__init__(ids, given)
         rough = sparse.diags_array(self.degrees) - self.adjacency
-        self.define(Pencil(self, ([self.identity, self.identity - rough], _one_and_minus_rho)))
+        self.define(WeightedSum(self, ([self.identity, self.identity - rough], _one_and_minus_rho)))
 
 
 class Icar(Areal):
@@ -112,7 +114,7 @@ class Icar(Areal):
     def __init__(self, ids: pd.Series, given: Any) -> None:
         super().__init__(ids, given)
         matrix, sums, _ = self.intrinsic()
-        self.define(Pencil(self, constant(matrix), None, sums))
+        self.define(WeightedSum(self, constant(matrix), None, sums))
 
 
 class Bym2(Areal):
@@ -128,13 +130,13 @@ class Bym2(Areal):
     def __init__(self, ids: pd.Series, given: Any) -> None:
         super().__init__(ids, given)
         matrix, sums, component = self.intrinsic()
-        plain = Pencil(self, constant(matrix), None, sums)
+        plain = WeightedSum(self, constant(matrix), None, sums)
         variances = plain.plan.factor(plain.parts[0][0]).inverse()[plain.lower.diagonal]
         scales = np.exp(np.bincount(component, np.log(variances)) / np.bincount(component))[component]
         nothing, roots = sparse.csr_array(matrix.shape), sparse.diags_array(scales**-0.5)
         parts = [sparse.hstack([roots, nothing]), sparse.hstack([nothing, self.identity])]
         self.define(
-            Pencil(
+            WeightedSum(
                 self,
                 constant(sparse.block_diag([matrix, self.identity], format="csr")),
                 (parts, lambda at: [at["mixing"] ** 0.5, (1 - at["mixing"]) ** 0.5]),

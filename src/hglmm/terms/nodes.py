@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InfeasibleError, InputError, quoted
 from hglmm.precisions.form import Form
-from hglmm.precisions.weighted_sum import Pencil, PencilPrecision, constant
+from hglmm.precisions.weighted_sum import SumPrecision, WeightedSum, constant
 from hglmm.runtime import memory
 from hglmm.tables.columns import refuse
 from hglmm.tables.levels import Levels
@@ -60,26 +60,26 @@ class Nodes(Pattern):
 class Structured(Nodes):
     """A pattern that is defined by its sparse form."""
 
-    pencil: Pencil
+    definition: WeightedSum
     repeats = True
-    _last: tuple[Values, PencilPrecision] | None = None
+    _last: tuple[Values, SumPrecision] | None = None
 
-    def define(self, pencil: Pencil) -> None:
-        self.pencil, self.dense_size = pencil, pencil.size
+    def define(self, definition: WeightedSum) -> None:
+        self.definition, self.dense_size = definition, definition.size
         some = self.support(np.zeros(0))[:: max(len(self.levels) // 50, 1)]
         self.typical_variance = float(self.variances({p.name: p.start for p in self.parameters}, some).mean()) or 1.0
 
-    def _precision(self, values: Values) -> PencilPrecision:
+    def _precision(self, values: Values) -> SumPrecision:
         """Kept, since predictions come back with the same values for each chunk."""
         own, last = {parameter.name: values[parameter.name] for parameter in self.parameters}, self._last
         if last is None or last[0] != own:
-            last = self._last = own, PencilPrecision(self.pencil, own, ())
+            last = self._last = own, SumPrecision(self.definition, own, ())
         return last[1]
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
         needed = any(parameter.name in wanted for parameter in self.parameters)
         matrix, slopes = (
-            PencilPrecision(self.pencil, values, wanted) if needed else self._precision(values)
+            SumPrecision(self.definition, values, wanted) if needed else self._precision(values)
         ).covariances
 
         def covariances(pairs: tuple[Index, Index]) -> Covariances:
@@ -92,7 +92,7 @@ class Structured(Nodes):
         return precision.factor.quadratic(precision.loadings(points)[0])
 
     def form(self, points: Array, whole: Pattern) -> Form:
-        return self.pencil
+        return self.definition
 
 
 def labelled_matrix(given: Any, option: str) -> tuple[Levels, sparse.csr_array]:
@@ -170,7 +170,7 @@ class KnownPrecision(Structured):
         super().__init__(ids, levels)
         singular = InputError("The precision matrix is not positive definite. For a graph's Laplacian, use icar.")
         try:
-            self.define(Pencil(self, constant(matrix)))
+            self.define(WeightedSum(self, constant(matrix)))
         except InfeasibleError:
             raise singular from None
         if self.typical_variance * matrix.diagonal().mean() > 1e11:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError
-from hglmm.estimators.bayes.normal_scores import Warp
+from hglmm.estimators.bayes.normal_scores import NormalScores
 from hglmm.estimators.bayes.target import Expansion, Target
 from hglmm.runtime.progress import tell
 
@@ -18,11 +18,11 @@ _WINDOWS = (0.2, 0.5, 1.0)
 
 @dataclass
 class Chain:
-    """`centre` and `covariance` shape the proposals for x, in the coordinates of `warp`. `anchors` place the
+    """`centre` and `covariance` shape the proposals for x, in the coordinates of `scores`. `anchors` place the
     target's quadratic, and `steps` are the logs of the adapted step sizes."""
 
     rng: np.random.Generator
-    warp: Warp
+    scores: NormalScores
     anchors: Array
     centre: Array
     covariance: Array
@@ -77,7 +77,7 @@ class _Walker:
         for spread in (1.5, 1.0, 0.5, 0.2, 0.0):
             y = self.chain.centre + spread * self.root @ rng.standard_normal(len(self.root))
             at = target.expand(
-                np.clip(self.chain.warp.back(y)[0], priors.space.lower, priors.space.upper), self.chain.anchors
+                np.clip(self.chain.scores.back(y)[0], priors.space.lower, priors.space.upper), self.chain.anchors
             )
             if at and np.isfinite(at.log_density):
                 break
@@ -128,7 +128,7 @@ class _Walker:
         return np.exp(self.chain.steps[name]) * min(1.0, self.rng.uniform(0.3, 2.5))
 
     def move_hyperparameters(self) -> None:
-        (x, slopes), centre, size = self.chain.warp.forward(self.at.x), self.chain.centre, len(self.root)
+        (x, slopes), centre, size = self.chain.scores.forward(self.at.x), self.chain.centre, len(self.root)
         noise, walking = self.root @ self.rng.standard_normal(size), self.rng.random() < (0.4 if self.rate else 0.2)
         if walking:
             moved, bias = x + np.exp(self.chain.steps["x"]) * 2 / np.sqrt(size) * noise, 0.0
@@ -136,7 +136,7 @@ class _Walker:
             moved = centre + noise / np.sqrt(self.rng.chisquare(_DEGREES) / _DEGREES)
             old, new = (np.linalg.solve(self.root, np.column_stack([x - centre, moved - centre])) ** 2).sum(axis=0)
             bias = (_DEGREES + size) / 2 * np.log((_DEGREES + new) / (_DEGREES + old))
-        accepted, (moved, stretch) = False, self.chain.warp.back(moved)
+        accepted, (moved, stretch) = False, self.chain.scores.back(moved)
         if at := self.target.expand(moved, self.chain.anchors, self.at.quadratic):
             eta, weights, rest = self._evaluate(at)
             if accepted := self._accepts(self._gain(weights, rest) + bias + np.log(slopes * stretch).sum()):
@@ -205,7 +205,7 @@ class _Walker:
                 self.rate = 2 / np.sqrt(count + 4)
                 tell("warming up")
                 self.sweep()
-                seen.append(chain.warp.forward(self.at.x)[0])
+                seen.append(chain.scores.forward(self.at.x)[0])
                 first += (self.eta - about).mean(axis=1, keepdims=True) / (stop - start)
                 second += ((self.eta - about) ** 2).mean(axis=1, keepdims=True) / (stop - start)
             if len(self.root):

@@ -14,7 +14,7 @@ from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.priors import NormalPriors, Priors
 from hglmm.estimators.bayes.runs import Run, SampledEstimate, Settings, summed_up
 from hglmm.estimators.bayes.target import Target
-from hglmm.estimators.maximum_likelihood import wald_limits
+from hglmm.estimators.estimate import wald_limits
 from hglmm.estimators.starts import Start
 from hglmm.solvers.base import Solver
 

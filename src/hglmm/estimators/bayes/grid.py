@@ -1,6 +1,7 @@
 """A Laplace fit averaged over the posterior of its hyperparameters, on a grid or by importance sampling."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,14 +11,16 @@ from scipy import special
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError
 from hglmm.estimators.bayes.hyperposterior import Posterior
-from hglmm.estimators.bayes.posterior_estimate import Averaged
+from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
 from hglmm.estimators.bayes.priors import Priors
-from hglmm.estimators.estimate import Conditional, Estimate, Record
-from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.estimators.estimate import Estimate, Record
+from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.mode import Guess
-from hglmm.likelihood.predictive import Mixture
+from hglmm.likelihood.predictive import Conditional, Predictive
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
+from hglmm.solvers.base import Solver
 
 _STEPS = {1: 0.4, 2: 1.0, 3: 1.5}
 """The grid's spacing in posterior standard deviations, by the number of hyperparameters."""
@@ -27,17 +30,19 @@ _MOST_NODES = 500
 _SAMPLES = 128
 
 
-def integrate_estimate(estimate: Estimate, given: Mapping[str, Any] | None, progress: Progress) -> "IntegratedEstimate":
-    problem, solver, old = estimate.problem, estimate.solver, estimate.record
+def integrate_estimate(
+    estimate: Estimate, given: Mapping[str, Any] | None, progress: Progress, solver: Solver
+) -> "IntegratedEstimate":
+    problem, old = estimate.problem, estimate.record
     priors = Priors(problem, estimate.parameters, estimate.constraints, [], given)
-    space, objective = priors.space, Objective(problem, solver, METHODS["reml"], Guess(old.beta, old.eta))
+    space, approximation = priors.space, Laplace(problem, solver, METHODS["reml"], Guess(old.beta, old.eta))
     found: dict[bytes, tuple[Any, ...]] = {}
 
     def log_density(x: Array) -> float:
         if (x < space.lower).any() or (x > space.upper).any():
             return -np.inf
         try:
-            evaluation = objective(values := space.unpack(x))
+            evaluation = approximation(values := space.unpack(x))
         except InfeasibleError:
             return -np.inf
         point, free = evaluation.mode.point, [values[name] for name in space.names]
@@ -48,7 +53,7 @@ def integrate_estimate(estimate: Estimate, given: Mapping[str, Any] | None, prog
     with blas_threads(solver.parallel):
         edges = estimate.space.at_edge(old.values)
         start = space.start | {name: old.values[name] for name in space.names if not edges}
-        centre, covariance = Posterior(objective, priors).normal(start)
+        centre, covariance = Posterior(approximation, priors).normal(start)
         roots, vectors = np.linalg.eigh(covariance)
         rule = _grid(log_density, centre, vectors * np.sqrt(roots)) if len(centre) <= 3 else None
         nodes, logs = rule or _sampled(log_density, centre, covariance)
@@ -59,14 +64,14 @@ def integrate_estimate(estimate: Estimate, given: Mapping[str, Any] | None, prog
     arrays["weights"] = weights = weights[kept] / weights[kept].sum()
     medians = [_quantile(column, weights, 0.5) for column in arrays["values"].T]
     values = old.values | dict(zip(space.names, medians, strict=True))
-    notes = [f"Averaged over {len(kept)} values of the hyperparameters, which are shown as posterior medians."]
+    notes = [f"PosteriorEstimate over {len(kept)} values of the hyperparameters, which are shown as posterior medians."]
     notes += [note for note in old.alarms if note.startswith("Separation")]
     alarms = []
     if not rule and 1 / (weights @ weights) < 15:
         alarms = ["Few of the sampled hyperparameters carry weight, so the average is rough. Use Model.sample()."]
     record = Record(
         "", values, values, space.names, weights @ arrays["betas"], weights @ arrays["etas"], None, not alarms,
-        [*solver.notes, *notes, *alarms], alarms, old.bounds, objective.evaluations,
+        [*solver.notes, *notes, *alarms], alarms, old.bounds, approximation.evaluations,
     )  # fmt: skip
     return IntegratedEstimate(problem, solver, record, estimate.parameters, arrays)
 
@@ -114,13 +119,14 @@ def _quantile(values: Array, weights: Array, probability: float) -> float:
     return float(np.interp(probability, weights[order].cumsum() - weights[order] / 2, values[order]))
 
 
-class IntegratedEstimate(Averaged):
+class IntegratedEstimate(PosteriorEstimate):
     estimator, title = "integrated", "Laplace approximation, integrated over the hyperparameters"
-    shapes: ClassVar = Averaged.shapes | {"covariances": "kpp"}
+    shapes: ClassVar = PosteriorEstimate.shapes | {"covariances": "kpp"}
 
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
-        mode = Objective(self.problem, self.solver, METHODS["reml"], Guess(beta, eta))(values).mode
-        return Conditional(values, mode.prior, beta, mode.point.latent.state, mode.factor, mode.projection, weight)
+        return replace(
+            Laplace(self.problem, self.solver, METHODS["reml"], Guess(beta, eta))(values).posterior, weight=weight
+        )
 
     @cached_property
     def covariance(self) -> Array:
@@ -129,7 +135,7 @@ class IntegratedEstimate(Averaged):
 
     def combination_limits(self, rows: Array, alpha: float) -> Array:
         deviations = np.sqrt(np.einsum("ij,kjl,il->ik", rows, self.arrays["covariances"], rows, optimize=True))
-        mixture = Mixture(self.arrays["weights"], rows @ self.arrays["betas"].T, deviations, [])
+        mixture = Predictive(self.arrays["weights"], rows @ self.arrays["betas"].T, deviations, [])
         return np.array([mixture.quantile(alpha / 2), mixture.quantile(1 - alpha / 2)])
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:

@@ -4,16 +4,16 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.estimators.bayes.priors import Priors
-from hglmm.likelihood.laplace import Objective
-from hglmm.likelihood.objective import Landscape
+from hglmm.likelihood.approximation import Approximation
+from hglmm.likelihood.objective import Objective
 from hglmm.search.trust_region import differences, minimize, positive
 
 
-class Posterior(Landscape):
+class Posterior(Objective):
     """−2 log(likelihood^`clones` × prior) / `clones`, with the coefficients integrated out."""
 
-    def __init__(self, objective: Objective, priors: Priors, clones: int = 1) -> None:
-        super().__init__(objective, priors.space)
+    def __init__(self, approximation: Approximation, priors: Priors, clones: int = 1) -> None:
+        super().__init__(approximation, priors.space)
         self.priors, self.clones = priors, clones
 
     def value(self, x: Array) -> float:

@@ -12,7 +12,7 @@ from hglmm.estimators.bayes.priors import Priors
 _KNOTS = 801
 
 
-class Warp:
+class NormalScores:
     """Piecewise linear in each coordinate, so that its Jacobian is exact."""
 
     def __init__(self, priors: Priors, centre: Array) -> None:

@@ -9,12 +9,13 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
-from hglmm.estimators.estimate import Conditional, Estimate
+from hglmm.estimators.estimate import Estimate
+from hglmm.likelihood.predictive import Conditional
 
 _KEPT_BYTES = 3e8
 
 
-class Averaged(Estimate):
+class PosteriorEstimate(Estimate):
     """`arrays` holds, for each part, its `weights`, free `values`, coefficients `betas` and linear predictor `etas`."""
 
     has_tests = False

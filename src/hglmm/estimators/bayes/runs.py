@@ -12,12 +12,14 @@ from hglmm.base.errors import InfeasibleError, InputError, quoted
 from hglmm.base.parameters import Constraints
 from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.chain import Chain, Leg, run_leg
-from hglmm.estimators.bayes.normal_scores import Warp
-from hglmm.estimators.bayes.posterior_estimate import Averaged
+from hglmm.estimators.bayes.normal_scores import NormalScores
+from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
 from hglmm.estimators.bayes.priors import Priors
 from hglmm.estimators.bayes.target import Target
-from hglmm.estimators.estimate import Conditional, Record
+from hglmm.estimators.estimate import Record
+from hglmm.estimators.soundness import prior_alarms
 from hglmm.estimators.starts import Start
+from hglmm.likelihood.predictive import Conditional
 from hglmm.runtime.parallel import Failure, Workers
 from hglmm.runtime.threads import one_core
 from hglmm.solvers.base import Solver
@@ -42,15 +44,17 @@ class Run:
     def __init__(self, target: Target, settings: Settings, start: Values, shift: Array | float = 0.0) -> None:
         """`shift` is how far the exact posterior of x is thought to lie from Laplace's."""
         self.target, self.settings, self.thin = target, settings, 1
+        if not (len(target.problem.basis) or target.space.parameters):
+            raise InputError("The model has no parameters to sample.")
         try:
             with one_core():
                 self.laplace, covariance = target.normal(start)
         except InfeasibleError as error:
             raise InputError(f"The chains cannot start: {error}. Check fix, start and priors.") from None
         centre = np.clip(self.laplace + shift, target.space.lower, target.space.upper)
-        self.warp = Warp(target.priors, centre)
-        centre, slopes = self.warp.forward(centre)
-        shape = self.warp, target.guess.eta[:, None], centre, covariance * np.outer(slopes, slopes)
+        self.scores = NormalScores(target.priors, centre)
+        centre, slopes = self.scores.forward(centre)
+        shape = self.scores, target.guess.eta[:, None], centre, covariance * np.outer(slopes, slopes)
         self.chains = [Chain(rng, *shape) for rng in settings.rng.spawn(settings.chains)]
         parts = np.clip(5 / max(target.solver.cost / 4, 1e-3), 200, 2000) if target.clones == 1 else 1
         parts = min(parts, max(3e7 / len(target.problem.rows), 50))
@@ -71,7 +75,7 @@ class Run:
     def _pool(self, kept: dict[str, Array]) -> None:
         """Give every chain the proposal that all their draws suggest."""
         if kept["x"].size:
-            pooled = np.array([self.warp.forward(x)[0] for x in np.concatenate(kept["x"])])
+            pooled = np.array([self.scores.forward(x)[0] for x in np.concatenate(kept["x"])])
             trust = len(pooled) / (len(pooled) + 300)
             centre = trust * pooled.mean(axis=0) + (1 - trust) * np.mean(
                 [chain.centre for chain in self.chains], axis=0
@@ -123,11 +127,11 @@ class Run:
         }
 
 
-class SampledEstimate(Averaged):
+class SampledEstimate(PosteriorEstimate):
     """`arrays` also holds `beta_draws` and `value_draws`, by chain and draw."""
 
     estimator, title = "mcmc", "Markov chain Monte Carlo"
-    shapes: ClassVar = Averaged.shapes | {"beta_draws": "cdp", "value_draws": "cdh"}
+    shapes: ClassVar = PosteriorEstimate.shapes | {"beta_draws": "cdp", "value_draws": "cdh"}
 
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
         """Given η at the data, the latent effects are normal."""
@@ -175,4 +179,5 @@ def sample(
         f"{settings.chains} chains of {settings.draws:,} draws{f', {run.thin} iterations apart' * (run.thin > 1)}."
     ]
     record, arrays = summed_up(run, run.parts(), notes, run.alarms(names, problem.basis))
+    record = record.alarmed(prior_alarms(start, solver, constraints))
     return SampledEstimate(problem, solver, record, start.parameters, arrays)

@@ -19,7 +19,8 @@ from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.estimators.bayes.hyperposterior import Posterior
 from hglmm.estimators.bayes.priors import Priors
-from hglmm.likelihood.laplace import METHODS, Objective
+from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.mode import Guess, Projection
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Solver
@@ -76,9 +77,9 @@ class Target:
 
     def normal(self, start: Values) -> tuple[Array, Array]:
         """Laplace's approximation to the distribution of x. `guess` moves to the mode of η there."""
-        objective = Objective(self.problem, self.solver, METHODS["reml"], self.guess)
-        found = Posterior(objective, self.priors, self.clones).normal(start)
-        self.guess = Guess(objective.guess.beta, objective.guess.eta)
+        approximation = Laplace(self.problem, self.solver, METHODS["reml"], self.guess)
+        found = Posterior(approximation, self.priors, self.clones).normal(start)
+        self.guess = Guess(approximation.guess.beta, approximation.guess.eta)
         return found
 
     def quadratic(self, anchors: Array, values: Values) -> Quadratic:

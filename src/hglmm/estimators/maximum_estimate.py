@@ -1,0 +1,168 @@
+"""The estimate at a likelihood's maximum, and the errors that its curvature there gives."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from hglmm.base.arrays import Array
+from hglmm.estimators.estimate import Estimate, wald_limits
+from hglmm.estimators.restarts import QUICK
+from hglmm.likelihood.approximation import Approximation, Evaluation
+from hglmm.likelihood.laplace import noiseless
+from hglmm.likelihood.mode import Guess
+from hglmm.likelihood.objective import Objective
+from hglmm.likelihood.predictive import Conditional
+from hglmm.runtime.threads import blas_threads
+from hglmm.search.trust_region import differences
+from hglmm.solvers.base import Solver, with_fit_solver
+
+_NUDGE = 1e-3
+"""A step in the search's coordinates that is short enough to be straight, and long beside the tolerance of the mode."""
+_ON_LIMIT = 1e-9
+_NO_CURVATURE = 1e-6
+"""A hyperparameter with less curvature than this has no effect, as the range of a term with no variance has none."""
+_FLATTEST = 1e-7
+"""A ridge that is flat to rounding gets this curvature, and so a huge variance and not a negative one."""
+_SPANNED = 1e-3
+"""A naive variance that loses all but this share as the noise goes to zero is in a direction that Σ does not span."""
+
+
+class MaximumEstimate(Estimate):
+    estimator = "laplace"
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return self.approximation.title
+
+    @property
+    def shapes(self) -> dict[str, str]:  # type: ignore[override]
+        return self.approximation.shapes
+
+    @property
+    def covers_family(self) -> bool:  # type: ignore[override]
+        return not self.method.integrates
+
+    def _near(self, solver: Solver | None = None) -> Approximation:
+        """The likelihood, ready to be evaluated near its maximum."""
+        return self.approximation(
+            self.problem, solver or self.solver, self.method, Guess(self.record.beta, self.record.eta)
+        )
+
+    def _at(self, x: Array, approximation: Approximation) -> Evaluation:
+        count = len(self.space.names)
+        with blas_threads(self.solver.parallel):
+            return approximation(self.space.unpack(x[:count]), None if self.method.integrates else x[count:])
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        return np.append(self.space.pack(self.record.values), [] if self.method.integrates else self.record.beta)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        with blas_threads(self.solver.parallel):
+            if self.arrays:
+                return self._near().restore(self.record.values, self.arrays)
+            return self._near()(self.record.values, None if self.method.integrates else self.record.beta)
+
+    @cached_property
+    def _joint_covariance(self) -> Array:
+        """2·H⁻¹ over the search's coordinates, where H is the Hessian of −2 llf; zero for those on a limit."""
+        x, count = self._coordinates, len(self.space.names)
+        covariance = np.zeros((len(x), len(x)))
+        if not len(x):
+            return covariance
+        with blas_threads(self.solver.parallel):
+            hessian = with_fit_solver(self._hessian, self.solver)
+        inside = np.ones(len(x), bool)
+        inside[:count] = np.minimum(x[:count] - self.space.lower, self.space.upper - x[:count]) > _ON_LIMIT
+        inside[:count] &= np.diag(hessian)[:count] > _NO_CURVATURE
+        scale = np.sqrt(np.abs(np.diag(hessian)[inside]))
+        roots, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)] / np.outer(scale, scale))
+        vectors = vectors / scale[:, None]
+        covariance[np.ix_(inside, inside)] = 2 * (vectors / np.maximum(np.abs(roots), _FLATTEST)) @ vectors.T
+        return covariance
+
+    def _hessian(self, solver: Solver) -> Array:
+        objective, x = Objective(self._near(solver), self.space), self._coordinates
+        objective.value(x)
+        gradient, guide = objective.gradient(), objective.information()
+        guide[np.diag_indices(len(x))] = np.maximum(np.abs(np.diag(guide)), 1e-200)
+        return differences(objective, x, gradient, guide, central=solver.cost < QUICK)
+
+    @cached_property
+    def covariance(self) -> Array:
+        if self.method.integrates:
+            return self.evaluation.projection.covariance
+        return self._joint_covariance[len(self.record.free) :, len(self.record.free) :]
+
+    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        edges, count = self.space.at_edge(self.record.values), len(self.record.free)
+        jacobian = self.space.jacobian(self._coordinates[:count], self.record.values)
+        errors = np.sqrt(np.abs(np.diag(jacobian @ self._joint_covariance[:count, :count] @ jacobian.T)))
+        return {
+            item.name: wald_limits(item, self.record.shown[item.name], error if item.name not in edges else 0, alpha)
+            for item, error in zip(self.space.free, errors, strict=True)
+        }
+
+    def _noiseless(self, times: float = 1.0) -> Conditional:
+        noise = times * self.solver.noise * self.problem.typical_variance(self.record.values)
+        with blas_threads(self.solver.parallel):
+            factor, projection = noiseless(self.problem, self.conditional.prior, noise)
+        return replace(self.conditional, factor=factor, projection=projection)
+
+    @cached_property
+    def naive_covariance(self) -> Array:
+        """(XᵀΣ⁻¹X)⁻¹, extrapolated from two small noises to none."""
+        if not self.problem.terms:
+            return self.covariance
+        near, far = (self._noiseless(times).projection for times in (1, 2))
+        assert near and far
+        roots, vectors = np.linalg.eigh(2 * near.covariance - far.covariance)
+        spanned = roots > _SPANNED * np.einsum("ij,ik,kj->j", vectors, near.covariance, vectors)
+        return (vectors * roots * spanned) @ vectors.T
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        with blas_threads(self.solver.parallel):
+            return self.evaluation.posterior
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        mode = self.evaluation.mode
+        with blas_threads(self.solver.parallel):
+            return self.conditional.cavities(self.problem, mode.point.eta, mode.slopes[0])
+
+    def _clipped(self, x: Array) -> Array:
+        count = len(self.space.names)
+        return np.append(x[:count].clip(self.space.lower, self.space.upper), x[count:])
+
+    def covariance_slopes(self) -> tuple[Array, Array]:
+        x, near = self._coordinates, self._near()
+        moving = np.flatnonzero(np.diag(self._joint_covariance)[: len(self.record.free)])
+        slopes = np.zeros((len(moving), *self.covariance.shape))
+        for slope, place in zip(slopes, moving, strict=True):
+            ends = [self._clipped(x + step * np.eye(len(x))[place]) for step in (_NUDGE, -_NUDGE)]
+            up, down = (self._at(end, near).projection.covariance for end in ends)
+            slope += (up - down) / (ends[0] - ends[1])[place]
+        return slopes, self._joint_covariance[np.ix_(moving, moving)]
+
+    @cached_property
+    def _nudged(self) -> tuple[Conditional, ...]:
+        """Every other parameter follows the family's own, as their joint covariance says."""
+        likelihood, names = self.problem.likelihood, self.space.names
+        if not likelihood.mean_has_parameters:
+            return ()
+        covariance, x, near, found = self._joint_covariance, self._coordinates, self._near(), []
+        own = [names.index(item.name) for item in likelihood.parameters if item.name in names]
+        roots, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
+        for direction in (covariance[:, own] @ vectors[:, roots > 0] / np.sqrt(roots[roots > 0])).T:
+            step = _NUDGE / max(np.abs(direction).max(), 1)
+            step *= 1 if np.array_equal(self._clipped(x + step * direction), x + step * direction) else -1
+            moved = self._at(self._clipped(x + step * direction), near).posterior
+            found.append(replace(moved, factor=self.conditional.factor, projection=None, weight=step))
+        return tuple(found)
+
+    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+        plain = self.conditional if corrected or not self.problem.terms else self._noiseless()
+        yield replace(plain, nudged=self._nudged)

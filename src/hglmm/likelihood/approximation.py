@@ -1,0 +1,153 @@
+"""The interface of an approximate likelihood: its value, its gradient, the latent posterior, and what is saved.
+
+An `Approximation` is bound to a problem and a solver, and gives an `Evaluation` at each set of hyperparameters. A new
+one is a subclass of each, and an entry in `hglmm.likelihood.choice.APPROXIMATIONS`. The symbols are those of
+docs/mathematics.md: n rows, p coefficients, h hyperparameters.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.families.links import Slopes
+from hglmm.likelihood.mode import Guess, Mode, Projection
+from hglmm.likelihood.predictive import Conditional
+from hglmm.likelihood.problem import Problem
+from hglmm.solvers.base import Dual, Solver
+
+
+@dataclass(frozen=True)
+class Method:
+    """What becomes of the coefficients."""
+
+    name: str
+    integrates: bool
+    """Whether they join the latent effects in the integral, and are not searched for."""
+    substitutes: bool = False
+    """Whether generalized least squares estimates are then put back in for them."""
+    noise: float = 0.0
+    """What stands in for zero beside Σ in those estimates, which need Σ⁻¹."""
+
+
+METHODS = {method.name: method for method in (Method("reml", True), Method("ml", False), Method("ml-gls", True, True))}
+
+
+class Evaluation(ABC):
+    """`value` is −2 llf. `mode` is the normal posterior of the latent effects: its centre, and its factor at the
+    weights W."""
+
+    value: float
+    mode: Mode
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self.problem, self.method = problem, method
+
+    @abstractmethod
+    def gradient(self, names: Sequence[str]) -> Array:
+        """Of `value`, in the named hyperparameters, then in any coefficients that are searched for: (h [+ p],)."""
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """What `Approximation.restore` needs beside the hyperparameters, the coefficients and η."""
+        return {"curvature": self.mode.factor.weights}
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether this is near a pole that the approximation has and the likelihood has not."""
+        return False
+
+    @property
+    def vagueness(self) -> float:
+        """How far the rows' posteriors are beyond what the approximation can describe."""
+        return 0.0
+
+    @cached_property
+    def projection(self) -> Projection:
+        return self.mode.projection or Projection.of(self.problem, self.mode.prior, self.mode.factor)
+
+    @property
+    def posterior(self) -> Conditional:
+        """The distribution of η at any rows."""
+        mode, point = self.mode, self.mode.point
+        return Conditional(dict(mode.values), mode.prior, point.beta, point.latent.state, mode.factor, self.projection)
+
+    def _restriction(self) -> float:
+        """What integrating the user's coefficients out adds to `value`: log|XᵀMX| − p log 2π."""
+        return self.projection.logdet - 2 * self.problem.log_basis - len(self.problem.basis) * np.log(2 * np.pi)
+
+    @cached_property
+    def _left_over(self) -> Array:
+        """E = X − SWX, (n, p): what the latent effects leave of each column."""
+        return self.problem.rows.matrix - self.projection.shift.effect
+
+    def _variances(self) -> Array:
+        """The diagonal of V, (n,): of S, plus that of ECEᵀ where the coefficients are integrated out."""
+        variances = self.mode.factor.variances(self.mode.prior)
+        if not self.method.integrates:
+            return variances
+        return variances + np.einsum("ij,ij->i", self._left_over @ self.projection.covariance, self._left_over)
+
+    def _covariance_slopes(self, left: Dual, right: Dual) -> dict[str, float]:
+        """tr(P ∂Σ) + Σₖ leftₖᵀ ∂Σ rightₖ for each parameter of Σ, where P is M, or M − MXCXᵀM under REML."""
+        if self.method.integrates:
+            weighted = Dual(self.mode.factor.weights[:, None] * self._left_over, self.projection.shift)
+            left, right = left.beside(weighted.combine(-self.projection.covariance)), right.beside(weighted)
+        return self.mode.factor.gradient(self.mode.prior, left, right)
+
+    @cached_property
+    def _family_slopes(self) -> dict[str, Slopes]:
+        return self.problem.likelihood.parameter_derivatives(self.mode.point.eta, self.mode.values)
+
+    def information(self, names: Sequence[str], jacobian: Array) -> Array:
+        """A stand-in for the Hessian of `value`, in the coordinates that `jacobian` (h, h) leads to.
+
+        It is the average information of the working linear model, UᵀPU, where U (n, h) holds ∂Σ·a for each parameter
+        of Σ and −∂d/W for each of the family's. Under ML the coefficients follow, with the block 2·XᵀMX.
+        """
+        mode, count = self.mode, len(self.problem.rows)
+        moves = mode.prior.variations(Dual(mode.slopes[0], mode.point.latent))
+        if self._family_slopes:
+            expected = self.problem.likelihood.information(mode.point.eta, mode.values)
+            weights = np.maximum(np.maximum(expected, np.abs(mode.slopes[1])), 1e-300)
+            moves = moves | {name: -slopes[1] / weights for name, slopes in self._family_slopes.items()}
+        vectors = np.array([moves[name] for name in names]).reshape(len(names), count).T @ jacobian
+        own = mode.factor.gram(mode.prior, vectors)
+        cross = self._left_over.T @ (mode.factor.weights[:, None] * vectors)
+        shared = cross.T @ self.projection.covariance @ cross
+        if self.method.integrates:
+            return own - shared
+        return np.block([[own + shared, 2 * cross.T], [2 * cross, 2 * np.linalg.inv(self.projection.covariance)]])
+
+
+class Approximation(ABC):
+    """Evaluates at one set of hyperparameters after another. Each time it starts from `guess`, which the last left."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    shapes: ClassVar[dict[str, str]] = {"curvature": "n"}
+    """Of an evaluation's `arrays`."""
+
+    def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
+        self.problem, self.solver, self.method, self.guess = problem, solver, method, guess
+        self.evaluations = 0
+
+    def __call__(self, values: Values, beta: Array | None = None, wanted: Sequence[str] = ()) -> Evaluation:
+        """Ready for the gradient in `wanted`. Without `beta` the coefficients are found beside the latent effects.
+
+        Raises InfeasibleError where the model cannot be evaluated.
+        """
+        self.evaluations += 1
+        with np.errstate(all="ignore"):
+            return self._evaluate(values, beta, wanted)
+
+    @abstractmethod
+    def _evaluate(self, values: Values, beta: Array | None, wanted: Sequence[str]) -> Evaluation: ...
+
+    @abstractmethod
+    def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
+        """The evaluation that gave these `arrays`, and the coefficients and η in `guess`, with no search."""
