@@ -51,8 +51,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
     if _quiet.get():
         return
-    frame: Any = sys._getframe()
-    level = 1
+    frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("hglmm.", "functools", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
@@ -66,14 +65,14 @@ def visible(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
-def listing(items: Iterable[Any], most: int = 5, width: int = 80) -> str:
+def listing(items: Iterable[object], most: int = 5, width: int = 80) -> str:
     """The first few items, and how many more there are."""
     items = list(items)
     shown = ", ".join(str(item)[:width] for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
-def quoted(items: Iterable[Any], most: int = 5) -> str:
+def quoted(items: Iterable[object], most: int = 5) -> str:
     return listing((f"'{item}'" for item in items), most)
 
 
@@ -81,7 +80,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def rows_at(labels: Iterable[Any]) -> str:
+def rows_at(labels: Iterable[object]) -> str:
     labels = list(labels)
     return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
 
@@ -108,7 +107,7 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     return InputError(f"Unknown {kind} {quoted([name])}.{hint}{choices}")
 
 
-def choose(kind: str, name: Any, valid: Iterable[str]) -> str:
+def choose(kind: str, name: object, valid: Iterable[str]) -> str:
     """`name`, if it is valid."""
     valid = list(valid)
     if not isinstance(name, str) or name not in valid:
