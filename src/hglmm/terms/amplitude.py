@@ -8,19 +8,28 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter, variance_parameter
+from hglmm.terms.kernels import INSIDE
 
 Matrices = tuple[Array, dict[str, Array]]
 """A matrix, and its derivatives by parameter name."""
 
 _KNEE = 0.05
+"""The last pivot is searched for as log(L² + this), so that L reaches zero at a finite point."""
 _BEND = 0.3
+"""The other entries of L are this times sinh x: linear through zero, and logarithmic far from it."""
+_FARTHEST = 12.0
+"""The bound on each coordinate, where a variance is at least 1e5 times its unit."""
+_ROUNDING = 1e-10
+"""What rounding may leave of an eigenvalue or a pivot that is zero, in a matrix of unit scale."""
+_LEAST_PIVOT = 1e-16
+"""Keeps the factor of a singular correlation matrix invertible, and changes its product only by rounding."""
 _ALL_BUT_SINGULAR = 2e-4
 """The least eigenvalue of a correlation matrix that would not print as ±1."""
 _SINGULAR = "is at its limit: the effects vary in fewer dimensions than the term has"
 
 
 def _floored_cholesky(matrix: Array, floor: float) -> Array:
-    """The lower factor of a small matrix that may be singular."""
+    """L with LLᵀ = `matrix`, both (k, k). Each Lⱼⱼ² is at least `floor`, so the matrix may be singular."""
     root = np.zeros_like(matrix)
     for j in range(len(matrix)):
         column = matrix[j:, j] - root[j:, :j] @ root[j, :j]
@@ -30,6 +39,7 @@ def _floored_cholesky(matrix: Array, floor: float) -> Array:
 
 
 def _correlations(entries: Array, size: int) -> Array:
+    """The (size, size) matrix with a unit diagonal, and `entries` above it row by row."""
     matrix = np.eye(size)
     if len(entries):
         upper = np.triu_indices(size, 1)
@@ -48,6 +58,7 @@ class WhitenedCholesky:
         self._whitening = whitening / np.linalg.norm(whitening[0])
 
     def expand(self, x: Array, unit: float) -> Array:
+        """From L's coordinates to Γ's k variances and then its correlations; both are (k(k + 1)/2,)."""
         root = np.zeros((self._size, self._size), x.dtype)
         root[np.tril_indices(self._size)] = _BEND * np.sinh(x)
         root[-1, -1] = np.sqrt(np.exp(x[-1]) - _KNEE)
@@ -58,29 +69,30 @@ class WhitenedCholesky:
         return np.concatenate([np.diag(covariance), correlations])
 
     def reduce(self, values: Array, unit: float) -> Array:
+        """The inverse of `expand`: LLᵀ = A⁻¹ΓA⁻ᵀ / unit. NaN where Γ is not semidefinite."""
         correlations = _correlations(values[self._size :], self._size)
-        if np.linalg.eigvalsh(correlations)[0] < -1e-10:
+        if np.linalg.eigvalsh(correlations)[0] < -_ROUNDING:
             return np.full(len(values), np.nan)
         scaled = np.linalg.solve(self._whitening, np.diag(np.sqrt(values[: self._size] / unit)))
-        root = _floored_cholesky(scaled @ correlations @ scaled.T, 1e-10)
+        root = _floored_cholesky(scaled @ correlations @ scaled.T, _ROUNDING)
         x = np.arcsinh(root[np.tril_indices(self._size)] / _BEND)
         x[-1] = np.log(root[-1, -1] ** 2 + _KNEE)
         return x
 
     def box(self) -> tuple[Array, Array]:
-        upper = np.full(self._size * (self._size + 1) // 2, 12.0)
-        return np.append(-upper[1:], np.log(_KNEE + 1e-10)), upper
+        upper = np.full(self._size * (self._size + 1) // 2, _FARTHEST)
+        return np.append(-upper[1:], np.log(_KNEE + _ROUNDING)), upper
 
     def remark(self, values: Array) -> tuple[int, str] | None:
+        """Where the correlations are singular: the place of the largest, and whether A⁻¹ΓA⁻ᵀ is singular too."""
         size, entries = self._size, values[self._size :]
         if np.linalg.eigvalsh(correlations := _correlations(entries, size))[0] > _ALL_BUT_SINGULAR:
             return None
         scaled = np.linalg.solve(self._whitening, np.diag(np.sqrt(values[:size])))
         roots = np.linalg.eigvalsh(scaled @ correlations @ scaled.T)
         uncentred = "is at its limit only because a covariate lies far from zero: centre it"
-        return size + int(np.abs(entries).argmax()), _SINGULAR if roots[0] < 10 * _ALL_BUT_SINGULAR * roots[
-            -1
-        ] else uncentred
+        singular = roots[0] < 10 * _ALL_BUT_SINGULAR * roots[-1]
+        return size + int(np.abs(entries).argmax()), _SINGULAR if singular else uncentred
 
 
 class Amplitude:
@@ -101,38 +113,41 @@ class Amplitude:
             self.parameters = tuple(map(variance_parameter, self._variances, 1 / (squares * self.size)))
             return
         triangle = np.linalg.qr(loadings / np.sqrt(len(loadings)), mode="r")
-        if len(loadings) < self.size or (np.abs(np.diag(triangle)) < 1e-10 * np.sqrt(squares)).any():
+        if len(loadings) < self.size or (np.abs(np.diag(triangle)) < _ROUNDING * np.sqrt(squares)).any():
             raise InputError(f"The random slopes {', '.join(names)} are aliased with one another. Remove one of them.")
         whitening = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
         start = whitening @ whitening.T / self.size
         joint = WhitenedCholesky(whitening)
-        self.parameters = (
-            *(variance_parameter(name, start[i, i], joint) for i, name in enumerate(self._variances)),
-            *(
-                Parameter(
-                    name, -1, 1, start[i, j] / np.sqrt(start[i, i] * start[j, j]), limits=(-1 + 1e-9, 1 - 1e-9),
-                    knee=0.05, closed=(True, True), joint=joint, edges=(_SINGULAR, _SINGULAR),
-                )
-                for name, (i, j) in self._pairs.items()
-            ),
-        )  # fmt: skip
+        variances = [variance_parameter(name, start[i, i], joint) for i, name in enumerate(self._variances)]
+        starts = {name: start[i, j] / np.sqrt(start[i, i] * start[j, j]) for name, (i, j) in self._pairs.items()}
+        limits, edges = (-1 + INSIDE, 1 - INSIDE), (_SINGULAR, _SINGULAR)
+        correlations = [
+            Parameter(name, -1, 1, first, limits, knee=0.05, closed=(True, True), joint=joint, edges=edges)
+            for name, first in starts.items()
+        ]
+        self.parameters = (*variances, *correlations)
 
     def _parts(self, values: Values) -> tuple[Array, Array]:
+        """The standard deviations (k,) and the correlation matrix (k, k)."""
         variances = np.array([values[name] for name in self._variances])
         # A variance of exactly zero would leave its derivative as 0/0 where it enters by its root.
         deviations = np.sqrt(np.where(variances > 0, variances, self._floors))
         return deviations, _correlations(np.array([values[name] for name in self._pairs]), self.size)
 
     def covariance(self, values: Values) -> Matrices:
+        """Γ = ΛΛᵀ, (k, k), and ∂Γ = ∂Λ Λᵀ + Λ ∂Λᵀ."""
         if self.size == 1:
             return np.array([[values[self._variances[0]]]]), {self._variances[0]: np.ones((1, 1))}
         root, slopes = self.root(values)
         return root @ root.T, {name: slope @ root.T + root @ slope.T for name, slope in slopes.items()}
 
     def root(self, values: Values) -> Matrices:
-        """Λ, with ΛΛᵀ = Γ."""
+        """Λ = diag(σ) L, (k, k), where LLᵀ = C, the correlations; so ΛΛᵀ = Γ.
+
+        ∂L = L Φ(L⁻¹ ∂C L⁻ᵀ), where Φ takes the lower triangle and halves its diagonal.
+        """
         deviations, correlations = self._parts(values)
-        lower = _floored_cholesky(correlations, 1e-16)
+        lower = _floored_cholesky(correlations, _LEAST_PIVOT)
         slopes = {}
         for i, name in enumerate(self._variances):
             slopes[name] = np.zeros_like(lower)

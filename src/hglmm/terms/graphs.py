@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,13 @@ _BYTES_PER_EDGE = 200
 """An edge's row of the table, with its two labels, and the sorted copies of its codes."""
 _BYTES_PER_ENTRY = 64
 """An entry of a sparse matrix, with the copies that put it in order and test its symmetry."""
+_SAME_VALUE = 1e-9
+"""Two listings of an edge whose values differ by less than this share differ only by rounding."""
 ORDERED = "from_to_only"
 """A column that marks the edges of a graph whose own type tells the two directions apart."""
 
 
-def is_square(given: Any) -> bool:
+def is_square(given: object) -> TypeGuard[pd.DataFrame]:
     return isinstance(given, pd.DataFrame) and not {"from", "to"} <= {str(c).strip().casefold() for c in given.columns}
 
 
@@ -76,7 +78,7 @@ def _ordered(sources: pd.Index, targets: pd.Index, values: Array) -> pd.DataFram
     return pd.DataFrame({"from": sources, "to": targets, "weight": values, "length": values, ORDERED: 1.0})
 
 
-def edge_table(given: Any) -> tuple[pd.DataFrame, list[Any]]:
+def edge_table(given: Any) -> tuple[pd.DataFrame, list[object]]:
     """The edges, with lower-case headers, and any nodes that are declared beside them."""
     if is_square(given):
         levels, matrix = square_matrix(given, _BYTES_PER_EDGE)
@@ -124,7 +126,7 @@ class Graph:
     """A note, if `adjacency` adds the reverse of edges that were given in one direction only."""
 
     @classmethod
-    def read(cls, given: Any, ids: pd.Series, measure: str, islands: bool) -> "Graph":
+    def read(cls, given: object, ids: pd.Series, measure: str, islands: bool) -> "Graph":
         """`measure` names the column of the edges' values. `islands` allows ids that the graph lacks."""
         if given is None:
             raise InputError("It needs graph=W, with the graph passed as context={'W': edges}.")
@@ -177,7 +179,7 @@ class Graph:
         ends = (self.sources, self.targets)
         sources, targets = (np.minimum(*ends), np.maximum(*ends)) if undirected else ends
         _, first, place = np.unique(sources * len(self.levels) + targets, return_index=True, return_inverse=True)
-        if (differ := np.abs(self.values - self.values[first][place]) > 1e-9 * self.values).any():
+        if (differ := np.abs(self.values - self.values[first][place]) > _SAME_VALUE * self.values).any():
             pairs = zip(self.levels.take(sources[differ]), self.levels.take(targets[differ]), strict=True)
             raise InputError(
                 f"The graph gives more than one {measure} for the edges {listing(f'{a}–{b}' for a, b in pairs)}. "
@@ -185,8 +187,8 @@ class Graph:
             )
         return replace(self, sources=sources[first], targets=targets[first], values=self.values[first])
 
-    def adjacency(self, measure: str) -> Any:
-        """The symmetric matrix of the edges' values."""
+    def adjacency(self, measure: str) -> sparse.csr_array:
+        """The symmetric (nodes, nodes) matrix of the edges' values."""
         size = len(self.levels)
         standardized = measure == "weight" and np.allclose(self.values * np.bincount(self.sources)[self.sources], 1)
         # Rows that were only divided by their number of neighbours stand for plain adjacency.

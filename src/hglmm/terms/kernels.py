@@ -10,6 +10,17 @@ from scipy import special
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
 
+INSIDE = 1e-9
+"""How far a search stays from an end of a parameter's domain, at which its own scale may be infinite."""
+_LOG_STEP = 1e-5
+"""In log u. Near the cube root of the rounding error, where a central difference errs least."""
+_SHAPE_STEP = 1e-4
+"""On a shape's search scale. It is longer, as special functions are noisier in their order."""
+_MOST_DECAY = 60.0
+"""exp(−60) is as good as zero, and products of several such numbers are still normal."""
+_FARTHEST = 150
+"""The x beyond which a Matérn correlation is as good as zero."""
+
 
 class Kernel(ABC):
     """A correlation function. Subclass it, write `correlation`, and pass the class in `context`.
@@ -28,21 +39,22 @@ class Kernel(ABC):
 
     @abstractmethod
     def correlation(self, u: Array, *values: float) -> Array:
-        """1 at u = 0."""
+        """1 at u = 0. It has the shape of `u`, which may be any."""
 
     def log_slope(self, u: Array, correlation: Array, *values: float) -> Array:
         """u · ∂correlation/∂u. The default is a finite difference."""
-        return (self.correlation(u * np.exp(1e-5), *values) - self.correlation(u * np.exp(-1e-5), *values)) / 2e-5
+        above, below = (self.correlation(u * np.exp(step), *values) for step in (_LOG_STEP, -_LOG_STEP))
+        return (above - below) / (2 * _LOG_STEP)
 
     def shape_slope(self, place: int, u: Array, correlation: Array, *values: float) -> Array:
         """The derivative in the parameter at `place`. The default is a finite difference."""
-        step = 1e-4 * self.parameters[place].search_scale.slope(values[place]) * np.eye(len(values))[place]
+        step = _SHAPE_STEP * self.parameters[place].search_scale.slope(values[place]) * np.eye(len(values))[place]
         return (self.correlation(u, *(values + step)) - self.correlation(u, *(values - step))) / (2 * step[place])
 
 
 def _decay(x: Array) -> Array:
     """exp(−x), kept clear of the subnormal numbers that would slow a factorization a hundredfold."""
-    return np.exp(np.maximum(-x, -60.0))
+    return np.exp(np.maximum(-x, -_MOST_DECAY))
 
 
 class Exponential(Kernel):
@@ -68,18 +80,22 @@ class Gaussian(Kernel):
 
 
 def _bessel(x: Array, smoothness: float, lowered: int) -> Array:
-    """2^(1−ν) / Γ(ν) · x^(ν+k) K_(ν−k)(x), for k = `lowered`."""
-    x = np.clip(x, max(10 ** (-250 / max(smoothness, 1)), 1e-150), 150)
+    """2^(1−ν) / Γ(ν) · x^(ν+k) K_(ν−k)(x), for k = `lowered`. x is kept above where K would overflow."""
+    x = np.clip(x, max(10 ** (-250 / max(smoothness, 1)), 1e-150), _FARTHEST)
     scale = (1 - smoothness) * np.log(2) - special.gammaln(smoothness)
     return np.exp(scale + (smoothness + lowered) * np.log(x) - x) * special.kve(smoothness - lowered, x)
 
 
-_LOG_X = np.linspace(-9, np.log(150), 3500)
+_LOG_X = np.linspace(-9, np.log(_FARTHEST), 3500)
+"""The knots of the spline. Below the first, points are few and are worked out exactly."""
 
 
 @lru_cache(8)
 def _bessel_spline(smoothness: float, lowered: int) -> Array:
-    """The cubic in each step of log x that has the right values and slopes at its ends. It errs by about 1e-12."""
+    """The cubic in each step of log x that has the right values and slopes at its ends. It errs by about 1e-12.
+
+    The coefficients are (4, steps), the highest power first. With fₖ = `_bessel`, ∂fₖ/∂log x = 2k·fₖ − fₖ₊₁.
+    """
     x = np.exp(_LOG_X)
     value = _bessel(x, smoothness, lowered)
     slope = (2 * lowered * value - _bessel(x, smoothness, lowered + 1)) * (_LOG_X[1] - _LOG_X[0])
@@ -91,7 +107,7 @@ def _matern(x: Array, smoothness: float, lowered: int) -> Array:
     """`_bessel`; for many points from a spline, which is some twenty times as fast."""
     if x.size < 2 * len(_LOG_X):
         return _bessel(x, smoothness, lowered)
-    place = (np.log(np.clip(x, 1e-300, 149.9)) - _LOG_X[0]) / (_LOG_X[1] - _LOG_X[0])
+    place = (np.log(np.clip(x, 1e-300, _FARTHEST - 0.1)) - _LOG_X[0]) / (_LOG_X[1] - _LOG_X[0])
     step = np.maximum(place, 0).astype(np.intp)
     found, share = np.zeros(x.shape), place - step
     for coefficients in _bessel_spline(smoothness, lowered):
@@ -174,7 +190,9 @@ class Circular(Kernel):
 class PoweredExponential(Kernel):
     """exp(−u^power)"""
 
-    parameters = (Parameter("power", 0, 2, 1.0, (0.05, 2 - 1e-9), knee=0.02, closed=(False, True), others=(0.4, 1.8)),)
+    parameters = (
+        Parameter("power", 0, 2, 1.0, (0.05, 2 - INSIDE), knee=0.02, closed=(False, True), others=(0.4, 1.8)),
+    )
 
     def correlation(self, u: Array, *values: float) -> Array:
         return _decay(u ** values[0])

@@ -1,7 +1,6 @@
 """Exponential correlation along roads and streams."""
 
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,20 +17,30 @@ from hglmm.tables.columns import numbers, refuse
 from hglmm.terms.graphs import Graph
 from hglmm.terms.kernels import Exponential
 from hglmm.terms.nodes import Nodes, require_pairs
-from hglmm.terms.pattern import Covariances, Pattern
+from hglmm.terms.pattern import Correlator, Covariances, Pattern
 from hglmm.terms.spatial import range_parameter
+
+_SAMPLE = 200
+"""Points whose distances set the range's start and limits; all pairs would cost too much."""
+_CELLS = 5_000_000
+"""Entries of G that are solved for at a time, to bound memory."""
+_SAME_WEIGHT = 1e-9
+"""Two weights of a node that differ by less than this share differ only by rounding."""
+_WRITTEN_WEIGHT = 1e-4
+"""The share by which inflows may exceed a node's weight, as weights are written with few digits."""
 
 
 class _Along(Nodes):
     """A separation is a distance, and a factor that is 0 where the two points are independent."""
 
-    def __init__(self, ids: pd.Series, given: Any) -> None:
+    def __init__(self, ids: pd.Series, given: object) -> None:
         self.graph = Graph.read(given, ids, "length", islands=False)
         super().__init__(ids, self.graph.levels)
 
     def calibrate(self, points: Array) -> None:
+        """Set the range's start and limits from the distances between some of the `points`, (n, width)."""
         some = unique_rows(points)[0]
-        some = some[:: len(some) // 200 + 1]
+        some = some[:: len(some) // _SAMPLE + 1]
         distances, factors = self.separate(some[:, None], some[None])
         apart = np.where((factors > 0) & (distances > 0), distances, np.inf)
         if np.isinf(apart).all():
@@ -40,7 +49,9 @@ class _Along(Nodes):
         least, spacing = min(self.graph.values.min(), nearest.min()), np.median(nearest[np.isfinite(nearest)])
         self.parameters = (range_parameter("range", least, float(spacing), extent, Exponential()),)
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
+        """exp(−u) · factor, where u = distance / range. Its derivative in the range is itself times u / range."""
+
         def covariances(separation: tuple[Array, Array]) -> Covariances:
             u = separation[0] / values["range"]
             correlation = Exponential().correlation(u) * separation[1]
@@ -52,7 +63,7 @@ class _Along(Nodes):
 class Network(_Along):
     """In resistance distance: Gᵢᵢ + Gⱼⱼ − 2Gᵢⱼ, where G inverts the Laplacian with each component earthed."""
 
-    def __init__(self, ids: pd.Series, given: Any, by: pd.Series | None = None) -> None:
+    def __init__(self, ids: pd.Series, given: object, by: pd.Series | None = None) -> None:
         counts = [ids.nunique()] if by is None else ids.groupby(pd.factorize(by)[0]).nunique()
         require_pairs(counts, "Aggregate the rows to fewer nodes, or use a term with a sparse form, such as car.")
         super().__init__(ids, given)
@@ -71,7 +82,7 @@ class Network(_Along):
         sides = [np.unique(side, return_inverse=True) for side in super().separate(left, right)]
         (few, at_few), (many, at_many) = sorted(sides, key=lambda side: len(side[0]))
         shared = np.empty((len(many), len(few)))
-        for part in spans(len(few), 5_000_000 // len(self._own) + 1):
+        for part in spans(len(few), _CELLS // len(self._own) + 1):
             shared[:, part] = self._factor.solve((np.arange(len(self._own))[:, None] == few[part]) * 1.0)[many]
         first, second = few[at_few], many[at_many]
         distances = (self._own[first] + self._own[second] - 2 * shared[at_many, at_few]) * (first != second)
@@ -83,7 +94,7 @@ class _Stream(_Along):
 
     repeats = True
 
-    def __init__(self, ids: pd.Series, given: Any) -> None:
+    def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
         graph, size = self.graph, len(self.levels)
         flows = sparse.csr_array((graph.values, (graph.sources, graph.targets)), (size, size))
@@ -110,13 +121,14 @@ class _Stream(_Along):
         self.rank = np.append(np.argsort(self.order), -1)
 
     def drains_to(self, upper: Index, lower: Index) -> Array:
+        """Whether `upper` is `lower` or upstream of it: in depth-first order, a node's catchment follows it."""
         return (self.rank[upper] >= self.rank[lower]) & (self.rank[upper] < self.rank[lower] + self.catchment[lower])
 
 
 class TailDown(_Stream):
     """In distance along the stream, whether or not water flows from one point to the other."""
 
-    def __init__(self, ids: pd.Series, given: Any) -> None:
+    def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
         self._jumps = [self.below]
         while (self._jumps[-1] != len(self.levels)).any():
@@ -124,6 +136,7 @@ class TailDown(_Stream):
         self.calibrate(self.encode([ids]))
 
     def separate(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """hᵢ + hⱼ − 2hₖ, where h is the distance to the outlet and k the junction; and whether there is a junction."""
         first, second = super().separate(left, right)
         # The lowest node below `first` that `second` does not drain to is found by ever shorter jumps.
         last = first
@@ -142,7 +155,7 @@ class TailUp(_Stream):
 
     width = 2
 
-    def __init__(self, ids: pd.Series, given: Any, weights: pd.Series | None) -> None:
+    def __init__(self, ids: pd.Series, given: object, weights: pd.Series | None) -> None:
         super().__init__(ids, given)
         if weights is None:
             raise InputError("It needs weight=, a column such as the area that drains to each node.")
@@ -162,12 +175,12 @@ class TailUp(_Stream):
         points = np.column_stack([super().encode(columns), weights])
         codes, given = unique_rows(np.vstack([self._known, points]))[0].T
         nodes, first, place = np.unique(codes.astype(np.intp), return_index=True, return_inverse=True)
-        if (varying := given > given[first][place] * (1 + 1e-9)).any():
+        if (varying := given > given[first][place] * (1 + _SAME_WEIGHT)).any():
             twice = quoted(self.levels.take(np.unique(codes[varying])))
             raise InputError(f"'{columns[1].name}' has more than one value at {twice}. A node has one weight.")
         down, weights = self._next_down(nodes), given[first]
         inflow = np.bincount(down[down >= 0], weights[down >= 0], len(nodes))
-        if (short := inflow > weights * (1 + 1e-4)).any():
+        if (short := inflow > weights * (1 + _WRITTEN_WEIGHT)).any():
             faults = zip(self.levels.take(nodes[short]), weights[short], inflow[short], strict=True)
             raise InputError(
                 f"The weights in '{columns[1].name}' do not add up: a node's must be at least the sum of those that "
@@ -182,6 +195,7 @@ class TailUp(_Stream):
         return unique_rows(points)[0]
 
     def separate(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """|hᵢ − hⱼ|, where h is the distance to the outlet; and √(lesser / greater weight), or 0 if not connected."""
         first, second = super().separate(left, right)
         shares = np.sqrt(np.minimum(left[..., 1], right[..., 1]) / np.maximum(left[..., 1], right[..., 1]))
         joined = self.drains_to(first, second) | self.drains_to(second, first)

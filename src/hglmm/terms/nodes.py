@@ -1,8 +1,7 @@
 """Patterns over a fixed set of labelled nodes, and the user's own matrices."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from hglmm.runtime import memory
 from hglmm.tables.columns import refuse
 from hglmm.tables.levels import Levels
 from hglmm.terms.graphs import is_square, square_matrix
-from hglmm.terms.pattern import Covariances, Pattern
+from hglmm.terms.pattern import Correlator, Covariances, Pattern
 
 _CHECKED_WHOLE = 5000
 """A covariance matrix over more ids stays sparse, and is tested for definiteness only where there are data."""
@@ -28,6 +27,10 @@ _JITTER = 5e-10
 """A matrix that this share of its variance makes definite is used as it is: the solvers add more."""
 _WRITTEN_DIGITS = 1e-6
 """The share of the largest entry or eigenvalue that a matrix may have lost when it was written out."""
+_SAMPLE = 50
+"""Nodes whose variances give the typical one, which only sets a start."""
+_SINGULAR = 1e11
+"""A variance times a precision above this shows a singular matrix that rounding let through."""
 
 
 def require_pairs(counts: Iterable[int], remedy: str) -> None:
@@ -50,7 +53,7 @@ class Nodes(Pattern):
     def describe(self, points: Array) -> list[pd.Index]:
         return [self.levels.take(points[:, 0])]
 
-    def separate(self, left: Array, right: Array) -> Any:
+    def separate(self, left: Array, right: Array) -> tuple[Array, Array]:
         return left[..., 0].astype(np.intp), right[..., 0].astype(np.intp)
 
     def support(self, points: Array) -> Array:
@@ -66,7 +69,7 @@ class Structured(Nodes):
 
     def define(self, definition: WeightedSum) -> None:
         self.definition, self.dense_size = definition, definition.size
-        some = self.support(np.zeros(0))[:: max(len(self.levels) // 50, 1)]
+        some = self.support(np.zeros(0))[:: max(len(self.levels) // _SAMPLE, 1)]
         self.typical_variance = float(self.variances({p.name: p.start for p in self.parameters}, some).mean()) or 1.0
 
     def _precision(self, values: Values) -> SumPrecision:
@@ -76,11 +79,10 @@ class Structured(Nodes):
             last = self._last = own, SumPrecision(self.definition, own, ())
         return last[1]
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         needed = any(parameter.name in wanted for parameter in self.parameters)
-        matrix, slopes = (
-            SumPrecision(self.definition, values, wanted) if needed else self._precision(values)
-        ).covariances
+        precision = SumPrecision(self.definition, values, wanted) if needed else self._precision(values)
+        matrix, slopes = precision.covariances
 
         def covariances(pairs: tuple[Index, Index]) -> Covariances:
             return matrix[pairs], {name: slope[pairs] for name, slope in slopes.items()}
@@ -88,6 +90,7 @@ class Structured(Nodes):
         return covariances
 
     def variances(self, values: Values, points: Array) -> Array:
+        """The diagonal of TQ⁻¹Tᵀ at the points, (n,)."""
         precision = self._precision(values)
         return precision.factor.quadratic(precision.loadings(points)[0])
 
@@ -95,7 +98,7 @@ class Structured(Nodes):
         return self.definition
 
 
-def labelled_matrix(given: Any, option: str) -> tuple[Levels, sparse.csr_array]:
+def labelled_matrix(given: object, option: str) -> tuple[Levels, sparse.csr_array]:
     if not is_square(given):
         raise InputError(f"{option}= must be a square pandas frame with the ids as its index and its columns.")
     levels, matrix = square_matrix(given)
@@ -105,6 +108,7 @@ def labelled_matrix(given: Any, option: str) -> tuple[Levels, sparse.csr_array]:
 
 
 def _semidefinite(matrix: Array, variance: float) -> Array:
+    """`matrix`, (m, m), if it is all but definite; or else V max(Λ, 0) Vᵀ, from its eigenvalues Λ and vectors V."""
     shifted = matrix.copy(order="F")
     shifted[np.diag_indices(len(matrix))] += _JITTER * variance
     try:
@@ -122,7 +126,7 @@ def _semidefinite(matrix: Array, variance: float) -> Array:
 
 
 class KnownCovariance(Nodes):
-    def __init__(self, ids: pd.Series, given: Any) -> None:
+    def __init__(self, ids: pd.Series, given: object) -> None:
         if is_square(given):
             count = len(given) if len(given) <= _CHECKED_WHOLE else min(len(given), ids.nunique())
             require_pairs([count], "Give its inverse as known(precision=), in a sparse frame, or fit fewer ids.")
@@ -145,7 +149,7 @@ class KnownCovariance(Nodes):
         """The dense matrix over the ids that are held."""
         return _semidefinite(self._given[self._held][:, self._held].toarray(), self.typical_variance)
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         block = self._block
 
         def covariances(pairs: tuple[Index, Index]) -> Covariances:
@@ -165,7 +169,7 @@ class KnownCovariance(Nodes):
 
 
 class KnownPrecision(Structured):
-    def __init__(self, ids: pd.Series, given: Any) -> None:
+    def __init__(self, ids: pd.Series, given: object) -> None:
         levels, matrix = labelled_matrix(given, "precision")
         super().__init__(ids, levels)
         singular = InputError("The precision matrix is not positive definite. For a graph's Laplacian, use icar.")
@@ -173,5 +177,5 @@ class KnownPrecision(Structured):
             self.define(WeightedSum(self, constant(matrix)))
         except InfeasibleError:
             raise singular from None
-        if self.typical_variance * matrix.diagonal().mean() > 1e11:
+        if self.typical_variance * matrix.diagonal().mean() > _SINGULAR:
             raise singular

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import reduce
 from itertools import accumulate
 from operator import mul
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,20 @@ from hglmm.precisions.kronecker import Kronecker
 from hglmm.precisions.markov import Independent
 from hglmm.tables.levels import Levels
 
+if TYPE_CHECKING:
+    from hglmm.terms.clock import Clock
+    from hglmm.terms.spatial import Spatial
+
 Covariances = tuple[Array, dict[str, Array]]
 """Covariances, and their derivatives by parameter name."""
+Separation: TypeAlias = Any
+"""What a pattern's `separate` hands to its own `at`, such as distances or pairs of codes. Nothing else looks inside."""
+Correlator = Callable[[Separation], Covariances]
 
 ROW = "(row)"
 """The input that numbers the rows: from 0 for those of the fit, and negative for new ones."""
+_COPIES_APART = 1e4
+"""In widths of the data: so far that no point's near neighbours are in another copy."""
 
 
 class Pattern(ABC):
@@ -39,6 +48,13 @@ class Pattern(ABC):
     """Whether each copy made by `by=` has the same form, whichever points it has data at."""
     dense_size: int = 0
     """The side of a dense matrix that `at` builds, however few the points."""
+    time: "Clock | None" = None
+    copies: "Groups | None" = None
+
+    @property
+    def base(self) -> "Pattern":
+        """The pattern before the options `by` and `time`, which give `copies` and `time`."""
+        return self
 
     @abstractmethod
     def encode(self, columns: Sequence[pd.Series]) -> Array: ...
@@ -48,21 +64,22 @@ class Pattern(ABC):
         """The inputs that would give these points."""
 
     @abstractmethod
-    def separate(self, left: Array, right: Array) -> Any:
+    def separate(self, left: Array, right: Array) -> Separation:
         """All that the covariance of two broadcast sets of points needs and that no parameter changes."""
 
     @abstractmethod
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         """A function from separations to covariances and the `wanted` derivatives."""
 
     def variances(self, values: Values, points: Array) -> Array:
+        """The covariance of each of the points (n, width) with itself, (n,)."""
         return np.ones(len(points))
 
     def support(self, points: Array) -> Array:
         """The points that have an effect to report, given those in the data."""
         return unique_rows(points)[0]
 
-    def fix(self, name: str, value: Any) -> None:
+    def fix(self, name: str, value: object) -> None:
         """Hold a parameter at a value given in the formula."""
         self.parameters = tuple(
             replace(item, fixed=item.admit(value, "The formula's value")) if item.name == name else item
@@ -105,7 +122,7 @@ class Groups(Pattern):
     def separate(self, left: Array, right: Array) -> Array:
         return reduce(np.logical_and, (left[..., axis] == right[..., axis] for axis in range(self.width)))
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         return lambda same: (same.astype(float), {})
 
     def form(self, points: Array, whole: Pattern) -> Form:
@@ -129,16 +146,21 @@ class Nugget(Groups):
 class Product(Pattern):
     """A base pattern times a correlation in time, or in independent copies, or both."""
 
-    def __init__(self, base: Any, time: Any = None, copies: Groups | None = None) -> None:
-        self.base, self.time, self.copies, self.dense_size = base, time, copies, base.dense_size
+    def __init__(self, base: Pattern, time: "Clock | None" = None, copies: Groups | None = None) -> None:
+        self.time, self.copies, self.dense_size = time, copies, base.dense_size
         self.factors = factors = tuple(factor for factor in (base, time, copies) if factor)
         self.inputs = tuple(name for factor in factors for name in factor.inputs)
         self.parameters = tuple(parameter for factor in factors for parameter in factor.parameters)
         self.notes = tuple(note for factor in factors for note in factor.notes)
-        self.typical_variance = factors[0].typical_variance
+        self.typical_variance = base.typical_variance
         self.width = sum(factor.width for factor in factors)
 
+    @property
+    def base(self) -> Pattern:
+        return self.factors[0]
+
     def split(self, points: Array) -> list[Array]:
+        """Each factor's own columns of the points."""
         return np.split(points, list(accumulate(factor.width for factor in self.factors))[:-1], axis=-1)
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
@@ -149,13 +171,14 @@ class Product(Pattern):
         parts = zip(self.factors, self.split(points), strict=True)
         return [index for factor, part in parts for index in factor.describe(part)]
 
-    def separate(self, left: Array, right: Array) -> list[Any]:
+    def separate(self, left: Array, right: Array) -> list[Separation]:
         return [f.separate(a, b) for f, a, b in zip(self.factors, self.split(left), self.split(right), strict=True)]
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
+        """The product of the factors' covariances. A parameter belongs to one factor, so only that one is derived."""
         functions = [factor.at(values, wanted) for factor in self.factors]
 
-        def covariances(separations: list[Any]) -> Covariances:
+        def covariances(separations: list[Separation]) -> Covariances:
             parts = [function(separation) for function, separation in zip(functions, separations, strict=True)]
             slopes = {
                 name: reduce(mul, (other[0] for other in parts if other is not part), slope)
@@ -167,7 +190,7 @@ class Product(Pattern):
         return covariances
 
     def variances(self, values: Values, points: Array) -> Array:
-        return self.factors[0].variances(values, self.split(points)[0])
+        return self.base.variances(values, self.split(points)[0])
 
     def support(self, points: Array) -> Array:
         if not self.base.repeats:
@@ -190,9 +213,10 @@ class Product(Pattern):
     def position(self) -> tuple[Callable[[Array], Array], float] | None:
         if self.base.position() is None:
             return None
-        # A step in time counts as the step to a nearest neighbour, unless time would then outweigh space.
-        pace = self.time and min(self.base.spacing / self.time.step, self.base.extent / self.time.extent)
-        scales = np.array(
-            [1.0] * self.base.width + [pace] * bool(self.time) + [1e4 * self.base.extent] * bool(self.copies)
-        )
-        return (lambda points: points * scales), 5e3 * self.base.extent if self.copies else np.inf
+        space = cast("Spatial", self.base)
+        scales, apart = [1.0] * space.width, _COPIES_APART * space.extent
+        if self.time:
+            # A step in time counts as the step to a nearest neighbour, unless time would then outweigh space.
+            scales.append(min(space.spacing / self.time.step, space.extent / self.time.extent))
+        stretch = np.array([*scales, apart] if self.copies else scales)
+        return (lambda points: points * stretch), apart / 2 if self.copies else np.inf

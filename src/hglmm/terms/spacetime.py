@@ -1,33 +1,31 @@
 """Fields whose correlation in space and in time do not separate."""
 
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.base.parameters import Parameter
+from hglmm.precisions.form import Form
 from hglmm.terms.clock import Clock
-from hglmm.terms.kernels import Exponential
-from hglmm.terms.pattern import Covariances, Product
+from hglmm.terms.kernels import INSIDE, Exponential
+from hglmm.terms.pattern import Correlator, Covariances, Groups, Pattern, Product
 from hglmm.terms.spatial import Spatial, range_parameter
 
 
 class Gneiting(Product):
     """exp(−u / ψ^(s/2)) / ψ, where ψ = 1 + lag / time_range and s is the interaction."""
 
-    def __init__(self, space: Spatial, clock: Clock, copies: Any) -> None:
+    def __init__(self, space: Spatial, clock: Clock, copies: Groups | None) -> None:
         super().__init__(space, clock, copies)
         self._space, most = space, 1.0 if space.dimension < 3 else 2 / 3
+        limits, edges = (INSIDE, most - INSIDE), ("is estimated at zero: space and time separate", "")
         self.parameters += (
             range_parameter("time_range", clock.lags.min(), clock.step, clock.extent, Exponential()),
-            Parameter(
-                "interaction", 0, most, most / 2, (1e-9, most - 1e-9), knee=0.1, closed=(True, True),
-                edges=("is estimated at zero: space and time separate", ""),
-            ),
-        )  # fmt: skip
+            Parameter("interaction", 0, most, most / 2, limits, knee=0.1, closed=(True, True), edges=edges),
+        )
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         reach, half = values["time_range"], values["interaction"] / 2
 
         def covariances(separations: list[Array]) -> Covariances:
@@ -44,5 +42,5 @@ class Gneiting(Product):
 
         return covariances
 
-    def form(self, points: Array, whole: Any) -> Any:
+    def form(self, points: Array, whole: Pattern) -> Form:
         return self._space.form(points, self)

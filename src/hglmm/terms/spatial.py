@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,43 +11,50 @@ from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter
 from hglmm.tables.columns import numbers, refuse
-from hglmm.terms.kernels import Kernel
-from hglmm.terms.pattern import Covariances, Pattern
+from hglmm.terms.kernels import INSIDE, Kernel
+from hglmm.terms.pattern import Correlator, Covariances, Pattern, Separation
+
+Stretches = dict[str, float | Array]
+"""The derivatives of log u, by parameter name."""
 
 EARTH_RADIUS = 6371.0088
 _LONGITUDE = re.compile(r"(^|[^a-z]|decimal)(lon|long|lng|longitude)($|[^a-z])")
 _LATITUDE = re.compile(r"(^|[^a-z]|decimal)(lat|latitude)($|[^a-z])")
+_RATIO_EDGES = (
+    "stopped at its bound, 0.02: the field is all but stripes",
+    "is estimated at 1: the range is the same in every direction, and the angle means nothing",
+)
+_RANGE_EDGES = (
+    "is below the spacing of the data, so the term acts as independent noise",
+    "stopped at its bound, 100 times the extent of the data: only its ratio to the variance is determined",
+)
 _ANISOTROPY = (
     Parameter("angle", -np.inf, np.inf, 0.4, period=np.pi, others=(1.2, 2.0, 2.8), rugged=True),
-    Parameter(
-        "ratio", 0, 1, 0.6, (0.02, 1 - 1e-9), knee=0.02, closed=(False, True),
-        edges=(
-            "stopped at its bound, 0.02: the field is all but stripes",
-            "is estimated at 1: the range is the same in every direction, and the angle means nothing",
-        ),
-    ),
-)  # fmt: skip
+    Parameter("ratio", 0, 1, 0.6, (0.02, 1 - INSIDE), knee=0.02, closed=(False, True), edges=_RATIO_EDGES),
+)
+_LEAST_NEAREST, _LEAST_SPACING = 1e-9, 1e-6
+"""Shares of the extent. Points that differ only by rounding must not set the scale of a range."""
+_FAR = 3
+"""In widths of the data. New points beyond this are more likely in other units than meant."""
+_DEGREE_DECIMALS = 11
+"""What is left of a longitude or a latitude after the way to the sphere and back."""
 
 
 def range_parameter(name: str, nearest: float, spacing: float, extent: float, kernel: Kernel) -> Parameter:
     """A range, for points whose least, typical nearest and greatest distances are given."""
     others = np.geomspace(min(spacing / 2, extent / 20), 2 * extent, 9 if kernel.rugged else 5) * kernel.reach
     others = np.append(others, [nearest * kernel.reach / 2] * bool(nearest < spacing / 2))
+    start, limits = kernel.reach * max(extent / 12, min(spacing, extent / 2)), (nearest / 30, 100 * extent)
     return Parameter(
-        name, start=kernel.reach * max(extent / 12, min(spacing, extent / 2)), limits=(nearest / 30, 100 * extent),
-        others=tuple(others), is_range=True, rugged=kernel.rugged,
-        edges=(
-            "is below the spacing of the data, so the term acts as independent noise",
-            "stopped at its bound, 100 times the extent of the data: only its ratio to the variance is determined",
-        ),
-    )  # fmt: skip
+        name, start=start, limits=limits, others=tuple(others), is_range=True, rugged=kernel.rugged, edges=_RANGE_EDGES
+    )
 
 
 def spread(points: Array) -> tuple[float, float, float]:
     """The least and the median distance to a nearest neighbour, and the width, of distinct points."""
     extent = 2 * float(np.sqrt(((points - points.mean(axis=0)) ** 2).sum(axis=1).max()))
     nearest = cKDTree(points, balanced_tree=False).query(points, k=2)[0][:, 1]
-    return max(nearest.min(), 1e-9 * extent), max(float(np.median(nearest)), 1e-6 * extent), extent
+    return max(nearest.min(), _LEAST_NEAREST * extent), max(float(np.median(nearest)), _LEAST_SPACING * extent), extent
 
 
 def looks_geographic(names: Sequence[str]) -> bool:
@@ -56,7 +62,7 @@ def looks_geographic(names: Sequence[str]) -> bool:
 
 
 def coordinates(columns: Sequence[pd.Series], sphere: bool) -> Array:
-    """Points whose straight-line distances are the model's."""
+    """Points whose straight-line distances are the model's: (n, columns), or on the sphere (n, 3) in km."""
     points = np.column_stack([numbers(column) for column in columns])
     if not sphere:
         return points
@@ -113,16 +119,17 @@ class Spatial(Pattern):
     def is_far(self, points: Array) -> bool:
         """Whether every point of a map is several widths of the data away from them."""
         distances = np.linalg.norm(points[:, : self.width] - self._centre, axis=1)
-        return self.dimension > 1 and bool(distances.min() > 3 * self.extent)
+        return self.dimension > 1 and bool(distances.min() > _FAR * self.extent)
 
     def describe(self, points: Array) -> list[pd.Index]:
         if self.sphere:
             x, y, z = points.T
-            east, north = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).round(11)
+            east, north = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).round(_DEGREE_DECIMALS)
             points = np.column_stack([east % 360 if self._east_to_360 else east, north])
         return [pd.Index(column) for column in points.T]
 
-    def separate(self, left: Array, right: Array) -> Any:
+    def separate(self, left: Array, right: Array) -> Array | tuple[Array, Array]:
+        """Distances; or with anisotropy, the differences in x and in y."""
         if self.anisotropy:
             return left[..., 0] - right[..., 0], left[..., 1] - right[..., 1]
         squares = (left[..., 0] - right[..., 0]) ** 2
@@ -131,9 +138,12 @@ class Spatial(Pattern):
             squares += np.square(gap, out=gap)
         return np.sqrt(squares, out=squares)
 
-    def scaled(self, separation: Any, values: Values, wanted: Collection[str]) -> tuple[Array, dict[str, Any]]:
-        """u, and the derivatives of log u."""
-        stretches: dict[str, Any] = {"range": -1 / values["range"]}
+    def scaled(self, separation: Separation, values: Values, wanted: Collection[str]) -> tuple[Array, Stretches]:
+        """u = distance / range, and the derivatives of log u.
+
+        With anisotropy, distance² = along² + (across / ratio)², on axes turned by the angle.
+        """
+        stretches: Stretches = {"range": -1 / values["range"]}
         if self.anisotropy:
             cos, sin, ratio = np.cos(values["angle"]), np.sin(values["angle"]), values["ratio"]
             along, across = cos * separation[0] + sin * separation[1], cos * separation[1] - sin * separation[0]
@@ -147,10 +157,10 @@ class Spatial(Pattern):
     def position(self) -> tuple[Callable[[Array], Array], float]:
         return np.asarray, np.inf
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         shape = [values[parameter.name] for parameter in self.kernel.parameters]
 
-        def covariances(separation: Any) -> Covariances:
+        def covariances(separation: Separation) -> Covariances:
             u, stretches = self.scaled(separation, values, wanted)
             correlation = self.kernel.correlation(u, *shape)
             slopes = {}

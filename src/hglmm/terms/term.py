@@ -3,14 +3,13 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.parameters import Parameter, prefixed
 from hglmm.terms.amplitude import Amplitude
-from hglmm.terms.pattern import Pattern
+from hglmm.terms.pattern import Pattern, Separation
 
 Scaled = tuple[float, Array]
 """A number times a matrix, kept apart to save a pass over the matrix."""
@@ -18,7 +17,7 @@ Scaled = tuple[float, Array]
 
 @dataclass(frozen=True)
 class Sites:
-    """Where some rows meet a term: each row's point p and loadings z."""
+    """Where some rows meet a term: each row's point p, (n, width), and loadings z, (n, k)."""
 
     points: Array
     loadings: Array
@@ -40,10 +39,11 @@ class Sites:
 class Block:
     """Rows against rows, with all that no parameter changes."""
 
-    separation: Any
+    separation: Separation
     left: Array
     right: Array
     plain: bool
+    """Whether there is one loading, and it is 1 in every row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +92,12 @@ class Term:
         return covariances
 
     def covariance(self, values: Values, left: Sites, right: Sites) -> Array:
+        """zᵢᵀ Γ zⱼ · pattern(pᵢ, pⱼ), (len(left), len(right))."""
         (scale, matrix), _ = self.at(values)(self.block(left, right))
         return scale * matrix
 
     def variances(self, values: Values, sites: Sites) -> Array:
+        """|Λᵀzᵢ|² · pattern(pᵢ, pᵢ), (n,), where ΛΛᵀ = Γ."""
         own = self.own(values)
         spread = ((sites.loadings @ self.amplitude.root(own)[0]) ** 2).sum(axis=1)
         return spread * self.pattern.variances(own, sites.points)
