@@ -35,7 +35,7 @@ class Arguments:
         self.asked.append(option)
         return self.call.options[option].series(self.scope) if option in self.call.options else None
 
-    def value(self, option: str, default: Any = None) -> Any:
+    def value(self, option: str, default: object = None) -> Any:
         self.asked.append(option)
         if option not in self.call.options:
             return default
@@ -46,6 +46,11 @@ class Arguments:
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{option}= must be True or False.")
         return bool(value)
+
+    def fix(self, pattern: Pattern, name: str) -> None:
+        """Hold the pattern's parameter, if the call gives it a value."""
+        if (value := self.value(name)) is not None:
+            pattern.fix(name, value)
 
     def copies(self) -> Groups | None:
         return None if (column := self.column("by")) is None else Groups([column])
@@ -67,8 +72,7 @@ def _space(kernel: Kernel, arguments: Arguments) -> Spatial:
 def _field(kernel: Kernel, arguments: Arguments) -> Pattern:
     pattern = _space(kernel, arguments)
     for parameter in kernel.parameters:
-        if (value := arguments.value(parameter.name)) is not None:
-            pattern.fix(parameter.name, value)
+        arguments.fix(pattern, parameter.name)
     return arguments.extended(pattern)
 
 
@@ -76,8 +80,7 @@ def _gneiting(arguments: Arguments) -> Pattern:
     if (column := arguments.column("time")) is None:
         raise InputError("It needs time=, the column of times.")
     pattern = Gneiting(_space(Exponential(), arguments), Clock(arguments.times(column)), arguments.copies())
-    if (value := arguments.value("interaction")) is not None:
-        pattern.fix("interaction", value)
+    arguments.fix(pattern, "interaction")
     return pattern
 
 
@@ -95,7 +98,7 @@ def _arma(arguments: Arguments) -> Pattern:
     return arguments.extended(Arma(arguments.times(*arguments.columns(1)), *orders), timed=False)
 
 
-def _on_graph(kind: Callable[..., Pattern], arguments: Arguments, *more: Any) -> Pattern:
+def _on_graph(kind: Callable[..., Pattern], arguments: Arguments, *more: object) -> Pattern:
     return arguments.extended(kind(*arguments.columns(1), arguments.value("graph"), *more))
 
 
@@ -126,7 +129,7 @@ _BUILDERS: dict[str, Callable[[Arguments], Pattern]] = {
 }
 
 
-def builders(context: Mapping[str, Any]) -> dict[str, Callable[[Arguments], Pattern]]:
+def builders(context: Mapping[str, object]) -> dict[str, Callable[[Arguments], Pattern]]:
     """With the user's own kernels."""
     found = dict(_BUILDERS)
     for name, entry in context.items():

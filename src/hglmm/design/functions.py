@@ -31,12 +31,12 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
 BASES: dict[str, Callable[..., Any]] = {
     name: transforms.TRANSFORMS[name] for name in ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
 }
-CONTRASTS: dict[str, Any] = {
+CONTRASTS: dict[str, type] = {
     **{name: transforms.TRANSFORMS[name] for name in ("Treatment", "Poly", "Sum", "Helmert", "Diff")},
     **{
         f"contr.{name}": getattr(transforms.ContrastsRegistry, name)
         for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")
     },
 }
-CONSTANTS: dict[str, Any] = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False, **CONTRASTS}
+CONSTANTS: dict[str, object] = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False, **CONTRASTS}
 NAMES = (*ROW_BY_ROW, *SUMMARIES, *BASES, *CONTRASTS, "C", "factor", "I", "Q", "where")

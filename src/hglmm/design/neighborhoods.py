@@ -1,7 +1,7 @@
 """Graphs made from positions or from polygons."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,14 @@ from scipy.spatial import cKDTree
 
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.base.errors import DataWarning, InputError, check_count, quoted, warn
+from hglmm.base.kinds import Table
 from hglmm.runtime import memory
 from hglmm.tables import shapes, table
 from hglmm.tables.columns import refuse
 from hglmm.terms.spatial import coordinates, looks_geographic
 
 if TYPE_CHECKING:
-    from geopandas import GeoSeries
+    from geopandas import GeoDataFrame, GeoSeries
 
 _BORDER = 100
 """A border is longer than this many rounding errors: corners that overlap by one share a few."""
@@ -32,7 +33,7 @@ _BATCH = 200_000
 
 
 def neighbors(
-    data: Any,
+    data: Table,
     id: str,
     coords: Sequence[str] | None = None,
     *,
@@ -63,13 +64,14 @@ def neighbors(
     if not names and not shapes.has_shapes(data):
         raise InputError("Give coords, such as ['x', 'y'], or a GeoDataFrame.")
     ids, by_distance = chosen[id], within is not None or k is not None
+    shaped = cast("GeoDataFrame", data)  # Read only where it has shapes.
     if names:
-        if sphere is None and looks_geographic(names) and shapes.has_shapes(data) and _unit(data.geometry, None):
+        if sphere is None and looks_geographic(names) and shapes.has_shapes(data) and _unit(shaped.geometry, None):
             warn(f"{quoted(names)} are measured in degrees, as if on a plane. For km, give sphere=True.", DataWarning)
         pairs = _close(_one_each(coordinates([chosen[n] for n in names], bool(sphere)), ids, codes), within, k)
     else:
-        there = shapes.located(data.geometry)
-        geometry, lacking = data.geometry[there], ~np.isin(codes, codes[there])
+        there = shapes.located(shaped.geometry)
+        geometry, lacking = shaped.geometry[there], ~np.isin(codes, codes[there])
         if by_distance:
             refuse(ids, lacking, "has a missing, empty or infinite geometry. Give each area a shape, or drop its rows")
             pairs = _close(_one_each(_positions(geometry, sphere), ids[there], codes[there]), within, k)
