@@ -9,8 +9,9 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import cloudpickle
 import numpy as np
@@ -19,9 +20,20 @@ from hglmm.base.errors import ConvergenceWarning, InputError, warn
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import one_core
 
+Work = Callable[[Any], object]
+Batch = list[tuple[int, object]]
+"""Items, or their results, each with its place."""
+
 _BATCHES = 100
 _LEAST_PIECE = 10_000
 _received = threading.local()
+
+
+class Executor(Protocol):
+    """A Dask client or a `concurrent.futures.Executor`."""
+
+    @property
+    def submit(self) -> Callable[..., Any]: ...
 
 
 @dataclass(frozen=True)
@@ -31,7 +43,7 @@ class Failure:
     reason: str
 
 
-def _attempt(work: Callable[[Any], Any], item: Any) -> Any:
+def _attempt(work: Work, item: object) -> object:
     with one_core():
         try:
             return work(item)
@@ -43,7 +55,7 @@ def _joined(*pieces: bytes) -> bytes:
     return b"".join(pieces)
 
 
-def _run_batch(token: str, parcel: bytes | Path, batch: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
+def _run_batch(token: str, parcel: bytes | Path, batch: Batch) -> Batch:
     """On a worker, which unpacks the work and its data once."""
     if getattr(_received, "token", None) != token:
         _received.work = cloudpickle.loads(parcel.read_bytes() if isinstance(parcel, Path) else parcel)
@@ -54,7 +66,7 @@ def _run_batch(token: str, parcel: bytes | Path, batch: list[tuple[int, Any]]) -
 @dataclass(frozen=True)
 class Workers:
     n_jobs: int | None = 1
-    executor: Any = None
+    executor: Executor | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
@@ -63,9 +75,9 @@ class Workers:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError("executor must be a Dask client or a concurrent.futures.Executor.")
 
-    def map(self, title: str, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    def map(self, title: str, work: Work, items: Sequence[object]) -> list[Any]:
         """`work`, which carries the data, on each item. A task that fails gives a `Failure`."""
-        results: list[Any] = [None] * len(items)
+        results: list[object] = [None] * len(items)
         with Progress(title, self.progress, len(items)) as shown, one_core():
             for finished in self._finished(work, list(enumerate(items))):
                 for place, result in finished:
@@ -73,15 +85,15 @@ class Workers:
                 shown.advance(steps=len(finished))
         return results
 
-    def _finished(self, work: Callable[[Any], Any], tasks: list[tuple[int, Any]]) -> Iterator[list[tuple[int, Any]]]:
+    def _finished(self, work: Work, tasks: Batch) -> Iterator[Batch]:
         if self.executor is None and self.n_jobs in (None, 1):
             return ([(place, _attempt(work, item))] for place, item in tasks)
-        run = self._on_joblib if self.executor is None else self._on_executor
+        run = self._on_joblib if self.executor is None else partial(self._on_executor, self.executor)
         # A plain executor has nowhere to keep the data, so it gets few batches, each with a copy.
         count = min(len(tasks), _BATCHES if self.executor is None or hasattr(self.executor, "scatter") else 16)
         return run(uuid.uuid4().hex, cloudpickle.dumps(work), [tasks[first::count] for first in range(count)])
 
-    def _on_joblib(self, token: str, parcel: bytes, batches: list[Any]) -> Iterator[Any]:
+    def _on_joblib(self, token: str, parcel: bytes, batches: list[Batch]) -> Iterator[Batch]:
         import joblib
 
         with tempfile.TemporaryDirectory() as folder:
@@ -89,8 +101,11 @@ class Workers:
             calls = (joblib.delayed(_run_batch)(token, file, batch) for batch in batches)
             yield from joblib.Parallel(self.n_jobs, "loky", return_as="generator_unordered", batch_size=1)(calls)
 
-    def _on_cluster(self, token: str, parcel: bytes) -> object:
-        """As a task's result the data go to each worker once, and, unlike scattered data, outlive a worker."""
+    def _on_cluster(self, client: Executor, token: str, parcel: bytes) -> Any:
+        """As a task's result the data go to each worker once, and, unlike scattered data, outlive a worker.
+
+        The future that is returned stands for the parcel: Dask hands a task the bytes in its place.
+        """
         import dask.config
         from dask.utils import parse_bytes
 
@@ -98,18 +113,18 @@ class Workers:
         large = parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold", "10MB"))
         size = max(large // 2, _LEAST_PIECE)
         pieces = [
-            self.executor.submit(bytes, parcel[first : first + size], key=f"hglmm-piece-{token}-{first}")
+            client.submit(bytes, parcel[first : first + size], key=f"hglmm-piece-{token}-{first}")
             for first in range(0, len(parcel), size)
         ]
-        return self.executor.submit(_joined, *pieces, key=f"hglmm-data-{token}")
+        return client.submit(_joined, *pieces, key=f"hglmm-data-{token}")
 
-    def _on_executor(self, token: str, parcel: Any, batches: list[Any]) -> Iterator[Any]:
-        finishing: Any = as_completed
-        if hasattr(self.executor, "scatter"):
-            from distributed import as_completed as finishing
+    def _on_executor(self, executor: Executor, token: str, parcel: bytes, batches: list[Batch]) -> Iterator[Batch]:
+        finishing: Callable[..., Iterator[Any]] = as_completed
+        if hasattr(executor, "scatter"):
+            import distributed
 
-            parcel = self._on_cluster(token, parcel)
-        futures = [self.executor.submit(_run_batch, token, parcel, batch) for batch in batches]
+            finishing, parcel = distributed.as_completed, self._on_cluster(executor, token, parcel)
+        futures = [executor.submit(_run_batch, token, parcel, batch) for batch in batches]
         try:
             for future in finishing(futures):
                 yield future.result()
@@ -119,7 +134,7 @@ class Workers:
                     future.cancel()
 
 
-def count_failures(results: Sequence[Any], what: str) -> int:
+def count_failures(results: Sequence[object], what: str) -> int:
     """Warn of the tasks that failed, or raise if all did."""
     failed = [result for result in results if isinstance(result, Failure)]
     if failed and len(failed) == len(results):

@@ -3,7 +3,10 @@
 import sys
 import time
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import rich.progress
 
 _PATIENCE = 2.0
 _current: ContextVar["Progress | None"] = ContextVar("current", default=None)
@@ -22,7 +25,7 @@ class Progress:
         self._title, self._total, self._done = title, total, 0
         self._enabled = bool(sys.stderr and sys.stderr.isatty()) if shown is None else shown
         self._from = time.monotonic() + (0 if shown else _PATIENCE)
-        self._display: Any = None
+        self._display: rich.progress.Progress | None = None
 
     def __enter__(self) -> "Progress":
         self._token = _current.set(self)
