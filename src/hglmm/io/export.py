@@ -1,6 +1,5 @@
 """Results as files in which the users' labels stay text, and their columns stay as they were."""
 
-import os
 import re
 from datetime import datetime
 
@@ -8,7 +7,7 @@ import pandas as pd
 
 from hglmm.base.errors import InputError
 from hglmm.io import excel, layers
-from hglmm.io.files import as_path, replacing, writable
+from hglmm.io.files import FilePath, as_path, replacing, writable
 from hglmm.io.frames import needing
 from hglmm.io.parquet import as_parquet
 from hglmm.io.values import as_text, natural, texts, unused
@@ -50,7 +49,7 @@ def as_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
     return '"'.join(parts)
 
 
-def check_target(path: str | os.PathLike[str]) -> None:
+def check_target(path: FilePath) -> None:
     """That this kind of file can be written, with no loss to one that is there."""
     suffix = (path := as_path(path)).suffix.casefold()
     if suffix == ".xlsx":
@@ -61,7 +60,7 @@ def check_target(path: str | os.PathLike[str]) -> None:
         layers.check_package(path)
 
 
-def check_rows(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def check_rows(frame: pd.DataFrame, path: FilePath) -> None:
     """That this kind of file can hold them."""
     if (suffix := as_path(path).suffix.casefold()) == ".xlsx":
         excel.check_rows(frame)
@@ -69,7 +68,7 @@ def check_rows(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         raise InputError(f"The rows have no shapes to write to a '{suffix}' file. Write a .csv file.")
 
 
-def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> str | None:
+def write_table(frame: pd.DataFrame, path: FilePath) -> str | None:
     """As the kind of file that its suffix, one of `SUFFIXES`, names. For a GeoPackage, the layer is returned."""
     suffix = (path := writable(path)).suffix.casefold()
     check_target(path)

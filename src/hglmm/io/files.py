@@ -6,10 +6,11 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from hglmm.base.errors import InputError
 from hglmm.runtime.memory import TooLargeError
+
+FilePath = str | os.PathLike[str]
 
 MAX_UNPACKED = 4_000_000_000
 
@@ -22,13 +23,13 @@ class UnwritableError(InputError, OSError):
         self.errno = number
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
     return Path(path).expanduser()
 
 
-def existing(path: Any) -> Path:
+def existing(path: FilePath) -> Path:
     if not (found := as_path(path)).exists() or found.is_dir():
         raise InputError(f"There is no file '{found}'.")
     return found
@@ -82,7 +83,7 @@ def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
-def writable(path: Any) -> Path:
+def writable(path: FilePath) -> Path:
     """`path`, if a trial shows that its folder takes a file, and its disk is not full."""
     with _naming(found := as_path(path)):
         _allowed(found)
@@ -96,7 +97,7 @@ def writable(path: Any) -> Path:
 
 
 @contextmanager
-def replacing(path: Any) -> Iterator[Path]:
+def replacing(path: FilePath) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` only once it is whole."""
     with _naming(given := as_path(path)):
         _allowed(given)

@@ -4,7 +4,8 @@ from collections.abc import Collection
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,8 +14,14 @@ from hglmm.io.cells import Column, Doubt, number
 from hglmm.tables.columns import is_text
 from hglmm.tables.shapes import centres
 
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
-def needing(module: str, extra: str) -> Any:
+_EXACT = 2**53
+"""From here on, floats skip whole numbers."""
+
+
+def needing(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:
@@ -29,7 +36,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
         frame = _with_positions(needing("geopandas", "geo").read_parquet(path)) if shapes else pd.read_parquet(path)
         # Beside a gap, whole numbers arrive as floats, which would merge long ids.
         for name in (field.name for field in schema if field.type in ("int64", "uint64") and field.name in frame):
-            if frame[name].dtype.kind == "f" and frame[name].abs().max() >= 2**53:
+            if frame[name].dtype.kind == "f" and frame[name].abs().max() >= _EXACT:
                 frame[name] = pd.read_parquet(path, columns=[name], dtype_backend="numpy_nullable")[name].array
     except Exception as error:
         raise InputError(f"It is not a Parquet file that can be read: {error}") from None
@@ -54,7 +61,7 @@ def read_geographic(path: Path, layer: str | None) -> pd.DataFrame:
 
 def _mend_long_ids(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
     """Beside a gap, whole numbers arrive as floats. They are read again, without the gaps."""
-    if not (large := [name for name, one in frame.items() if one.dtype.kind == "f" and one.abs().max() >= 2**53]):
+    if not (large := [name for name, one in frame.items() if one.dtype.kind == "f" and one.abs().max() >= _EXACT]):
         return
     pyogrio = needing("pyogrio", "geo")
     about = pyogrio.read_info(path.resolve(), layer=layer)
@@ -66,7 +73,7 @@ def _mend_long_ids(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
             frame[name] = present.astype("Int64").reindex(read(columns=[name]).index).array
 
 
-def _with_positions(frame: Any) -> pd.DataFrame:
+def _with_positions(frame: "GeoDataFrame") -> pd.DataFrame:
     """With the centroids as columns, unless their names are taken."""
     names = ("lon", "lat") if frame.crs and frame.crs.is_geographic else ("x", "y")
     if {str(name).casefold() for name in frame.columns} & set(names):

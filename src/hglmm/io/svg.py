@@ -8,7 +8,7 @@ import hashlib
 import io
 import threading
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import matplotlib
 import numpy as np
@@ -29,7 +29,9 @@ _drawing = threading.Lock()
 
 
 class _Renderer(RendererSVG):
-    def get_text_width_height_descent(self, s: str, prop: FontProperties, ismath: Any) -> tuple[float, float, float]:
+    def get_text_width_height_descent(
+        self, s: str, prop: FontProperties, ismath: bool | Literal["TeX"]
+    ) -> tuple[float, float, float]:
         """A character that the font lacks is measured as a wide letter."""
         if not ismath and not s.isascii():
             font = get_font(findfont(prop))
@@ -57,7 +59,7 @@ class _Renderer(RendererSVG):
 
 
 class _Canvas(FigureCanvasSVG):
-    def print_svg(self, filename: IO[bytes], *, bbox_inches_restore: Any = None, **_: object) -> None:
+    def print_svg(self, filename: IO[bytes], *, bbox_inches_restore: object = None, **_: object) -> None:
         self.figure.dpi = _POINTS_PER_INCH
         width, height = self.figure.get_size_inches()
         points = width * _POINTS_PER_INCH, height * _POINTS_PER_INCH

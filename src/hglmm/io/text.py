@@ -6,17 +6,23 @@ import io
 import re
 from collections import Counter
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hglmm.base.errors import DataWarning, InputError, warn
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 Grid = list[tuple[int, list[object]]]
 """Rows of cells, each with its line or its row in the spreadsheet."""
 
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _CODE_PAGES = [
     "cp1252",
     "cp1250",
@@ -74,7 +80,7 @@ def _from_code_page(data: bytes) -> str:
     return text
 
 
-def _reader(text: str, delimiter: str) -> Any:
+def _reader(text: str, delimiter: str) -> "Reader":
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
