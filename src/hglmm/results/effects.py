@@ -15,9 +15,12 @@ from hglmm.results import scales
 from hglmm.results.prediction import COLUMNS, chunk_size
 from hglmm.terms.term import Sites, Term
 
+_CELLS = 2_000_000
+"""Rows times draws that are held at once, to bound memory."""
+
 
 def at_points(estimate: Estimate, term: Term, points: Array, alpha: float) -> Array:
-    """The estimate, error and limits of each of the term's effects at each point."""
+    """The estimate, error and limits of each of the term's k effects at each point: (points · k, 4)."""
     size = term.amplitude.size
     sites = Sites(np.repeat(points, size, axis=0), np.tile(np.eye(size), (len(points), 1)))
     rows = Rows(
@@ -50,12 +53,12 @@ def warn_of_weights(likelihood: Likelihood) -> None:
 
 
 def responses(estimate: Estimate, count: int, conditional: bool, rng: np.random.Generator) -> Iterator[Array]:
-    """New responses at the likelihood's rows, a few columns at a time."""
+    """New responses at the likelihood's rows, in batches (rows, draws)."""
     rows, likelihood = estimate.problem.rows, estimate.problem.likelihood.as_column()
     weights = estimate.weights
     for part, share in zip(estimate.conditionals(), rng.multinomial(count, weights / weights.sum()), strict=True):
         fixed = (rows.offset + rows.matrix @ part.beta)[:, None]
-        for batch in spans(share, 2_000_000 // len(rows) + 1):
+        for batch in spans(share, _CELLS // len(rows) + 1):
             size = batch.stop - batch.start
             effects = part.prior.latent(part.state).effect[:, None] if conditional else part.prior.draw(size, rng)
             yield likelihood.draw(np.broadcast_to(fixed + effects, (len(rows), size)), part.values, rng)

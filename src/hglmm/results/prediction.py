@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Index, spans
 from hglmm.base.errors import InputError, check_alpha, choose
+from hglmm.base.kinds import Table
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
@@ -21,6 +21,8 @@ from hglmm.runtime.threads import blas_threads
 from hglmm.tables import table
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
+_MIXTURE_CELLS, _MATRIX_CELLS = 4_000_000, 10_000_000
+"""The most rows times parts, and rows times coefficients, in a chunk: they bound its memory."""
 
 
 def term_labels(design: Design, terms: Sequence[str] | str | None) -> list[str]:
@@ -29,13 +31,13 @@ def term_labels(design: Design, terms: Sequence[str] | str | None) -> list[str]:
         return labels
     if not isinstance(terms, str | list | tuple):
         raise InputError("terms must be a list of the labels of latent terms; [] leaves them all out.")
-    return list(
-        dict.fromkeys(choose("term", label, labels) for label in ([terms] if isinstance(terms, str) else terms))
-    )
+    named = [terms] if isinstance(terms, str) else terms
+    return list(dict.fromkeys(choose("term", label, labels) for label in named))
 
 
 def chunk_size(estimate: Estimate) -> int:
-    return min(estimate.solver.chunk, 4_000_000 // estimate.parts, 10_000_000 // (len(estimate.problem.basis) + 1))
+    columns = len(estimate.problem.basis) + 1
+    return min(estimate.solver.chunk, _MIXTURE_CELLS // estimate.parts, _MATRIX_CELLS // columns)
 
 
 def pieces(design: Design, new: pd.DataFrame | None, labels: Sequence[str], size: int) -> Iterator[tuple[Rows, Index]]:
@@ -75,9 +77,15 @@ def for_rows(design: Design, rows: Rows) -> Likelihood:
 
 
 def predict(
-    design: Design, estimate: Estimate, new: Any, kind: str, alpha: float, terms: Any, corrected: bool,
+    design: Design,
+    estimate: Estimate,
+    new: Table | None,
+    kind: str,
+    alpha: float,
+    terms: Sequence[str] | None,
+    corrected: bool,
     progress: bool | None,
-) -> pd.DataFrame:  # fmt: skip
+) -> pd.DataFrame:
     summarize, labels = KINDS[choose("kind", kind, KINDS)], term_labels(design, terms)
     check_alpha(alpha)
     estimate = estimate if labels else estimate.fixed_part()

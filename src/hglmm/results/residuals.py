@@ -14,11 +14,12 @@ def _response(likelihood: Likelihood, eta: Array, values: Values) -> Array:
 
 
 def _deviance(likelihood: Likelihood, eta: Array, values: Values) -> Array:
+    """sign(y − μ) · √(unit deviance), (n,)."""
     return np.sign(_response(likelihood, eta, values)) * np.sqrt(likelihood.unit_deviances(eta, values))
 
 
 def quantile(likelihood: Likelihood, eta: Array, values: Values, rng: np.random.Generator) -> Array:
-    """The normal score of each response; for a count, of a random point within its step."""
+    """The normal score of each response, (n,): Φ⁻¹(F(y)), or for a count Φ⁻¹(uF(y) + (1 − u)F(y − 1)), u uniform."""
     distribution, y = likelihood.distribution(eta, values), likelihood.rows.y
     before, share = y - likelihood.family.discrete, rng.random(len(y))
     # Each tail is taken from its own end, where it keeps its digits.

@@ -5,7 +5,7 @@ the equivalent η′, for which μ(η′, φ̂) = μ(η, φ).
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -16,12 +16,33 @@ from hglmm.families.likelihood import Likelihood
 from hglmm.likelihood.predictive import Predictive
 
 Summary = tuple[Array, Array, Array, Array]
+"""The estimate, the standard error, and the lower and upper limits; each is (rows,)."""
+
+
+class Distribution(Protocol):
+    def cdf(self, y: Array, /) -> Array: ...
+
 
 _REACH = 5.5
+"""Standard deviations that the grid over η covers on each side. Beyond them lies 4e-8 of the probability."""
 _NEWTON_STEPS = 6
 """For the equivalent η of a draw. The log of the mean is all but linear in η, so few are needed."""
-_SCATTERED_NODES = 610
-"""A Fibonacci number, so that the nodes of a mixture form an even lattice."""
+_SCATTERED_NODES, _LATTICE_STRIDE = 610, 377
+"""Consecutive Fibonacci numbers, so that the nodes of a mixture form an even lattice."""
+_HERMITE_NODES, _HERMITE_NODES_PER_PART = 60, 12
+"""For one normal, and for each part of a mixture, where the cost is multiplied by the parts."""
+_COARSEST, _FINEST = 4, 8
+"""The grid over η has 2^level + 1 nodes. The levels are few, as the rows of each are worked out together."""
+_ROWS_AT_ONCE = 2000
+"""Each has hundreds of nodes, so this bounds memory."""
+_MOST_STEPS = 60
+"""Of widening a bracket, or of halving one over counts: enough for any count that a float holds exactly."""
+_HALVINGS = 28
+"""For a continuous response, they leave 4e-9 of the bracket."""
+_COUNT_PRECISION = 1e-6
+"""The share of a large count to which its limit is found; the quadrature is no more exact."""
+_LARGEST_COUNT = 1e15
+"""Not far above it, floats skip whole numbers."""
 
 
 def inside(likelihood: Likelihood, eta: Array) -> Array:
@@ -59,24 +80,31 @@ def equivalent(likelihood: Likelihood, values: Values, eta: Predictive) -> Predi
     return Predictive(eta.weights, means, eta.deviations * np.abs(slopes / rise), [dict(values)] * len(eta.weights))
 
 
+def _mean_or_nan(likelihood: Likelihood, values: Values, eta: Array) -> Array:
+    return np.where(inside(likelihood, eta) == eta, likelihood.mean(eta, values), np.nan)
+
+
 def from_link(likelihood: Likelihood, values: Values, summary: Summary) -> Summary:
     """The mean at the equivalent η: its error by the delta method, and its limits transformed."""
     centre, deviation, *ends = summary
-    mean = np.where(inside(likelihood, centre) == centre, likelihood.mean(centre, values), np.nan)
+    mean = _mean_or_nan(likelihood, values, centre)
     first, second = (likelihood.mean(inside(likelihood, end), values) for end in ends)
     error = deviation * np.abs(likelihood.mean_slope(centre, values))
     return mean, error, np.minimum(first, second), np.maximum(first, second)
 
 
 def response(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float | Array) -> Summary:
+    """μ(E η), with the error and the limits of the equivalent η."""
     _, *spread = from_link(likelihood, values, link(likelihood, values, equivalent(likelihood, values, eta), alpha))
-    mean = np.where(inside(likelihood, eta.mean) == eta.mean, likelihood.mean(eta.mean, values), np.nan)
-    return mean, spread[0], spread[1], spread[2]
+    return _mean_or_nan(likelihood, values, eta.mean), spread[0], spread[1], spread[2]
 
 
-def average(likelihood: Likelihood, eta: Predictive, function: Callable[[Array, Any], Array]) -> Array:
-    """The expectation of function(η, values), by Gauss–Hermite quadrature in each part."""
-    nodes, weights = special.roots_hermitenorm(60 if len(eta.weights) == 1 else 12)
+def average(likelihood: Likelihood, eta: Predictive, function: Callable[[Array, Values], Array]) -> Array:
+    """E function(η, values) = Σₖ wₖ E function(mₖ + sₖZ, valuesₖ), (rows,), by Gauss–Hermite quadrature in Z.
+
+    `function` gets η as (rows, parts), and each value as an array over the parts if there are several.
+    """
+    nodes, weights = special.roots_hermitenorm(_HERMITE_NODES if len(eta.weights) == 1 else _HERMITE_NODES_PER_PART)
     values, total = eta.values_by_name, np.zeros(len(eta.means))
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         total += weight * (function(inside(likelihood, eta.means + node * eta.deviations), values) @ eta.weights)
@@ -84,6 +112,7 @@ def average(likelihood: Likelihood, eta: Predictive, function: Callable[[Array, 
 
 
 def _moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
+    """E μ(η) and var μ(η), each (rows,). The variance counts the error of the family's parameters too."""
     mean = average(likelihood, eta, likelihood.mean)
     eta = equivalent(likelihood, eta.values[0], eta) if eta.nudges else eta
     middle = average(likelihood, eta, likelihood.mean) if likelihood.mean_has_parameters else mean
@@ -91,17 +120,20 @@ def _moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
 
 
 def expected(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float) -> Summary:
+    """E μ(η) and its standard deviation, with the limits of `response`."""
     mean, variance = _moments(likelihood, eta)
     return mean, np.sqrt(variance), *response(likelihood, values, eta, alpha)[2:]
 
 
 def observed_moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
+    """A new response's mean t·E μ and deviation t·√(var μ + E var(y/t | η)), for t trials; each is (rows,)."""
     mean, variance = _moments(likelihood, eta)
     variance = variance + average(likelihood, eta, likelihood.each_once().as_column().variance)
     return likelihood.rows.trials * mean, likelihood.rows.trials * np.sqrt(variance)
 
 
 def observation(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float) -> Summary:
+    """`observed_moments`, with the quantiles of the response's distribution mixed over η: F(y) = E F(y | η)."""
     mean, deviation = observed_moments(likelihood, eta)
     if likelihood.is_quadratic and len(eta.weights) == 1:
         reach = special.ndtri(1 - alpha / 2) * deviation
@@ -109,11 +141,11 @@ def observation(likelihood: Likelihood, values: Values, eta: Predictive, alpha: 
     # The sharper the response given η, beside the spread of η, the more nodes the integral needs.
     upper = inside(likelihood, eta.mean + eta.deviation)
     sharpness = eta.deviation * np.sqrt(np.maximum(likelihood.information(upper, values), 1 / likelihood.unit**2))
-    levels = np.clip(np.ceil(np.log2(np.nan_to_num(sharpness) + 1e-9)) + 4, 4, 8).astype(int)
+    levels = np.clip(np.ceil(np.log2(np.nan_to_num(sharpness) + 1e-9)) + _COARSEST, _COARSEST, _FINEST).astype(int)
     limits = np.empty((2, len(mean)))
     for level in np.unique(levels):
         chosen = np.flatnonzero(levels == level)
-        for rows in (chosen[part] for part in spans(len(chosen), 2000)):
+        for rows in (chosen[part] for part in spans(len(chosen), _ROWS_AT_ONCE)):
             nodes, weights, at = _nodes(eta, rows, 2**level + 1)
             distribution = likelihood.take(rows).as_column().distribution(inside(likelihood, nodes), at or values)
             for side, probability in zip(limits, (alpha / 2, 1 - alpha / 2), strict=True):
@@ -123,38 +155,42 @@ def observation(likelihood: Likelihood, values: Values, eta: Predictive, alpha: 
     return mean, deviation, limits[0], limits[1]
 
 
-def _nodes(eta: Predictive, rows: Array, count: int) -> tuple[Array, Array, Any]:
+def _nodes(eta: Predictive, rows: Array, count: int) -> tuple[Array, Array, dict[str, Any] | None]:
+    """Values of η (rows, nodes), their weights (nodes,), and for a mixture each node's hyperparameters (nodes,)."""
     if len(eta.weights) == 1:
         grid = np.linspace(-_REACH, _REACH, count)
         return eta.means[rows] + eta.deviations[rows] * grid, special.softmax(-(grid**2) / 2), None
     steps = np.arange(_SCATTERED_NODES)
     parts = np.searchsorted(eta.weights.cumsum(), (steps + 0.5) / len(steps))
-    grid = special.ndtri((steps * 377 % len(steps) + 0.5) / len(steps))
+    grid = special.ndtri((steps * _LATTICE_STRIDE % len(steps) + 0.5) / len(steps))
     nodes = eta.means[rows][:, parts] + eta.deviations[rows][:, parts] * grid
     return nodes, np.full(len(steps), 1 / len(steps)), {name: each[parts] for name, each in eta.values_by_name.items()}
 
 
 def _quantile(
-    distribution: Any, weights: Array, probability: float, family: Family, guess: Array, deviation: Array
+    distribution: Distribution, weights: Array, probability: float, family: Family, guess: Array, deviation: Array
 ) -> Array:
-    """The least response whose mixed distribution function reaches `probability`: a bracket, then bisection."""
+    """The least y, (rows,), with Σⱼ weightsⱼ · F(y | ηⱼ) ≥ `probability`: a bracket, then bisection."""
     to_response = np.floor if family.discrete else family.scale_link.mean
 
     def reached(t: Array) -> Array:
         return distribution.cdf(to_response(t)[:, None]) @ weights >= probability
 
-    centre = np.round(np.minimum(guess, 1e15)) if family.discrete else np.clip(family.scale_link(guess), -1e300, 1e300)
-    unit = np.ceil(np.sqrt(centre + 1)) if family.discrete else np.full(len(guess), 1.0)
+    if family.discrete:
+        centre = np.round(np.minimum(guess, _LARGEST_COUNT))
+        unit = np.ceil(np.sqrt(centre + 1))
+    else:
+        centre, unit = np.clip(family.scale_link(guess), -1e300, 1e300), np.full(len(guess), 1.0)
     unit = deviation if family.scale == "identity" else unit
     low, high = centre - unit, centre + unit
-    for _ in range(60):
+    for _ in range(_MOST_STEPS):
         under, over = reached(low), ~reached(high)
         if not (under | over).any():
             break
         width = 2 * (high - low)
         low, high = np.where(over, high, low - under * width), np.where(under, low, high + over * width)
-    for _ in range(60 if family.discrete else 28):
-        if family.discrete and (high - low <= np.maximum(1, 1e-6 * high)).all():
+    for _ in range(_MOST_STEPS if family.discrete else _HALVINGS):
+        if family.discrete and (high - low <= np.maximum(1, _COUNT_PRECISION * high)).all():
             break
         middle = np.floor((low + high) / 2) if family.discrete else (low + high) / 2
         enough = reached(middle)
