@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from hglmm.analysis.wald import Wald
+from hglmm.analysis.wald import Degrees, Wald
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose, quoted
 from hglmm.design.expressions import Expression, Scope
@@ -16,7 +17,7 @@ from hglmm.tables.columns import numbers
 
 
 def contrast(
-    fit: Fit, combinations: Any, *, value: Any = 0.0, joint: bool = False, df: Any = None, alpha: float = 0.05
+    fit: Fit, combinations: Any, *, value: ArrayLike = 0.0, joint: bool = False, df: Degrees = None, alpha: float = 0.05
 ) -> pd.DataFrame:
     """Estimates and tests of linear combinations of the coefficients, on the link scale.
 
@@ -44,25 +45,23 @@ def contrast(
     return wald.each(rows[:, design.kept], values, alpha).set_axis(labels)
 
 
-def _labelled(given: Any) -> list[tuple[Any, Any]]:
+def _is_number(given: object) -> bool:
+    return isinstance(given, int | float | np.number)
+
+
+def _labelled(given: Any) -> list[tuple[object, object]]:
     if isinstance(given, pd.DataFrame):
         given = {label: row.dropna() for label, row in given.iterrows()}
-    if (
-        isinstance(given, Mapping)
-        and given
-        and not any(isinstance(one, int | float | np.number) for one in given.values())
-    ):
+    if isinstance(given, Mapping) and given and not any(map(_is_number, given.values())):
         return list(given.items())
-    several = isinstance(given, list | tuple | np.ndarray) and not (
-        len(given) and isinstance(given[0], int | float | np.number)
-    )
+    several = isinstance(given, list | tuple | np.ndarray) and not (len(given) and _is_number(given[0]))
     if several and not len(given):
         raise InputError("There are no combinations to estimate.")
     return [(one if isinstance(one, str) else place, one) for place, one in enumerate(given if several else [given])]
 
 
 def _row(given: Any, names: list[str]) -> Array:
-    """The weights, and then the value that they are set equal to."""
+    """The p weights, and then the value that they are set equal to: (p + 1,)."""
     if isinstance(given, str):
         return _parsed(given, names)
     if hasattr(given, "keys"):
@@ -74,6 +73,7 @@ def _row(given: Any, names: list[str]) -> Array:
 
 
 def _parsed(text: str, names: list[str]) -> Array:
+    """As `_row`. With f = left side − right side, weight j is f(eⱼ) − f(0), and the value is −f(0)."""
     spellings = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     sides = re.sub(rf"`?(?<![\w.])({spellings})(?![\w\[(])`?", lambda m: f" `b{names.index(m[1])}` ", text).split("=")
     if len(sides) > 2:

@@ -1,7 +1,6 @@
 """Checks of a fit's residuals."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,13 @@ from hglmm.analysis.positions import positions, term_of_kind
 from hglmm.analysis.variogram import variogram as variogram  # It was released from here.
 from hglmm.base.arrays import Array, generator, unique_rows
 from hglmm.base.errors import DataWarning, InputError, check_count, warn
+from hglmm.base.kinds import PerRow, Seed
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.areal import Areal
 from hglmm.terms.graphs import Graph
+
+_LEAST_VARIANCE = 1e-12
+"""Of a group's count, which is zero where all its probabilities are 0 or 1."""
 
 
 def goodness_of_fit(fit: Fit) -> pd.DataFrame:
@@ -44,7 +47,7 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
         tenths = np.unique(np.searchsorted(np.quantile(mean, np.arange(1, 10) / 10), mean), return_inverse=True)[1]
         size, expected, found = (np.bincount(tenths, weights * column) for column in (1, mean, likelihood.rows.y))
         if len(size) > 2:
-            statistic = ((found - expected) ** 2 / np.maximum(expected * (1 - expected / size), 1e-12)).sum()
+            statistic = ((found - expected) ** 2 / np.maximum(expected * (1 - expected / size), _LEAST_VARIANCE)).sum()
             groups = len(size) - 2
             table.loc["hosmer_lemeshow"] = statistic, groups, statistic / groups, special.chdtrc(groups, statistic)
     return table
@@ -52,18 +55,20 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
 
 def moran(
     fit: Fit,
-    graph: Any = None,
-    id: Any = None,
+    graph: object = None,
+    id: PerRow | None = None,
     *,
     coords: Sequence[str] | None = None,
     k: int = 8,
     kind: str = "pearson",
     sphere: bool = False,
     permutations: int = 999,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.Series:
     """Moran's I of the residuals, with row-standardized weights: `statistic`, `expected`, `z`, and a permutation
     `pvalue` against positive autocorrelation. Rows that share an area or a position are averaged first.
+
+    I = m / ΣW · zᵀWz / zᵀz, for the m centred averages z and the weights W.
 
     Args:
         fit: Any fit.
@@ -75,7 +80,8 @@ def moran(
         permutations: The number of permutations.
         seed: For them, and for quantile residuals.
     """
-    rng, (codes, links) = generator(seed), _links(checked(fit), graph, id, coords, k, sphere)
+    rng = generator(seed)
+    codes, links = _links(checked(fit), graph, id, coords, k, sphere)
     present, codes = np.unique(codes, return_inverse=True)
     links = links[present][:, present]
     if not links.nnz or len(present) < 4:
@@ -92,8 +98,10 @@ def moran(
     )
 
 
-def _links(fit: Fit, graph: Any, id: Any, coords: Any, k: int, sphere: bool) -> tuple[Array, Any]:
-    """Each row's node, and the matrix of the nodes' neighbours."""
+def _links(
+    fit: Fit, graph: object, id: PerRow | None, coords: Sequence[str] | None, k: int, sphere: bool
+) -> tuple[Array, sparse.csr_array]:
+    """Each row's node (n,), and the matrix of the nodes' neighbours (m, m)."""
     areal = term_of_kind(fit, Areal)
     if graph is not None:
         if id is None and not areal:

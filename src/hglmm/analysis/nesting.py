@@ -17,7 +17,13 @@ from hglmm.terms.term import Term
 _NEUTRAL = (0.0, 1.0, 0.5, 2.0)
 """Where a further parameter may make its term a simpler one: no correlation, a ratio of 1, the exponential kernel."""
 _MOST_TRIES = 300
+"""Combinations of those values, whose number grows as a power of the parameters'."""
 _LARGEST_GRAPH = 2000
+"""Over more nodes a dense covariance for each try costs too much, so the terms are compared by their text."""
+_IN_SPAN = 1e-7
+"""The share of a column's length that rounding may leave outside a space that holds it."""
+_SAMPLE = 20
+"""Rows whose covariances with all the others are compared."""
 
 
 def is_nested(small: Fit, large: Fit) -> bool:
@@ -48,9 +54,10 @@ def _alignments(ours: Design, theirs: Design) -> Iterator[Rows]:
 
 
 def _spans(matrix: Array, needed: Array) -> bool:
+    """Whether each column b of `needed` (n, k) is in the span Q of `matrix` (n, p): b − QQᵀb is all but zero."""
     basis = np.linalg.qr(matrix)[0]
     left = np.linalg.norm(needed - basis @ (basis.T @ needed), axis=0)
-    return bool((left <= 1e-7 * np.linalg.norm(needed, axis=0)).all())
+    return bool((left <= _IN_SPAN * np.linalg.norm(needed, axis=0)).all())
 
 
 def _respects_fixed(small: Fit, large: Fit) -> bool:
@@ -82,6 +89,7 @@ def _has_terms(small: Fit, rows: Rows, large: Fit) -> bool:
 
 
 def _has_loadings(large: Term, theirs: Array, small: Term, ours: Array) -> bool:
+    """Whether the larger term's Γ over `theirs` (n, k) can give every covariance of the smaller's over `ours`."""
     if large.amplitude.correlated:
         return _spans(theirs, ours)
     return not small.amplitude.correlated and all(
@@ -100,7 +108,7 @@ def _has_pattern(fit: Fit, large: Term, small: Term, points: Array, values: Valu
         choices[item.name] = [held[name]] if name in held else [one for one in tries if item.lower <= one <= item.upper]
     if max(large.pattern.dense_size, small.pattern.dense_size) > _LARGEST_GRAPH:
         return large.text == small.text and all(own[name] in tries for name, tries in choices.items())
-    some, theirs = slice(None, None, max(1, len(points) // 20)), fit.design.rows.sites[large.label].points
+    some, theirs = slice(None, None, max(1, len(points) // _SAMPLE)), fit.design.rows.sites[large.label].points
     wanted = small.pattern.at(own)(small.pattern.separate(points[some, None], points[None]))[0].reshape(-1, 1)
     separation = large.pattern.separate(theirs[some, None], theirs[None])
     for tried in islice(product(*choices.values()), _MOST_TRIES):

@@ -1,7 +1,7 @@
 """Where a fit's rows lie."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import pandas as pd
 
@@ -9,14 +9,16 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
 from hglmm.results.fit import Fit
 from hglmm.tables import table
+from hglmm.terms.pattern import Pattern
 from hglmm.terms.spatial import Spatial, coordinates
 from hglmm.terms.term import Term
 
+Base = TypeVar("Base", bound=Pattern)
 
-def term_of_kind(fit: Fit, kind: type) -> tuple[Term, Any] | None:
+
+def term_of_kind(fit: Fit, kind: type[Base]) -> tuple[Term, Base] | None:
     """The first term whose pattern, before `by` and `time`, is of this kind; and that pattern."""
-    bases = ((term, getattr(term.pattern, "base", term.pattern)) for term in fit.design.terms)
-    return next(((term, base) for term, base in bases if isinstance(base, kind)), None)
+    return next(((term, base) for term in fit.design.terms if isinstance(base := term.pattern.base, kind)), None)
 
 
 def named_coordinates(fit: Fit, frame: pd.DataFrame) -> Sequence[str] | None:

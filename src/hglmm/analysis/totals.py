@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglmm.base.arrays import Array, generator, spans
+from hglmm.base.arrays import Array, Values, generator, spans
 from hglmm.base.errors import DataWarning, InputError, check_alpha, check_count, choose, rows_at, warn
+from hglmm.base.kinds import PerRow, Seed, Table
 from hglmm.design.design import aligned
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
@@ -23,21 +23,24 @@ from hglmm.solvers.choice import term_solvers
 from hglmm.tables import table
 from hglmm.tables.columns import numbers, refuse
 
-_CELLS = 5_000_000
+_CELLS, _LEAST_BATCH = 5_000_000, 8
+"""Rows times draws that are held at once, to bound memory; and the fewest draws that are worth a pass."""
+_KEPT_CHUNKS = 16
+"""Chunks of rows whose kriging weights are kept between batches; all of them might not fit in memory."""
 
 
 def aggregate(
     fit: Fit,
-    new: Any = None,
+    new: Table | None = None,
     by: str | Sequence[str] | None = None,
-    weights: Any = None,
+    weights: PerRow | None = None,
     *,
     average: bool = False,
     kind: str = "expected",
     terms: Sequence[str] | None = None,
     draws: int = 4000,
     alpha: float = 0.05,
-    seed: Any = None,
+    seed: Seed = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """The weighted sum of the predictions in each group of rows: `estimate`, `se`, `lower` and `upper`.
@@ -83,25 +86,22 @@ def aggregate(
             eta = scales.inside(likelihood, eta + shared @ rng.standard_normal((shared.shape[1], eta.shape[1])))
             totals.append(sums @ (likelihood.draw(eta, values, rng) if observed else likelihood.mean(eta, values)))
             shown.advance(steps=eta.shape[1])
-    drawn, centre = (
-        np.hstack(totals),
-        sums @ (np.concatenate(means) * (likelihood.rows.trials[:, 0] if observed else 1)),
-    )
+    drawn = np.hstack(totals)
+    centre = sums @ (np.concatenate(means) * (likelihood.rows.trials[:, 0] if observed else 1))
     limits = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=1)
     return pd.DataFrame(np.column_stack([centre, drawn.std(axis=1, ddof=1), *limits]), index, prediction.COLUMNS)
 
 
-def _groups(frame: pd.DataFrame, places: Array, by: Any, weights: Any, average: bool) -> tuple[pd.Index, Any]:
-    """The groups, and the matrix that sums the rows at `places` into them."""
+def _groups(
+    frame: pd.DataFrame, places: Array, by: str | Sequence[str] | None, weights: PerRow | None, average: bool
+) -> tuple[pd.Index, sparse.csr_array]:
+    """The groups, and the (groups, places) matrix that sums the rows at `places` into them."""
     if isinstance(weights, str):
         column = table.select(frame, [weights])[weights]
     else:
         column = pd.Series(1.0 if weights is None else aligned("weights", weights, frame), frame.index, name="weights")
-    shares, codes, index = (
-        numbers(column.iloc[places]),
-        np.zeros(len(places), int),
-        pd.Index(["average" if average else "total"]),
-    )
+    shares = numbers(column.iloc[places])
+    codes, index = np.zeros(len(places), int), pd.Index(["average" if average else "total"])
     if names := [] if by is None else [by] if isinstance(by, str) else list(by):
         keys = table.select(frame, names).iloc[places]
         for name, absent in table.missing(keys).items():
@@ -115,8 +115,8 @@ def _groups(frame: pd.DataFrame, places: Array, by: Any, weights: Any, average: 
     return index, sparse.csr_array((shares, (codes, np.arange(len(codes)))))
 
 
-def joint_draws(estimate: Estimate, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Any]]:
-    """Draws of η at `rows`, in columns, with the hyperparameters that go with them.
+def joint_draws(estimate: Estimate, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Values]]:
+    """Draws of η at `rows`, in batches (rows, draws), with the hyperparameters that go with them.
 
     A draw's error is that of kriging effects drawn from the prior, at the data and at `rows` together, from
     pseudo-data with the noise that the curvature implies.
@@ -138,7 +138,7 @@ def joint_draws(estimate: Estimate, rows: Rows, count: int, rng: np.random.Gener
         if part.projection:
             roots, vectors = np.linalg.eigh(part.projection.covariance)
             left_over = (rows.matrix - scale * kriged(part.projection.shift.state)) @ (vectors * np.sqrt(abs(roots)))
-        for batch in spans(share, max(_CELLS // (len(fitted) + len(rows)), 8)):
+        for batch in spans(share, max(_CELLS // (len(fitted) + len(rows)), _LEAST_BATCH)):
             size = batch.stop - batch.start
             effects = sum((prior.draw(size, rng) for prior in priors), np.zeros((len(fitted) + len(rows), size)))
             at_data, at_rows = np.split(effects, [len(fitted)])
@@ -156,5 +156,5 @@ def _kriger(part: Conditional, rows: Rows, chunk: int) -> Callable[[Array], Arra
         return part.prior.kriging(rows.take(span).sites, span.stop - span.start)
 
     chunks = list(spans(len(rows), chunk))
-    kept = [made(span) for span in chunks[:16]]
-    return lambda state: np.concatenate([one.effect(state) for one in chain(kept, map(made, chunks[16:]))])
+    kept = [made(span) for span in chunks[:_KEPT_CHUNKS]]
+    return lambda state: np.concatenate([one.effect(state) for one in chain(kept, map(made, chunks[_KEPT_CHUNKS:]))])

@@ -1,20 +1,29 @@
 """Wald inference on linear combinations of a fit's coefficients."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
 from hglmm.results.fit import Fit, critical_value, two_sided
 
+Degrees = float | str | None
+"""A number, "satterthwaite", or None for the fit's own degrees of freedom."""
+
+_DEPENDENT = 1e-11
+"""A singular value of rows of unit length below which one is a combination of the others."""
+_INFINITE = 1e15
+"""Degrees of freedom above this count as equal, since infinite ones cannot be subtracted."""
+_AS_CHI2 = 1e9
+"""From so many degrees of freedom in the denominator, the F test is the χ² test."""
+
 
 class Wald:
     """Combinations are rows over the coefficients that are not aliased."""
 
-    def __init__(self, fit: Fit, df: Any) -> None:
+    def __init__(self, fit: Fit, df: Degrees) -> None:
         self._estimate = estimate = fit.estimate
         self._slopes, self._degrees = None, estimate.degrees_of_freedom
         if isinstance(df, str) and df == "satterthwaite":
@@ -27,7 +36,10 @@ class Wald:
             raise InputError(f"df must be None, 'satterthwaite' or a positive number, not {df!r}.")
 
     def _satterthwaite(self, rows: Array) -> Array:
-        """2·variance² / var(variance), for rows in the problem's basis."""
+        """2v² / (gᵀAg), (k,), for `rows` (k, p) in the problem's basis; at most the fit's own degrees of freedom.
+
+        v is a row's variance, g its gradient in the hyperparameters, and A their covariance.
+        """
         if self._slopes is None:
             return np.full(len(rows), self._degrees)
         slopes, among = self._slopes
@@ -35,8 +47,8 @@ class Wald:
         moves = np.einsum("ij,kjl,il->ik", rows, slopes, rows, optimize=True) / np.maximum(variances, 1e-300)[:, None]
         return 2 / np.maximum(np.einsum("ij,ij->i", moves @ among, moves), 2 / self._degrees)
 
-    def each(self, rows: Array, values: Any, alpha: float) -> pd.DataFrame:
-        """The estimate of each combination, and the test that it equals its entry of `values`."""
+    def each(self, rows: Array, values: ArrayLike, alpha: float) -> pd.DataFrame:
+        """Lβ for the `rows` L (k, p), its errors √diag(LCLᵀ), and the t test that each equals its entry of `values`."""
         estimate, rows = self._estimate, rows @ self._estimate.problem.basis
         centre, degrees = rows @ estimate.record.beta, self._satterthwaite(rows)
         error = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ estimate.covariance, rows), 0))
@@ -47,24 +59,23 @@ class Wald:
         columns = {"estimate": centre, "se": error, "lower": lower, "upper": upper, "statistic": statistic}
         return pd.DataFrame(columns | {"df": degrees, "pvalue": two_sided(statistic, degrees)})
 
-    def together(self, rows: Array, values: Any = 0.0) -> dict[str, float]:
-        """The F test that all the combinations equal `values`."""
+    def together(self, rows: Array, values: ArrayLike = 0.0) -> dict[str, float]:
+        """The F test that Lβ = `values`, for the `rows` L (k, p): F = dᵀ(LCLᵀ)⁻d / rank L, where d = Lβ − values."""
         estimate = self._estimate
         ours = rows @ estimate.problem.basis
         gaps, lengths = ours @ estimate.record.beta - values, np.linalg.norm(ours, axis=1)
-        left, sizes, right = np.linalg.svd(ours / np.where(lengths > 0, lengths, 1)[:, None], full_matrices=False)
-        rank = int((sizes > 1e-11).sum())
+        lengths = np.where(lengths > 0, lengths, 1)
+        left, sizes, right = np.linalg.svd(ours / lengths[:, None], full_matrices=False)
+        rank = int((sizes > _DEPENDENT).sum())
         if not rank:
             return {"df": 0, "df_denom": np.nan, "chi2": np.nan, "F": np.nan, "pvalue": np.nan}
-        gaps = (gaps / np.where(lengths > 0, lengths, 1)) @ left[:, :rank] / sizes[:rank]
+        gaps = (gaps / lengths) @ left[:, :rank] / sizes[:rank]
         chi2 = float(gaps @ np.linalg.solve(right[:rank] @ estimate.covariance @ right[:rank].T, gaps))
         # Fai and Cornelius: match the mean of F to that of the independent t statistics that make it up.
         axes = np.linalg.eigh(ours @ estimate.covariance @ ours.T)[1][:, -rank:]
         each = self._satterthwaite(axes.T @ ours)
-        degrees = (
-            float(each.min())
-            if each.min() <= 2 or not np.ptp(np.minimum(each, 1e15))
-            else 2 + rank / (1 / (each - 2)).sum()
-        )
-        p = special.fdtrc(rank, degrees, chi2 / rank) if degrees < 1e9 else special.chdtrc(rank, chi2)
+        least = each.min()
+        alike = least <= 2 or not np.ptp(np.minimum(each, _INFINITE))
+        degrees = float(least) if alike else 2 + rank / (1 / (each - 2)).sum()
+        p = special.fdtrc(rank, degrees, chi2 / rank) if degrees < _AS_CHI2 else special.chdtrc(rank, chi2)
         return {"df": rank, "df_denom": degrees, "chi2": chi2, "F": chi2 / rank, "pvalue": float(p)}
