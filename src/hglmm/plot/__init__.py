@@ -5,6 +5,15 @@ from hglmm.plot.estimates import coefficients, effect, random_effects, series
 from hglmm.plot.maps import field, map
 
 __all__ = [
-    "cloning", "coefficients", "effect", "field", "map", "random_effects", "residuals", "series", "surface", "traces",
+    "cloning",
+    "coefficients",
+    "effect",
+    "field",
+    "map",
+    "random_effects",
+    "residuals",
+    "series",
+    "surface",
+    "traces",
     "variogram",
-]  # fmt: skip
+]

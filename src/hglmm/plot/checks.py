@@ -14,6 +14,7 @@ from hglmm.analysis.profiles import profile
 from hglmm.analysis.variogram import variogram as empirical_variogram
 from hglmm.base.arrays import generator
 from hglmm.base.errors import UnavailableError, choose
+from hglmm.base.kinds import Seed
 from hglmm.plot.estimates import positions
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, literal
 from hglmm.results.fit import Fit, checked
@@ -22,7 +23,7 @@ from hglmm.tables.columns import Kind, kind_of
 
 
 def residuals(
-    fit: Fit, against: str = "fitted", *, kind: str | None = None, seed: Any = 0, ax: Axes | None = None
+    fit: Fit, against: str = "fitted", *, kind: str | None = None, seed: Seed = 0, ax: Axes | None = None
 ) -> Axes:
     """Residuals against the "fitted" values, against "normal" quantiles, or against a column.
 
@@ -39,17 +40,10 @@ def residuals(
         kind = kind or "quantile"
     except UnavailableError:
         values, kind = fit.used_residuals(kind or "pearson"), kind or "pearson"
-    dots: dict[str, Any] = {
-        "color": BLUE,
-        "alpha": 0.7,
-        "markersize": 6 if len(values) < 1000 else 2,
-        "rasterized": len(values) > 1000,
-    }
-    ax = axes(
-        ax,
-        {"normal": "normal quantile", "fitted": f"{label}, {fit.link} scale"}.get(against, against),
-        f"{kind} residual",
-    )
+    size = 6 if len(values) < 1000 else 2
+    dots: dict[str, Any] = {"color": BLUE, "alpha": 0.7, "markersize": size, "rasterized": len(values) > 1000}
+    titles = {"normal": "normal quantile", "fitted": f"{label}, {fit.link} scale"}
+    ax = axes(ax, titles.get(against, against), f"{kind} residual")
     if against == "normal":
         expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
         ax.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linestyle="--")
@@ -57,12 +51,8 @@ def residuals(
         return ax
     x = pd.Series(eta) if against == "fitted" else fit.design.column(against, "against")
     ax.axhline(0, color=GREY, linestyle="--")
-    ax.plot(
-        x.astype(object).map(literal) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x),
-        values,
-        ".",
-        **dots,
-    )
+    places = x.astype(object).map(literal) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x)
+    ax.plot(places, values, ".", **dots)
     return ax
 
 
@@ -71,24 +61,14 @@ def variogram(
 ) -> Axes:
     """The empirical variogram, with what the model expects. The options are those of `hglmm.variogram`."""
     found = empirical_variogram(fit, coords, kind=kind, **options)
-    ax = axes(
-        ax, "distance", "semivariance" + (f", {fit.link} scale" if kind == "marginal" else f" of {kind} residuals")
-    )
-    ax.scatter(
-        found["distance"], found["semivariance"], 12 + 50 * found["pairs"] / found["pairs"].max(), BLUE, label="data"
-    )
+    scale = f", {fit.link} scale" if kind == "marginal" else f" of {kind} residuals"
+    ax, x = axes(ax, "distance", f"semivariance{scale}"), found["distance"]
+    ax.scatter(x, found["semivariance"], 12 + 50 * found["pairs"] / found["pairs"].max(), BLUE, label="data")
     if "lower" in found:
-        ax.fill_between(
-            found["distance"],
-            found["lower"],
-            found["upper"],
-            color=ORANGE,
-            alpha=0.15,
-            linewidth=0,
-            label="95% of simulations",
-        )
+        lower, upper = found["lower"], found["upper"]
+        ax.fill_between(x, lower, upper, color=ORANGE, alpha=0.15, linewidth=0, label="95% of simulations")
     if "fitted" in found:
-        ax.plot(found["distance"], found["fitted"], color=ORANGE, label="model")
+        ax.plot(x, found["fitted"], color=ORANGE, label="model")
         ax.legend(frameon=False, loc="lower right")
     ax.set(xlim=(0, None), ylim=(0, 1.1 * ax.dataLim.y1))
     return ax
@@ -99,16 +79,13 @@ def surface(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Axes | No
     limit dashed. The options are those of `hglmm.profile`."""
     grid = profile(fit, checked(fit).estimate.record.free[:2] if names is None else names, surface=True, **options)
     names, drops = list(grid.columns[:-1]), grid["llf"] - fit.llf
-    ax, limit = (
-        axes(ax, names[0], (*names, "log-likelihood, less its maximum")[1]),
-        -special.chdtri(len(names), 0.05) / 2,
-    )
+    ax = axes(ax, names[0], (*names, "log-likelihood, less its maximum")[1])
+    limit = -special.chdtri(len(names), 0.05) / 2
     if len(names) == 1:
         ax.plot(grid[names[0]], drops, color=BLUE)
         ax.axhline(limit, color=GREY, linestyle="--")
     else:
-        image = grid.assign(llf=drops).pivot_table("llf", names[1], names[0])
-        image = _finer(image)
+        image = _finer(grid.assign(llf=drops).pivot_table("llf", names[1], names[0]))
         filled = ax.contourf(image.columns, image.index, image, np.linspace(-10, 0, 11), cmap="viridis", extend="min")
         ax.contour(image.columns, image.index, image, [limit], colors="black", linestyles="--", linewidths=1)
         ax.plot(*fit.hyperparams[names], "o", color="white", markeredgecolor="black")
@@ -142,10 +119,8 @@ def traces(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Axes
 
 def cloning(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The scaled largest eigenvalue by number of clones. It falls as 1/K where every parameter is estimable."""
-    found, ax = (
-        checked(fit).cloning_diagnostics,
-        axes(ax, "clones, K", "scaled largest eigenvalue"),
-    )
+    found = checked(fit).cloning_diagnostics
+    ax = axes(ax, "clones, K", "scaled largest eigenvalue")
     ax.loglog(found.index, found["eigenvalue"], "o-", color=BLUE, label="posterior")
     ax.loglog(found.index, found["expected"], "--", color=ORANGE, label="1/K")
     ax.axhline(0.05, color=GREY, linestyle=":", label="0.05")

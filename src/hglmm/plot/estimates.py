@@ -11,6 +11,7 @@ from hglmm.analysis.means import factor_columns, marginal_means, typical_values
 from hglmm.analysis.positions import term_of_kind
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
+from hglmm.base.kinds import Table
 from hglmm.plot.style import BLUE, GREY, axes, band, intervals, literal, response_label, ticks
 from hglmm.results.fit import Fit, checked
 from hglmm.tables import dates, table
@@ -22,9 +23,8 @@ def coefficients(fit: Fit, *, intercept: bool = False, alpha: float = 0.05, ax: 
     """The coefficients with their limits. The intercept is left out unless it is asked for, or alone."""
     found = checked(fit).conf_int(alpha).assign(estimate=fit.params).dropna()
     found = found if intercept or len(found) == 1 else found.drop("Intercept", errors="ignore")
-    return intervals(
-        axes(ax, f"estimate and {1 - alpha:.0%} limits, {fit.link} scale", "coefficient"), found, found.index
-    )
+    ax = axes(ax, f"estimate and {1 - alpha:.0%} limits, {fit.link} scale", "coefficient")
+    return intervals(ax, found, found.index)
 
 
 def random_effects(fit: Fit, label: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -41,7 +41,7 @@ def effect(
     fit: Fit,
     column: str,
     *,
-    at: Mapping[str, Any] | None = None,
+    at: Mapping[str, object] | None = None,
     kind: str = "response",
     alpha: float = 0.05,
     ax: Axes | None = None,
@@ -87,10 +87,10 @@ def positions(values: pd.Series) -> Array:
 
 def series(
     fit: Fit,
-    new: Any = None,
+    new: Table | None = None,
     *,
     time: str | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     kind: str = "response",
     alpha: float = 0.05,
     ax: Axes | None = None,
@@ -106,14 +106,13 @@ def series(
     time = found[1].inputs[0] if time is None and found else str(time)
     frame = design.source if new is None else table.as_frame(new, "new rows")
     if where is None:
-        copies = found and getattr(found[0].pattern, "copies", None)
+        copies = found[0].pattern.copies if found else None
         where = {name: table.select(frame, [name])[name].iloc[0] for name in (copies.inputs if copies else ())}
 
-    def chosen(rows: pd.DataFrame) -> tuple[Any, Any]:
+    def chosen(rows: pd.DataFrame) -> tuple[Array, Array]:
         picked = table.select(rows, [*dict.fromkeys([time, *where])])
-        kept = np.all(
-            [table.complete(picked), *((picked[name] == level).to_numpy() for name, level in where.items())], axis=0
-        )
+        matches = [(picked[name] == level).to_numpy() for name, level in where.items()]
+        kept = np.all([table.complete(picked), *matches], axis=0)
         return kept, positions(picked[time][kept])
 
     kept, places = chosen(frame)
@@ -123,14 +122,8 @@ def series(
     if kind != "link":
         kept, places = chosen(design.source.iloc[design.used])
         rows = design.likelihood.rows
-        ax.plot(
-            places,
-            (rows.y if kind == "observation" else rows.proportion)[kept],
-            ".",
-            color="black",
-            markersize=4,
-            label="data",
-        )
+        observed = rows.y if kind == "observation" else rows.proportion
+        ax.plot(places, observed[kept], ".", color="black", markersize=4, label="data")
     if predicted.index.dtype.kind == "f":
         ax.locator_params("x", nbins=6, integer=True)
     ax.set_title(literal(", ".join(f"{name}: {level}" for name, level in where.items())))

@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from hglmm.analysis.positions import named_coordinates, term_of_kind
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
+from hglmm.base.kinds import Table
 from hglmm.plot.style import axes, literal, response_label
 from hglmm.results import effects
 from hglmm.results.fit import Fit, checked
@@ -27,7 +28,7 @@ _TITLES = {"estimate": "{}", "se": "standard error of {}", "lower": "lower limit
 
 def map(
     fit: Fit,
-    new: Any = None,
+    new: Table | None = None,
     *,
     column: str = "estimate",
     kind: str = "response",
@@ -50,30 +51,19 @@ def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: A
     design, found = checked(fit).design, term_of_kind(fit, Spatial)
     terms = {term.label: term for term in design.terms}
     term = terms[choose("term", label or (found[0].label if found else next(iter(terms), "")), terms)]
-    pattern, points, frame, coords = (
-        term.pattern,
-        design.rows.sites[term.label].points,
-        design.source.iloc[design.used],
-        None,
-    )
-    dots = None
+    pattern, points = term.pattern, design.rows.sites[term.label].points
+    frame = design.source.iloc[design.used]
+    dots, coords = None, None
     if isinstance(pattern, Spatial) and len(pattern.inputs) == 2 and not _has_polygons(frame):
         dots, coords = np.column_stack(pattern.describe(points)), pattern.inputs
         frame = pd.DataFrame(_grid_near(dots), columns=list(coords))
         points = pattern.encode([frame[name] for name in coords])
-    values = effects.at_points(fit.estimate, term, points, 0.05)[
-        :: term.amplitude.size, COLUMNS.index(choose("column", column, COLUMNS))
-    ]
+    summary = effects.at_points(fit.estimate, term, points, 0.05)
+    values = summary[:: term.amplitude.size, COLUMNS.index(choose("column", column, COLUMNS))]
     ax = _draw(fit, frame, coords, values, _TITLES[column].format(f"{term.label} effect"), column, ax)
     if dots is not None and len(dots) <= 2000:
-        ax.plot(
-            *dots.T,
-            "o",
-            color="black",
-            markeredgecolor="white",
-            markeredgewidth=0.4,
-            markersize=2.8 if len(dots) < 300 else 1.6,
-        )
+        size = 2.8 if len(dots) < 300 else 1.6
+        ax.plot(*dots.T, "o", color="black", markeredgecolor="white", markeredgewidth=0.4, markersize=size)
     return ax
 
 
@@ -83,13 +73,12 @@ def _grid_near(points: Array) -> Array:
     tree = cKDTree(np.unique(points, axis=0))
     reach = max(1.3 * np.quantile(tree.query(tree.data, 2)[0][:, 1], 0.9), (high - low).max() / 50)
     step = np.sqrt(np.prod(high - low + reach) / 6000)
-    cells = np.stack(
-        np.meshgrid(*(np.arange(a - reach / 2, b + reach / 2, step) for a, b in zip(low, high, strict=True))), -1
-    )
-    return cells.reshape(-1, 2)[tree.query(cells.reshape(-1, 2))[0] < reach]
+    sides = (np.arange(a - reach / 2, b + reach / 2, step) for a, b in zip(low, high, strict=True))
+    cells = np.stack(np.meshgrid(*sides), -1).reshape(-1, 2)
+    return cells[tree.query(cells)[0] < reach]
 
 
-def _has_polygons(frame: Any) -> bool:
+def _has_polygons(frame: pd.DataFrame) -> bool:
     return has_shapes(frame) and bool(frame.geom_type.str.contains("Polygon", na=False).any())
 
 
@@ -103,7 +92,9 @@ def _coordinates(fit: Fit, frame: pd.DataFrame) -> Sequence[str] | None:
     return own if len(own) == 2 and all(name in frame for name in own) else named_coordinates(fit, frame)
 
 
-def _draw(fit: Fit, frame: Any, coords: Any, values: Array, title: str, column: str, ax: Axes | None) -> Axes:
+def _draw(
+    fit: Fit, frame: pd.DataFrame, coords: Sequence[str] | None, values: Array, title: str, column: str, ax: Axes | None
+) -> Axes:
     known = np.isfinite(values) & (frame.geometry.notna().to_numpy() if _has_polygons(frame) else True)
     if not known.any():
         raise InputError("There is no prediction to map: every row has a missing value.")
@@ -111,9 +102,8 @@ def _draw(fit: Fit, frame: Any, coords: Any, values: Array, title: str, column: 
     colours: dict[str, Any] = {"cmap": "magma" if column == "se" else "viridis", "norm": Normalize()}
     coords = coords or (None if _has_polygons(frame) else _coordinates(fit, frame))
     if coords is None and has_shapes(frame):
-        ax = axes(
-            ax, *(("longitude", "latitude") if frame.crs and frame.crs.is_geographic else ("easting", "northing"))
-        )
+        names = ("longitude", "latitude") if frame.crs and frame.crs.is_geographic else ("easting", "northing")
+        ax = axes(ax, *names)
         means = pd.Series(values).groupby(frame.geometry.to_wkb().to_numpy()).transform("mean").to_numpy()
         colours["norm"].autoscale(means)
         paint = ScalarMappable(**colours).to_rgba(means)
@@ -129,16 +119,8 @@ def _draw(fit: Fit, frame: Any, coords: Any, values: Array, title: str, column: 
             image = means.unstack(0)
             ax.pcolormesh(image.columns, image.index, image, shading="nearest", rasterized=True, **colours)
         else:
-            ax.scatter(
-                x,
-                y,
-                np.clip(8000 / len(x), 1, 50),
-                means,
-                edgecolors="grey",
-                linewidths=0.3 * (len(x) < 1000),
-                rasterized=len(x) > 1000,
-                **colours,
-            )
+            size, edge = np.clip(8000 / len(x), 1, 50), 0.3 * (len(x) < 1000)
+            ax.scatter(x, y, size, means, edgecolors="grey", linewidths=edge, rasterized=len(x) > 1000, **colours)
         degrees = looks_geographic(coords) and np.abs(y).max() <= 90
         ax.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.1) if degrees else 1)
     ax.ticklabel_format(style="plain", useOffset=False)

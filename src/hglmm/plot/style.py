@@ -1,24 +1,27 @@
 """What the plots share."""
 
-from typing import Any
+from collections.abc import Collection
 
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from hglmm.base.arrays import Array
 from hglmm.base.errors import visible
+from hglmm.results.fit import Fit
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 CYCLE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's colours, which colour-blind readers can tell apart."""
 
 
-def literal(text: Any, most: int = 60) -> str:
+def literal(text: object, most: int = 60) -> str:
     """A user's label, which must not be taken for mathematics."""
     text = visible(" ".join(str(text).split()))
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
-def axes(ax: Axes | None, x: Any = "", y: Any = "") -> Axes:
+def axes(ax: Axes | None, x: object = "", y: object = "") -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -28,13 +31,13 @@ def axes(ax: Axes | None, x: Any = "", y: Any = "") -> Axes:
     return ax
 
 
-def ticks(labels: Any, most: int) -> tuple[list[int], list[str]]:
+def ticks(labels: Collection[object], most: int) -> tuple[list[int], list[str]]:
     """None, where there are too many to read."""
     shown = [literal(label, most) for label in labels] if len(labels) <= 30 else []
     return list(range(len(shown))), shown
 
 
-def intervals(ax: Axes, table: Any, labels: Any) -> Axes:
+def intervals(ax: Axes, table: pd.DataFrame, labels: Collection[object]) -> Axes:
     """A dot and a line for each row of `table`, from the top down."""
     places = range(len(table))
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
@@ -45,7 +48,7 @@ def intervals(ax: Axes, table: Any, labels: Any) -> Axes:
     return ax
 
 
-def band(ax: Axes, x: Any, table: Any, alpha: float) -> None:
+def band(ax: Axes, x: Array | pd.Index, table: pd.DataFrame, alpha: float) -> None:
     ax.fill_between(
         x, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0, label=f"{1 - alpha:.0%} limits"
     )
@@ -55,12 +58,12 @@ def band(ax: Axes, x: Any, table: Any, alpha: float) -> None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def response_name(fit: Any) -> str:
+def response_name(fit: Fit) -> str:
     text, success = fit.design.formula.response.text, fit.design.success
     return text if success is None else f"{text} = {success}"
 
 
-def response_label(fit: Any, kind: str) -> str:
+def response_label(fit: Fit, kind: str) -> str:
     name = response_name(fit)
     if kind == "link":
         return f"{name}, {fit.link} scale"
