@@ -4,7 +4,6 @@ import base64
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
@@ -12,7 +11,7 @@ from hglmm import plot
 from hglmm.analysis.positions import term_of_kind
 from hglmm.base.errors import InputError, visible
 from hglmm.base.version import __version__
-from hglmm.io.files import replacing, writable
+from hglmm.io.files import FilePath, replacing, writable
 from hglmm.io.svg import as_svg
 from hglmm.plot.maps import can_map
 from hglmm.reporting import words
@@ -26,31 +25,24 @@ from hglmm.terms.spatial import Spatial
 _MOST = 4
 """Of each kind of plot that a model may have many of."""
 
-Choice = tuple[str, str, Callable[..., Any]]
+Choice = tuple[str, str, Callable[..., object]]
 """A section, a caption, and what draws the plot."""
 
 
 def _choices(fit: Fit) -> Iterator[Choice]:
     design, mapped = fit.design, can_map(fit)
     for term in design.terms[:_MOST]:
-        base = getattr(term.pattern, "base", term.pattern)
-        if mapped and isinstance(base, Spatial | Nodes):
+        if mapped and isinstance(term.pattern.base, Spatial | Nodes):
             caption = f"What {term.text} adds to the covariates, on the {fit.link} scale. Lighter is higher."
             yield "Maps", caption, partial(plot.field, fit, term.label)
-            yield (
-                "Maps",
-                "How uncertain that is. Lighter is less certain.",
-                partial(plot.field, fit, term.label, column="se"),
-            )
+            caption = "How uncertain that is. Lighter is less certain."
+            yield "Maps", caption, partial(plot.field, fit, term.label, column="se")
     if mapped:
         yield "Maps", "The fitted mean at each place with data, averaged over its rows.", partial(plot.map, fit)
         yield "Maps", "Its standard error.", partial(plot.map, fit, column="se")
     if len(design.kept) > 1:
-        yield (
-            "Effects",
-            "Each is in its own covariate's units, so one that looks near zero may still matter: see the table.",
-            partial(plot.coefficients, fit),
-        )
+        caption = "Each is in its own covariate's units, so one that looks near zero may still matter: see the table."
+        yield "Effects", caption, partial(plot.coefficients, fit)
     covariates = dict.fromkeys(name for one in design.formula.fixed.factors.values() for name in one.names())
     for name in [name for name in covariates if name in design.frame][:_MOST]:
         caption = f"The mean along {name}, with other columns at their averages and latent effects at zero."
@@ -59,39 +51,27 @@ def _choices(fit: Fit) -> Iterator[Choice]:
         yield "Effects", "The fitted mean over time. Of several series, the first is shown.", partial(plot.series, fit)
     for term in design.terms[:_MOST]:
         if isinstance(term.pattern, Groups | Nodes) and not isinstance(term.pattern, Nugget):
-            yield (
-                "Effects",
-                f"The effects of {term.text}, in order of size.",
-                partial(plot.random_effects, fit, term.label),
-            )
+            caption = f"The effects of {term.text}, in order of size."
+            yield "Effects", caption, partial(plot.random_effects, fit, term.label)
     yield "Checks", "Residuals near the dashed line support the family.", partial(plot.residuals, fit, "normal")
-    yield (
-        "Checks",
-        "A funnel or a curve here suggests another family or a missing covariate.",
-        partial(plot.residuals, fit),
-    )
+    caption = "A funnel or a curve here suggests another family or a missing covariate."
+    yield "Checks", caption, partial(plot.residuals, fit)
     if term_of_kind(fit, Spatial):
-        yield (
-            "Checks",
-            "How differences grow with distance. The dots should follow the line.",
-            partial(plot.variogram, fit),
-        )
+        caption = "How differences grow with distance. The dots should follow the line."
+        yield "Checks", caption, partial(plot.variogram, fit)
     if fit.estimate.draws:
-        yield (
-            "Checks",
-            "The parameter that mixed worst. Its chains should overlap, with no trend.",
-            partial(plot.traces, fit),
-        )
+        caption = "The parameter that mixed worst. Its chains should overlap, with no trend."
+        yield "Checks", caption, partial(plot.traces, fit)
     if fit.estimator == "cloning":
         yield "Checks", "The solid line should fall as fast as the dashed one.", partial(plot.cloning, fit)
 
 
-def _image(draw: Callable[..., Any]) -> str:
+def _image(draw: Callable[..., object]) -> str:
     """As an image, and not as inline markup, so that nothing in a label can act on the page."""
     return base64.b64encode(as_svg(draw)).decode()
 
 
-def report(fit: Fit, path: Any, *, title: str | None = None, command: str | None = None) -> Path:
+def report(fit: Fit, path: FilePath, *, title: str | None = None, command: str | None = None) -> Path:
     """Write one HTML file that needs no network: the model in words, its estimates, notes, maps and checks.
 
     `command` is a command line to show as the way to reproduce it. The path is returned.
