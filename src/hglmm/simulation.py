@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InfeasibleError, InputError, choose, quoted
+from hglmm.base.kinds import PerRow, Seed, Table
 from hglmm.base.parameters import Constraints, Space
 from hglmm.design.design import check_link, prepare
 from hglmm.design.expressions import Scope
 from hglmm.design.predictors import Predictors, columns_read, right_side
 from hglmm.design.response import Outcome
 from hglmm.families import resolve
+from hglmm.families.base import Family
 from hglmm.families.likelihood import Likelihood
 from hglmm.results.effects import warn_of_weights
 from hglmm.solvers.choice import term_solvers
@@ -22,15 +25,15 @@ from hglmm.tables import table
 
 def simulate(
     formula: str,
-    data: Any,
-    family: Any = "gaussian",
+    data: Table,
+    family: str | Family | type[Family] = "gaussian",
     *,
-    params: Any,
+    params: Mapping[str, float] | ArrayLike,
     hyperparams: Mapping[str, float] | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     link: str | None = None,
-    trials: Any = None,
-    weights: Any = None,
+    trials: PerRow | None = None,
+    weights: PerRow | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """A copy of `data`, as a pandas frame, with the response and its linear predictor `link` added.
