@@ -73,8 +73,8 @@ class RowFinder:
         return np.where(self._sorted[places] == keys, self._order[places], -1)
 
 
-def complex_step(function: Callable[[Any], Any], values: Values, names: Iterable[str]) -> dict[str, Any]:
-    """The derivatives of an analytic function of `values`, exact to rounding."""
+def complex_step(function: Callable[[Any], Any], values: Values, names: Iterable[str]) -> dict[str, Array]:
+    """The derivatives of an analytic function of `values`, as Im f(v + iε) / ε: exact to rounding at a tiny ε."""
     return {name: np.imag(function({**values, name: values[name] + 1e-30j})) * 1e30 for name in names}
 
 

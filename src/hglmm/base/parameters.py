@@ -11,6 +11,14 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError, choose
 
 INF = math.inf
+_DEFAULT_REACH = 18.0
+"""The box of a log or a logit that has no `limits`: about 10⁻⁸ from an end."""
+_WIDENING = 1e3
+"""The factor of room that a search gets beyond a user's bound that lies past the default limit."""
+_ZERO_VARIANCE, _ON_LIMIT = 1e-7, 1e-6
+"""How near a limit counts as on it: for a variance's lower one, as a share of its start, and otherwise relatively."""
+Bounds = dict[str, tuple[float, float]]
+"""The lower and upper end, by name."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +32,9 @@ class Scale:
     upper: float = INF
     power: float = 1.0
 
-    def forward(self, value: Any) -> Any:
+    def forward(self, value: Array | float) -> Array:
+        """x = log(r − lower) − log(upper − r), with r = value**power. The second term needs a finite `upper`; with
+        no finite `lower`, x = r."""
         with np.errstate(divide="ignore"):
             value = np.asarray(value, float)
             raised = value if self.power == 1 else np.where(value < 0, value, np.abs(value) ** self.power)
@@ -114,7 +124,7 @@ class Parameter:
     @property
     def box(self) -> tuple[float, float]:
         if self.limits is None:
-            reach = INF if self.scale.lower == -INF else 18.0
+            reach = INF if self.scale.lower == -INF else _DEFAULT_REACH
             return float(self.scale.inverse(-reach)), float(self.scale.inverse(reach))
         unit = self.start if self.relative else 1
         return self.limits[0] * unit, self.limits[1] * unit
@@ -134,9 +144,16 @@ class Parameter:
 
 def variance_parameter(name: str, start: float = 1.0, joint: Joint | None = None) -> Parameter:
     return Parameter(
-        name, start=start, limits=(1e-12, 1e9), knee=0.05, relative=True, closed=(True, False), joint=joint,
-        is_variance=True, edges=("is estimated at zero: the data show no such variation", ""),
-    )  # fmt: skip
+        name,
+        start=start,
+        limits=(1e-12, 1e9),
+        knee=0.05,
+        relative=True,
+        closed=(True, False),
+        joint=joint,
+        is_variance=True,
+        edges=("is estimated at zero: the data show no such variation", ""),
+    )
 
 
 @dataclass(frozen=True)
@@ -154,7 +171,7 @@ class Constraints:
         bounds = {name: ends for name, ends in (self.bounds or {}).items() if name not in values}
         return replace(self, fix={**(self.fix or {}), **values}, start=start, bounds=bounds)
 
-    def checked(self, parameters: Sequence[Parameter]) -> tuple[dict[str, float], dict[str, float], dict[str, Any]]:
+    def checked(self, parameters: Sequence[Parameter]) -> tuple[dict[str, float], dict[str, float], Bounds]:
         known = {parameter.name: parameter for parameter in parameters}
 
         def entries(option: str, given: Any) -> list[tuple[Parameter, Any]]:
@@ -189,7 +206,8 @@ def _bounds(parameter: Parameter, pair: Any) -> tuple[float, float]:
 
 
 class Space:
-    """The free hyperparameters as a vector inside a box."""
+    """The h free hyperparameters as a vector x inside the box from `lower` to `upper`, all (h,). `limits`, (h, 2),
+    is the box of their natural values."""
 
     def __init__(self, parameters: Sequence[Parameter], constraints: Constraints, jointly: bool = True) -> None:
         """Unless `jointly`, parameters that constrain one another still move one by one."""
@@ -225,8 +243,8 @@ class Space:
             return low, high
         # The user's one bound lies beyond the default limit on the other side.
         if given[0] > parameter.lower:
-            return low, min(low * 1e3, (low + parameter.upper) / 2)
-        return (high + 999 * parameter.lower) / 1e3, high
+            return low, min(low * _WIDENING, (low + parameter.upper) / 2)
+        return (high + (_WIDENING - 1) * parameter.lower) / _WIDENING, high
 
     def check_joint(self, values: Values) -> None:
         """Raise InfeasibleError unless parameters that constrain one another are valid together."""
@@ -236,6 +254,7 @@ class Space:
                 raise InfeasibleError(f"the values of {names} do not make a valid covariance together")
 
     def pack(self, values: Values) -> Array:
+        """The x of these values, moved into the box."""
         natural = np.array([values[name] for name in self.names])
         inside = np.clip(natural, *self.limits.T)
         x = np.array([scale.forward(value) for scale, value in zip(self._scales, inside, strict=True)], float)
@@ -253,6 +272,7 @@ class Space:
         return np.clip(natural, *self.limits.T)
 
     def unpack(self, x: Array) -> dict[str, float]:
+        """All the values at x, the fixed ones too. Raises InfeasibleError if they are not valid together."""
         natural = self.natural(x)
         for joint, places in self._joints.items():
             natural[places] = joint.expand(x[places], self.free[places[0]].start)
@@ -262,7 +282,7 @@ class Space:
         return values
 
     def jacobian(self, x: Array, values: Values) -> Array:
-        """∂values/∂x, over the free parameters."""
+        """∂values/∂x over the free parameters, (h, h): diagonal, but for joint blocks found by complex steps."""
         jacobian = np.diag([scale.slope(values[name]) for scale, name in zip(self._scales, self.names, strict=True)])
         for joint, places in self._joints.items():
             unit = self.free[places[0]].start
@@ -275,10 +295,12 @@ class Space:
         edges = {}
         for parameter, (low, high) in zip(self.free, self.limits, strict=True):
             value = values[parameter.name]
-            slack = 1e-7 * parameter.start if parameter.is_variance else 1e-6 * min(abs(low), 1 - min(low, 0.5))
+            below = _ON_LIMIT * min(abs(low), 1 - min(low, 0.5))
+            slack = _ZERO_VARIANCE * parameter.start if parameter.is_variance else below
+            room = max(parameter.upper - high, _ON_LIMIT)
             if math.isfinite(low) and value <= low + slack:
                 edges[parameter.name] = 0
-            elif math.isfinite(high) and value >= high - 1e-6 * min(abs(high), max(parameter.upper - high, 1e-6)):
+            elif math.isfinite(high) and value >= high - _ON_LIMIT * min(abs(high), room):
                 edges[parameter.name] = 1
         return edges
 

@@ -15,8 +15,16 @@ from hglmm.likelihood.mode import Projection
 from hglmm.likelihood.predictive import Conditional
 from hglmm.solvers.base import Empty
 
+_EXACT_FIT = 1e-12
+"""Means within this share of the responses differ from them by rounding alone."""
+_BRACKET = (0.25, 4.0)
+"""The likeliest dispersion lies within these multiples of the mean deviance."""
+_ROOT_TOLERANCE = 1e-12
+"""As a share of the bracket's lower end, so that units do not matter."""
+
 
 def fit_glm(start: Start, constraints: Constraints) -> "GlmEstimate":
+    """The dispersion is Σ r² / (n − p) over Pearson's residuals r, but `llf` is taken at the likeliest one."""
     problem, space = start.problem, Space(start.parameters, constraints)
     likelihood = problem.likelihood
     try:
@@ -30,7 +38,7 @@ def fit_glm(start: Start, constraints: Constraints) -> "GlmEstimate":
         dispersion = max(pearson / (len(problem.rows) - len(problem.basis)), 1e-200)
         limits = space.bounds.get(name, (0, np.inf))
         values[name] = float(np.clip(dispersion**likelihood.family.dispersion_power, *limits))
-        if np.allclose(likelihood.mean(point.eta, values), likelihood.rows.proportion, rtol=1e-12, atol=0):
+        if np.allclose(likelihood.mean(point.eta, values), likelihood.rows.proportion, rtol=_EXACT_FIT, atol=0):
             notes.append("The model fits the data exactly, so its standard errors and likelihood mean nothing.")
             best = values
         elif likelihood.family.has_likelihood:
@@ -41,15 +49,15 @@ def fit_glm(start: Start, constraints: Constraints) -> "GlmEstimate":
 
 
 def _likeliest(likelihood: Likelihood, eta: Array, name: str, values: Values) -> float:
-    """The maximum likelihood value of the dispersion parameter, by bisection about the mean deviance."""
+    """The maximum likelihood value of the dispersion parameter, as a root of its score near the mean deviance."""
     deviance = max(likelihood.unit_deviances(eta, values).mean(), 1e-200)
-    low, high = deviance**likelihood.family.dispersion_power * np.array([0.25, 4.0])
+    low, high = deviance**likelihood.family.dispersion_power * np.array(_BRACKET)
     from scipy.optimize import brentq
 
     def slope(value: float) -> float:
         return float(likelihood.parameter_derivatives(eta, {name: value})[name][0].sum())
 
-    return brentq(slope, low, high, xtol=1e-12 * low) if slope(low) > 0 > slope(high) else 4 * low
+    return brentq(slope, low, high, xtol=_ROOT_TOLERANCE * low) if slope(low) > 0 > slope(high) else low / _BRACKET[0]
 
 
 class GlmEstimate(Estimate):
@@ -69,6 +77,7 @@ class GlmEstimate(Estimate):
 
     @property
     def covariance(self) -> Array:
+        """(XᵀWX + ridge)⁻¹ at the expected information W, (p, p)."""
         assert self.conditional.projection
         return self.conditional.projection.covariance
 
@@ -86,6 +95,7 @@ class GlmEstimate(Estimate):
         )
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        """Wald limits, with the relative error √(2/ν) of a χ² on ν degrees of freedom."""
         values, relative = self.record.values, np.sqrt(2 / self.degrees_of_freedom)
         return {
             item.name: wald_limits(item, values[item.name], values[item.name] * relative, alpha)

@@ -36,10 +36,32 @@ from hglmm.solvers.base import Solver
 
 NOISE = "residual.variance"
 _MAX_ROUNDS = 150
+"""The rounds converge only linearly, and more slowly when damped."""
 _TOLERANCE = 1e-6
+"""The largest change in η, in the likelihood's unit, at which the rounds have settled."""
+_INNER_TOLERANCE = 1e-8
+"""The gain that each linear model's search may leave; small, so that its error does not keep η moving."""
+_EARLY_ROUNDS = 3
+"""The rounds that the pseudo-data need to take shape. Then further starts are tried again, and later a limit is
+believed."""
+_PARAMETER_SLACK = 10
+"""How many times less exactly than η the family's parameter must settle, since it comes from a search."""
+_CYCLE_ROUNDS, _CYCLE_GAP = 8, 0.02
+"""A return to one of so many last values of η, within this share of the step, is a cycle."""
+_SWING, _LEAST_DAMPING = 0.5, 0.0625
+"""A step that undoes this share of the last halves the damping, down to a floor that still makes progress."""
+_LONGEST_STEP = 3
+"""In units of η: a linearization does not hold farther."""
+_RUNAWAY, _RUNAWAY_AFTER = 1e3, 10
+"""A change in η this large, after so many rounds, will not come back."""
+_LOG_REACH, _BISECTIONS = 25, 45
+"""How far the log of a family's parameter is sought either way, and the halvings that find it to 10⁻¹²."""
+_SINGULAR, _STAND_IN_NOISE = 1e-11, 1e-8
+"""Shares of the typical variance: the one at which Σ is tested for rank, and what stands in for no residual noise."""
 
 
 def _linear(problem: Problem, response: Array, weights: Array, rows: Rows) -> Problem:
+    """The gaussian model of pseudo-data `response` (n,), whose noise has the variance `NOISE` / `weights`."""
     if not (np.isfinite(response).all() and np.isfinite(weights).all() and (weights > 0).all()):
         raise InfeasibleError("the pseudo-data are not finite")
     return replace(
@@ -54,7 +76,8 @@ class LinearizedEstimate(Estimate):
 
     @classmethod
     @abstractmethod
-    def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem: ...
+    def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
+        """The linear mixed model of the pseudo-data about `eta`, (n,)."""
 
     @cached_property
     def inner(self) -> MaximumEstimate:
@@ -96,6 +119,7 @@ class PqlEstimate(LinearizedEstimate):
 
     @classmethod
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
+        """The response η + (y − μ)/μ′ with the weights μ′² / var(y), where μ′ = ∂μ/∂η."""
         likelihood = problem.likelihood
         response = eta + likelihood.working_residuals(eta, values)
         return _linear(problem, response, likelihood.information(eta, values), problem.rows)
@@ -117,6 +141,7 @@ class _Rescaled(Conditional):
 
 
 def _deviations(likelihood: Likelihood, eta: Array, values: Values) -> Array:
+    """s = √var(y) / μ′, (n,)."""
     return np.sqrt(likelihood.variance(eta, values)) / likelihood.mean_slope(eta, values)
 
 
@@ -125,6 +150,7 @@ class QuasiEstimate(LinearizedEstimate):
 
     @classmethod
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
+        """The response (η − offset + (y − μ)/μ′) / s on the design X / s, with unit weights."""
         rows, scales = problem.rows, _deviations(problem.likelihood, eta, values)
         response = (eta - rows.offset + problem.likelihood.working_residuals(eta, values)) / scales
         rows = replace(rows, matrix=rows.matrix / scales[:, None], offset=np.zeros(len(rows)))
@@ -151,8 +177,9 @@ def _rescaled(problem: Problem, eta: Array, values: Values, item: Parameter, sha
         return float(np.log(problem.likelihood.variance(eta, {**values, item.name: np.exp(log_value)})).mean())
 
     here = np.log(values[item.name])
-    low, high, target, rising = here - 25, here + 25, level(here) + np.log(share), level(here + 1) > level(here - 1)
-    for _ in range(45):
+    low, high = here - _LOG_REACH, here + _LOG_REACH
+    target, rising = level(here) + np.log(share), level(here + 1) > level(here - 1)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if (level(middle) < target) == rising else (low, middle)
     return float(np.exp(middle))
@@ -170,7 +197,9 @@ class _Rounds:
     def fit(self, linear: Problem, space: Space, values: Values) -> None:
         guess = Guess(self.start.guess.beta, linear.likelihood.rows.y)
         objective = Objective(Laplace(linear, self.solver, self.method, guess), space)
-        outcome = optimum(objective, values, explore=len(self.history) in (0, 3), tolerance=1e-8)
+        outcome = optimum(
+            objective, values, explore=len(self.history) in (0, _EARLY_ROUNDS), tolerance=_INNER_TOLERANCE
+        )
         self.mode, self.sound = objective.at(outcome.x).mode, outcome.converged
         self.evaluations += objective.approximation.evaluations
 
@@ -183,17 +212,19 @@ class _Rounds:
         if max(size, other_change) < _TOLERANCE:
             self.alarms = [] if self.sound else ["The last linear mixed model did not converge."]
             return True
-        cycling = any(np.abs(eta - earlier).max() < 0.02 * size * unit for earlier in self.history[-8:-1])
-        swinging = step @ self.step < -0.5 * (self.step @ self.step)
-        if len(self.history) == _MAX_ROUNDS or (size > 1e3 and len(self.history) > 10):
+        recent = self.history[-_CYCLE_ROUNDS:-1]
+        cycling = any(np.abs(eta - earlier).max() < _CYCLE_GAP * size * unit for earlier in recent)
+        swinging = step @ self.step < -_SWING * (self.step @ self.step)
+        if len(self.history) == _MAX_ROUNDS or (size > _RUNAWAY and len(self.history) > _RUNAWAY_AFTER):
             how = "cycled among a few estimates" if cycling else f"still moved η by {size:.2g}"
             self.alarms = [
                 f"The iteration did not converge: after {len(self.history)} rounds it {how}. Try Model.fit()."
             ]
             return True
-        self.damping = max(self.damping / 2, 1 / 16) if swinging or (cycling and step @ self.step < 0) else self.damping
+        if swinging or (cycling and step @ self.step < 0):
+            self.damping = max(self.damping / 2, _LEAST_DAMPING)
         self.history.append(eta)
-        self.about, self.step = self.about + min(self.damping, 3 / size if size else 1) * step, step
+        self.about, self.step = self.about + min(self.damping, _LONGEST_STEP / size if size else 1) * step, step
         return False
 
     def record(self, space: Space, values: dict[str, float], eta: Array, hidden: tuple[str, ...] = ()) -> Record:
@@ -201,9 +232,19 @@ class _Rounds:
         notes = [*self.solver.notes, *space.edge_notes(values), *self.alarms]
         notes += ["The iteration swung to and fro, so its steps were damped."] * (self.damping < 1)
         return Record(
-            self.method.name, values, shown, space.names, self.mode.point.beta, eta, None, not self.alarms, notes,
-            self.alarms, space.bounds, self.evaluations,
-        )  # fmt: skip
+            self.method.name,
+            values,
+            shown,
+            space.names,
+            self.mode.point.beta,
+            eta,
+            None,
+            not self.alarms,
+            notes,
+            self.alarms,
+            space.bounds,
+            self.evaluations,
+        )
 
 
 def _check_family(family: Family, estimator: str) -> None:
@@ -223,11 +264,9 @@ def _inner_space(space: Space, terms: tuple[Parameter, ...], noise: Parameter) -
 def fit_pql(
     start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None = None
 ) -> PqlEstimate:
-    problem, space, rounds = (
-        start.problem,
-        Space(start.parameters, constraints),
-        _Rounds(start, solver, method, progress),
-    )
+    """Linearize about η, fit that linear mixed model, and move η to its mode, until η settles."""
+    problem, space = start.problem, Space(start.parameters, constraints)
+    rounds = _Rounds(start, solver, method, progress)
     _check_family(problem.likelihood.family, "fit_pql")
     terms, values = _of_terms(problem, start.parameters), dict(space.start)
     own = next((item for item in space.free if item not in terms), None)
@@ -235,7 +274,7 @@ def fit_pql(
     with blas_threads(solver.parallel), np.errstate(all="ignore"):
         while True:
             # The family's parameter is moved until the pseudo-data's residual variance is 1, or it meets a limit.
-            held = own is None or (own.name in space.at_edge(values) and len(rounds.history) > 3)
+            held = own is None or (own.name in space.at_edge(values) and len(rounds.history) > _EARLY_ROUNDS)
             inner = _inner_space(space, terms, replace(noise, name=NOISE, fixed=1.0 if held else None))
             rounds.fit(PqlEstimate.linearize(problem, rounds.about, values), inner, values | {NOISE: 1.0})
             found, before = rounds.mode.values, values
@@ -243,7 +282,8 @@ def fit_pql(
             if own and not held:
                 moved = _rescaled(problem, rounds.about, values, own, found[NOISE])
                 values[own.name] = float(np.clip(moved, *space.limits[space.names.index(own.name)]))
-            if rounds.settled(rounds.mode.point.eta, abs(values[own.name] / before[own.name] - 1) / 10 if own else 0):
+            change = abs(values[own.name] / before[own.name] - 1) / _PARAMETER_SLACK if own else 0
+            if rounds.settled(rounds.mode.point.eta, change):
                 break
     arrays = {"about": rounds.about, "noise": np.ones(())}
     return PqlEstimate(problem, solver, rounds.record(space, values, rounds.mode.point.eta), start.parameters, arrays)
@@ -252,6 +292,7 @@ def fit_pql(
 def fit_quasi(
     start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None = None
 ) -> QuasiEstimate:
+    """Linearize about offset + Xβ, and fit that linear model with no residual noise, until Xβ settles."""
     problem, rounds = start.problem, _Rounds(start, solver, method, progress)
     family, own = problem.likelihood.family, problem.likelihood.parameters
     _check_family(family, "fit_quasi")
@@ -269,12 +310,12 @@ def fit_quasi(
         terms = first_look(Problem.orthonormal(linear.likelihood, linear.terms, linear.rows)).parameters[:-1]
         space = Space([*terms, *own], constraints)
         values, typical = dict(space.start), problem.typical_variance(space.start)
-        if is_singular(problem, solver.at(values), 1e-11 * typical):
+        if is_singular(problem, solver.at(values), _SINGULAR * typical):
             raise InputError(
                 "fit_quasi needs a covariance of full rank, and this one is singular, as when rows share a location "
                 "or a group. Add nugget() to the formula."
             )
-        noise = replace(linear.likelihood.parameters[0], fixed=1e-8 * typical)
+        noise = replace(linear.likelihood.parameters[0], fixed=_STAND_IN_NOISE * typical)
         inner = _inner_space(space, terms, noise)
         while True:
             rounds.fit(QuasiEstimate.linearize(problem, rounds.about, values), inner, values | inner.fixed)

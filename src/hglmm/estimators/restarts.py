@@ -27,12 +27,25 @@ _RUGGED_ROUNDS = 3
 """A rugged likelihood is explored again around each better maximum, up to so many times."""
 _VAGUE = (0.55, 0.4)
 """The standard error in the search's coordinates that makes an estimate doubtful: alone, and among joint ones."""
+_COEFFICIENTS_PER_COST = 40
+"""So many coefficients double the time of an evaluation, since each needs a solve."""
+_QUIET, _WEAK, _LEADING, _STRONG = 0.01, 0.1, 2, 10
+"""Further shares of a starting variance: for noise that a term replaces, for all terms at once, for one source that
+takes nearly all, and for one that dominates."""
+_MOST_TAKEN = 5
+"""In starting variances, the most that a term keeps of its own, and takes of the noise: a wild fit is no guide."""
+_NEARBY = (0.6, 0.8, 1.25, 1.6)
+"""Multiples of a rugged range, whose maxima lie close together."""
+_CORRELATIONS, _CANCELLING = (-0.995, -0.9, 0.9, 0.995), -0.9
+"""Strong values for one part of a series, and the multiple of them at which the other part all but cancels it."""
+_STRIPE_ANGLES, _STRIPE_RATIO = 8, 0.1
+"""Stripes are seen only from near their own direction, so several are tried, at a strong anisotropy."""
 
 
 def optimum(objective: Objective, start: Values, explore: bool = True, tolerance: float | None = None) -> Outcome:
     """Search from `start`, then from further starts if the likelihood may have another maximum."""
     problem, space = objective.approximation.problem, objective.space
-    cost = objective.approximation.solver.cost * (1 + len(problem.basis) / 40)
+    cost = objective.approximation.solver.cost * (1 + len(problem.basis) / _COEFFICIENTS_PER_COST)
     cheap, tolerance = cost < _CHEAP, tolerance or _TOLERANCES[cost >= QUICK]
     if not len(x := objective.place(start)):
         return Outcome(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
@@ -63,6 +76,7 @@ class Restarts:
         self.sources = [item for item in space.free if item.relative and not item.joint]
 
     def _at(self, item: Parameter, share: float) -> float:
+        """The value at which `item` gives `share` times the variance that it gave at the start."""
         return self.space.start[item.name] * share**item.power
 
     def forms(self, start: Values) -> Iterator[Values]:
@@ -81,15 +95,15 @@ class Restarts:
         extra zeros. That often gives a second maximum, with no sign of it at the first."""
         likelihood, start, free = self.problem.likelihood, self.space.start, self.space.names
         own = [item for item in likelihood.parameters if item.name in free and (item.relative or item.others)]
-        quiet = {item.name: self._at(item, 0.01) if item.relative else min(item.others) for item in own}
+        quiet = {item.name: self._at(item, _QUIET) if item.relative else min(item.others) for item in own}
         # At the start, the noise has as much variance as all the terms together.
         noise = [(self.found[one.name] / start[one.name]) ** one.power if one.relative else 1 for one in own]
         for term in self.problem.terms if own and not likelihood.is_quadratic else ():
             name = term.parameters[0].name
             short = {item.name: item.others[0] for item in term.parameters if item.is_range and item.name in free}
             if name in free and (isinstance(term.pattern, Nugget) or (short and self.cheap)):
-                taken = min(sum(noise), 5) * len(self.problem.terms) * start[name]
-                yield self.found | quiet | short | {name: min(self.found[name], 5 * start[name]) + taken}
+                taken = min(sum(noise), _MOST_TAKEN) * len(self.problem.terms) * start[name]
+                yield self.found | quiet | short | {name: min(self.found[name], _MOST_TAKEN * start[name]) + taken}
 
     def _is_doubtful(self) -> bool:
         # Variances alone rarely have a second maximum, so their being vague is no cause for doubt.
@@ -100,14 +114,15 @@ class Restarts:
         return vague or not self.best.converged or bool(self.edges) or self.problem.floored
 
     def others(self) -> Iterator[Values]:
+        """Starts with parameters off their limits, then with each one's other values, then the bold ones."""
         space, doubtful = self.space, self._is_doubtful()
         if self.cheap and (not self.best.converged or (self.edges and len(space.free) > 1)):
             yield self.revived
-            yield space.start | {item.name: self._at(item, 0.1) for item in space.free if item.is_variance}
+            yield space.start | {item.name: self._at(item, _WEAK) for item in space.free if item.is_variance}
         for item in space.free:
             if item.others and (item.rugged or doubtful):
                 base = space.start if self.cheap and not item.rugged else self.revived
-                near = self.found[item.name] * np.array([0.6, 0.8, 1.25, 1.6] * (item.rugged and item.is_range))
+                near = self.found[item.name] * np.array(_NEARBY * (item.rugged and item.is_range))
                 yield from ({**base, item.name: other} for other in (*item.others, *near))
         if self.cheap and doubtful:
             yield from ({**self.revived, **change} for change in self._bold_changes())
@@ -121,13 +136,14 @@ class Restarts:
             return {one.name: self._at(one, share if one is leader else _FAINT) for one in sources}
 
         for leader in sources if len(sources) > 1 else ():
-            yield shared(leader, 2)
+            yield shared(leader, _LEADING)
         if sources:
-            yield shared(sources[0], 10)
+            yield shared(sources[0], _STRONG)
             if shortest := {item.name: min(item.others) for item in free if item.is_range}:
-                yield shared(sources[0], 2) | shortest
+                yield shared(sources[0], _LEADING) | shortest
         for first, second in combinations([item for item in free if item.joint and item.others], 2):
-            yield from ({first.name: value, second.name: -0.9 * value} for value in (-0.995, -0.9, 0.9, 0.995))
+            yield from ({first.name: value, second.name: _CANCELLING * value} for value in _CORRELATIONS)
         for angle, ratio in pairwise(free):
             if angle.period and ratio.edges[0]:
-                yield from ({angle.name: turn, ratio.name: 0.1} for turn in np.arange(8) * angle.period / 8)
+                turns = np.arange(_STRIPE_ANGLES) * angle.period / _STRIPE_ANGLES
+                yield from ({angle.name: turn, ratio.name: _STRIPE_RATIO} for turn in turns)

@@ -13,6 +13,24 @@ from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Empty
 
 _RIDGE = 1e-8
+"""The prior precision that gives a diverging coefficient a mode, where its rows' likelihood is all but 1."""
+_NO_NOISE = 1e-6
+"""The variance that a discrete family's parameters explain at first, so that all of the excess shows."""
+_PROBE = 1e-11
+"""A ridge, as a share of the total information, that stops divergence and is felt by nothing else."""
+_LEAST_SCATTER = 1e-20
+"""As a share of the target's variance, so that an exact fit still has a scale."""
+_LEAST_EXCESS, _HIGHEST_FLOOR, _MOST_EXCESS = 0.3, 0.6, 5
+"""A starting variance is at least this share of a row's noise 1/W, or the second number if that is less, and at most
+the third: the likelihood is flat in a variance near zero, and Laplace is poor at a huge one."""
+_SETTLED = 1e-3
+"""A row with a score and a curvature under this is fitted perfectly."""
+_PROBE_MULTIPLE = 300
+"""A direction whose curvature is under so many probes is held by the probe alone."""
+_UNSEEN = 1e-12
+"""The mean square, over rows, under which the unsettled ones do not move along a direction."""
+_INVOLVED = 1e-6
+"""A coefficient with less than this share in the diverging directions has it from rounding."""
 
 
 @dataclass(frozen=True)
@@ -31,15 +49,15 @@ def fixed_mode(problem: Problem, values: Values, guess: Guess) -> Mode:
 
 
 def first_look(problem: Problem) -> Start:
+    """Fit the fixed part, and share the variance that it leaves between the family's own noise and the terms."""
     likelihood, rows = problem.likelihood, problem.rows
     family = likelihood.family
     names = [parameter.name for parameter in likelihood.parameters]
     t = likelihood.link.to_scale(family.scale_link, likelihood.first_eta)[0]
     scatter = _scatter(rows.matrix, t - rows.offset * (likelihood.link.name == family.scale))
-    values = dict(zip(names, family.starts(likelihood.rows, 1e-6 if family.discrete else scatter), strict=True))
-    level = likelihood.link(np.mean(likelihood.link.mean(likelihood.first_eta), keepdims=True))
-    guess = Guess((level - rows.offset) @ rows.matrix / len(rows), likelihood.first_eta)
-    probe = 1e-11 * likelihood.information(guess.eta, values).sum() * family.discrete
+    values = dict(zip(names, family.starts(likelihood.rows, _NO_NOISE if family.discrete else scatter), strict=True))
+    guess = Guess((likelihood.level - rows.offset) @ rows.matrix / len(rows), likelihood.first_eta)
+    probe = _PROBE * likelihood.information(guess.eta, values).sum() * family.discrete
     try:
         mode = fixed_mode(replace(problem, ridge=problem.ridge + probe), values, guess)
     except InfeasibleError as error:
@@ -72,18 +90,23 @@ def _calibrated(parameter: Parameter, share: float, family: Mapping[str, float])
 
 
 def _scatter(matrix: Array, target: Array) -> float:
-    """The variance of `target` about its least squares fit."""
+    """The variance of `target` (n,) about its least squares fit on `matrix` (n, p): ‖residuals‖² / (n − p)."""
     residuals = target - matrix @ np.linalg.lstsq(matrix, target)[0]
-    return max(float(residuals @ residuals) / max(len(target) - matrix.shape[1], 1), 1e-20 * target.var(), 1e-200)
+    return max(
+        float(residuals @ residuals) / max(len(target) - matrix.shape[1], 1), _LEAST_SCATTER * target.var(), 1e-200
+    )
 
 
 def _excess(problem: Problem, eta: Array, values: Values) -> float:
-    """A moment estimate of the variance in η that the family's own noise leaves unexplained."""
+    """A moment estimate of the variance in η that the family's own noise leaves unexplained.
+
+    It is log(1 + Σ W(r² − 1) / Σ W²) within limits, with r Pearson's residuals and W the working weights.
+    """
     likelihood = problem.likelihood
     weights = likelihood.information(eta, values)
     excess = weights @ (likelihood.pearson_residuals(eta, values) ** 2 - 1) / max(weights @ weights, 1e-300)
-    floor = min(0.3 / max(weights.mean(), 1e-300), 0.6)
-    return float(np.clip(np.log1p(max(excess, 0)), floor, 5))
+    floor = min(_LEAST_EXCESS / max(weights.mean(), 1e-300), _HIGHEST_FLOOR)
+    return float(np.clip(np.log1p(max(excess, 0)), floor, _MOST_EXCESS))
 
 
 def _hold_diverging(problem: Problem, mode: Mode, probe: float) -> tuple[Problem, Guess, Array]:
@@ -93,17 +116,17 @@ def _hold_diverging(problem: Problem, mode: Mode, probe: float) -> tuple[Problem
     """
     matrix, (score, curvature, _) = problem.rows.matrix, mode.slopes
     roots, vectors = np.linalg.eigh(matrix.T @ (curvature[:, None] * matrix))
-    settled = (np.abs(score) < 1e-3) & (np.abs(curvature) < 1e-3)
-    count = int((roots < 300 * probe).sum()) if settled.any() else 0
+    settled = (np.abs(score) < _SETTLED) & (np.abs(curvature) < _SETTLED)
+    count = int((roots < _PROBE_MULTIPLE * probe).sum()) if settled.any() else 0
     if not count:
         return problem, Guess(mode.point.beta, mode.point.eta), np.zeros(len(roots), bool)
     spans, others = np.linalg.eigh(matrix[~settled].T @ matrix[~settled])
-    if blind := int((spans < 1e-12 * len(matrix)).sum()):
+    if blind := int((spans < _UNSEEN * len(matrix)).sum()):
         count, vectors = blind, others
     turned, basis = matrix @ vectors, problem.basis @ vectors
     if blind:
         turned[~settled, :count] = 0
-    diverging = np.linalg.norm(basis[:, :count], axis=1) > 1e-6 * np.linalg.norm(basis, axis=1)
+    diverging = np.linalg.norm(basis[:, :count], axis=1) > _INVOLVED * np.linalg.norm(basis, axis=1)
     basis[~diverging, :count] = 0
     ridge = _RIDGE * (np.arange(len(roots)) < count)
     held = replace(problem, rows=replace(problem.rows, matrix=turned), basis=basis, ridge=ridge)

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import special
@@ -12,10 +13,25 @@ from scipy import special
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Parameter
-from hglmm.families.links import LINKS, Link, Slopes
+from hglmm.families.links import LINKS, MAX_EXPONENT, Link, Slopes
 
 Fault = tuple[Array, str]
 """Rows that a family cannot take, and the end of a sentence that says why and what to do."""
+_STEP_IN_T, _STEP_IN_PARAMETER = 0.02, 3e-3
+"""Steps for differences, the second on a parameter's own scale. High-order formulas let them stay clear of rounding."""
+_SATURATED_REACH, _BISECTIONS = 40, 45
+"""How far in t a density's peak is sought either way, and the halvings that find it to about 10⁻¹²."""
+POSITIVE_SHARE = 0.1
+"""The share of the mean size of the responses that stands in at first for one that must be positive and is not."""
+
+
+class Distribution(Protocol):
+    """The part of a frozen scipy.stats distribution that a response needs."""
+
+    def cdf(self, y: Array, /) -> Array: ...
+    def sf(self, y: Array, /) -> Array: ...
+    def ppf(self, probability: Array | float, /) -> Array: ...
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -49,19 +65,23 @@ class Response:
 
     @cached_property
     def poisson_constant(self) -> Array:
+        """y log y − y − log y!, the Poisson log density at μ = y."""
         return self.y * self.log_y - self.y - special.gammaln(self.y + 1)
 
     @cached_property
     def log_choose(self) -> Array:
+        """The log of the binomial coefficient of `trials` and `y`."""
         return -np.log1p(self.trials) - special.betaln(self.y + 1, self.trials - self.y + 1)
 
 
 class Family(ABC):
     """A response distribution, written in t = scale(μ), where `scale` is "log", "logit" or "identity".
 
-    A subclass needs `name`, `log_density` and `variance`. Derivatives default to finite differences, and are
-    worth writing for speed. `distribution` is needed for simulation, quantile residuals and new observations.
-    Every method gets the values of `parameters` after its other arguments, in order.
+    A subclass needs `name`, `log_density` and `variance`. Derivatives default to finite differences, and are worth
+    writing for speed. `distribution` is needed for simulation, quantile residuals and new observations. Every method
+    gets the values of `parameters` after its other arguments, in order.
+
+    Arrays have an entry for each row, (n,); or t is (n, k), against `rows.as_column()`.
     """
 
     name: ClassVar[str]
@@ -97,8 +117,8 @@ class Family(ABC):
     def mean(self, t: Array, *values: float) -> Array:
         return self.scale_link.mean(t)
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
-        """An object with the `cdf`, `sf`, `ppf` and `rvs` of a frozen scipy.stats distribution."""
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
+        """Of each row's response."""
         raise UnavailableError(f"The {self.name} family has no distribution to draw from or to take quantiles of.")
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
@@ -114,7 +134,7 @@ class Family(ABC):
 
         slopes = []
         for place, (parameter, value) in enumerate(zip(self.parameters, values, strict=True)):
-            h = 3e-3 * parameter.scale.slope(value)
+            h = _STEP_IN_PARAMETER * parameter.scale.slope(value)
             first, second, third = (
                 8 * (moved(place, h) - moved(place, -h)) - moved(place, 2 * h) + moved(place, -2 * h)
             ) / (12 * h)
@@ -130,7 +150,8 @@ class Family(ABC):
         if self.scale == "logit":
             return (rows.y + 0.5) / (rows.trials + 1)
         if self.scale == "log":
-            return np.maximum(rows.y, 0) + (0.5 if self.discrete else 0.1 * np.abs(rows.y).mean() * (rows.y <= 0))
+            lift = 0.5 if self.discrete else POSITIVE_SHARE * np.abs(rows.y).mean() * (rows.y <= 0)
+            return np.maximum(rows.y, 0) + lift
         return rows.y
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
@@ -143,18 +164,18 @@ class Family(ABC):
             return rows.y
         if self.exponential:
             with np.errstate(divide="ignore"):
-                return np.clip(self.scale_link(rows.proportion), -300, 300)
+                return np.clip(self.scale_link(rows.proportion), -MAX_EXPONENT, MAX_EXPONENT)
         centre = self.scale_link(self.first_mean(rows))
-        reach = 40 * (np.ptp(rows.y) if self.scale == "identity" else 1.0)
+        reach = _SATURATED_REACH * (np.ptp(rows.y) if self.scale == "identity" else 1.0)
         low, high = centre - reach, centre + reach
-        for _ in range(45):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             rising = self.derivatives(rows, middle, *values)[0] > 0
             low, high = np.where(rising, middle, low), np.where(rising, high, middle)
         return (low + high) / 2
 
 
-def _differences(function: Callable[[Array], Array], t: Array, h: float = 0.02) -> Slopes:
+def _differences(function: Callable[[Array], Array], t: Array, h: float = _STEP_IN_T) -> Slopes:
     """Three derivatives from seven points."""
     up, down = ([function(t + sign * k * h) for k in (1, 2, 3)] for sign in (1, -1))
     odd = [a - b for a, b in zip(up, down, strict=True)]
@@ -167,7 +188,7 @@ def _differences(function: Callable[[Array], Array], t: Array, h: float = 0.02) 
     )
 
 
-def stats() -> Any:
+def stats() -> ModuleType:
     """scipy.stats, which takes longer to import than a small fit does to run."""
     import scipy.stats
 

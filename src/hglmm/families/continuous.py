@@ -1,18 +1,21 @@
 """Families for measurements and proportions."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
-from hglmm.families.base import Family, Fault, Response, stats
-from hglmm.families.links import Logit, Slopes, bounded_exp, chain
+from hglmm.families.base import Distribution, Family, Fault, Response, stats
+from hglmm.families.links import MAX_EXPONENT, Logit, Slopes, bounded_exp, chain
 from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest_slope
 
 _NO_NOISE = "is at its limit: the latent terms explain all of the variation"
+_BETA_REACH = 200
+"""The |t| up to which the beta's derivatives, which hold the inverse cube of a shape, fit a float."""
+_NEAREST_END, _LEAST_PRECISION = 0.02, 0.5
+"""A first mean keeps this share of the median's distance from each end, and a first precision is at least this."""
 
 
 def _concentration(name: str) -> Parameter:
@@ -20,6 +23,8 @@ def _concentration(name: str) -> Parameter:
 
 
 class Gaussian(Family):
+    """ℓ = ½ log(k / 2π) − ½ k(y − t)², with k = weight / variance."""
+
     name, scale, label = "gaussian", "identity", "residual"
     links = ("identity", "log", "inverse", "sqrt")
     parameters = (Parameter("variance", limits=(1e-10, 1e6), knee=0.05, relative=True, edges=(_NO_NOISE, "")),)
@@ -41,7 +46,7 @@ class Gaussian(Family):
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return values[0] / rows.weights + np.zeros_like(t)
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return stats().norm(t, np.sqrt(self.variance(rows, t, *values)))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
@@ -67,13 +72,16 @@ class _Positive(Family):
 
 
 class Gamma(_Positive):
+    """ℓ = ½ log(k / 2π) − stirling_rest(k) − log y + k(log r − r + 1), with k = shape·weight and r = y/μ."""
+
     name, exponential = "gamma", True
     links = ("log", "inverse", "identity", "sqrt", "inverse_squared")
 
     @staticmethod
     def _closeness(rows: Response, t: Array) -> Array:
+        """log r − r + 1, which is 0 at μ = y."""
         gap = rows.log_y - t
-        return gap - np.expm1(np.minimum(gap, 300))
+        return gap - np.expm1(np.minimum(gap, MAX_EXPONENT))
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
         shape = values[0] * rows.weights
@@ -90,12 +98,14 @@ class Gamma(_Positive):
         own = self._closeness(rows, t) - stirling_rest_slope(values[0] * rows.weights)
         return [(0.5 / values[0] + rows.weights * own, first, second)]
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         shape = values[0] * rows.weights
         return stats().gamma(shape, scale=bounded_exp(t) / shape)
 
 
 class InverseGaussian(_Positive):
+    """ℓ = ½ log(λ / 2πy³) − λ(y/μ − 1)² / 2y, with λ = shape·weight."""
+
     name, exponential, variance_power = "inverse_gaussian", True, 3
     links = ("log", "inverse_squared", "inverse", "identity", "sqrt")
 
@@ -117,7 +127,7 @@ class InverseGaussian(_Positive):
         misfit, (first, second, _) = self._misfit(rows, t)
         return [(0.5 / values[0] - misfit, -first, -second)]
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         mean = bounded_exp(t)
         shape = mean**3 / self.variance(rows, t, *values)
         return stats().invgauss(mean / shape, scale=shape)
@@ -131,7 +141,8 @@ class ScaledInverseGaussian(InverseGaussian):
 
     @staticmethod
     def _misfit(rows: Response, t: Array) -> tuple[Array, Slopes]:
-        gap = np.clip(t - rows.log_y, -300, 300)
+        """weight·(cosh(t − log y) − 1), and its derivatives."""
+        gap = np.clip(t - rows.log_y, -MAX_EXPONENT, MAX_EXPONENT)
         odd = rows.weights * np.sinh(gap)
         return 2 * rows.weights * np.sinh(gap / 2) ** 2, (odd, rows.weights * np.cosh(gap), odd)
 
@@ -144,6 +155,11 @@ class ScaledInverseGaussian(InverseGaussian):
 
 
 class Beta(Family):
+    """ℓ = (a − 1) log y + (b − 1) log(1 − y) − log B(a, b), with a = μφ, b = (1 − μ)φ and φ the precision.
+
+    It is computed through Stirling's formula, so that a huge φ loses no digits.
+    """
+
     name, scale = "beta", "logit"
     links = ("logit", "probit", "cloglog")
     parameters = (_concentration("precision"),)
@@ -151,7 +167,8 @@ class Beta(Family):
 
     @staticmethod
     def _shapes(t: Array, precision: float) -> tuple[Array, Array, Array]:
-        t = np.clip(t, -200, 200)
+        """t, held within reach, and the shapes a and b there."""
+        t = np.clip(t, -_BETA_REACH, _BETA_REACH)
         return t, precision * special.expit(t), precision * special.expit(-t)
 
     @staticmethod
@@ -190,7 +207,7 @@ class Beta(Family):
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return Logit().slopes(t)[0] / (1 + values[0])
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return stats().beta(*self._shapes(t, values[0])[1:])
 
     def faults(self, rows: Response) -> Iterator[Fault]:
@@ -203,8 +220,8 @@ class Beta(Family):
     def first_mean(self, rows: Response) -> Array:
         # A response very near an end says little about how near the mean is.
         middle = np.median(rows.y)
-        return np.clip(rows.y, 0.02 * middle, 1 - 0.02 * (1 - middle))
+        return np.clip(rows.y, _NEAREST_END * middle, 1 - _NEAREST_END * (1 - middle))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         mean = self.first_mean(rows)
-        return (max(1 / (noise * np.mean(mean * (1 - mean))), 0.5),)
+        return (max(1 / (noise * np.mean(mean * (1 - mean))), _LEAST_PRECISION),)

@@ -1,19 +1,20 @@
 """Families for counts and for successes out of trials."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
-from hglmm.families.base import Family, Fault, Response, stats
-from hglmm.families.links import Logit, Slopes, bounded_exp
+from hglmm.families.base import Distribution, Family, Fault, Response, stats
+from hglmm.families.links import MAX_EXPONENT, Logit, Slopes, bounded_exp
 from hglmm.families.special import stirling_rest, stirling_rest_slope
 
 
 class Poisson(Family):
+    """ℓ = yt − μ − log y!, with μ = exp t."""
+
     name = "poisson"
     links = ("log", "identity", "sqrt")
     discrete = exponential = True
@@ -29,7 +30,7 @@ class Poisson(Family):
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return bounded_exp(t)
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return stats().poisson(bounded_exp(t))
 
     def faults(self, rows: Response) -> Iterator[Fault]:
@@ -43,14 +44,23 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
+    """ℓ = log(Γ(y + k) / (Γ(k) y!)) + y log s + k log(1 − s), with k the shape and s = μ / (k + μ) the `share`.
+
+    It is computed through Stirling's formula, so that the Poisson limit of a huge k loses no digits.
+    """
+
     name, exponential = "negative_binomial", False
     special_cases = ("poisson",)
     parameters = (
         Parameter(
-            "shape", limits=(1e-6, 1e8), knee=0.05, power=-1, relative=True,
+            "shape",
+            limits=(1e-6, 1e8),
+            knee=0.05,
+            power=-1,
+            relative=True,
             edges=("", "is at the Poisson limit: the counts show no further overdispersion"),
         ),
-    )  # fmt: skip
+    )
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
         (shape,), y, mean = values, rows.y, bounded_exp(t)
@@ -74,14 +84,14 @@ class NegativeBinomial(Poisson):
         mean = bounded_exp(t)
         return mean + mean**2 / values[0]
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return stats().nbinom(values[0], np.minimum(values[0] / (values[0] + bounded_exp(t)), 1 - 1e-16))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (1 / noise,)
 
     def saturated(self, rows: Response, *values: float) -> Array:
-        return np.where(rows.y > 0, rows.log_y, -300.0)
+        return np.where(rows.y > 0, rows.log_y, -MAX_EXPONENT)
 
 
 def _log_ratio(y: Array, mean: Array, shape: float) -> Array:
@@ -90,6 +100,8 @@ def _log_ratio(y: Array, mean: Array, shape: float) -> Array:
 
 
 class Binomial(Family):
+    """ℓ = log C(m, y) + yt − m log(1 + exp t) for m trials, computed in |t| so that neither tail overflows."""
+
     name, scale = "binomial", "logit"
     links = ("logit", "probit", "cloglog")
     discrete = exponential = has_trials = True
@@ -107,9 +119,9 @@ class Binomial(Family):
         return rows.y * rest - (rows.trials - rows.y) * mean, second, second * (rest - mean)
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
-        return Logit().slopes(np.clip(t, -300, 300))[0] / rows.trials
+        return Logit().slopes(np.clip(t, -MAX_EXPONENT, MAX_EXPONENT))[0] / rows.trials
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return stats().binom(rows.trials.astype(np.int64), special.expit(t))
 
     def faults(self, rows: Response) -> Iterator[Fault]:

@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter, prefixed
-from hglmm.families.base import Family, Response
+from hglmm.families.base import POSITIVE_SHARE, Distribution, Family, Response
 from hglmm.families.links import Link, Slopes, chain
+
+_SLOPE_STEP = 1e-5
+"""For a central difference: near the cube root of the rounding error, where its two errors balance."""
 
 
 @dataclass(frozen=True)
 class Likelihood:
+    """η is (n,), or (n, k) after `as_column`, and each function of it has its shape."""
+
     family: Family
     link: Link
     rows: Response
@@ -41,18 +45,22 @@ class Likelihood:
 
     def each_once(self) -> "Likelihood":
         """Of a single observation at each row."""
-        return (
-            replace(self, rows=replace(self.rows, weights=np.ones_like(self.rows.weights)))
-            if self.counts_rows
-            else self
-        )
+        if not self.counts_rows:
+            return self
+        return replace(self, rows=replace(self.rows, weights=np.ones_like(self.rows.weights)))
 
     @cached_property
     def first_eta(self) -> Array:
+        """An η close to each response, to start from."""
         mean = self.family.first_mean(self.rows)
         if self.link.name != "identity" and (mean <= 0).any():
-            mean = np.maximum(mean, 0.1 * np.abs(mean).mean())
+            mean = np.maximum(mean, POSITIVE_SHARE * np.abs(mean).mean())
         return self.link(mean)
+
+    @property
+    def level(self) -> Array:
+        """The η of the average first mean, (1,)."""
+        return self.link(np.mean(self.link.mean(self.first_eta), keepdims=True))
 
     @cached_property
     def unit(self) -> float:
@@ -105,9 +113,10 @@ class Likelihood:
         return type(self.family).mean is not Family.mean and bool(self.parameters)
 
     def mean_slope(self, eta: Array, values: Values) -> Array:
+        """∂μ/∂η; by a central difference where the family has a mean of its own."""
         if type(self.family).mean is Family.mean:
             return self.link.slopes(eta)[0]
-        step = 1e-5 * (1 if self.link.whole_line else np.abs(eta))
+        step = _SLOPE_STEP * (1 if self.link.whole_line else np.abs(eta))
         return (self.mean(eta + step, values) - self.mean(eta - step, values)) / (2 * step)
 
     def variance(self, eta: Array, values: Values) -> Array:
@@ -121,11 +130,11 @@ class Likelihood:
         return slope * (slope / self.variance(eta, values))
 
     def working_residuals(self, eta: Array, values: Values) -> Array:
-        return (self.rows.proportion - self.mean(eta, values)) / np.where(
-            (slope := self.mean_slope(eta, values)) == 0, 1e-300, slope
-        )
+        """(y − μ) / (∂μ/∂η), with y over its trials."""
+        slope = self.mean_slope(eta, values)
+        return (self.rows.proportion - self.mean(eta, values)) / np.where(slope == 0, 1e-300, slope)
 
-    def distribution(self, eta: Array, values: Values) -> Any:
+    def distribution(self, eta: Array, values: Values) -> Distribution:
         return self.family.distribution(self.rows, self._t(eta)[0], *self._own(values))
 
     def draw(self, eta: Array, values: Values, rng: np.random.Generator) -> Array:
@@ -149,6 +158,7 @@ class Likelihood:
         return {**values, **{parameter.name: 1.0 for parameter in self.parameters}}
 
     def unit_deviances(self, eta: Array, values: Values) -> Array:
+        """2(ℓ at its peak − ℓ(η)), at the `unscaled` values."""
         values = self.unscaled(values)
         own = self._own(values)
         best = self._weighted(self.family.log_density(self.rows, self.family.saturated(self.rows, *own), *own))
@@ -158,4 +168,5 @@ class Likelihood:
         return np.maximum(2 * (best - self.log_density(eta, values)), 0)
 
     def pearson_residuals(self, eta: Array, values: Values) -> Array:
+        """(y − μ) / √variance, with y over its trials and the variance at the `unscaled` values."""
         return (self.rows.proportion - self.mean(eta, values)) / np.sqrt(self.variance(eta, self.unscaled(values)))

@@ -10,6 +10,10 @@ from hglmm.base.arrays import Array
 
 Slopes = tuple[Array, Array, Array]
 """The first three derivatives of a function."""
+MAX_EXPONENT = 300.0
+"""The square of exp of this still fits a float."""
+_PROBIT_REACH, _CLOGLOG_REACH = 37, 200
+"""Where erfcx of −η/√2, and the cube of the hazard exp η, still fit a float."""
 
 
 def chain(outer: Slopes, inner: Slopes) -> Slopes:
@@ -20,7 +24,7 @@ def chain(outer: Slopes, inner: Slopes) -> Slopes:
 
 def bounded_exp(x: Array) -> Array:
     """exp, held where its square still fits a float."""
-    return np.exp(np.minimum(np.maximum(x, -300.0), 300.0))
+    return np.exp(np.minimum(np.maximum(x, -MAX_EXPONENT), MAX_EXPONENT))
 
 
 class Link(ABC):
@@ -130,7 +134,8 @@ class _Probability(Link):
     """A link for a probability, reached through its log odds so that neither tail is rounded away."""
 
     @abstractmethod
-    def log_odds(self, eta: Array) -> tuple[Array, Slopes]: ...
+    def log_odds(self, eta: Array) -> tuple[Array, Slopes]:
+        """t = log(μ / (1 − μ)), and its derivatives in η."""
 
     def slopes(self, eta: Array) -> Slopes:
         odds, inner = self.log_odds(eta)
@@ -151,7 +156,8 @@ class Probit(_Probability):
 
     @staticmethod
     def _log_cdf_slopes(x: Array) -> Slopes:
-        first = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(x, 37) / np.sqrt(2))
+        """The derivatives of log Φ(x). The first is r = φ/Φ, and r′ = −r(x + r)."""
+        first = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(x, _PROBIT_REACH) / np.sqrt(2))
         second = -first * (x + first)
         return first, second, -second * (x + 2 * first) - first
 
@@ -170,13 +176,14 @@ class Cloglog(_Probability):
         return -np.expm1(-bounded_exp(eta))
 
     def log_odds(self, eta: Array) -> tuple[Array, Slopes]:
-        hazard = bounded_exp(np.minimum(eta, 200))
+        """t = exp η + log μ, with t′ = exp η / μ. Below the bound on the exponent, t goes on with a slope of 1."""
+        hazard = bounded_exp(np.minimum(eta, _CLOGLOG_REACH))
         mean = -np.expm1(-hazard)
         first = hazard / mean
         tail = first * np.exp(-hazard)
         second = first * (1 - tail)
         third = second * (1 - tail) - first * tail * (1 - first)
-        return hazard + np.log(mean) + np.minimum(eta + 300, 0), (first, second, third)
+        return hazard + np.log(mean) + np.minimum(eta + MAX_EXPONENT, 0), (first, second, third)
 
 
 LINKS: dict[str, Link] = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
-from hglmm.families.base import Family, Fault, Response
+from hglmm.families.base import Distribution, Family, Fault, Response
 from hglmm.families.counts import NegativeBinomial, Poisson
 from hglmm.families.links import Slopes, chain
 
@@ -16,6 +16,14 @@ _ZERO = Response(np.zeros(1), np.ones(1), np.ones(1))
 _LOG_SERIES = (
     "has run to zero, the log-series limit. The intercept falls with it, so only the slopes and the means hold"
 )
+_LEAST_TAIL, _ZERO_ROUNDING = 1e-16, 1e-12
+"""The smallest tail whose quantile is finite, and a probability of zero that is only rounding."""
+_LOWEST_T = -200
+"""The odds of a zero are about exp(−t), and their cube must fit a float."""
+_SURELY_ONE = -40.0
+"""The density of a truncated count of 1 rises as t falls, and here it is 1 to rounding."""
+_FIRST_ZERO_PROBABILITY = (0.02, 0.5)
+"""The range of a start, clear of the ends of the search's scale."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +31,7 @@ class _Reweighted:
     """A count distribution whose positive counts are `kept` times as likely; zero takes what is left."""
 
     base: Any
-    kept: Any
+    kept: Array | float
 
     def sf(self, count: Array) -> Array:
         return np.where(count < 0, 1.0, np.minimum(self.kept * self.base.sf(count), 1))
@@ -31,11 +39,12 @@ class _Reweighted:
     def cdf(self, count: Array) -> Array:
         return 1 - self.sf(count)
 
-    def ppf(self, probability: Array) -> Array:
-        tail = np.clip((1 - probability) / self.kept, 1e-16, 1)
-        return np.where(self.cdf(np.zeros(1)) >= np.maximum(probability, 1e-12), 0, np.maximum(self.base.isf(tail), 1))
+    def ppf(self, probability: Array | float) -> Array:
+        tail = np.clip((1 - probability) / self.kept, _LEAST_TAIL, 1)
+        is_zero = self.cdf(np.zeros(1)) >= np.maximum(probability, _ZERO_ROUNDING)
+        return np.where(is_zero, 0, np.maximum(self.base.isf(tail), 1))
 
-    def rvs(self, size: Any, random_state: np.random.Generator) -> Array:
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
         return self.ppf(random_state.random(size))
 
 
@@ -62,7 +71,8 @@ class _Modified(Family):
         ]
 
 
-def _add(first: Slopes, second: Slopes, share: Any = 1.0) -> Slopes:
+def _add(first: Slopes, second: Slopes, share: Array | float = 1.0) -> Slopes:
+    """share·first + second, for each derivative."""
     return share * first[0] + second[0], share * first[1] + second[1], share * first[2] + second[2]
 
 
@@ -71,11 +81,12 @@ class _Truncated(_Modified):
 
     def _positive(self, t: Array, values: tuple[float, ...]) -> tuple[Array, Array]:
         """t, held where the odds of a zero can be cubed, and the base's probability of a positive count."""
-        t = np.maximum(t, -200)
+        t = np.maximum(t, _LOWEST_T)
         return t, -np.expm1(self.base.log_density(_ZERO, t, *values))
 
     @staticmethod
     def _outer(positive: Array) -> Slopes:
+        """The derivatives of h in q, from 1 − exp q. The first is the odds of a zero."""
         odds = 1 / positive - 1
         return odds, odds / positive, odds / positive * (1 + 2 * odds)
 
@@ -103,7 +114,7 @@ class _Truncated(_Modified):
         second_moment = (self.base.variance(rows, t, *values) + mean**2) / positive
         return np.maximum(second_moment - (mean / positive) ** 2, mean / 4)
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         t, positive = self._positive(t, values)
         return _Reweighted(self.base.distribution(rows, t, *values), 1 / positive)
 
@@ -112,7 +123,7 @@ class _Truncated(_Modified):
         yield rows.y == 0, f"is zero. Leave those rows out, or use the {self.base.name} family"
 
     def saturated(self, rows: Response, *values: float) -> Array:
-        return np.where(rows.y == 1, -40.0, super().saturated(rows, *values))
+        return np.where(rows.y == 1, _SURELY_ONE, super().saturated(rows, *values))
 
 
 class TruncatedPoisson(_Truncated):
@@ -126,9 +137,16 @@ class TruncatedNegativeBinomial(_Truncated):
 
 
 _ZERO_PROBABILITY = Parameter(
-    "zero_probability", 0, 1, 0.2, limits=(1e-10, 1 - 1e-6), knee=0.01, closed=(True, False), others=(0.02, 0.5),
+    "zero_probability",
+    0,
+    1,
+    0.2,
+    limits=(1e-10, 1 - 1e-6),
+    knee=0.01,
+    closed=(True, False),
+    others=(0.02, 0.5),
     edges=("is estimated at zero: the counts show no extra zeros", ""),
-)  # fmt: skip
+)
 
 
 class _Inflated(_Modified):
@@ -169,7 +187,7 @@ class _Inflated(_Modified):
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return (1 - values[0]) * (self.base.variance(rows, t, *values[1:]) + values[0] * self.base.mean(t) ** 2)
 
-    def distribution(self, rows: Response, t: Array, *values: float) -> Any:
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return _Reweighted(self.base.distribution(rows, t, *values[1:]), 1 - values[0])
 
     def first_mean(self, rows: Response) -> Array:
@@ -178,7 +196,7 @@ class _Inflated(_Modified):
         return np.where(rows.y > 0, rows.y + 0.5, max(0.5, typical - 2))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
-        return (float(np.clip(np.mean(rows.y == 0) / 2, 0.02, 0.5)), *self.base.starts(rows, noise))
+        return (float(np.clip(np.mean(rows.y == 0) / 2, *_FIRST_ZERO_PROBABILITY)), *self.base.starts(rows, noise))
 
     def saturated(self, rows: Response, *values: float) -> Array:
         return self.base.saturated(rows, *values[1:])

@@ -25,6 +25,14 @@ _INVOLVED = 1e-3
 """A parameter that moves less than this beside the others along a null direction takes no part in it."""
 _SUSPECT = (0.3, 1e-4)
 """The least eigenvalue of a search's own information, plain and with a unit diagonal, that needs no closer look."""
+_NUDGE = 0.3
+"""How far each coordinate is moved off its start, since equal starts can make distinct terms coincide."""
+_ALONE = 10 * _NULL**0.5
+"""The share of a move that may lie outside the null space. Information is a square, hence the root."""
+_RANK_CUTOFF = 1e-15
+"""Singular values under this share of the largest are rounding."""
+_LEAST_WEIGHT = 1e-3
+"""As a share of the mean weight. The null space is the same at any positive weights, and tiny ones cost digits."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,8 @@ class Verdict:
 
 
 def is_suspect(information: Array, count: int) -> bool:
-    """From the information that a search ended with, over `count` hyperparameters and then any coefficients."""
+    """Whether a search's information is nearly singular in its `count` leading hyperparameters, once any
+    coefficients after them are eliminated by a Schur complement."""
     own, cross = information[:count, :count], information[count:, :count]
     own = own - cross.T @ np.linalg.lstsq(information[count:, count:], cross)[0] if len(cross) else own
     if not count or np.linalg.eigvalsh(own)[0] < _SUSPECT[0]:
@@ -62,15 +71,15 @@ def is_suspect(information: Array, count: int) -> bool:
 def by_design(problem: Problem, solver: Solver, space: Space, eta: Array) -> Verdict:
     """What no response could determine on these rows. It is judged at values in no special relation to one another."""
     x = space.pack(space.start)
-    x = np.clip(x + 0.3 * np.sin(1 + np.arange(len(x))), space.lower, space.upper)
+    x = np.clip(x + _NUDGE * np.sin(1 + np.arange(len(x))), space.lower, space.upper)
     try:
         null, jacobian, items = _null_space(problem, solver, space, x, eta, _NULL)
     except InfeasibleError:
         return Verdict()
     # A parameter is absorbed if a move in it alone lies in the null space.
-    alone = np.linalg.pinv(jacobian, 1e-15)
+    alone = np.linalg.pinv(jacobian, _RANK_CUTOFF)
     outside = np.linalg.norm(alone - null @ (null.T @ alone), axis=0) / np.linalg.norm(alone, axis=0)
-    lone = [place for place in np.argsort(outside)[: null.shape[1]] if outside[place] < 10 * _NULL**0.5]
+    lone = [place for place in np.argsort(outside)[: null.shape[1]] if outside[place] < _ALONE]
     terms = [
         term
         for term in problem.terms
@@ -107,10 +116,12 @@ def _own(problem: Problem, values: Values) -> dict[str, float]:
 
 
 def _without(item: Parameter) -> float:
+    """The value at which to hold a parameter of a term that is absorbed."""
     return 0.0 if item.is_variance or item.joint else item.start
 
 
 def _involved(null: Array, jacobian: Array, items: Sequence[Parameter]) -> list[str]:
+    """The parameters that move along the null directions, from the results of `_null_space`."""
     moves = np.linalg.norm(jacobian @ null, axis=1) / np.linalg.norm(jacobian, axis=1)
     return [item.name for item, move in zip(items, moves, strict=True) if move > _INVOLVED]
 
@@ -132,15 +143,15 @@ def _null_space(
         return np.zeros((len(items), 0)), jacobian, items
     with np.errstate(all="ignore"):
         weights = likelihood.information(eta, values)
-        weights = np.maximum(weights, 1e-3 * weights.mean())
+        weights = np.maximum(weights, _LEAST_WEIGHT * weights.mean())
         prior = solver.at(values, [item.name for item in items])
         factor = prior.factor(weights)
         projection = Projection.of(problem, prior, factor)
-        spared = weights[:, None] * (problem.rows.matrix - projection.shift.effect)
+        weighted_left_over = weights[:, None] * (problem.rows.matrix - projection.shift.effect)
         count = max(term.amplitude.size for term in problem.terms) + 2
         noise = np.random.default_rng(0).standard_normal((len(weights), count)) / np.sqrt(weights)[:, None]
         # The first probe keeps its fixed part, and so measures what each parameter could show but for that.
-        noise[:, 1:] -= problem.rows.matrix @ (projection.covariance @ (spared.T @ noise[:, 1:]))
+        noise[:, 1:] -= problem.rows.matrix @ (projection.covariance @ (weighted_left_over.T @ noise[:, 1:]))
         shift = factor.project(prior, noise)[0]
         probes, whole, left = Dual(weights[:, None] * (noise - shift.effect), shift), 0.0, 0.0
         for pick in np.eye(count):
@@ -148,7 +159,7 @@ def _null_space(
             moves = prior.variations(probe)
             moves |= {item.name: probe.rows / weights / values[item.name] for item in likelihood.parameters}
             columns = np.column_stack([moves[item.name] for item in items]) @ jacobian
-            gram, cross = factor.project(prior, columns)[1], spared.T @ columns
+            gram, cross = factor.project(prior, columns)[1], weighted_left_over.T @ columns
             whole, left = whole + np.diag(gram), left + (1 - pick[0]) * (gram - cross.T @ projection.covariance @ cross)
     if not np.isfinite(left).all():
         raise InfeasibleError("the information is not finite")

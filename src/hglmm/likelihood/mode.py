@@ -2,6 +2,9 @@
 
 A factorization costs far more than a step, so steps reuse a stale factor, as the preconditioner of conjugate
 gradients, for as long as they converge fast enough. The factor that is returned is always the one at the mode.
+
+The symbols are those of docs/mathematics.md, with n rows and p coefficients; R is the diagonal matrix of the
+problem's ridge. The size of a step is its largest change in η, in the likelihood's `unit`.
 """
 
 import math
@@ -17,7 +20,30 @@ from hglmm.linalg.dense import inverse
 from hglmm.solvers.base import Factor, Latent, Prior
 
 TOLERANCE = 2e-8
+"""The size of a step at which the mode is found. The determinant errs in proportion to it, not to its square."""
 _MAX_STEPS = 400
+"""Generous, since steps on a stale factor count too, and a diverging η moves about a unit in each."""
+_UNIT_SHARE = 1e-6
+"""The share of the largest |η| that is added to the unit, so that the tolerance stays above η's rounding."""
+_FRESH_WITHIN = 3
+"""The tolerances that η may move before its factor is stale."""
+_REUSE_FOR_STEPS, _REUSE_FOR_START = 2, 6
+"""The cost of a factor, in steps, from which a stale one pays: within a search, and from the last hyperparameters."""
+_WARM_WITHIN = 0.7
+"""The units that the old state may move η under the new prior, with the old factor still a fair preconditioner."""
+_SLOWEST_RATE, _SPARE_STEPS = 0.8, 3
+"""A stale factor is dropped if the error shrinks more slowly than this, or if it needs so many steps beyond the cost
+of a new one, which would need some too."""
+_STALLED_SIZE, _STALLED_DECREMENT = 1e-4, 1e-7
+"""A step this small in both respects that has not halved is rounding."""
+_NEGLIGIBLE_DECREMENT = 1e-6
+"""Under this, a line search that finds no rise is at the mode."""
+_MOST_HALVINGS, _ROUNDING = 40, 1e-11
+"""A line search gives up at 10⁻¹² of its step, and takes a fall by this share of the density as rounding."""
+_SAFE_SIZE, _LARGEST_SIZE, _LONGEST = 0.2, 4, 8.0
+"""A size that needs no line search; the largest tried, beyond half of η's own; and the largest multiple of a step."""
+_Previous = tuple["Point", Array, Array, float]
+"""The last direction of conjugate gradients, with the residual, gradient and decrement where it was taken."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +60,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Projection:
-    """How the latent effects give way to the coefficients: `shift` has effects SWX, and `covariance` is C."""
+    """How the latent effects give way to the coefficients.
+
+    `shift` has effects SWX, (n, p); `covariance` is C = (XᵀMX + R)⁻¹, (p, p); and `logdet` is log|C⁻¹|.
+    """
 
     shift: Latent
     covariance: Array
@@ -64,7 +93,7 @@ class Mode:
     point: Point
     slopes: Slopes
     joint: float
-    """ℓ − ½ aᵀf"""
+    """ℓ − ½ aᵀf − ½ βᵀRβ"""
     factor: Factor
     projection: Projection | None
     """None where the coefficients were held."""
@@ -84,7 +113,10 @@ def find_mode(
 
 
 def known_mode(problem: Problem, prior: Prior, values: Values, found: Guess, weights: Array) -> Mode:
-    """A mode that was found before, from its coefficients, its η and the curvatures that it was factored at."""
+    """A mode that was found before, from its coefficients, its η and the curvatures that it was factored at.
+
+    At a mode d = Σ⁻¹f, so the state is the one with the effect S(d + Wf).
+    """
     factor, slopes = prior.factor(weights), problem.likelihood.derivatives(found.eta, values)
     effect = found.eta - problem.rows.offset - problem.rows.matrix @ found.beta
     point = Point(found.beta, prior.latent(factor.solve(prior.lift(slopes[0] + weights * effect))), found.eta)
@@ -102,6 +134,7 @@ class _Newton:
         self.exact = False
 
     def joint(self, point: Point) -> float:
+        """ℓ − ½ aᵀf − ½ βᵀRβ, or −∞ where that is not finite."""
         penalty = point.latent.penalty + self.problem.ridge @ point.beta**2
         joint = float(self.likelihood.log_density(point.eta, self.values).sum() - penalty / 2)
         return joint if math.isfinite(joint) else -math.inf
@@ -130,7 +163,10 @@ class _Newton:
         self.projection = Projection.of(self.problem, self.prior, self.factor) if self.free else None
 
     def step(self, point: Point, score: Array, rough: bool = True) -> tuple[Point, Array, Array]:
-        """The Newton step, with the gradients in the latent coordinates and in the coefficients."""
+        """The Newton step, with the gradients in the latent coordinates and in the coefficients.
+
+        With r = d − a: Δβ = C(Xᵀd − Rβ − (SWX)ᵀr), or 0 if β is held; and Δf = Sr − SWX·Δβ.
+        """
         residual = self.prior.lift(score) - point.latent.pull
         latent = self.prior.latent(self.factor.solve(residual, rough))
         if self.projection is None:
@@ -141,11 +177,13 @@ class _Newton:
         return Point(change, latent, self.matrix @ change + latent.effect), residual, gradient
 
     def start(self, guess: Guess, beta: Array) -> Point:
+        """The old state with its stale factor, if η stays close; otherwise a Newton step on the quadratic about the
+        old η."""
         warm = guess.state is not None and guess.factor is not None and (guess.projection or not self.free)
-        if warm and self.reuse >= 6 and not self.likelihood.is_quadratic:
+        if warm and self.reuse >= _REUSE_FOR_START and not self.likelihood.is_quadratic:
             assert guess.state is not None and guess.factor is not None
             point = self.point(beta, guess.state)
-            if np.abs(point.eta - guess.eta).max() < 0.7 * self.likelihood.unit:
+            if np.abs(point.eta - guess.eta).max() < _WARM_WITHIN * self.likelihood.unit:
                 self.factor, self.projection = guess.factor, None
                 if self.free and (old := guess.projection):
                     self.projection = replace(old, shift=self.prior.latent(old.shift.state))
@@ -160,34 +198,38 @@ class _Newton:
         return self.backtrack(origin, step, 1.0) or origin
 
     def backtrack(self, point: Point, step: Point, length: float) -> Point | None:
+        """The first of `length`, its half, its quarter and so on, at which the joint density does not fall."""
         before = self.joint(point)
-        for _ in range(40):
+        for _ in range(_MOST_HALVINGS):
             moved = point.plus(length, step)
-            if (after := self.joint(moved)) > -math.inf and after >= before - 1e-11 * abs(before):
+            if (after := self.joint(moved)) > -math.inf and after >= before - _ROUNDING * abs(before):
                 return moved
             length /= 2
         return None
 
     def run(self, guess: Guess, beta: Array) -> Mode:
+        """Steps, made conjugate by Polak and Ribière's rule while the factor stays, until one on a fresh factor is
+        negligible. The decrement is the gradient times the step: twice the rise that it predicts."""
         point = self.start(guess, beta)
-        previous: tuple[Point, Array, Array, float] | None = None
+        previous: _Previous | None = None
         last_fresh = math.inf
         slopes = self.likelihood.derivatives(point.eta, self.values)
         for _ in range(_MAX_STEPS):
             score, curvature, _ = slopes
             reach = float(np.abs(point.eta).max())
-            unit = self.likelihood.unit + 1e-6 * reach
+            unit = self.likelihood.unit + _UNIT_SHARE * reach
             fresh = self.factored_at is not None and (
-                self.likelihood.is_quadratic or np.abs(point.eta - self.factored_at).max() <= 3 * TOLERANCE * unit
+                self.likelihood.is_quadratic
+                or np.abs(point.eta - self.factored_at).max() <= _FRESH_WITHIN * TOLERANCE * unit
             )
-            if not fresh and self.reuse < 2:
+            if not fresh and self.reuse < _REUSE_FOR_STEPS:
                 self.refactor(point.eta, curvature)
                 fresh, previous = True, None
             step, residual, gradient = self.step(point, score)
             size = float(np.abs(step.eta).max()) / unit
             decrement = float(residual @ step.latent.coords + gradient @ step.beta)
             # Rounding sets a floor under the step when the curvatures span many orders of magnitude.
-            stalled = fresh and last_fresh / 2 < size < 1e-4 and decrement < 1e-7
+            stalled = fresh and last_fresh / 2 < size < _STALLED_SIZE and decrement < _STALLED_DECREMENT
             if fresh and (size < TOLERANCE or stalled):
                 return self.finish(point.plus(1, step))
             if fresh:
@@ -201,9 +243,10 @@ class _Newton:
                 last, old_residual, old_gradient, old_decrement = previous
                 overlap = old_residual @ step.latent.coords + old_gradient @ step.beta
                 direction = step.plus(max((decrement - overlap) / old_decrement, 0), last)
-            moved = self.advance(point, direction, residual, gradient, curvature, unit, 4 + reach / unit / 2)
+            cap = _LARGEST_SIZE + reach / unit / 2
+            moved = self.advance(point, direction, residual, gradient, curvature, unit, cap)
             if moved is None and fresh and previous is None:
-                if decrement < 1e-6:
+                if decrement < _NEGLIGIBLE_DECREMENT:
                     return self.finish(point)
                 break
             if moved is None:
@@ -214,27 +257,31 @@ class _Newton:
             slopes = self.likelihood.derivatives(point.eta, self.values)
         raise InfeasibleError("the search for the mode of the latent effects did not converge")
 
-    def slow(self, previous: tuple[Point, Array, Array, float] | None, decrement: float, size: float) -> bool:
+    def slow(self, previous: _Previous | None, decrement: float, size: float) -> bool:
         """Whether the steps still to come, at the present rate, cost more than a new factor would."""
         if previous is None:
             return False
         rate = math.sqrt(decrement / previous[3])
-        return rate > 0.8 or math.log(TOLERANCE / size) / math.log(rate) > self.reuse + 3
+        return rate > _SLOWEST_RATE or math.log(TOLERANCE / size) / math.log(rate) > self.reuse + _SPARE_STEPS
 
     def advance(
         self, point: Point, step: Point, residual: Array, gradient: Array, curvature: Array, unit: float, cap: float
     ) -> Point | None:
+        """Move by slope / bend of `step`, the top of the quadratic along it, where bend = ΔηᵀWΔη + ΔaᵀΔf + ΔβᵀRΔβ. A
+        move that is not safe is cut to a size of `cap`, and searched along."""
         slope = residual @ step.latent.coords + gradient @ step.beta
         bend = curvature @ step.eta**2 + step.latent.penalty + self.problem.ridge @ step.beta**2
         size = np.abs(step.eta).max() / unit
         if not (np.isfinite(size) and np.isfinite(slope)):
             return None
-        length = min(slope / bend if bend > 0 and slope > 0 else 1.0, 8.0)
-        if self.likelihood.is_quadratic or (length * size < 0.2 and bend > 0 and self.likelihood.link.whole_line):
+        length = min(slope / bend if bend > 0 and slope > 0 else 1.0, _LONGEST)
+        safe = length * size < _SAFE_SIZE and bend > 0 and self.likelihood.link.whole_line
+        if self.likelihood.is_quadratic or safe:
             return point.plus(length, step)
         return self.backtrack(point, step, min(length, cap / size))
 
     def finish(self, point: Point) -> Mode:
+        """The mode at `point`, with the factor of the true curvatures, or of the floored ones if the problem asks."""
         slopes = self.likelihood.derivatives(point.eta, self.values)
         if not self.exact:
             self._factor(slopes[1])

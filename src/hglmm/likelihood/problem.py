@@ -11,6 +11,9 @@ from hglmm.design.predictors import Rows
 from hglmm.families.likelihood import Likelihood
 from hglmm.terms.term import Term
 
+_SAMPLED_ROWS = 200
+"""About so many evenly spaced rows are enough for an order of magnitude."""
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -29,6 +32,7 @@ class Problem:
 
     @classmethod
     def orthonormal(cls, likelihood: Likelihood, terms: tuple[Term, ...], rows: Rows) -> "Problem":
+        """With the design (n, p) = QR, the basis is √n·R⁻¹, (p, p), so that XᵀX = nI."""
         basis = np.linalg.inv(np.linalg.qr(rows.matrix, mode="r")) * np.sqrt(len(rows))
         return cls(likelihood, terms, replace(rows, matrix=rows.matrix @ basis), basis, np.zeros(len(basis)))
 
@@ -44,9 +48,10 @@ class Problem:
 
     @cached_property
     def log_basis(self) -> float:
+        """log|det basis|, which takes a density of our coefficients to one of the user's."""
         return float(np.linalg.slogdet(self.basis)[1])
 
     def typical_variance(self, values: Values) -> float:
         """Of the sum of the latent effects at a row."""
-        some = slice(None, None, max(1, len(self.rows) // 200))
+        some = slice(None, None, max(1, len(self.rows) // _SAMPLED_ROWS))
         return float(sum(term.variances(values, self.rows.sites[term.label].take(some)).mean() for term in self.terms))

@@ -4,9 +4,8 @@ For [[H, B], [Bᵀ, D]], let X = H⁻¹B and S = D − BᵀX. The rows are eithe
 linear constraints Bᵀu = 0.
 """
 
-from typing import Any
-
 import numpy as np
+from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.linalg import dense
@@ -14,23 +13,28 @@ from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.lower import Lower
 from hglmm.runtime import memory
 
+_CHUNK_ENTRIES = 100_000
+"""Rows are gathered in pieces that stay in the cache."""
+_BYTES_PER_ENTRY = 40.0
+"""About five dense arrays the size of the constraints are alive at once."""
+_COLUMNS_PER_SOLVE = 16
+"""Bounds the work arrays of an iterative solve."""
+
 
 def _on_pattern(root: Array, rows: Index, columns: Index) -> Array:
     """Some entries of root·rootᵀ."""
-    parts = spans(len(rows), 100_000 // root.shape[1] + 1)
+    parts = spans(len(rows), _CHUNK_ENTRIES // root.shape[1] + 1)
     return np.concatenate([np.einsum("ij,ij->i", root[rows[part]], root[columns[part]]) for part in parts])
-
-
-def _row_squares(matrix: Array) -> Array:
-    return np.einsum("ij,ij->i", matrix, matrix)
 
 
 class ConstrainedPlan(Plan):
     """H on the space where `constraints`·u = 0. Their rows must be orthonormal."""
 
-    def __init__(self, inner: Plan, lower: Lower, constraints: Any) -> None:
+    def __init__(self, inner: Plan, lower: Lower, constraints: sparse.csr_array) -> None:
         what = f"Summing to zero in each of {constraints.shape[0]:,} components or copies"
-        memory.require(40.0 * np.prod(constraints.shape), what, "Use leroux or car, which need no constraints.")
+        memory.require(
+            _BYTES_PER_ENTRY * np.prod(constraints.shape), what, "Use leroux or car, which need no constraints."
+        )
         self.inner, self.lower, self.constraints, self.columns = inner, lower, constraints, constraints.T.tocsr()
         self.seconds = inner.seconds + constraints.shape[0] * inner.solve_seconds / 2
         self.solve_seconds, self.parallel = inner.solve_seconds, inner.parallel
@@ -40,6 +44,9 @@ class ConstrainedPlan(Plan):
 
 
 class _Constrained(Cholesky):
+    """For constraints A, (c, q), let GGᵀ = AH⁻¹Aᵀ and R = H⁻¹AᵀG⁻ᵀ, (q, c). The inverse is H⁻¹ − RRᵀ, and the log
+    determinant log|H| + log|GGᵀ|."""
+
     def __init__(self, plan: ConstrainedPlan, inner: Cholesky) -> None:
         self._plan, self._inner = plan, inner
         answers = inner.solve(plan.columns.toarray())
@@ -48,6 +55,7 @@ class _Constrained(Cholesky):
         self.logdet = inner.logdet + dense.log_determinant(self._schur)
 
     def _conditioned(self, free: Array) -> Array:
+        """u − H⁻¹Aᵀ(AH⁻¹Aᵀ)⁻¹Au, which meets the constraints."""
         return free - self._root @ dense.triangular_solve(self._schur, self._plan.constraints @ free)
 
     def solve(self, right: Array, rough: bool = False) -> Array:
@@ -58,8 +66,8 @@ class _Constrained(Cholesky):
     def inverse(self) -> Array:
         return self._inner.inverse() - _on_pattern(self._root, self._plan.lower.rows, self._plan.lower.columns)
 
-    def quadratic(self, rows: Any) -> Array:
-        return self._inner.quadratic(rows) - _row_squares(rows @ self._root)
+    def quadratic(self, rows: sparse.csr_array) -> Array:
+        return self._inner.quadratic(rows) - dense.row_squares(rows @ self._root)
 
     def colour(self, noise: Array) -> Array:
         return self._conditioned(self._inner.colour(noise))
@@ -81,11 +89,13 @@ class BorderedPlan(Plan):
 
 
 class _Bordered(Cholesky):
+    """With GGᵀ = S, (b, b), the root is [−X; I]·G⁻ᵀ, (q + b, b), and the log determinant log|H| + log|S|."""
+
     def __init__(self, plan: BorderedPlan, entries: Array) -> None:
         self._plan, self._inner, size = plan, plan.inner.factor(entries[~plan.outside]), plan.size
         border = np.zeros((size + plan.width, plan.width))
         border[plan.border] = entries[plan.outside]
-        answers = np.hstack([self._inner.solve(border[:size, part]) for part in spans(plan.width, 16)])
+        answers = np.hstack([self._inner.solve(border[:size, part]) for part in spans(plan.width, _COLUMNS_PER_SOLVE)])
         schur = dense.cholesky(np.asfortranarray(border[size:].T - border[:size].T @ answers))
         self.logdet = self._inner.logdet + dense.log_determinant(schur)
         # The whole inverse is the inner one, padded with zeros, plus root·rootᵀ.
@@ -103,8 +113,8 @@ class _Bordered(Cholesky):
         entries[plan.outside] = _on_pattern(self._root, plan.border[0], plan.border[1] + plan.size)
         return entries
 
-    def quadratic(self, rows: Any) -> Array:
-        return self._inner.quadratic(rows[:, : self._plan.size]) + _row_squares(rows @ self._root)
+    def quadratic(self, rows: sparse.csr_array) -> Array:
+        return self._inner.quadratic(rows[:, : self._plan.size]) + dense.row_squares(rows @ self._root)
 
     def colour(self, noise: Array) -> Array:
         coloured = self._root @ noise[self._plan.size :]

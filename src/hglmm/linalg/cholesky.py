@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from hglmm.base.arrays import Array, by_row, spans
@@ -12,20 +12,28 @@ from hglmm.base.errors import InfeasibleError
 from hglmm.linalg import dense
 from hglmm.linalg.lower import Lower
 
+_DENSE_SHARE = 0.1
+"""Rows with more than this share of entries multiply faster as a dense array."""
+_CHUNK_ENTRIES = 2_000_000
+"""Holds the product of rows and L⁻ᵀ to 16 MB."""
+
 
 class Cholesky(ABC):
+    """H = LLᵀ, (q, q), with `logdet` = log|H|."""
+
     logdet: float
 
     @abstractmethod
-    def solve(self, right: Array, rough: bool = False) -> Array: ...
+    def solve(self, right: Array, rough: bool = False) -> Array:
+        """H⁻¹·right, for `right` (q,) or (q, k). If `rough`, a preconditioner's answer will do."""
 
     @abstractmethod
     def inverse(self) -> Array:
         """The entries of H⁻¹ on H's pattern: the derivative of `logdet`."""
 
     @abstractmethod
-    def quadratic(self, rows: Any) -> Array:
-        """aᵀH⁻¹a for each row a of a sparse matrix."""
+    def quadratic(self, rows: sparse.csr_array) -> Array:
+        """aᵀH⁻¹a for each row a of `rows`, (m, q)."""
 
     @abstractmethod
     def colour(self, noise: Array) -> Array:
@@ -65,7 +73,7 @@ class _Diagonal(Cholesky):
     def inverse(self) -> Array:
         return self._inverse
 
-    def quadratic(self, rows: Any) -> Array:
+    def quadratic(self, rows: sparse.csr_array) -> Array:
         return rows.multiply(rows) @ self._inverse
 
     def colour(self, noise: Array) -> Array:
@@ -77,7 +85,7 @@ class DensePlan(Plan):
         self.size, self.places = lower.size, lower.columns.astype(np.intp) * lower.size + lower.rows
         self.solve_seconds = 1e-9 * lower.size**2
         self.seconds = 1e-11 * lower.size**3 + 2 * self.solve_seconds
-        self.parallel = lower.size > 600
+        self.parallel = lower.size > dense.PARALLEL_ABOVE
 
     def factor(self, entries: Array) -> Cholesky:
         matrix = np.zeros(self.size**2)
@@ -99,12 +107,12 @@ class _Dense(Cholesky):
     def _inverse_root(self) -> Array:
         return lapack.dtrtri(self._factor, lower=1)[0].T
 
-    def quadratic(self, rows: Any) -> Array:
-        def squares(part: Any) -> Array:
-            half = (part.toarray() if part.nnz > 0.1 * np.prod(part.shape) else part) @ self._inverse_root
-            return np.einsum("ij,ij->i", half, half)
+    def quadratic(self, rows: sparse.csr_array) -> Array:
+        def squares(part: sparse.csr_array) -> Array:
+            half = (part.toarray() if part.nnz > _DENSE_SHARE * np.prod(part.shape) else part) @ self._inverse_root
+            return dense.row_squares(half)
 
-        return np.concatenate([squares(rows[part]) for part in spans(rows.shape[0], 2_000_000 // self._plan.size)])
+        return np.concatenate([squares(rows[part]) for part in spans(rows.shape[0], _CHUNK_ENTRIES // self._plan.size)])
 
     def colour(self, noise: Array) -> Array:
         return dense.triangular_solve(self._factor, noise, transpose=True)

@@ -6,6 +6,11 @@ from scipy.linalg import blas, lapack
 from hglmm.base.arrays import Array, by_row
 from hglmm.base.errors import InfeasibleError
 
+PARALLEL_ABOVE = 600
+"""The size above which a factorization repays the threads of a BLAS."""
+_FEW_SOLVES, _LARGE_FACTOR, _FEW_PRODUCTS = 3, 200, 6
+"""So few columns are faster one at a time: in a solve with a factor above this size, and in a product."""
+
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor, over `matrix` if it is Fortran-ordered. The upper triangle is left as it was."""
@@ -16,15 +21,17 @@ def cholesky(matrix: Array) -> Array:
 
 
 def log_determinant(factor: Array) -> float:
+    """log|LLᵀ| = 2 Σ log Lᵢᵢ."""
     return 2 * float(np.log(factor.diagonal()).sum())
 
 
 def triangular_solve(factor: Array, right: Array, transpose: bool = False) -> Array:
+    """L⁻¹·right, or L⁻ᵀ·right, for L (n, n) and `right` (n,) or (n, k)."""
     if not right.size:
         return right.copy()
     if right.ndim == 1:
         return blas.dtrsv(factor, right, lower=1, trans=int(transpose))
-    if right.shape[1] <= 3 and len(right) > 200:
+    if right.shape[1] <= _FEW_SOLVES and len(right) > _LARGE_FACTOR:
         # The blocked routine first copies the whole factor, which a few columns do not repay.
         return np.column_stack([triangular_solve(factor, column, transpose) for column in right.T])
     return blas.dtrsm(1.0, factor, right, lower=1, trans_a=int(transpose))
@@ -36,9 +43,13 @@ def symmetric_product(lower: Array, right: Array) -> Array:
         return right.copy()
     if right.ndim == 1:
         return blas.dsymv(1.0, lower, right, lower=1)
-    if right.shape[1] <= 6:
+    if right.shape[1] <= _FEW_PRODUCTS:
         return np.column_stack([symmetric_product(lower, column) for column in right.T])
     return blas.dsymm(1.0, lower, right, lower=1)
+
+
+def row_squares(matrix: Array) -> Array:
+    return np.einsum("ij,ij->i", matrix, matrix)
 
 
 def mirrored(lower: Array) -> Array:
@@ -73,6 +84,7 @@ class SignedCholesky:
         self.logdet = log_determinant(self._factor)
 
     def _indefinite(self, lower: Array, order: Array) -> Array:
+        """L by blocks, positive rows first: L₁₁L₁₁ᵀ = K₁₁, L₂₁ = K₂₁L₁₁⁻ᵀ and L₂₂L₂₂ᵀ = L₂₁L₂₁ᵀ − K₂₂."""
         k = self._split
         factor = mirrored(lower)[np.ix_(order, order)].T
         if k:
@@ -86,6 +98,7 @@ class SignedCholesky:
         return triangular_solve(self._factor, right if self._order is None else right[self._order])
 
     def finish_solve(self, half: Array) -> Array:
+        """L⁻ᵀJ·half in the first order of the rows: K⁻¹b, from half(b)."""
         if self._order is None:
             return triangular_solve(self._factor, half, transpose=True)
         solution = np.empty_like(half)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +26,7 @@ class Lower:
         return cls(marks.indptr, marks.indices)
 
     @classmethod
-    def of_matrix(cls, matrix: Any) -> "Lower":
+    def of_matrix(cls, matrix: sparse.sparray) -> "Lower":
         rows, columns = matrix.nonzero()
         return cls.of(rows, columns, matrix.shape[0])
 
@@ -45,12 +44,12 @@ class Lower:
         keys = self.columns.astype(np.int64) * self.size + self.rows
         return np.searchsorted(keys, np.minimum(rows, columns).astype(np.int64) * self.size + np.maximum(rows, columns))
 
-    def entries(self, matrix: Any) -> Array:
+    def entries(self, matrix: sparse.sparray) -> Array:
         """The entries of a symmetric sparse matrix that lies within the pattern."""
         part = sparse.tril(matrix, format="coo")
         return np.bincount(self.places(part.row, part.col), part.data, len(self))
 
-    def triangle(self, entries: Array) -> Any:
+    def triangle(self, entries: Array) -> sparse.csc_array:
         return sparse.csc_array((entries, self.rows, self.starts), (self.size, self.size))
 
     def operator(self, entries: Array) -> Callable[[Array], Array]:
@@ -63,7 +62,7 @@ class Lower:
         return lambda x: below @ x + above @ x - by_row(diagonal, x) * x
 
     def inner(self, first: Array, second: Array) -> float:
-        """The trace of the product of two symmetric matrices."""
+        """tr(AB) = 2 Σ AᵢⱼBᵢⱼ − Σ AᵢᵢBᵢᵢ, over the entries of the triangle."""
         return float(2 * (first @ second) - first[self.diagonal] @ second[self.diagonal])
 
 
@@ -81,7 +80,7 @@ class Outline:
         order = np.argsort(rows.astype(np.int64) * shape[1] + columns, kind="stable")
         return cls(np.append(0, np.bincount(rows, minlength=shape[0]).cumsum()), columns[order], shape[1]), order
 
-    def matrix(self, entries: Array) -> Any:
+    def matrix(self, entries: Array) -> sparse.csr_array:
         return sparse.csr_array((entries, self.columns, self.starts), self.shape)
 
     def entries_of(self, rows: Index) -> tuple[Index, Index]:

@@ -1,6 +1,6 @@
 """The choice of a factorization for a pattern. Compiled code is imported only for those that need it."""
 
-from typing import Any
+from scipy import sparse
 
 from hglmm.linalg.bordered import BorderedPlan, ConstrainedPlan
 from hglmm.linalg.cholesky import DensePlan, DiagonalPlan, Plan
@@ -8,13 +8,15 @@ from hglmm.linalg.lower import Lower
 
 SMALL = 1000
 """The size up to which a matrix is factored as a dense one."""
+_DENSE_FROM_ONE_IN = 8
+"""A triangle with one entry in so many of the whole matrix fills in, so a dense factor is as fast."""
 
 
 def needs_compiled_code(size: int, entries: float) -> bool:
-    return size > SMALL and size < entries < size**2 / 8
+    return size > SMALL and size < entries < size**2 / _DENSE_FROM_ONE_IN
 
 
-def exact_plan(lower: Lower, constraints: Any = None, tolerance: float = 0.0) -> Plan:
+def exact_plan(lower: Lower, constraints: sparse.csr_array | None = None, tolerance: float = 0.0) -> Plan:
     """`tolerance` lets quadratic forms skip that share of their largest term."""
     plan: Plan
     if needs_compiled_code(lower.size, len(lower)):

@@ -2,17 +2,19 @@
 
 from collections.abc import Collection
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Index, RowFinder, Values, complex_step, ranges
 from hglmm.linalg.lower import Outline
-from hglmm.precisions.form import Covariance, Precision, neighbor_rows
+from hglmm.precisions.form import Covariance, Loadings, Precision, neighbor_rows
 from hglmm.precisions.markov import Rooted, Triangular
 
 
 class Process(Protocol):
+    """p and q are the orders of the autoregression and of the moving average."""
+
     p: int
     q: int
 
@@ -22,7 +24,8 @@ class Process(Protocol):
     def average(self, values: Values) -> Array:
         """The weights of u at lags 0 to q."""
 
-    def inner_correlations(self, values: Values, lags: int) -> Array: ...
+    def inner_correlations(self, values: Values, lags: int) -> Array:
+        """The correlations of u at lags 0 to `lags`."""
 
 
 class Autoregressive(Triangular):
@@ -50,10 +53,12 @@ class Autoregressive(Triangular):
         return np.where((copy >= 0) & (step >= 0) & (step < self.lengths[copy]), self.output_at[copy] + step, -1)
 
     def _banded(self, newest: Index, depths: Index) -> Outline:
+        """Rows with entries in the columns from `newest` − `depths` to `newest`."""
         return Outline(np.append(0, (depths + 1).cumsum()), ranges(newest - depths, newest + 1)[0], self.size)
 
     @cached_property
     def _depths(self) -> Index:
+        """How many earlier values each of u is regressed on: p, or as many as its copy has so far."""
         return np.minimum(ranges(0 * self.lengths, self.lengths + self.process.q)[0], self.process.p)
 
     @cached_property
@@ -80,7 +85,7 @@ class Autoregressive(Triangular):
 class _ArmaPrecision(Rooted):
     form: Autoregressive
 
-    def extend(self, points: Array) -> tuple[Any, Array]:
+    def extend(self, points: Array) -> Loadings:
         """Beyond either end of a series, the few values of u at that end say all that the series can."""
         form, q = self.form, self.form.process.q
         copy, steps = form.copy_of(points), np.arange(form.spread)

@@ -1,8 +1,7 @@
 """The form that every pattern has: the inverse of its covariance over the distinct points of each copy."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +9,7 @@ from scipy import linalg
 from hglmm.base.arrays import Array, Index, Values, ranges
 from hglmm.base.errors import InfeasibleError
 from hglmm.linalg.lower import Lower
-from hglmm.precisions.form import JITTER, Covariance, Form, Precision
+from hglmm.precisions.form import JITTER, Covariance, Form, Precision, Separation
 
 
 class Blocks(Form):
@@ -27,7 +26,7 @@ class Blocks(Form):
         return Lower(np.append(0, (stops - own).cumsum()), ranges(own, stops)[0])
 
     @cached_property
-    def stacks(self) -> list[tuple[Index, Index, Any]]:
+    def stacks(self) -> list[tuple[Index, Index, Separation]]:
         """For the blocks of each size: their nodes, the places of their triangles, and their separations."""
         stacks, starts = [], self.sizes.cumsum() - self.sizes
         for size in np.unique(self.sizes):
@@ -42,6 +41,9 @@ class Blocks(Form):
 
 
 class _BlocksPrecision(Precision):
+    """For each block's covariance Σ = LLᵀ: Q = L⁻ᵀL⁻¹, ∂Q = −Q ∂Σ Q and ∂log|Q| = −tr(Q ∂Σ). Blocks of one size are
+    stacked, (blocks, size, size); `root` is L and `whitening` L⁻¹."""
+
     def __init__(self, form: Blocks, values: Values, wanted: Collection[str]) -> None:
         super().__init__(form, values)
         self.entries, self.logdet, self._roots = np.empty(len(form.lower)), 0.0, []
@@ -64,7 +66,7 @@ class _BlocksPrecision(Precision):
                 entries[places] = (moved + moved.mT)[:, upper] / -2
                 self.slopes[name] = entries, trace - float(np.vdot(inverse, slope))
 
-    def _blockwise(self, right: Array, apply: Any) -> Array:
+    def _blockwise(self, right: Array, apply: Callable[[Array, Array, Array], Array]) -> Array:
         columns = right.reshape(len(right), -1)
         result = np.empty_like(columns)
         for members, root, whitening in self._roots:

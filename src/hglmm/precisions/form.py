@@ -1,4 +1,7 @@
-"""A `Form` holds what depends on the points alone, and a `Precision` what depends on the parameters too."""
+"""A `Form` holds what depends on the points alone, and a `Precision` what depends on the parameters too.
+
+The effects at a form's nodes are Tu, where u ~ N(0, Q⁻¹) has q entries.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
@@ -9,19 +12,29 @@ import numpy as np
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, RowFinder, Values
+from hglmm.base.parameters import Parameter
 from hglmm.linalg.lower import Lower, Outline
 
 JITTER = 1e-9
 """Added to the diagonal of a correlation matrix that is to be inverted."""
+Separation = Any
+"""What a pattern's covariance needs to know of pairs of points. Each pattern has its own, and forms only pass it
+back."""
+Loadings = tuple[sparse.csr_array, Array]
+"""For m points: rows (m, q) that predict their effects from u, and the variances (m,) that those leave out."""
+_NEGLIGIBLE_WEIGHT = 1e-12
+"""A smaller weight in a prediction is rounding, and would only fill the sparse rows."""
 
 
 class Covariance(Protocol):
     """The part of a pattern that forms use."""
 
-    parameters: tuple[Any, ...]
-
-    def separate(self, left: Array, right: Array) -> Any: ...
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], tuple[Array, dict[str, Array]]]: ...
+    @property
+    def parameters(self) -> tuple[Parameter, ...]: ...
+    def separate(self, left: Array, right: Array) -> Separation: ...
+    def at(
+        self, values: Values, wanted: Collection[str] = ()
+    ) -> Callable[[Separation], tuple[Array, dict[str, Array]]]: ...
     def variances(self, values: Values, points: Array) -> Array: ...
 
 
@@ -52,7 +65,7 @@ class Form(ABC):
         return Outline(np.arange(self.size + 1), np.arange(self.size), self.size)
 
     @cached_property
-    def constraints(self) -> Any:
+    def constraints(self) -> sparse.csr_array | None:
         """Orthonormal rows A, where u is conditioned on A·u = 0; or None."""
         return None
 
@@ -76,6 +89,8 @@ class Form(ABC):
 
 
 class Precision(ABC):
+    """`entries` are Q's on the form's `lower`, and `logdet` is log|Q|. Vectors are (q,), or (q, k) for several."""
+
     entries: Array
     logdet: float
 
@@ -95,24 +110,27 @@ class Precision(ABC):
         return self.form.lower.operator(self.entries)
 
     def multiply(self, u: Array) -> Array:
+        """Qu."""
         return self._operator(u)
 
     @abstractmethod
-    def solve(self, right: Array) -> Array: ...
+    def solve(self, right: Array) -> Array:
+        """Q⁻¹·right."""
 
     @abstractmethod
     def colour(self, noise: Array) -> Array:
         """Draws of u from standard normal ones."""
 
-    def extend(self, points: Array) -> tuple[Any, Array]:
-        """`loadings` for points that are not nodes. This general way takes T to be the identity."""
+    def extend(self, points: Array) -> Loadings:
+        """`loadings` for points that are not nodes: the rows cᵀQ, which leave σ² − cᵀQc, for covariances c with the
+        nodes. This general way takes T to be the identity."""
         pattern = self.form.pattern
         cross = pattern.at(self.values)(pattern.separate(self.form.nodes[:, None], points[None]))[0]
         weights = self.multiply(cross)
         residuals = pattern.variances(self.values, points) - np.einsum("ij,ij->j", weights, cross)
-        return sparse.csr_array(np.where(np.abs(weights) > 1e-12, weights, 0).T), residuals
+        return sparse.csr_array(np.where(np.abs(weights) > _NEGLIGIBLE_WEIGHT, weights, 0).T), residuals
 
-    def loadings(self, points: Array) -> tuple[Any, Array]:
+    def loadings(self, points: Array) -> Loadings:
         """The effects at any points, as sparse rows times u, and the variance that this leaves out."""
         found, residuals = self.form.find(points), np.zeros(len(points))
         known = found >= 0
@@ -124,7 +142,7 @@ class Precision(ABC):
         return sparse.vstack([rows, others], format="csr")[back], np.maximum(residuals, 0)
 
 
-def neighbor_rows(weights: Array, neighbors: Index, size: int) -> Any:
+def neighbor_rows(weights: Array, neighbors: Index, size: int) -> sparse.csr_array:
     """Sparse rows from the weights of neighbours, of which −1 is none."""
     real = neighbors >= 0
     starts = np.append(0, real.sum(axis=1).cumsum())

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, Values, ranges, unique_rows
 from hglmm.linalg.lower import Lower, Outline
-from hglmm.precisions.form import Covariance, Form, Precision
+from hglmm.precisions.form import Covariance, Form, Loadings, Precision
 
 
 class Kronecker(Form):
@@ -44,7 +43,7 @@ class Kronecker(Form):
         return Outline(starts, (copies * self.inner.size + own.columns).ravel(), self.size)
 
     @cached_property
-    def constraints(self) -> Any:
+    def constraints(self) -> sparse.csr_array | None:
         own = self.inner.constraints
         return None if own is None else sparse.kron(sparse.eye_array(self.outer.size), own, format="csr")
 
@@ -53,6 +52,7 @@ class Kronecker(Form):
         return np.where((within < 0) | (which < 0), -1, which * self.inner.outline.shape[0] + within)
 
     def product(self, outer: Array, inner: Array) -> Array:
+        """The entries of outer ⊗ inner, from those of each."""
         return outer[self._entries[1]] * inner[self._entries[2]]
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
@@ -60,6 +60,8 @@ class Kronecker(Form):
 
 
 class _KroneckerPrecision(Precision):
+    """log|Q| = copies·log|inner| + rank·log|outer|, where rank is the inner size less its constraints."""
+
     form: Kronecker
 
     def __init__(self, form: Kronecker, values: Values, wanted: Collection[str]) -> None:
@@ -77,6 +79,7 @@ class _KroneckerPrecision(Precision):
             self.slopes[name] = form.product(entries, inner.entries), rank * trace
 
     def _both(self, right: Array, outer: Callable[[Array], Array], inner: Callable[[Array], Array]) -> Array:
+        """(A ⊗ B)·right, where `outer` applies A and `inner` applies B, each along its own axis."""
         copies, size = self.form.outer.size, self.form.inner.size
         half = outer(right.reshape(copies, -1)).reshape(copies, size, -1).swapaxes(0, 1)
         return inner(half.reshape(size, -1)).reshape(size, copies, -1).swapaxes(0, 1).reshape(right.shape)
@@ -90,7 +93,9 @@ class _KroneckerPrecision(Precision):
     def colour(self, noise: Array) -> Array:
         return self._both(noise, self.outer.colour, self.inner.colour)
 
-    def extend(self, points: Array) -> tuple[Any, Array]:
+    def extend(self, points: Array) -> Loadings:
+        """Each row is the Kronecker product of the two forms' rows. If those leave r (inner, of σ²) and s (outer, of
+        1), it leaves r(1 − s) + σ²s."""
         form = self.form
         inner, inner_rest = self.inner.loadings(points[:, : form.width])
         outer, outer_rest = self.outer.loadings(points[:, form.width :])

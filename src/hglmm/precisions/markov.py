@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,7 @@ from scipy import sparse
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.linalg.lower import Lower, Outline
-from hglmm.precisions.form import Covariance, Form, Precision, neighbor_rows
+from hglmm.precisions.form import Covariance, Form, Loadings, Precision, neighbor_rows
 
 
 class Triangular(Form):
@@ -27,7 +26,7 @@ class Triangular(Form):
 
 
 class Rooted(Precision):
-    """From the entries of B and their derivatives."""
+    """From the entries `root` of B and their derivatives `moves`: Q = BᵀB, ∂Q = ∂BᵀB + Bᵀ∂B, log|Q| = 2 Σ log Bᵢᵢ."""
 
     def __init__(self, form: Triangular, values: Values, root: Array, moves: dict[str, Array]) -> None:
         super().__init__(form, values)
@@ -53,9 +52,13 @@ class Markov(Triangular):
     parents are independent of one another. `blanket` gives, for other points, the nodes that screen off the rest."""
 
     def __init__(
-        self, pattern: Covariance, nodes: Array, children: Index, parents: Index,
+        self,
+        pattern: Covariance,
+        nodes: Array,
+        children: Index,
+        parents: Index,
         blanket: Callable[[Array], Index] | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.pattern, self.nodes, self.size, self.blanket = pattern, nodes, len(nodes), blanket
         self._children, self._separation = children, pattern.separate(nodes[children], nodes[parents])
         own = np.arange(self.size)
@@ -64,6 +67,7 @@ class Markov(Triangular):
         self.spread = 2 if blanket else self.size
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
+        """With w a node's correlations with its parents, its row of B is s = (1 − Σw²)^−½ at itself and −sw at them."""
         weights, slopes = self.pattern.at(values, wanted)(self._separation)
         children = self._children
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -78,7 +82,8 @@ class Markov(Triangular):
 class _MarkovPrecision(Rooted):
     form: Markov
 
-    def extend(self, points: Array) -> tuple[Any, Array]:
+    def extend(self, points: Array) -> Loadings:
+        """Kriging from the blanket alone: the weights R⁻¹c leave 1 − cᵀR⁻¹c, with R the correlations within it."""
         form = self.form
         if form.blanket is None:
             return super().extend(points)
@@ -112,5 +117,5 @@ class _Identity(Precision):
     def colour(self, noise: Array) -> Array:
         return noise
 
-    def extend(self, points: Array) -> tuple[Any, Array]:
+    def extend(self, points: Array) -> Loadings:
         return sparse.csr_array((len(points), self.form.size)), np.ones(len(points))

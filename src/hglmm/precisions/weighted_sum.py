@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,21 +13,25 @@ from hglmm.linalg.lower import Lower, Outline
 from hglmm.linalg.plans import exact_plan
 from hglmm.precisions.form import Covariance, Form, Precision
 
-Sum = tuple[Sequence[Any], Callable[[Any], Sequence[Any]]]
+Sum = tuple[Sequence[sparse.sparray], Callable[[Values], Sequence[float] | Array]]
 """Matrices, and their weights as an analytic function of the parameters."""
 
 
-def constant(matrix: Any) -> Sum:
+def constant(matrix: sparse.sparray) -> Sum:
     return [matrix], lambda values: [1.0]
 
 
-def _support(matrices: Sequence[Any]) -> tuple[Index, Index]:
+def _support(matrices: Sequence[sparse.sparray]) -> tuple[Index, Index]:
     return reduce(add, map(abs, matrices)).nonzero()
 
 
 class WeightedSum(Form):
     def __init__(
-        self, pattern: Covariance, precision: Sum, loadings: Sum | None = None, constraints: Any = None
+        self,
+        pattern: Covariance,
+        precision: Sum,
+        loadings: Sum | None = None,
+        constraints: sparse.csr_array | None = None,
     ) -> None:
         self.pattern, self.precision, self.constraints = pattern, precision, constraints
         self.size = precision[0][0].shape[0]
@@ -66,6 +69,8 @@ class WeightedSum(Form):
 
 
 class SumPrecision(Precision):
+    """Q = Σ wₖQₖ, so ∂Q = Σ ∂wₖQₖ and ∂log|Q| = tr(Q⁻¹∂Q); T and ∂T likewise."""
+
     def __init__(self, form: WeightedSum, values: Values, wanted: Collection[str]) -> None:
         super().__init__(form, values)
         names = [parameter.name for parameter in form.pattern.parameters if parameter.name in wanted]
@@ -88,7 +93,7 @@ class SumPrecision(Precision):
 
     @cached_property
     def covariances(self) -> tuple[Array, dict[str, Array]]:
-        """T Q⁻¹ Tᵀ in full, and its derivatives."""
+        """TQ⁻¹Tᵀ in full, (nodes, nodes), and its derivatives ∂T·G + (∂T·G)ᵀ − Gᵀ∂Q·G, with G = Q⁻¹Tᵀ."""
         form = self.form
         loadings = form.outline.matrix(self.gains)
         half = self.solve(loadings.T.toarray())

@@ -1,6 +1,8 @@
 """A trust-region search inside a box, whose Hessian is an information matrix corrected by secants.
 
 Convergence is judged on the gain that the quadratic model still predicts, which has the units of the objective.
+
+With k coordinates, x, a step s and the gradient g are (k,), and the Hessian B and the information J are (k, k).
 """
 
 from collections.abc import Callable
@@ -13,8 +15,44 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError
 
 _MAX_STEPS = 300
+"""Far more than a search that converges takes."""
 _MAX_RADIUS = 2.5
+"""The longest step in a limited coordinate: a factor of 12 on a log scale."""
 _STEPS_BEFORE_DIFFERENCING = 12
+"""A search this long is being misled by its Hessian, so one from differences is worth its k evaluations."""
+_DIFFERENCE_EVERY, _FAILURES_BEFORE_DIFFERENCING = 4, 3
+"""The steps between such Hessians from then on; and the refused steps in a row that call for one at any time."""
+_FRESH_RADIUS = 0.05
+"""The least radius for a differenced Hessian, which is not to blame for the failures before it."""
+_COLLAPSED_RADIUS, _NEAR_ENOUGH = 1e-7, 2e-3
+"""A radius that ends a search, and the promised gain under which it then still counts as converged."""
+_LAST_GAIN, _LAST_AGREEMENT, _LAST_SHARE = 30, 0.25, 0.9
+"""A step needs no gradient to confirm it as the last if under so many tolerances were promised, it gained what was
+predicted to within this share, and the radius allowed it this share of the promise."""
+_ACCEPTED, _POOR, _LEAST_SHRUNK_RADIUS = 0.01, 0.25, 1e-3
+"""A step is taken if it gains the first share of what was predicted. Under the second the model is poor, and the
+radius becomes half the step, but no less than the third number."""
+_NOISE, _RELATIVE_NOISE, _SURELY_NOISE = 1e-5, 1e-11, 1e-6
+"""A promised gain that the value's own error can hide, outright and per unit of the value; and one so small that a
+single refused step is proof of it."""
+_MOST_STIFFENING = 20
+"""The most curvature that a refused step adds along itself, in multiples of what was there: it may have met a cliff."""
+_DIFFERENCE, _DIFFERENCE_LIMITS = 1e-3, (1e-5, 1e-3)
+"""A differencing step in units of 1/√Bᵢᵢ; and its range in a limited coordinate, above noise and below curvature."""
+_LEAST_EIGENVALUE = 1e-9
+"""Of a Hessian with a unit diagonal, so that it can be solved with."""
+_SECANT_REACH = 0.7
+"""An older secant from farther away than this describes another curvature."""
+_POWELL_KEPT, _POWELL_LOST = 0.2, 0.8
+"""The least share of the curvature along its step that an update keeps, and the rest."""
+_FIRST_DAMPING, _DAMPING_GROWTH, _MOST_OVERSHOOT = 1e-9, 1.3, 3
+"""Damping starts as all but none, grows by at least this factor so that the loop ends, and answers to at most so
+many radii of excess at once."""
+_RADIUS_AIM, _RADIUS_SLACK = 0.95, 1.001
+"""In radii: the length that damping aims at, so as to cross the edge and not creep up to it, and the longest
+allowed."""
+_RANK_CUTOFF = 1e-14
+"""Eigenvalues under this share of the largest are rounding."""
 
 
 class Function(Protocol):
@@ -41,7 +79,7 @@ class Outcome:
     @property
     def errors(self) -> Array:
         """The distance in each coordinate at which the value is higher by 1, with the others free to follow."""
-        return np.sqrt(2 * np.abs(np.diag(np.linalg.pinv(self.hessian, 1e-14, hermitian=True))))
+        return np.sqrt(2 * np.abs(np.diag(np.linalg.pinv(self.hessian, _RANK_CUTOFF, hermitian=True))))
 
 
 @dataclass(frozen=True)
@@ -54,9 +92,16 @@ class _Secant:
 
 
 def minimize(
-    function: Function, x: Array, tolerance: float, radius: float = 1.0, give_up: Callable[..., bool] | None = None
+    function: Function,
+    x: Array,
+    tolerance: float,
+    radius: float = 1.0,
+    give_up: Callable[[Array, float, float], bool] | None = None,
 ) -> Outcome:
-    """`give_up(x, value, gain)` may end a search that is not worth finishing."""
+    """Step on the model gᵀs + ½ sᵀBs, until it promises less than `tolerance` within a radius of 1.
+
+    `give_up(x, value, gain)` may end a search that is not worth finishing.
+    """
     value, gradient, information = function.value(x), function.gradient(), function.information()
     secants: list[_Secant] = []
     hessian = positive(information)
@@ -65,45 +110,48 @@ def minimize(
         _, promised = _step(function, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
             return Outcome(x, value, False, hessian, information)
-        slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % 4 == 0)
-        if (slow or failures >= 3) and not differenced:
+        slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % _DIFFERENCE_EVERY == 0)
+        if (slow or failures >= _FAILURES_BEFORE_DIFFERENCING) and not differenced:
             hessian, differenced, failures = positive(differences(function, x, gradient, hessian)), True, 0
-            secants, radius = [_Secant(e, x, (hessian - information) @ e) for e in np.eye(len(x))], max(radius, 0.05)
+            secants = [_Secant(e, x, (hessian - information) @ e) for e in np.eye(len(x))]
+            radius = max(radius, _FRESH_RADIUS)
             continue
-        if promised < tolerance or radius < 1e-7:
-            return Outcome(x, value, promised < max(tolerance, 2e-3), hessian, information)
+        if promised < tolerance or radius < _COLLAPSED_RADIUS:
+            return Outcome(x, value, promised < max(tolerance, _NEAR_ENOUGH), hessian, information)
         step, gain = _step(function, x, gradient, hessian, radius)
         length = _length(function, step)
         moved = np.clip(x + step, function.lower, function.upper)
         try:
             ratio = (value - (new_value := function.value(moved))) / max(gain, 1e-300)
-            settled = promised < 30 * tolerance and abs(ratio - 1) < 0.25 and gain > 0.9 * promised
-            if settled and count < _STEPS_BEFORE_DIFFERENCING:
+            as_promised = abs(ratio - 1) < _LAST_AGREEMENT and gain > _LAST_SHARE * promised
+            if as_promised and promised < _LAST_GAIN * tolerance and count < _STEPS_BEFORE_DIFFERENCING:
                 return Outcome(moved, new_value, True, hessian, information)
-            if ratio > 0.01:
+            if ratio > _ACCEPTED:
                 new_gradient, new_information = function.gradient(), function.information()
         except InfeasibleError:
             ratio = -1.0
-        if ratio <= 0.01:
-            if promised < 1e-5 + 1e-11 * abs(value) and (differenced or failures or promised < 1e-6):
+        if ratio <= _ACCEPTED:
+            noise = _NOISE + _RELATIVE_NOISE * abs(value)
+            if promised < noise and (differenced or failures or promised < _SURELY_NOISE):
                 return Outcome(x, value, True, hessian, information)
             failures += 1
             radius = min(radius, length or radius) / 4
-            hessian = hessian + np.outer(pushed := hessian @ step, pushed) * min(2 - 2 * ratio, 20) / (step @ pushed)
+            pushed = hessian @ step
+            hessian = hessian + np.outer(pushed, pushed) * min(2 - 2 * ratio, _MOST_STIFFENING) / (step @ pushed)
             continue
         surprise = new_gradient - gradient - (information + new_information) @ step / 2
         secants = [*secants[-len(x) - 1 :], _Secant(step, x + step / 2, surprise)]
         x, value, gradient, information = moved, new_value, new_gradient, new_information
         hessian, differenced, failures = _corrected(function, information, secants, x), False, 0
-        radius = max(length / 2, 1e-3) if ratio < 0.25 else min(max(radius, 2 * length), _MAX_RADIUS)
+        radius = max(length / 2, _LEAST_SHRUNK_RADIUS) if ratio < _POOR else min(max(radius, 2 * length), _MAX_RADIUS)
     return Outcome(x, value, False, hessian, information)
 
 
 def differences(function: Function, x: Array, gradient: Array, guide: Array, central: bool = False) -> Array:
     """The Hessian from differences of the gradient. `guide` sets the steps, and fills in where none can be taken."""
     hessian = guide.copy()
-    sizes = 1e-3 / np.sqrt(np.diag(guide))
-    sizes[: function.limited] = np.clip(sizes[: function.limited], 1e-5, 1e-3)
+    sizes = _DIFFERENCE / np.sqrt(np.diag(guide))
+    sizes[: function.limited] = np.clip(sizes[: function.limited], *_DIFFERENCE_LIMITS)
     for place, size in enumerate(sizes * (3 if central else 1)):
         ends = [(0.0, gradient)]
         for step in (size, -size):
@@ -124,45 +172,50 @@ def _length(function: Function, step: Array) -> float:
 
 
 def positive(matrix: Array) -> Array:
-    """The nearby positive definite matrix, whatever the units of the coordinates."""
+    """The matrix with |λ| for each eigenvalue λ, taken at a unit diagonal so that units do not matter."""
     scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-30))
     roots, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return (vectors * np.maximum(np.abs(roots), 1e-9)) @ vectors.T * np.outer(scale, scale)
+    return (vectors * np.maximum(np.abs(roots), _LEAST_EIGENVALUE)) @ vectors.T * np.outer(scale, scale)
 
 
 def _corrected(function: Function, information: Array, secants: list[_Secant], x: Array) -> Array:
+    """J after a BFGS update for each nearby secant: B + yyᵀ/(sᵀy) − BssᵀB/(sᵀBs), with y = Js + surprise."""
     hessian = positive(information)
     for secant in secants:
-        if secant is not secants[-1] and _length(function, secant.middle - x) > 0.7:
+        if secant is not secants[-1] and _length(function, secant.middle - x) > _SECANT_REACH:
             continue
         step, pushed = secant.step, hessian @ secant.step
         change = information @ step + secant.surprise
         expected, found = step @ pushed, step @ change
-        if found < 0.2 * expected:
+        if found < _POWELL_KEPT * expected:
             # Powell's damping keeps the matrix positive definite.
-            share = 0.8 * expected / (expected - found)
-            change, found = share * change + (1 - share) * pushed, 0.2 * expected
+            share = _POWELL_LOST * expected / (expected - found)
+            change, found = share * change + (1 - share) * pushed, _POWELL_KEPT * expected
         if expected > 1e-200:
             hessian = hessian + np.outer(change, change / found) - np.outer(pushed, pushed / expected)
     return positive(hessian)
 
 
 def _step(function: Function, x: Array, gradient: Array, hessian: Array, radius: float) -> tuple[Array, float]:
-    """The least damped step that stays in the box and the radius, and the gain that it predicts."""
+    """The step s in the box and the radius, and its predicted gain −gᵀs − ½ sᵀBs.
+
+    B's diagonal is raised in the limited coordinates until the step is short enough.
+    """
     low, high = function.lower - x, function.upper - x
     limited = np.arange(len(x)) < function.limited
-    damping = 1e-9
+    damping = _FIRST_DAMPING
     while True:
         step = _bounded_newton(gradient, hessian + np.diag(damping * limited), low, high)
-        if (length := _length(function, step)) <= radius * 1.001 or not np.isfinite(length):
+        if (length := _length(function, step)) <= radius * _RADIUS_SLACK or not np.isfinite(length):
             return step, float(-gradient @ step - step @ hessian @ step / 2)
         part = np.where(limited, step, 0)
         bend = step @ hessian @ step / (part @ part) + damping
-        damping = max(1.3 * damping, damping + bend * min(length / radius - 0.95, 3) / 2)
+        overshoot = min(length / radius - _RADIUS_AIM, _MOST_OVERSHOOT)
+        damping = max(_DAMPING_GROWTH * damping, damping + bend * overshoot / 2)
 
 
 def _bounded_newton(gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
-    """Minimize the quadratic inside the box, by an active set."""
+    """Minimize gᵀs + ½ sᵀBs over low ≤ s ≤ high, by an active set."""
     step = np.zeros(len(gradient))
     held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0))
     for _ in range(3 * len(step) + 1):

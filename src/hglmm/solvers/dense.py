@@ -6,26 +6,38 @@ Only lower triangles are filled, in panels of columns small enough to stay in th
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.linalg import blas
 
 from hglmm.base.arrays import Array, Values, by_row, spans
-from hglmm.linalg.dense import SignedCholesky, semidefinite_root, symmetric_product
+from hglmm.linalg.dense import PARALLEL_ABOVE, SignedCholesky, semidefinite_root, symmetric_product
+from hglmm.precisions.form import Separation
 from hglmm.runtime.threads import in_threads
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
 from hglmm.terms.term import Scaled, Sites, Term
 
 _PANEL = 64
+"""The columns in a panel."""
+_WIDE_PANELS_UP_TO = 300
+"""The rows up to which panels of twice the width still fit the cache."""
+_ROWS_PER_REUSE, _MOST_REUSE = 60, 14
+"""A factor costs n³ and a step n², so a factor is worth one more step for every so many rows, up to a limit."""
+_LEAST_CHUNK, _CHUNK_ENTRIES = 500, 4_000_000
+"""New rows are predicted in chunks that repay their overhead, and otherwise hold 32 MB of covariances."""
+_FAINT = 1e7
+"""The ratio of 1/W to a row's prior variance beyond which its posterior variance would lose most of its digits."""
 
 
 def dense_seconds(count: int, terms: Sequence[Term]) -> float:
+    """Roughly, for one evaluation: filling Σ, factoring and inverting it, and any graph's own dense algebra."""
     graphs = sum(1.5e-10 * term.pattern.dense_size**3 + 2e-8 * term.pattern.dense_size**2 for term in terms)
     return 1e-3 + 1e-8 * (1 + len(terms)) * count**2 + 2.5e-11 * count**3 + graphs
 
 
 def dense_bytes(count: int, terms: Sequence[Term]) -> float:
+    """Roughly, at the peak: n × n arrays, half of one for each term and each derivative, and any graph's own."""
     slopes = sum(len(term.parameters) for term in terms) / 2
     return 8 * ((4 + len(terms) / 2 + slopes) * count**2 + sum(6.0 * term.pattern.dense_size**2 for term in terms))
 
@@ -35,15 +47,15 @@ class DenseSolver(Solver):
 
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         super().__init__(terms, sites, count)
-        self.reuse = min(count // 60, 14)
-        self.parallel = count > 600
+        self.reuse = min(count // _ROWS_PER_REUSE, _MOST_REUSE)
+        self.parallel = count > PARALLEL_ABOVE
         self.cost = dense_seconds(count, terms)
         self.footprint = 16.0 * count**2
-        self.chunk = max(500, 4_000_000 // count)
-        self.panels = list(spans(count, _PANEL if count > 300 else 2 * _PANEL))
+        self.chunk = max(_LEAST_CHUNK, _CHUNK_ENTRIES // count)
+        self.panels = list(spans(count, _PANEL if count > _WIDE_PANELS_UP_TO else 2 * _PANEL))
         self.blocks = in_threads(self._blocks, self.panels, self.parallel)
 
-    def _blocks(self, panel: slice) -> list[Any]:
+    def _blocks(self, panel: slice) -> list[Separation]:
         below = slice(panel.start, None)
         return [term.block(*(self.sites[term.label].take(part) for part in (panel, below))) for term in self.terms]
 
@@ -52,6 +64,9 @@ class DenseSolver(Solver):
 
 
 class DensePrior(Prior):
+    """`covariance` (n, n) has Σ in its lower triangle. `slopes` has, for each panel, the transpose of that part of
+    each ∂Σ, (panel, rows from the panel down)."""
+
     def __init__(self, solver: DenseSolver, values: Values, wanted: Collection[str]) -> None:
         self.solver, self.values, self.size = solver, values, solver.count
         self.covariance = np.zeros((self.size, self.size), order="F")
@@ -110,6 +125,8 @@ class DensePrior(Prior):
 
 
 class DenseFactor(Factor):
+    """K = Σ + W⁻¹, (n, n), with log|I + WΣ| = log|det K| + Σ log|W|."""
+
     def __init__(self, covariance: Array, weights: Array) -> None:
         self.weights = weights
         self._noise = 1 / np.where(np.abs(weights) < 1e-100, 1e-100, weights)
@@ -120,9 +137,11 @@ class DenseFactor(Factor):
         self._inverse: Array | None = None
 
     def solve(self, residual: Array, rough: bool = False) -> Array:
+        """a = K⁻¹W⁻¹r, so that Σa = Sr."""
         return self.cholesky.finish_solve(self.cholesky.half_solve(residual * by_row(self._noise, residual)))
 
     def project(self, prior: Prior, columns: Array) -> tuple[Latent, Array]:
+        """The states MX, (n, p), since SW = ΣM; and XᵀMX, (p, p)."""
         half = self.cholesky.half_solve(columns)
         return prior.latent(self.cholesky.finish_solve(half)), half.T @ (self.cholesky.signs[:, None] * half)
 
@@ -130,13 +149,14 @@ class DenseFactor(Factor):
         half = self.cholesky.half_solve(columns)
         return half.T @ (self.cholesky.signs[:, None] * half)
 
-    def variances(self, prior: Any) -> Array:
+    def variances(self, prior: Prior) -> Array:
+        """The diagonal of S = W⁻¹ − W⁻¹MW⁻¹, (n,); on faint rows, of the equal Σ − ΣMΣ."""
+        lower = cast(DensePrior, prior).covariance
         self._inverse = self.cholesky.inverse()
         variances = self._noise * (1 - self._noise * self._inverse.diagonal())
         # That difference cancels where a row carries almost no information.
-        faint = np.flatnonzero(np.abs(self._noise) > 1e7 * prior.covariance.diagonal())
+        faint = np.flatnonzero(np.abs(self._noise) > _FAINT * lower.diagonal())
         if len(faint):
-            lower = prior.covariance
             columns = np.where(np.arange(len(lower))[:, None] >= faint, lower[:, faint], lower[faint].T)
             variances[faint] = lower.diagonal()[faint] - self.explained(columns)
         return variances
@@ -146,10 +166,12 @@ class DenseFactor(Factor):
         half = self.cholesky.half_solve(columns)
         return self.cholesky.signs @ np.square(half, out=half)
 
-    def gradient(self, prior: Any, left: Dual, right: Dual) -> dict[str, float]:
+    def gradient(self, prior: Prior, left: Dual, right: Dual) -> dict[str, float]:
+        """⟨∂Σ, M + ½(ABᵀ + BAᵀ)⟩, where A and B, (n, k), are the states of `left` and `right`."""
         inverse = self.cholesky.inverse() if self._inverse is None else self._inverse
         self._inverse = None
-        return contract(prior, blas.dsyr2k(0.5, left.latent.state, right.latent.state, 1.0, inverse, 0, 1, 1))
+        lower = blas.dsyr2k(0.5, left.latent.state, right.latent.state, 1.0, inverse, 0, 1, 1)
+        return contract(cast(DensePrior, prior), lower)
 
 
 def contract(prior: DensePrior, lower: Array) -> dict[str, float]:
@@ -168,11 +190,13 @@ def contract(prior: DensePrior, lower: Array) -> dict[str, float]:
 
 
 class DenseKriging(Kriging):
+    """For m new rows with covariances c, (m, n), and variances σ², (m,): the effect cᵀa, and σ² − cᵀMc."""
+
     def __init__(self, cross: Array, variances: Array) -> None:
         self._cross, self._variances = cross, variances
 
     def effect(self, state: Array) -> Array:
         return self._cross @ state
 
-    def variances(self, factor: Any) -> Array:
-        return self._variances - factor.explained(self._cross.T)
+    def variances(self, factor: Factor) -> Array:
+        return self._variances - cast(DenseFactor, factor).explained(self._cross.T)

@@ -26,6 +26,13 @@ class Slot:
 
 
 class Layout:
+    """`outline` is the structure of Z, (n, q), with q = `size`; `order` takes the slots' entries to its order.
+    `lower` is the pattern of H, (q, q).
+
+    ZᵀWZ is a sum over pairs of entries in a row of Z. Each pair has its row in `pair_rows` and its entry of H in
+    `pair_places`; `apart` lists those of two different entries.
+    """
+
     def __init__(self, forms: Sequence[tuple[Term, Form]], sites: Mapping[str, Sites], count: int) -> None:
         self.slots: list[Slot] = []
         self.size = 0
@@ -56,6 +63,7 @@ class Layout:
         starts = np.concatenate([*(part.diagonal + end for part, end in zip(own, ends, strict=False)), ends[-1:]])
         prior = Lower(starts, np.concatenate([slot.form.lower.rows + slot.span.start for slot in self.slots]))
         data = Lower.of(*self.outline.pair_columns, self.size)
+        # Q's entries are marked 1 and ZᵀWZ's 2, so the odd sums are Q's.
         marks = prior.triangle(np.ones(len(prior), np.int8)) + data.triangle(np.full(len(data), 2, np.int8))
         marks.sort_indices()
         return Lower(marks.indptr, marks.indices), list(np.split(np.flatnonzero(marks.data & 1), ends[1:-1]))

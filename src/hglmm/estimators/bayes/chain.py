@@ -1,33 +1,54 @@
-"""One Markov chain. Its state is plain arrays, so that it can be carried on by any worker."""
+"""One Markov chain. Its state is plain arrays, so that it can be carried on by any worker.
+
+The state is in the coordinates of `target.py`, for K columns of clones: hyperparameters x (h,), coefficients b (p,),
+latent effects z (q, K), and nuggets e (n, K), which is empty if there are none.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from hglmm.base.arrays import Array
+from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InfeasibleError
 from hglmm.estimators.bayes.normal_scores import NormalScores
 from hglmm.estimators.bayes.target import Expansion, Target
 from hglmm.runtime.progress import tell
 
 _DEGREES = 5.0
+"""Of the t proposal for x, whose tails must be heavier than the posterior's."""
 _WINDOWS = (0.2, 0.5, 1.0)
 """The shares of the warm-up after which the proposals are fitted to the draws again."""
+_START_SPREADS = (1.5, 1.0, 0.5, 0.2, 0.0)
+"""In standard deviations: a chain starts overdispersed, for R-hat's sake, and nearer the centre where that fails."""
+_WALKS_IN_WARM_UP, _WALKS = 0.4, 0.2
+"""The share of the moves of x that are random walks; more while the t proposal is still rough."""
+_WALK_SCALE, _MOST_LOG_WALK = 2, 1.5
+"""A walk's first step is this over √h, near the best for a normal. Its log may grow by at most the second number."""
+_AIMS = {"x": 0.3, "b": 0.5, "z": 0.35, "e": 0.35}
+"""The rates of acceptance that the step sizes are adapted to. That of b is higher, since it follows a gradient."""
+_SIZE_JITTER = (0.3, 2.5)
+"""A step is scaled by a uniform draw from this range, cut off at 1, so about a third are shortened."""
+_RATE, _RATE_DELAY = 2, 4
+"""Adaptation has the gain 2 / √(iteration + 4), which starts at 1 and dies away."""
+_DRAWS_TO_TRUST = 5
+"""The effective draws for each hyperparameter at which their covariance counts as much as the old one."""
+_MANY_CLONES = 8
+"""With fewer, moves of z and e cost far less than a new factor does, and are made twice."""
 
 
 @dataclass
 class Chain:
-    """`centre` and `covariance` shape the proposals for x, in the coordinates of `scores`. `anchors` place the
+    """`centre` and `covariance` shape the proposals for x, in the coordinates of `normal_map`. `anchors` place the
     target's quadratic, and `steps` are the logs of the adapted step sizes."""
 
     rng: np.random.Generator
-    scores: NormalScores
+    normal_map: NormalScores
     anchors: Array
     centre: Array
     covariance: Array
     state: dict[str, Array] = field(default_factory=dict)
-    steps: dict[str, Any] = field(default_factory=lambda: {"x": 0.0, "b": 0.0, "z": 0.0, "e": 0.0})
+    steps: dict[str, Array | float] = field(default_factory=lambda: {"x": 0.0, "b": 0.0, "z": 0.0, "e": 0.0})
 
 
 @dataclass(frozen=True)
@@ -43,6 +64,7 @@ class Leg:
 
 
 def run_leg(target: Target, leg: Leg) -> tuple[Chain, dict[str, Array]]:
+    """The chain where it ends, and its draws: `x` (draws, h), `betas` (draws, p) and `parts` (fewer, h + p + n)."""
     with np.errstate(all="ignore"):
         walker, kept = _Walker(target, leg.chain), dict[str, list[Array]](x=[], betas=[], parts=[])
         walker.warm_up(leg.warm_up)
@@ -74,19 +96,17 @@ class _Walker:
 
     def _first_state(self) -> dict[str, Array]:
         target, rng, priors = self.target, self.rng, self.target.priors
-        for spread in (1.5, 1.0, 0.5, 0.2, 0.0):
+        for spread in _START_SPREADS:
             y = self.chain.centre + spread * self.root @ rng.standard_normal(len(self.root))
-            at = target.expand(
-                np.clip(self.chain.scores.back(y)[0], priors.space.lower, priors.space.upper), self.chain.anchors
-            )
+            x = np.clip(self.chain.normal_map.back(y)[0], priors.space.lower, priors.space.upper)
+            at = target.expand(x, self.chain.anchors)
             if at and np.isfinite(at.log_density):
                 break
         else:
             raise InfeasibleError("the posterior density is zero wherever the chains tried to start")
         root, centre = target.axes @ at.root, target.coefficients(at, np.zeros(len(at.root)))
-        b = np.linalg.solve(
-            root, priors.supported(centre + root @ rng.standard_normal(len(root)), root @ root.T) - centre
-        )
+        beta = priors.supported(centre + root @ rng.standard_normal(len(root)), root @ root.T)
+        b = np.linalg.solve(root, beta - centre)
         nuggets = len(at.reach) * bool(getattr(target.solver, "nuggets", ()))
         z, e = (rng.standard_normal((size, target.columns)) / 2 for size in (len(self.of_effect), nuggets))
         return {"x": at.x, "b": b, "z": z, "e": e}
@@ -105,47 +125,54 @@ class _Walker:
 
     @staticmethod
     def _shared(at: Expansion, z: Array) -> Array:
+        """The change in η, (n, K), that z makes: ZL⁻ᵀz, over 1 + vW where there is a nugget of variance v."""
         change = at.factor.z @ at.factor.cholesky.colour(z)
         return change if at.factor.damping is None else at.factor.damping[:, None] * change
 
     @staticmethod
     def _own(at: Expansion, e: Array) -> Array:
-        return np.sqrt(at.factor.nugget * at.factor.damping)[:, None] * e
+        """The change in η, (n, K), that the nuggets make: e·√(v / (1 + vW))."""
+        return np.sqrt(at.factor.nugget * cast(Array, at.factor.damping))[:, None] * e
 
     def _gain(self, weights: Array, rest: float) -> float:
+        """The rise in the log density, apart from the standard normal densities of b, z and e."""
         share = self.target.clones / self.target.columns
         return share * float(weights.sum() - self.weights.sum()) + rest - self.rest
 
-    def _accepts(self, gain: Any) -> Any:
+    def _accepts(self, gain: Array | float) -> Any:
         return np.log(self.rng.random(np.shape(gain))) < gain
 
-    def _adapt(self, name: str, accepted: Any, aim: float, most: float = 0.0) -> None:
+    def _adapt(self, name: str, accepted: Array | float, most: float = 0.0) -> None:
         if self.rate:
-            self.chain.steps[name] = np.minimum(self.chain.steps[name] + self.rate * (accepted - aim), most)
+            self.chain.steps[name] = np.minimum(self.chain.steps[name] + self.rate * (accepted - _AIMS[name]), most)
 
-    def _size(self, name: str) -> Any:
+    def _size(self, name: str) -> Array:
         """A step of 1 is an independent draw. Smaller ones, mixed in, escape the tails where those would stick."""
-        return np.exp(self.chain.steps[name]) * min(1.0, self.rng.uniform(0.3, 2.5))
+        return np.exp(self.chain.steps[name]) * min(1.0, self.rng.uniform(*_SIZE_JITTER))
 
     def move_hyperparameters(self) -> None:
-        (x, slopes), centre, size = self.chain.scores.forward(self.at.x), self.chain.centre, len(self.root)
-        noise, walking = self.root @ self.rng.standard_normal(size), self.rng.random() < (0.4 if self.rate else 0.2)
+        """A Metropolis–Hastings step in x's normal scores y, with b, z and e held: a random walk, or an independent
+        draw from a t distribution, for which `bias` is log t(y) − log t(y′)."""
+        (y, slopes), centre, size = self.chain.normal_map.forward(self.at.x), self.chain.centre, len(self.root)
+        noise = self.root @ self.rng.standard_normal(size)
+        walking = self.rng.random() < (_WALKS_IN_WARM_UP if self.rate else _WALKS)
         if walking:
-            moved, bias = x + np.exp(self.chain.steps["x"]) * 2 / np.sqrt(size) * noise, 0.0
+            moved, bias = y + np.exp(self.chain.steps["x"]) * _WALK_SCALE / np.sqrt(size) * noise, 0.0
         else:
             moved = centre + noise / np.sqrt(self.rng.chisquare(_DEGREES) / _DEGREES)
-            old, new = (np.linalg.solve(self.root, np.column_stack([x - centre, moved - centre])) ** 2).sum(axis=0)
+            old, new = (np.linalg.solve(self.root, np.column_stack([y - centre, moved - centre])) ** 2).sum(axis=0)
             bias = (_DEGREES + size) / 2 * np.log((_DEGREES + new) / (_DEGREES + old))
-        accepted, (moved, stretch) = False, self.chain.scores.back(moved)
+        accepted, (moved, stretch) = False, self.chain.normal_map.back(moved)
         if at := self.target.expand(moved, self.chain.anchors, self.at.quadratic):
             eta, weights, rest = self._evaluate(at)
             if accepted := self._accepts(self._gain(weights, rest) + bias + np.log(slopes * stretch).sum()):
                 self.at, self.eta, self.weights, self.rest = at, eta, weights, rest
         if walking:
-            self._adapt("x", accepted, 0.3, 1.5)
+            self._adapt("x", accepted, _MOST_LOG_WALK)
 
     def move_coefficients(self) -> None:
-        """A Crank–Nicolson step about the point that the weights' gradient pulls b towards."""
+        """A Crank–Nicolson step about the point g that the weights' gradient pulls b towards: b′ = kb + (1 − k)g +
+        s·noise, with k = √(1 − s²)."""
         target, size = self.target, self._size("b")
         keep = np.sqrt(1 - size**2)
         noise = self.rng.standard_normal(len(self.b))
@@ -156,9 +183,11 @@ class _Walker:
         gain = self._gain(weights, rest) + (self.b @ self.b - b @ b + noise @ noise - back @ back) / 2
         if accepted := self._accepts(gain):
             self.b, self.eta, self.weights, self.rest = b, eta, weights, rest
-        self._adapt("b", accepted, 0.5)
+        self._adapt("b", accepted)
 
-    def _proposal(self, name: str, old: Array, blocks: Any) -> Array:
+    def _proposal(self, name: str, old: Array, blocks: Index | slice) -> Array:
+        """√(1 − s²)·old + s·noise, which keeps a standard normal, so that the weights alone decide. Each block has
+        its own s."""
         size = self._size(name)
         size = size[blocks, None] if np.ndim(size) else size
         return np.sqrt(1 - size**2) * old + size * self.rng.standard_normal(old.shape)
@@ -174,7 +203,7 @@ class _Walker:
         accepted = self._accepts(self.sums @ (weights - self.weights))
         self.z = np.where(accepted[self.of_effect], z, self.z)
         self._keep(accepted[self.of_row], eta, weights)
-        self._adapt("z", accepted.mean(axis=1), 0.35)
+        self._adapt("z", accepted.mean(axis=1))
 
     def move_nuggets(self) -> None:
         e = self._proposal("e", self.e, slice(None))
@@ -183,35 +212,36 @@ class _Walker:
         accepted = self._accepts(weights - self.weights)
         self.e = np.where(accepted, e, self.e)
         self._keep(accepted, eta, weights)
-        self._adapt("e", accepted.mean(axis=1), 0.35)
+        self._adapt("e", accepted.mean(axis=1))
 
     def sweep(self) -> None:
         if len(self.root):
             self.move_hyperparameters()
         if len(self.b):
             self.move_coefficients()
-        # With few clones these moves cost far less than a new factor does.
-        for _ in range(2 if self.target.columns < 8 else 1):
+        for _ in range(2 if self.target.columns < _MANY_CLONES else 1):
             if len(self.z):
                 self.move_effects()
             if len(self.e):
                 self.move_nuggets()
 
     def warm_up(self, iterations: int) -> None:
+        """Adapt the step sizes. After each window, fit the proposal for x to the later draws; and but for the last,
+        put each row's anchors at the mean of its η ± one standard deviation."""
         chain, seen, start = self.chain, [], 0
         for stop in (int(share * iterations) for share in _WINDOWS if iterations):
             about, first, second = self.at.eta, 0 * self.at.eta, 0 * self.at.eta
             for count in range(start, stop):
-                self.rate = 2 / np.sqrt(count + 4)
+                self.rate = _RATE / np.sqrt(count + _RATE_DELAY)
                 tell("warming up")
                 self.sweep()
-                seen.append(chain.scores.forward(self.at.x)[0])
+                seen.append(chain.normal_map.forward(self.at.x)[0])
                 first += (self.eta - about).mean(axis=1, keepdims=True) / (stop - start)
                 second += ((self.eta - about) ** 2).mean(axis=1, keepdims=True) / (stop - start)
             if len(self.root):
                 recent = np.array(seen[len(seen) // 3 :])
                 worth = len(np.unique(recent[:, 0])) / 2
-                trust = worth / (worth + 5 * len(self.root))
+                trust = worth / (worth + _DRAWS_TO_TRUST * len(self.root))
                 chain.centre = recent.mean(axis=0)
                 chain.covariance = trust * np.cov(recent.T) + (1 - trust) * chain.covariance
                 self.root = np.linalg.cholesky(chain.covariance)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import quoted
 from hglmm.base.parameters import Constraints
 from hglmm.estimators.bayes import diagnostics
-from hglmm.estimators.bayes.priors import NormalPriors, Priors
+from hglmm.estimators.bayes.priors import Distribution, NormalPriors, Priors
 from hglmm.estimators.bayes.runs import Run, SampledEstimate, Settings, summed_up
 from hglmm.estimators.bayes.target import Target
 from hglmm.estimators.estimate import wald_limits
@@ -20,15 +20,25 @@ from hglmm.solvers.base import Solver
 
 COLUMNS = ("clones", "eigenvalue", "expected", "zeta", "zeta_limit", "r2", "r2_limit", "r_hat", "ess")
 _LADDER = (10, 40, 80, 160, 320)
+"""The numbers of clones that are tried in turn, after one."""
 _SMALL = 0.05
+"""The share of one clone's posterior variance under which the prior has lost its say."""
 _SURELY_STUCK = 160
+"""With fewer clones, a weakly determined parameter can pass for one that is not estimable."""
 _SCOUTING_DRAWS = 300
+"""For a run that cannot be the last, and only gives a spread and a start."""
+_TAILS = (0.05, 0.95)
+"""The quantiles that draws are clipped to for a spread."""
+_LAG, _LEAST_FALL = 6, 0.3
+"""A variance is stuck if it is so many times what 1/K predicts, and over this share of that at the ladder's foot."""
+_MOST_SIMULATED = 4000
+"""Bounds the time that simulating the limits of normality takes."""
 
 
 def _spread(run: Run, basis: Array) -> Array:
     """The covariance of the user's parameters, with their far tails drawn in: one clone leaves those heavy."""
     draws = np.concatenate(np.concatenate([run.kept["betas"] @ basis.T, run.values], axis=2))
-    return np.atleast_2d(np.cov(np.clip(draws, *np.quantile(draws, [0.05, 0.95], axis=0)).T))
+    return np.atleast_2d(np.cov(np.clip(draws, *np.quantile(draws, _TAILS, axis=0)).T))
 
 
 def _row(run: Run, spread: Array, first: Array) -> list[float]:
@@ -38,7 +48,7 @@ def _row(run: Run, spread: Array, first: Array) -> list[float]:
     draws, clones = run.unconstrained, run.target.clones
     size = diagnostics.effective_sizes(draws).min()
     statistics = diagnostics.normality(np.concatenate(draws))
-    limits = diagnostics.normality_limits(int(min(size, 4000)), draws.shape[2])
+    limits = diagnostics.normality_limits(int(min(size, _MOST_SIMULATED)), draws.shape[2])
     pairs = np.column_stack([statistics, limits]).ravel()
     return [clones, eigenvalue, 1 / clones, *pairs, diagnostics.r_hats(draws).max(), size]
 
@@ -46,7 +56,7 @@ def _row(run: Run, spread: Array, first: Array) -> list[float]:
 def _stuck(spreads: dict[int, Array], count: int) -> Array:
     """The parameters whose variance has not fallen as 1/K: neither since one clone, nor since a few."""
     fallen = {earlier: np.diag(spreads[count]) / np.diag(spread) for earlier, spread in spreads.items()}
-    return (fallen[1] > max(_SMALL, 6 / count)) & (fallen.get(_LADDER[0], 1) > 0.3)
+    return (fallen[1] > max(_SMALL, _LAG / count)) & (fallen.get(_LADDER[0], 1) > _LEAST_FALL)
 
 
 def _climb(
@@ -75,9 +85,14 @@ def _climb(
 
 
 def fit_cloning(
-    start: Start, solver: Solver, constraints: Constraints, names: Sequence[str], given: Mapping[str, Any] | None,
-    settings: Settings, clones: int | None,
-) -> "ClonedEstimate":  # fmt: skip
+    start: Start,
+    solver: Solver,
+    constraints: Constraints,
+    names: Sequence[str],
+    given: Mapping[str, Distribution] | None,
+    settings: Settings,
+    clones: int | None,
+) -> "ClonedEstimate":
     """`clones=None` raises their number until the diagnostics are met."""
     problem, priors = start.problem, Priors(start.problem, start.parameters, constraints, names, given)
     run, rows, stuck = _climb(start, solver, priors, settings, clones)
@@ -103,6 +118,7 @@ def fit_cloning(
 
 
 def _settled(row: list[float]) -> bool:
+    """Whether a row of diagnostics shows a posterior that is both narrow and normal."""
     found = dict(zip(COLUMNS, row, strict=True))
     return found["eigenvalue"] < _SMALL and found["zeta"] < found["zeta_limit"] and found["r2"] < found["r2_limit"]
 
@@ -119,6 +135,7 @@ class ClonedEstimate(SampledEstimate):
 
     @property
     def covariance(self) -> Array:
+        """K times the posterior covariance under K clones, (p, p)."""
         return self.clones * super().covariance
 
     def fixed_part(self) -> "ClonedEstimate":

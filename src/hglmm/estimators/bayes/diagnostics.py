@@ -1,7 +1,6 @@
 """Whether chains have converged. Draws are arrays by chain, draw and parameter."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,17 @@ from scipy import special
 
 from hglmm.base.arrays import Array
 
+_MOST_LAGS = 30
+"""The highest order of autoregression that is tried; thinned chains need far less."""
+_HOPELESS, _LEAST_STATISTIC, _SERIES_TERMS = 3, 1e-3, 12
+"""Beyond these ends the Cramér–von Mises p-value is all but 0 or 1. Between them, so many terms of its series do."""
+_LEVEL = 0.05
+"""The level of the test of stationarity."""
+_SIMULATIONS, _NORMAL_SHARE, _LEAST_LIMIT = 100, 0.95, 0.01
+"""The sets of normal draws that a limit comes from, the share of them under it, and a departure too small to matter."""
 
-def _by_parameter(name: str, draws: Array, **options: Any) -> Array:
+
+def _by_parameter(name: str, draws: Array, **options: object) -> Array:
     from arviz_stats.base import array_stats
 
     with np.errstate(all="ignore"):
@@ -18,20 +26,27 @@ def _by_parameter(name: str, draws: Array, **options: Any) -> Array:
 
 
 def effective_sizes(draws: Array) -> Array:
+    """The bulk effective sample size of each parameter; 1 for one that never moved."""
     stuck = np.ptp(draws, axis=(0, 1)) == 0
     return np.where(stuck, 1, _by_parameter("ess", draws, method="bulk"))
 
 
 def r_hats(draws: Array) -> Array:
+    """Each parameter's R-hat, infinite where it is undefined. A single chain is compared by its halves."""
     if len(draws) == 1:
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
     return np.nan_to_num(_by_parameter("rhat", draws), nan=np.inf, posinf=np.inf)
 
 
 def long_run_variance(series: Array) -> float:
-    """The spectral density at zero, from the autoregression that AIC picks."""
+    """The spectral density at zero, from the autoregression that AIC picks.
+
+    That is σ² / (1 − Σφ)², with the weights φ and the innovations' variance σ² from Levinson's recursion.
+    """
     count, centred = len(series), series - series.mean()
-    covariances = np.array([centred[lag:] @ centred[: count - lag] for lag in range(min(count // 3, 30) + 1)]) / count
+    covariances = (
+        np.array([centred[lag:] @ centred[: count - lag] for lag in range(min(count // 3, _MOST_LAGS) + 1)]) / count
+    )
     weights, variance = np.zeros(0), covariances[0]
     if not variance > 0:
         return 1e-300
@@ -52,12 +67,12 @@ def geweke(series: Array) -> float:
 
 def _cramer_von_mises(statistic: float) -> float:
     """The chance that the integral of a squared Brownian bridge exceeds `statistic`."""
-    if statistic > 3:
+    if statistic > _HOPELESS:
         return 0.0
-    k = np.arange(12)
-    u = (4 * k + 1) ** 2 / (16 * max(statistic, 1e-3))
+    k, statistic = np.arange(_SERIES_TERMS), max(statistic, _LEAST_STATISTIC)
+    u = (4 * k + 1) ** 2 / (16 * statistic)
     terms = special.gamma(k + 0.5) / special.gamma(k + 1) * np.sqrt(4 * k + 1) * np.exp(-u) * special.kv(0.25, u)
-    return float(np.clip(1 - terms.sum() / (np.pi**1.5 * math.sqrt(max(statistic, 1e-3))), 0, 1))
+    return float(np.clip(1 - terms.sum() / (np.pi**1.5 * math.sqrt(statistic)), 0, 1))
 
 
 def heidelberger_welch(series: Array) -> tuple[float, int]:
@@ -65,7 +80,7 @@ def heidelberger_welch(series: Array) -> tuple[float, int]:
     variance = long_run_variance(series[len(series) // 2 :])
     for start in (len(series) * tenth // 10 for tenth in range(6)):
         bridge = np.cumsum(series[start:] - series[start:].mean())
-        if (p := _cramer_von_mises(min(bridge @ bridge / len(bridge) ** 2, 9 * variance) / variance)) > 0.05:
+        if (p := _cramer_von_mises(min(bridge @ bridge / len(bridge) ** 2, 9 * variance) / variance)) > _LEVEL:
             break
     return p, start
 
@@ -100,5 +115,5 @@ def normality(draws: Array) -> Array:
 def normality_limits(count: int, size: int) -> Array:
     """0.01, or what 19 in 20 sets of so many exactly normal draws stay under."""
     rng = np.random.default_rng(0)
-    found = [normality(rng.standard_normal((max(count, size + 3), size))) for _ in range(100)]
-    return np.maximum(np.quantile(found, 0.95, axis=0), 0.01)
+    found = [normality(rng.standard_normal((max(count, size + 3), size))) for _ in range(_SIMULATIONS)]
+    return np.maximum(np.quantile(found, _NORMAL_SHARE, axis=0), _LEAST_LIMIT)

@@ -10,10 +10,16 @@ from hglmm.base.arrays import Array
 from hglmm.estimators.bayes.priors import Priors
 
 _KNOTS = 801
+"""Any number gives an exact sampler; more only make the prior more nearly normal."""
+_LOG_DEPTH = 60
+"""How far under its peak the log prior is floored, so that every cell has some mass and the map rises."""
+_FAR_OUT = 3.5
+"""A centre beyond this score is where the data overrule the prior, and its scores would not help."""
 
 
 class NormalScores:
-    """Piecewise linear in each coordinate, so that its Jacobian is exact."""
+    """y = Φ⁻¹(F(x)) at the knots, with F each coordinate's prior distribution function. It is linear between them,
+    so that its Jacobian is exact."""
 
     def __init__(self, priors: Priors, centre: Array) -> None:
         """A coordinate whose `centre` is far out in its prior's tail is left as it is."""
@@ -22,21 +28,23 @@ class NormalScores:
             logs = np.array([priors.hyper(x) for x in (self._x[:, 1:] + self._x[:, :-1]).T / 2]).T
         self._y = self._x.copy()
         for x, y, own, middle in zip(self._x, self._y, np.nan_to_num(logs, nan=-1e300), centre, strict=True):
-            mass = special.softmax(np.maximum(own, own.max() - 60))
+            mass = special.softmax(np.maximum(own, own.max() - _LOG_DEPTH))
             below, above = np.append(mass[0] / 2, mass.cumsum()), np.append(mass[::-1].cumsum()[::-1], mass[-1] / 2)
             scores = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
-            if abs(np.interp(middle, x, scores)) < 3.5 and (np.diff(scores) > 0).all():
+            if abs(np.interp(middle, x, scores)) < _FAR_OUT and (np.diff(scores) > 0).all():
                 y[:] = scores
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """The new coordinates, and their slopes."""
+        """y and ∂y/∂x, both (h,)."""
         return _through(x, self._x, self._y)
 
     def back(self, y: Array) -> tuple[Array, Array]:
+        """x and ∂x/∂y, both (h,)."""
         return _through(y, self._y, self._x)
 
 
 def _through(point: Array, knots: Array, images: Array) -> tuple[Array, Array]:
+    """The value and slope at `point` (h,) of the broken lines from `knots` to `images`, both (h, knots)."""
     axes, cell = np.arange(len(point)), (knots[:, 1:-1] <= point[:, None]).sum(axis=1)
     slopes = (images[axes, cell + 1] - images[axes, cell]) / (knots[axes, cell + 1] - knots[axes, cell])
     return images[axes, cell] + slopes * (point - knots[axes, cell]), slopes

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from hglmm.estimators.estimate import Estimate
 from hglmm.likelihood.predictive import Conditional
 
 _KEPT_BYTES = 3e8
+"""Parts that would hold more than this together are rebuilt for each use."""
 
 
 class PosteriorEstimate(Estimate):
@@ -39,7 +40,7 @@ class PosteriorEstimate(Estimate):
             )
 
     @cached_property
-    def _kept(self) -> Any:
+    def _kept(self) -> list[Conditional] | None:
         return list(self._each()) if self.parts * self.solver.footprint < _KEPT_BYTES else None
 
     def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:

@@ -6,9 +6,10 @@ docs/estimators.md states them.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from hglmm.base.arrays import Array
@@ -17,8 +18,20 @@ from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.likelihood.problem import Problem
 
 _COEFFICIENT_SPREAD = 10.0
+"""The default prior's standard deviation for coefficients in the problem's basis, in units of η: vague, but proper."""
 _RANGE_POWER = 0.5
 """One over a range to this power is exponential."""
+_OTHER_SPREAD = 1.5
+"""The standard deviation about its start of an unconstrained hyperparameter of no special kind: a factor of 4.5."""
+_SUPPORT, _BULK = (1e-12, 1 - 1e-12), (0.01, 0.99)
+"""Quantiles of a given prior: those that bound a hyperparameter, and those between which a coefficient starts."""
+
+
+class Distribution(Protocol):
+    """The part of a frozen scipy.stats distribution that a prior needs."""
+
+    def logpdf(self, value: float) -> float: ...
+    def ppf(self, probabilities: ArrayLike) -> Array: ...
 
 
 def unconstrained_space(parameters: Sequence[Parameter], constraints: Constraints) -> Space:
@@ -48,7 +61,7 @@ def _default(problem: Problem, item: Parameter) -> Callable[[float], float]:
     if item.joint or item.upper - item.lower <= math.pi + 1e-9:
         return lambda x: -abs(x) - 2 * math.log1p(math.exp(-abs(x)))
     centre = float(item.scale.forward(item.start))
-    return lambda x: -(((x - centre) / 1.5) ** 2) / 2
+    return lambda x: -(((x - centre) / _OTHER_SPREAD) ** 2) / 2
 
 
 def _log_exponential(s: float) -> float:
@@ -56,7 +69,8 @@ def _log_exponential(s: float) -> float:
     return s - math.exp(min(s, 300))
 
 
-def _given(item: Parameter, distribution: Any) -> Callable[[float], float]:
+def _given(item: Parameter, distribution: Distribution) -> Callable[[float], float]:
+    """The log density of the unconstrained value x: log p(value) + log ∂value/∂x."""
     scale = item.search_scale
     return lambda x: float(distribution.logpdf(value := float(scale.inverse(x))) + np.log(scale.slope(value)))
 
@@ -65,9 +79,13 @@ class Priors:
     """The coefficients' prior, in the problem's basis, is N(`mean`, `precision`⁻¹) times exp(`excess`)."""
 
     def __init__(
-        self, problem: Problem, parameters: Sequence[Parameter], constraints: Constraints, names: Sequence[str],
-        given: Mapping[str, Any] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Problem,
+        parameters: Sequence[Parameter],
+        constraints: Constraints,
+        names: Sequence[str],
+        given: Mapping[str, Distribution] | None = None,
+    ) -> None:
         """`names` are those of the user's coefficients, if they may have priors."""
         space, given = unconstrained_space(parameters, constraints), _checked(given, parameters, names)
         bounds = dict(space.bounds)
@@ -76,7 +94,7 @@ class Priors:
                 raise InputError(f"'{item.name}' is fixed, so it cannot have a prior too.")
             if item.name in given:
                 ends = bounds.get(item.name, (item.lower, item.upper))
-                low, high = np.clip(given[item.name].ppf([1e-12, 1 - 1e-12]), *ends)
+                low, high = np.clip(given[item.name].ppf(_SUPPORT), *ends)
                 if not low < high:
                     raise InputError(f"The prior for '{item.name}' has no mass from {ends[0]:g} to {ends[1]:g}.")
                 bounds[item.name] = low, high
@@ -88,10 +106,11 @@ class Priors:
         chosen = np.isin(np.arange(len(problem.basis)), [place for place, name in enumerate(names) if name in given])
         self._coefficients(problem, chosen, [given[name] for name in names if name in given])
 
-    def _coefficients(self, problem: Problem, chosen: Array, given: list[Any]) -> None:
+    def _coefficients(self, problem: Problem, chosen: Array, given: list[Distribution]) -> None:
+        """Set `mean` (p,) and `precision` (p, p). A `chosen` coefficient gets the normal with its prior's median and
+        interquartile range; the rest are vague, about a fit at the response's mean."""
         likelihood, rows = problem.likelihood, problem.rows
-        level = likelihood.link(np.mean(likelihood.link.mean(likelihood.first_eta), keepdims=True))
-        centre = (level - rows.offset.mean()) * rows.matrix.mean(axis=0)
+        centre = (likelihood.level - rows.offset.mean()) * rows.matrix.mean(axis=0)
         spanned = np.linalg.qr(problem.basis[~chosen].T)[0]
         vague = spanned @ spanned.T / (_COEFFICIENT_SPREAD * likelihood.unit) ** 2
         quartiles = np.array([one.ppf([0.25, 0.5, 0.75]) for one in given]).reshape(-1, 3)
@@ -105,6 +124,7 @@ class Priors:
         return np.array([density(entry) for density, entry in zip(self._densities, x.tolist(), strict=True)])
 
     def excess(self, x: Array, beta: Array) -> float:
+        """The log of the given priors over the normals that stand in for them, up to a constant."""
         values = self._rows @ beta
         exact = sum(one.logpdf(value) for one, value in zip(self._given, values, strict=True))
         return float(exact + self._weights @ (values - self._medians) ** 2 / 2)
@@ -112,7 +132,7 @@ class Priors:
     def supported(self, beta: Array, covariance: Array) -> Array:
         """Coefficients near `beta` that their priors allow."""
         values = self._rows @ beta
-        gaps = np.array([np.clip(v, *one.ppf([0.01, 0.99])) - v for one, v in zip(self._given, values, strict=True)])
+        gaps = np.array([np.clip(v, *one.ppf(_BULK)) - v for one, v in zip(self._given, values, strict=True)])
         return beta + covariance @ self._rows.T @ np.linalg.solve(self._rows @ covariance @ self._rows.T, gaps)
 
 
@@ -129,6 +149,7 @@ class NormalPriors(Priors):
         return -((x - self._centre[: len(x)]) ** 2) / (2 * self._variances)
 
     def excess(self, x: Array, beta: Array) -> float:
+        """The log of the joint normal over its margins in `hyper` and in `mean` and `precision`, up to a constant."""
         gap, own = np.append(x, beta) - self._centre, beta - self.mean
         return float((own @ self.precision @ own - gap @ self._joint @ gap) / 2 - self.hyper(x).sum())
 
@@ -136,7 +157,7 @@ class NormalPriors(Priors):
         return beta
 
 
-def _checked(given: Any, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, Any]:
+def _checked(given: object, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, Distribution]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError("priors must be a dict keyed by the name of a hyperparameter or a coefficient.")
     for name, distribution in (given or {}).items():

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.chain import Chain, Leg, run_leg
 from hglmm.estimators.bayes.normal_scores import NormalScores
 from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
-from hglmm.estimators.bayes.priors import Priors
+from hglmm.estimators.bayes.priors import Distribution, Priors
 from hglmm.estimators.bayes.target import Target
 from hglmm.estimators.estimate import Record
 from hglmm.estimators.soundness import prior_alarms
@@ -25,9 +25,22 @@ from hglmm.runtime.threads import one_core
 from hglmm.solvers.base import Solver
 
 _WARM_UP = 120
+"""The iterations that the step sizes and the anchors need."""
 _MOST_THINNING = 8
+"""A run is doubled until it is so many times as long as was asked for."""
 _AIM, _LEAST = (400, 1.01), (200, 1.05)
 """The effective sample size and R-hat to run for, and those short of which the run has failed."""
+_WARM_UP_EACH, _PILOT_EACH = 30, 25
+"""For each hyperparameter: further iterations of warm-up, and draws that only shape the shared proposal."""
+_DRAWS_TO_TRUST = 300
+"""The pooled draws that count as much as the chains' own proposals."""
+_BEST_EFFICIENCY, _FULL_RUN = 0.7, 2000
+"""A short run aims lower: at this share of its draws, and at an R-hat looser in proportion below so many."""
+_PARTS_SECONDS, _PARTS_PER_EVALUATION, _PARTS = 5, 4, (200, 2000)
+"""A prediction rebuilds each part, at a fraction of an evaluation's cost. As many are kept as fit this time and
+range."""
+_PARTS_ENTRIES, _LEAST_PARTS = 3e7, 50
+"""But their η may take no more than 240 MB, unless that leaves too few for a mixture."""
 
 
 @dataclass(frozen=True)
@@ -52,14 +65,15 @@ class Run:
         except InfeasibleError as error:
             raise InputError(f"The chains cannot start: {error}. Check fix, start and priors.") from None
         centre = np.clip(self.laplace + shift, target.space.lower, target.space.upper)
-        self.scores = NormalScores(target.priors, centre)
-        centre, slopes = self.scores.forward(centre)
-        shape = self.scores, target.guess.eta[:, None], centre, covariance * np.outer(slopes, slopes)
+        self.normal_map = NormalScores(target.priors, centre)
+        centre, slopes = self.normal_map.forward(centre)
+        shape = self.normal_map, target.guess.eta[:, None], centre, covariance * np.outer(slopes, slopes)
         self.chains = [Chain(rng, *shape) for rng in settings.rng.spawn(settings.chains)]
-        parts = np.clip(5 / max(target.solver.cost / 4, 1e-3), 200, 2000) if target.clones == 1 else 1
-        parts = min(parts, max(3e7 / len(target.problem.rows), 50))
+        affordable = _PARTS_SECONDS / max(target.solver.cost / _PARTS_PER_EVALUATION, 1e-3)
+        parts = np.clip(affordable, *_PARTS) if target.clones == 1 else 1
+        parts = min(parts, max(_PARTS_ENTRIES / len(target.problem.rows), _LEAST_PARTS))
         self.eta_every = -int(-settings.draws * settings.chains // parts)
-        self._pool(self._advance(_WARM_UP + 30 * len(centre), 25 * len(centre) + 1))
+        self._pool(self._advance(_WARM_UP + _WARM_UP_EACH * len(centre), _PILOT_EACH * len(centre) + 1))
         self.kept = self._advance(0, settings.draws)
 
     def _advance(self, warm_up: int, draws: int) -> dict[str, Array]:
@@ -75,33 +89,33 @@ class Run:
     def _pool(self, kept: dict[str, Array]) -> None:
         """Give every chain the proposal that all their draws suggest."""
         if kept["x"].size:
-            pooled = np.array([self.scores.forward(x)[0] for x in np.concatenate(kept["x"])])
-            trust = len(pooled) / (len(pooled) + 300)
-            centre = trust * pooled.mean(axis=0) + (1 - trust) * np.mean(
-                [chain.centre for chain in self.chains], axis=0
-            )
-            covariance = trust * np.cov(pooled.T) + (1 - trust) * np.mean(
-                [one.covariance for one in self.chains], axis=0
-            )
+            pooled = np.array([self.normal_map.forward(x)[0] for x in np.concatenate(kept["x"])])
+            trust = len(pooled) / (len(pooled) + _DRAWS_TO_TRUST)
+            centres, covariances = [one.centre for one in self.chains], [one.covariance for one in self.chains]
+            centre = trust * pooled.mean(axis=0) + (1 - trust) * np.mean(centres, axis=0)
+            covariance = trust * np.cov(pooled.T) + (1 - trust) * np.mean(covariances, axis=0)
             for chain in self.chains:
                 chain.centre, chain.covariance = centre, covariance
 
     @property
     def unconstrained(self) -> Array:
+        """x and then the coefficients, (chains, draws, h + p)."""
         return np.concatenate([self.kept["x"], self.kept["betas"]], axis=2)
 
     @property
     def values(self) -> Array:
+        """The hyperparameters on their natural scale, (chains, draws, h)."""
         return self.target.space.natural(self.kept["x"])
 
     def short_of(self, standard: tuple[float, float], basis: Array) -> Array:
+        """Which of the user's coefficients and the hyperparameters, (p + h,), miss an effective size and R-hat."""
         draws = np.concatenate([self.kept["betas"] @ basis.T, self.kept["x"]], axis=2)
         return (diagnostics.effective_sizes(draws) < standard[0]) | (diagnostics.r_hats(draws) > standard[1])
 
     def lengthen(self, basis: Array) -> None:
         """Run on, with the draws ever further apart, until they are good enough or the limit is reached."""
         total = self.settings.draws * self.settings.chains
-        aim = min(_AIM[0], 0.7 * total), 1 + (_AIM[1] - 1) * max(1, 2000 / total)
+        aim = min(_AIM[0], _BEST_EFFICIENCY * total), 1 + (_AIM[1] - 1) * max(1, _FULL_RUN / total)
         while self.thin < _MOST_THINNING and total >= _LEAST[0] and self.short_of(aim, basis).any():
             self._pool(self.kept)
             more = self._advance(0, self.settings.draws)
@@ -134,7 +148,10 @@ class SampledEstimate(PosteriorEstimate):
     shapes: ClassVar = PosteriorEstimate.shapes | {"beta_draws": "cdp", "value_draws": "cdh"}
 
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
-        """Given η at the data, the latent effects are normal."""
+        """Given η at the data, the latent effects are normal.
+
+        They are kriged from η − offset − Xβ, with the least noise that the solver can factor.
+        """
         problem, prior = self.problem, self.solver.at(values)
         weights = np.full(len(eta), 1 / (self.solver.noise * (problem.typical_variance(values) or 1)))
         factor = prior.factor(weights)
@@ -161,16 +178,29 @@ def summed_up(
     space, values = run.target.space, run.values
     means = space.start | dict(zip(space.names, values.mean(axis=(0, 1)).tolist(), strict=True))
     record = Record(
-        "", means, means, space.names, run.kept["betas"].mean(axis=(0, 1)), parts["etas"].mean(axis=0), None,
-        not alarms, [*run.target.solver.notes, *notes, *alarms], alarms, space.bounds,
-    )  # fmt: skip
+        "",
+        means,
+        means,
+        space.names,
+        run.kept["betas"].mean(axis=(0, 1)),
+        parts["etas"].mean(axis=0),
+        None,
+        not alarms,
+        [*run.target.solver.notes, *notes, *alarms],
+        alarms,
+        space.bounds,
+    )
     return record, parts | {"beta_draws": run.kept["betas"], "value_draws": values}
 
 
 def sample(
-    start: Start, solver: Solver, constraints: Constraints, names: Sequence[str], given: Mapping[str, Any] | None,
+    start: Start,
+    solver: Solver,
+    constraints: Constraints,
+    names: Sequence[str],
+    given: Mapping[str, Distribution] | None,
     settings: Settings,
-) -> SampledEstimate:  # fmt: skip
+) -> SampledEstimate:
     problem = start.problem
     priors = Priors(problem, start.parameters, constraints, names, given)
     run = Run(Target(problem, solver.choice, priors, start.guess, 1), settings, priors.space.start)

@@ -9,7 +9,7 @@ q does not follow x, a move costs one factorization and no search for a mode.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +25,10 @@ from hglmm.likelihood.mode import Guess, Projection
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Solver
 from hglmm.solvers.choice import make_solver
+from hglmm.solvers.sparse import SparseFactor
+
+_LEAST_CURVATURE = 1e-12
+"""q must be concave for the linear model to have a posterior. Any q is exact, so the floor costs no accuracy."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,16 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Expansion:
-    """The linear mixed model at `x`. `reach` takes b to the change in η, and `root` to that in the coefficients."""
+    """The linear mixed model at `x` (h,), with its mode `beta` (p,) and `eta` (n, 1). `reach` (n, p) takes b to the
+    change in η, and `root` (p, p) to that in the coefficients.
+
+    `factor` is read only to move z and e, which the sparse solver alone has.
+    """
 
     x: Array
     values: Values
     quadratic: Quadratic
-    factor: Any
+    factor: SparseFactor
     beta: Array
     eta: Array
     log_density: float
@@ -87,10 +95,14 @@ class Target:
         score, curvature = (
             slopes.mean(axis=1, keepdims=True) for slopes in self.likelihood.derivatives(anchors, values)[:2]
         )
-        return Quadratic(anchors.mean(axis=1, keepdims=True), score, np.maximum(curvature, 1e-12))
+        return Quadratic(anchors.mean(axis=1, keepdims=True), score, np.maximum(curvature, _LEAST_CURVATURE))
 
     def expand(self, x: Array, anchors: Array, last: Quadratic | None = None) -> Expansion | None:
-        """`last` was made from the same anchors."""
+        """The linear mixed model at x, or None where there is none. `last` was made from the same anchors.
+
+        With v = score + W(about − offset), the mode is β = CEᵀv and η = offset + Eβ + Sv. The log density of x is
+        K(joint − ½ log|I + WΣ|) + ½ log|C| + log prior, where joint is Σq less the penalties at the mode.
+        """
         if (x < self.space.lower).any() or (x > self.space.upper).any():
             return None
         rows = self.problem.rows
@@ -102,39 +114,36 @@ class Target:
             root = np.linalg.cholesky(projection.covariance / self.clones)
         except (InfeasibleError, np.linalg.LinAlgError):
             return None
-        pull, left_over = (
-            quadratic.score[:, 0] + weights * (quadratic.about[:, 0] - rows.offset),
-            rows.matrix - projection.shift.effect,
-        )
+        pull = quadratic.score[:, 0] + weights * (quadratic.about[:, 0] - rows.offset)
+        left_over = rows.matrix - projection.shift.effect
         beta = projection.covariance @ (pull @ left_over)
         fitted = left_over @ beta + prior.latent(factor.solve(prior.lift(pull))).effect
         eta = (rows.offset + fitted)[:, None]
         joint = quadratic(eta).sum() - (pull - weights * fitted) @ fitted / 2
         density = self.clones * (joint - factor.logdet / 2) - projection.logdet / 2 + self.priors.hyper(x).sum()
-        return Expansion(x, values, quadratic, factor, beta, eta, density, root, left_over @ root)
+        return Expansion(x, values, quadratic, cast(SparseFactor, factor), beta, eta, density, root, left_over @ root)
 
     def log_weights(self, at: Expansion, eta: Array) -> Array:
-        """By row and clone."""
+        """ℓ(η) − q(η) by row and clone, (n, K)."""
         return self.likelihood.log_density(eta, at.values) - at.quadratic(eta)
 
     def pull(self, at: Expansion, eta: Array) -> Array:
-        """The gradient in b of the weights' log."""
+        """The gradient in b of the weights' log, (p,): reachᵀ(d − q′), summed over the clones."""
         q, score = at.quadratic, self.likelihood.derivatives(eta, at.values)[0].mean(axis=1, keepdims=True)
-        return (
-            self.clones * (score - q.score + q.curvature * (eta.mean(axis=1, keepdims=True) - q.about))[:, 0] @ at.reach
-        )
+        excess = score - q.score + q.curvature * (eta.mean(axis=1, keepdims=True) - q.about)
+        return self.clones * excess[:, 0] @ at.reach
 
     def coefficients(self, at: Expansion, b: Array) -> Array:
         """In the basis of the problem that was given."""
         return self.priors.mean + self.axes @ (at.beta + at.root @ b)
 
     @cached_property
-    def blocks(self) -> tuple[Index, Index, Any]:
+    def blocks(self) -> tuple[Index, Index, sparse.csr_array]:
         """The independent blocks of latent effects: the block of each effect, that of each row, and a matrix that
         sums rows by block."""
         layout = getattr(self.solver, "layout", None)
         if layout is None:
-            return np.zeros(0, np.intp), np.zeros(0, np.intp), None
+            return np.zeros(0, np.intp), np.zeros(0, np.intp), sparse.csr_array((0, len(self.problem.rows)))
         links = layout.lower.triangle(np.ones(len(layout.lower), bool))
         count, of_effect = csgraph.connected_components(links, directed=False)
         of_row = of_effect[layout.outline.columns[layout.outline.starts[:-1]]]

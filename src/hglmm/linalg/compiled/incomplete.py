@@ -1,20 +1,21 @@
 """The Cholesky factor with no fill, the exact derivative of its determinant, and exact solves through it."""
 
-from typing import Any
-
 import numpy as np
 from numba import uint32, uint64
+from scipy import sparse
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import RoughFactorError
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.compiled import compiled
-from hglmm.linalg.compiled.triangle import Triangle, column_layout
+from hglmm.linalg.compiled.triangle import FEW_COLUMNS, Triangle, column_layout
 from hglmm.linalg.lower import Lower
 from hglmm.runtime.threads import in_threads
 
 _TOLERANCE = 1e-8
+"""The share of its first preconditioned norm that a solve leaves of the residual."""
 _MAX_STEPS = 20
+"""A factor that needs more steps is too far from H for its determinant to be trusted."""
 
 Pattern = tuple[Index, Index, Index, Index, Index]
 """The columns' starts and rows; and by row, the starts, and each entry's place and the end of its column."""
@@ -22,6 +23,7 @@ Pattern = tuple[Index, Index, Index, Index, Index]
 
 @compiled
 def _factor(pattern: Pattern, values: Array) -> bool:
+    """H's `values` become L's, with (LLᵀ)ᵢⱼ = Hᵢⱼ on the pattern. False if a pivot is not positive and finite."""
     starts, rows, row_starts, places, stops = pattern
     # Updates outside a column's pattern land here too, and are overwritten before they are read.
     x = np.zeros(len(starts) - 1)
@@ -103,7 +105,7 @@ class _Incomplete(Cholesky):
         if x.ndim == 1:
             _product(lower.starts, lower.rows, self._entries, np.ascontiguousarray(x), out := np.zeros(len(x)))
             return out
-        if 1 <= x.shape[1] <= 6:
+        if 1 <= x.shape[1] <= FEW_COLUMNS:
             return np.column_stack(in_threads(self._multiply, list(x.T)))
         return lower.operator(self._entries)(x)
 
@@ -130,7 +132,7 @@ class _Incomplete(Cholesky):
         _reverse(self._plan.pattern, self._triangle.values, bar)
         return bar
 
-    def quadratic(self, rows: Any) -> Array:
+    def quadratic(self, rows: sparse.csr_array) -> Array:
         return self._triangle.squared_norms(rows, self._plan.tolerance)
 
     def colour(self, noise: Array) -> Array:

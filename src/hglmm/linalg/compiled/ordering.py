@@ -1,7 +1,5 @@
 """An order of elimination that keeps the fill small, and the shape of the factor in that order."""
 
-from typing import Any
-
 import numpy as np
 import pymetis
 from scipy import sparse
@@ -9,6 +7,15 @@ from scipy import sparse
 from hglmm.base.arrays import Index
 from hglmm.linalg.compiled import compiled
 from hglmm.linalg.lower import Lower
+
+_LEAST_PEELED = 0.1
+"""A round that takes off a smaller share of the unknowns does not repay rebuilding the graph."""
+_CROWDED_ROOTS, _CROWDED_ONE_IN, _NEVER_CROWDED = 20, 3, 8
+"""Of q unknowns, one with over 20√q or q/3 neighbours, and over 8, would spoil every separator."""
+_NARROW, _MIDDLING = 8, 32
+"""Widths of a supernode. The narrower it is, the more its overhead outweighs its arithmetic."""
+_NARROW_ZEROS, _MIDDLING_ZEROS, _WIDE_ZEROS = 0.5, 0.3, 0.06
+"""The share of stored zeros that a merged supernode may have, up to each of those widths and beyond."""
 
 
 def fill_reducing_order(lower: Lower) -> Index:
@@ -20,18 +27,19 @@ def fill_reducing_order(lower: Lower) -> Index:
         degrees = np.diff(graph.indptr)
         rivals = np.add.reduceat(degrees[graph.indices] <= np.repeat(degrees, degrees), graph.indptr[:-1], dtype=int)
         first = rivals == 1
-        if first.mean() < 0.1:
+        if first.mean() < _LEAST_PEELED:
             break
         rest = graph[~first]
         links = rest[:, first]
         order.append(left[first])
         graph, left = (rest[:, ~first] + links @ links.T).tocsr(), left[~first]
-    crowded = np.diff(graph.indptr) > max(min(20 * np.sqrt(len(left)), len(left) / 3), 8)
+    most = max(min(_CROWDED_ROOTS * np.sqrt(len(left)), len(left) / _CROWDED_ONE_IN), _NEVER_CROWDED)
+    crowded = np.diff(graph.indptr) > most
     rest = graph[~crowded][:, ~crowded] if crowded.any() else graph
     return np.concatenate([*order, left[~crowded][_dissection(rest)], left[crowded]])
 
 
-def _dissection(graph: Any) -> Index:
+def _dissection(graph: sparse.csr_array) -> Index:
     if graph.nnz == graph.shape[0]:
         return np.arange(graph.shape[0])
     graph = (sparse.tril(graph, -1) + sparse.triu(graph, 1)).tocsr()
@@ -109,7 +117,8 @@ def supernode_starts(parent: Index, counts: Index) -> Index:
         if j and parent[j - 1] == j:
             width = stop - starts[found - 1]
             stored = width * (counts[stop - 1] - 1) + width * (width + 1) // 2
-            merge = 1 - (held + own) / stored < (0.5 if width <= 8 else 0.3 if width <= 32 else 0.06)
+            allowed = _NARROW_ZEROS if width <= _NARROW else _MIDDLING_ZEROS if width <= _MIDDLING else _WIDE_ZEROS
+            merge = 1 - (held + own) / stored < allowed
         if not merge:
             starts[found], found, held = j, found + 1, 0
         held, j = held + own, stop

@@ -6,7 +6,7 @@ they are registered on import, before any of it loads. Compiled functions call o
 that is the only one that numba checks when it judges its cache.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from llvmlite import binding
@@ -20,9 +20,17 @@ Shape = tuple[Index, Index, Index, Index, Index]
 """By supernode, its first column and the starts of its rows and of its values; the rows; each column's supernode."""
 
 _N, _T, _L, _R = map(ord, "NTLR")
+Updates = tuple[Index, ...]
+"""By supernode, where its updates start; and by update, its source, and the top and bottom of its rows there."""
+Room = tuple[Array, Index, Array]
+"""What `scratch` gives."""
+_SMALL_UPDATE, _SMALL_PANEL = 100, 3000
+"""The multiplications under which a loop is faster than the calls to BLAS, in an update and in a panel's own work."""
+_SYMMETRIC_ABOVE = 48
+"""The width of an update above which halving its square part repays a second call."""
 
 
-def _linked(module: str, name: str, arguments: int) -> Any:
+def _linked(module: str, name: str, arguments: int) -> Callable[..., None]:
     binding.add_symbol(f"hglmm_{name}", get_cython_function_address(f"scipy.linalg.cython_{module}", name))
     return types.ExternalFunction(f"hglmm_{name}", types.void(*[types.intp] * arguments))
 
@@ -31,20 +39,22 @@ _dgemm, _dsymm, _dsyrk = _linked("blas", "dgemm", 13), _linked("blas", "dsymm", 
 _dtrsm, _dpotrf, _dpotri = _linked("blas", "dtrsm", 11), _linked("lapack", "dpotrf", 5), _linked("lapack", "dpotri", 5)
 
 
-def scratch() -> tuple[Array, Index, Array]:
+def scratch() -> Room:
     """Fortran takes everything by address: the letters N, T, L and R; room for sizes; and 1, 0 and −1."""
     return np.array([_N, _T, _L, _R], np.uint8), np.zeros(8, np.int32), np.array([1.0, 0.0, -1.0])
 
 
 @compiled
-def _addresses(room: Any) -> Any:
+def _addresses(room: Room) -> tuple[tuple[np.intp, ...], np.intp, tuple[np.intp, ...]]:
     letters, sizes, numbers = np.intp(room[0].ctypes.data), np.intp(room[1].ctypes.data), np.intp(room[2].ctypes.data)
     return (letters, letters + 1, letters + 2, letters + 3), sizes, (numbers, numbers + 8, numbers + 16)
 
 
 @compiled
-def factor_panels(shape: Shape, updates: Any, nodes: Index, values: Array, buffer: Array, room: Any) -> bool:
-    """Left-looking. `updates` lists, for each supernode, the earlier ones that touch it and their rows in it."""
+def factor_panels(shape: Shape, updates: Updates, nodes: Index, values: Array, buffer: Array, room: Room) -> bool:
+    """Left-looking, in place; False if a pivot is not positive. With J a supernode's columns and R its other rows,
+    each earlier supernode K that touches it takes L_·K L_JKᵀ from the panel A. Then L_JJ L_JJᵀ = A_JJ and L_RJ =
+    A_RJ L_JJ⁻ᵀ. For BLAS, `size + 4 * i` is the address of `sizes[i]`."""
     first, row_at, at, rows, owner = shape
     update_at, sources, tops, bottoms = updates
     (no, yes, low, right), size, (one, zero, _) = _addresses(room)
@@ -60,7 +70,7 @@ def factor_panels(shape: Shape, updates: Any, nodes: Index, values: Array, buffe
             across, down, block = bottoms[update] - top, lead - top, at[source] + top
             for i in range(down):
                 targets[i] = local[rows[uint64(row_at[source] + top + i)]]
-            if depth == 1 or depth * across * down < 100:
+            if depth == 1 or depth * across * down < _SMALL_UPDATE:
                 for k in range(depth):
                     column = block + k * lead
                     for j in range(across):
@@ -68,18 +78,18 @@ def factor_panels(shape: Shape, updates: Any, nodes: Index, values: Array, buffe
                         for i in range(j, down):
                             values[uint64(into + targets[uint64(i)])] -= values[uint64(column + i)] * entry
                 continue
-            square = across if across > 48 else 0
+            square = across if across > _SYMMETRIC_ABOVE else 0
             sizes[0], sizes[1], sizes[2], sizes[3], sizes[4] = down - square, across, depth, lead, down
             a = base + 8 * block
             if square:
                 _dsyrk(low, no, size + 4, size + 8, one, a, size + 12, zero, spare, size + 16)
-            _dgemm(no, yes, size, size + 4, size + 8, one, a + 8 * square, size + 12, a, size + 12, zero,
-                   spare + 8 * square, size + 16)  # fmt: skip
+            below, rest = a + 8 * square, spare + 8 * square
+            _dgemm(no, yes, size, size + 4, size + 8, one, below, size + 12, a, size + 12, zero, rest, size + 16)
             for j in range(across):
                 into = start + targets[j] * height
                 for i in range(j, down):
                     values[uint64(into + targets[uint64(i)])] -= buffer[uint64(j * down + i)]
-        if width * width * height < 3000:
+        if width * width * height < _SMALL_PANEL:
             for j in range(width):
                 column = start + j * height
                 for k in range(j):
@@ -101,7 +111,7 @@ def factor_panels(shape: Shape, updates: Any, nodes: Index, values: Array, buffe
 
 
 @compiled
-def invert_panels(shape: Shape, nodes: Index, values: Array, front: Array, room: Any) -> None:
+def invert_panels(shape: Shape, nodes: Index, values: Array, front: Array, room: Room) -> None:
     """Takahashi's recursion in place, from the last of `nodes` to the first. With J a supernode's columns, R its
     other rows and U = L_RJ L_JJ⁻¹: Z_RJ = −Z_RR U and Z_JJ = (L_JJ L_JJᵀ)⁻¹ − Uᵀ Z_RJ."""
     first, row_at, at, rows, owner = shape
@@ -131,7 +141,7 @@ def invert_panels(shape: Shape, nodes: Index, values: Array, front: Array, room:
             column = at[holder] + found[j] * (row_at[holder + 1] - row_at[holder])
             for i in range(j, height):
                 front[uint64(j * height + i)] = values[uint64(column + uint32(found[uint64(i)]))]
-        if width * height * height < 3000:
+        if width * height * height < _SMALL_PANEL:
             for j in range(width - 1, -1, -1):
                 column, into = start + j * height, j * height
                 pivot, total = values[column + j], 0.0
@@ -152,8 +162,8 @@ def invert_panels(shape: Shape, nodes: Index, values: Array, front: Array, room:
         sizes[0], sizes[1], sizes[2], a = width, height, height - width, base + 8 * start
         below, rest = a + 8 * width, spare + 8 * width
         _dtrsm(right, low, no, no, size + 8, size, one, a, size + 4, below, size + 4)
-        _dsymm(low, low, size + 8, size, minus, rest + 8 * width * height, size + 4, below, size + 4, zero, rest,
-               size + 4)  # fmt: skip
+        corner = rest + 8 * width * height
+        _dsymm(low, low, size + 8, size, minus, corner, size + 4, below, size + 4, zero, rest, size + 4)
         _dpotri(low, size, a, size + 4, size + 12)
         _dgemm(yes, no, size, size, size + 8, minus, below, size + 4, rest, size + 4, one, a, size + 4)
         for j in range(width):

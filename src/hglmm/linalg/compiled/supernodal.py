@@ -2,7 +2,6 @@
 
 import heapq
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +17,17 @@ from hglmm.runtime.threads import blas_threads, cores, in_threads
 
 _BYTES_PER_ENTRY = 36
 """A factor, the one before it, and an inverse, with their stored zeros."""
+_PARALLEL_SECONDS = 5e-3
+"""A factorization that takes longer repays its threads."""
+_SUBTREES_PER_THREAD, _SPLITS_PER_THREAD = 3, 8
+"""Subtrees are split until so many of the largest make a thread's load, which evens the loads; but only so often,
+since splitting a chain gains nothing."""
 
 
 class SupernodalPlan(Plan):
+    """H[order][:, order] = LLᵀ, and `rank` undoes `order`. `places` says where each of H's entries lies among the
+    panels' values; `shape` and `layout` describe those by supernode and by column."""
+
     def __init__(self, lower: Lower, tolerance: float = 0.0) -> None:
         self.tolerance = tolerance
         order = ordering.fill_reducing_order(lower)
@@ -53,7 +60,7 @@ class SupernodalPlan(Plan):
         self.front_size = int(heights.max()) ** 2
         work = 2e-7 + heights * heights * (1e-9 + 2e-11 * widths)
         self.seconds, self.solve_seconds = float(work.sum()) / 2, 2e-9 * float(counts.sum())
-        self.parallel = self.seconds > 5e-3
+        self.parallel = self.seconds > _PARALLEL_SECONDS
         self.subtrees, self.top = _shares(above, work, max(cores(), 2) if self.parallel else 1)
 
     def factor(self, entries: Array) -> Cholesky:
@@ -71,7 +78,7 @@ class SupernodalPlan(Plan):
         return _Supernodal(self, Triangle(self.layout, values))
 
 
-def _updates(holder: Index, target: Index, row_at: Index) -> tuple[Index, ...]:
+def _updates(holder: Index, target: Index, row_at: Index) -> panels.Updates:
     """The runs of one supernode's rows that are columns of another, sorted by that other."""
     tops = np.flatnonzero(np.append(True, (np.diff(holder) != 0) | (np.diff(target) != 0)))
     bottoms = np.append(tops[1:], len(holder))
@@ -94,10 +101,10 @@ def _shares(above: Index, work: Array, count: int) -> tuple[list[Index], Index]:
     children = sparse.csr_array((np.ones(size, bool), (above % (size + 1), np.arange(size))), (size + 1, size))
     roots: list[tuple[float, int]] = []
     node = size
-    for splits_left in range(8 * count, -1, -1):
+    for splits_left in range(_SPLITS_PER_THREAD * count, -1, -1):
         for child in children.indices[children.indptr[node] : children.indptr[node + 1]].tolist():
             heapq.heappush(roots, (-totals[child], child))
-        if not roots or -roots[0][0] < running[-1] / (3 * count) or not splits_left:
+        if not roots or -roots[0][0] < running[-1] / (_SUBTREES_PER_THREAD * count) or not splits_left:
             break
         node = heapq.heappop(roots)[1]
     share, loads = np.full(size, -1), [0.0] * count
@@ -115,6 +122,7 @@ class _Supernodal(Cholesky):
         return self._triangle.solve(right[self._plan.order])[self._plan.rank]
 
     def _inverted(self) -> Array:
+        """The reordered H⁻¹ on L's pattern, laid out as L is."""
         plan, values = self._plan, self._triangle.values.copy()
 
         def work(nodes: Index) -> None:
@@ -130,7 +138,8 @@ class _Supernodal(Cholesky):
     def inverse(self) -> Array:
         return self._inverted()[self._plan.places]
 
-    def quadratic(self, rows: Any) -> Array:
+    def quadratic(self, rows: sparse.csr_array) -> Array:
+        """From the selected inverse where it has every pair of a row's entries, and as ‖L⁻¹a‖² elsewhere."""
         rows = sparse.csr_array((rows.data, self._plan.rank[rows.indices], rows.indptr), rows.shape)
         forms = self._triangle.looked_up(self._kept_inverse, rows)
         if len(unknown := np.flatnonzero(np.isnan(forms))):

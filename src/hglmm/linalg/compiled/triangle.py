@@ -5,10 +5,10 @@ cast to unsigned in the hot loops, which spares numba's test for negative ones.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numba import uint32, uint64
+from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.linalg.compiled import compiled
@@ -16,6 +16,10 @@ from hglmm.runtime.threads import in_threads
 
 Layout = tuple[Index, Index, Index, Index]
 """at, row_at, counts and rows."""
+FEW_COLUMNS = 6
+"""Up to so many columns are faster one at a time, by the loops for a vector."""
+_THREADS_ABOVE, _ROWS_PER_TASK = 100_000, 1000
+"""The entries of a factor, and the rows of a task, that repay handing work to a thread."""
 
 
 def column_layout(starts: Index, rows: Index) -> Layout:
@@ -25,6 +29,7 @@ def column_layout(starts: Index, rows: Index) -> Layout:
 
 @compiled
 def _solve_vector(layout: Layout, values: Array, x: Array, forward: bool, backward: bool) -> None:
+    """x (q,) becomes L⁻¹x if `forward`, and then L⁻ᵀx if `backward`."""
     at, row_at, counts, rows = layout
     for j in range(len(x) if forward else 0):
         start, row_start = at[j], row_at[j]
@@ -40,6 +45,7 @@ def _solve_vector(layout: Layout, values: Array, x: Array, forward: bool, backwa
 
 @compiled
 def _solve_matrix(layout: Layout, values: Array, x: Array, forward: bool, backward: bool) -> None:
+    """`_solve_vector` for x (q, k), in one pass over L each way."""
     at, row_at, counts, rows = layout
     size, width = x.shape
     known = np.empty(width)
@@ -115,7 +121,7 @@ def _looked_up(layout: Layout, inverse: Array, starts: Index, columns: Index, en
         out[i] = total
 
 
-def _parts(rows: Any) -> tuple[Index, Index, Array]:
+def _parts(rows: sparse.csr_array) -> tuple[Index, Index, Array]:
     return rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data
 
 
@@ -139,20 +145,20 @@ class Triangle:
 
         if right.ndim == 1 or not right.size:
             return solved(right)
-        parts = list(right.T) if right.shape[1] <= 6 else np.array_split(right, 2, axis=1)
-        return np.column_stack(in_threads(solved, parts, len(self.values) > 100_000))
+        parts = list(right.T) if right.shape[1] <= FEW_COLUMNS else np.array_split(right, 2, axis=1)
+        return np.column_stack(in_threads(solved, parts, len(self.values) > _THREADS_ABOVE))
 
-    def squared_norms(self, rows: Any, tolerance: float) -> Array:
+    def squared_norms(self, rows: sparse.csr_array, tolerance: float) -> Array:
         """‖L⁻¹a‖² for each row a, leaving out unknowns below `tolerance` times its largest entry."""
         (starts, columns, entries), out = _parts(rows), np.empty(rows.shape[0])
 
         def work(part: slice) -> None:
             _squared_norms(self.layout, self.values, starts[part.start :], columns, entries, tolerance, out[part])
 
-        in_threads(work, list(spans(len(out), 1000)))
+        in_threads(work, list(spans(len(out), _ROWS_PER_TASK)))
         return out
 
-    def looked_up(self, inverse: Array, rows: Any) -> Array:
+    def looked_up(self, inverse: Array, rows: sparse.csr_array) -> Array:
         out = np.empty(rows.shape[0])
         _looked_up(self.layout, inverse, *_parts(rows.sorted_indices()), out)
         return out
