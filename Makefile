@@ -44,6 +44,7 @@ studies: .venv/run
 	for study in field texas glm_review baltimore; do $(BIN)/python studies/$$study.py || exit; done
 	$(BIN)/python studies/intervals.py --replicates $(REPLICATES)
 	$(BIN)/python studies/cloning.py --replicates $(REPLICATES)
+	$(BIN)/python studies/default_coverage.py --replicates $(REPLICATES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -12,14 +12,14 @@ import hglmm
 from hglmm.base.parameters import Constraints, Space
 from hglmm.families import FAMILIES
 from hglmm.likelihood.approximation import METHODS
-from hglmm.likelihood.laplace import Laplace
+from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.objective import Objective
 from hglmm.solvers.choice import make_solver
 from hglmm.terms.kernels import KERNELS
 
 DATA = Path(__file__).parent / "data"
 
-MAY_REACH_A_RIDGE = pytest.mark.filterwarnings("ignore:The data cannot determine 'Intercept', which goes with")
+MAY_REACH_A_RIDGE = pytest.mark.filterwarnings("ignore:The data cannot determine 'Intercept'")
 """For tests on so few rows that a range may stop at its bound, which is rightly warned of."""
 
 TERMS = [
@@ -116,12 +116,14 @@ def fitted(formula="r ~ z + exponential(x, y) + (1 | g)", family="poisson", n=80
     return hglmm.fit(formula, table(n, family=family), family, context=CONTEXT, **options)
 
 
-def landscape(model, method="reml", solver="dense"):
+def landscape(model, method="reml", solver="dense", approximation="laplace"):
     """The objective over the search's coordinates, and a point of it that is not special."""
     start = model._start
     problem, space = start.problem, Space(start.parameters, Constraints())
     engine = make_solver(solver, problem.terms, problem.rows.sites, len(problem.rows))
-    surface = Objective(Laplace(problem, engine, replace(METHODS[method], noise=1e-13), start.guess), space)
+    surface = Objective(
+        APPROXIMATIONS[approximation](problem, engine, replace(METHODS[method], noise=1e-13), start.guess), space
+    )
     x = surface.place(space.start)
     return surface, x + 0.2 * np.sin(1 + np.arange(len(x)))
 

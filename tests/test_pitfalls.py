@@ -230,7 +230,7 @@ def test_an_interrupt_stops_a_fit_and_gives_the_threads_back(monkeypatch):
         raise KeyboardInterrupt
 
     before = threadpool_info()
-    monkeypatch.setattr("hglmm.likelihood.laplace.Evaluation.gradient", interrupt)
+    monkeypatch.setattr("hglmm.likelihood.laplace.LaplaceEvaluation.gradient", interrupt)
     with pytest.raises(KeyboardInterrupt):
         hglmm.fit(FIELD, table(), "poisson")
     assert threadpool_info() == before

@@ -13,13 +13,12 @@ from hglmm.estimators.bayes.cloning import fit_cloning
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
 from hglmm.estimators.starts import Start, first_look
-from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.problem import Problem
 from hglmm.results.fit import Fit, announced
 from hglmm.runtime.parallel import Workers
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.choice import Choice, dense_only, for_sampling
+from hglmm.solvers.choice import Choice, for_sampling
 
 Numbers = Mapping[str, float] | None
 Bounds = Mapping[str, Sequence[float | None]] | None
@@ -70,6 +69,7 @@ class Model:
         self,
         method: str | None = None,
         *,
+        approximation: str | None = None,
         fix: Numbers = None,
         start: Numbers = None,
         bounds: Bounds = None,
@@ -77,10 +77,14 @@ class Model:
         restarts: bool = True,
         progress: bool | None = None,
     ) -> Fit:
-        """Maximize the Laplace approximation to the likelihood.
+        """Maximize the likelihood, by the cheapest approximation that is sound.
 
         Args:
-            method: "reml" (the default with latent terms), "ml" (the default without), or "ml-gls".
+            method: "reml", "ml" or "ml-gls". The default is "reml" with latent terms and "ml" without; for binary rows
+                it is "ml" too, unless the approximation is "laplace".
+            approximation: "laplace", "ep" (expectation propagation), "quadrature" (for one grouping), or "auto",
+                which corrects Laplace where a check finds it unsound. The default is "auto"; or "laplace" when a
+                `method` is named, with a note if that is unsound.
             fix: Hyperparameters to hold, by name.
             start: Starting values, by name.
             bounds: Pairs (lower, upper) by name; None leaves a side at its default.
@@ -89,13 +93,12 @@ class Model:
                 small, weakly determined model is fitted several times as fast.
             progress: Whether to show progress. By default a long fit does so on a terminal.
         """
-        design, constraints = self.design, Constraints(fix, start, bounds, restarts)
-        chosen = METHODS[choose("method", ("reml" if design.terms else "ml") if method is None else method, METHODS)]
-        if design.terms or chosen.integrates:
-            design.require_likelihood()
+        constraints = Constraints(fix, start, bounds, restarts)
+        recipe = Recipe.for_likelihood(self._start.problem, method, approximation, solver, constraints)
+        if self.design.terms or recipe.method != "ml":
+            self.design.require_likelihood()
         self.design.require_separate_noise(constraints)
-        solver = dense_only(solver, "method='ml-gls'") if chosen.substitutes else solver
-        return self._run("laplace", chosen.name, constraints, solver, progress)
+        return self._run(recipe, progress)
 
     def fit_quasi(
         self,
@@ -110,7 +113,9 @@ class Model:
         """Marginal spatial quasi-likelihood: the terms' covariance, scaled by the family's variance, is the
         response's own. `method` is "reml" or "ml"; the other options are those of `fit`."""
         method = choose("method", method, ("reml", "ml"))
-        return self._run("quasi", method, Constraints(fix, start, bounds), solver, progress)
+        return self._run(
+            Recipe(self._start.problem, "quasi", method, solver, Constraints(fix, start, bounds)), progress
+        )
 
     def fit_pql(
         self,
@@ -124,7 +129,8 @@ class Model:
     ) -> Fit:
         """Penalized quasi-likelihood. `method` is "reml" or "ml"; the other options are those of `fit`."""
         self.design.require_separate_noise(constraints := Constraints(fix, start, bounds))
-        return self._run("pql", choose("method", method, ("reml", "ml")), constraints, solver, progress)
+        method = choose("method", method, ("reml", "ml"))
+        return self._run(Recipe(self._start.problem, "pql", method, solver, constraints), progress)
 
     def sample(
         self,
@@ -176,9 +182,9 @@ class Model:
         settings = _settings(draws, chains, seed, Workers(n_jobs, executor, progress))
         return self._sampled(fit_cloning, solver, Constraints(fix, start, bounds), priors, settings, count)
 
-    def _run(self, estimator: str, method: str, constraints: Constraints, solver: Choice, progress: bool | None) -> Fit:
+    def _run(self, recipe: Recipe, progress: bool | None) -> Fit:
         with Progress("Fitting", progress) as shown:
-            estimate = Recipe(self._start.problem, estimator, method, solver, constraints).fit(self._start, shown)
+            estimate = recipe.fit(self._start, shown)
         return announced(self.design, self._start, estimate)
 
     def _sampled(
@@ -196,7 +202,7 @@ def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Sett
 
 
 _MODEL_OPTIONS = ("link", "trials", "weights", "context")
-_FIT_OPTIONS = ("method", "fix", "start", "bounds", "solver", "restarts", "progress")
+_FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "progress")
 
 
 def fit(formula: str, data: Any, family: Any = "gaussian", **options: Any) -> Fit:

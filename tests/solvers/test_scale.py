@@ -99,7 +99,7 @@ def test_what_would_not_fit_in_memory_is_refused_with_an_alternative(monkeypatch
     data = layout(4000).assign(node=range(4000))
     context = {"W": pd.DataFrame({"from": range(3999), "to": range(1, 4000)})}
     for term, solver, message in (
-        ("network(node, graph=W)", "auto", "about 1.0 GB.*car on the graph"),
+        ("network(node, graph=W)", "auto", "about 0.5 GB.*such as car"),
         ("exponential(x, y)", "dense", "about 0.7 GB.*'auto'"),
         ("exponential(x, y)", "sparse", "GB.*solver='vecchia'"),
     ):

@@ -19,6 +19,11 @@ TIMES = {
     "berlin in arrow": pd.Series(BERLIN).convert_dtypes(dtype_backend="pyarrow"),
     "hours across summer time": pd.date_range("2023-10-27", periods=N, freq="h", tz="Europe/Berlin"),
     "utc midnights in berlin": pd.date_range("2023-02-20", periods=N, tz="UTC").tz_convert("Europe/Berlin"),
+    "berlin in utc": BERLIN.tz_convert("UTC"),
+    "santiago": pd.date_range("2023-08-15", periods=N).tz_localize("America/Santiago", nonexistent="shift_forward"),
+    "thirtieths": [pd.Timestamp("2015-01-30") + pd.DateOffset(months=k) for k in range(N)],
+    "first weekdays": pd.date_range("2015-01", periods=N, freq="BMS"),
+    "decimal years": np.round(2000 + PLACES / 12, 4),
     "seconds": pd.date_range("2023-02-20", periods=N, freq="s"),
     "milliseconds": pd.date_range("2023-02-20", periods=N, freq="10ms"),
     "fortnights": pd.date_range("2023-02-20", periods=N, freq="14D"),
@@ -100,3 +105,16 @@ def test_times_of_every_kind_are_covariates_in_the_report(name, tmp_path):
     fit = hglmm.fit("r ~ t + ar1(t)", series(0.7).assign(t=TIMES[name]))
     assert fit.tvalues["t"] == pytest.approx(hglmm.fit("r ~ t + ar1(t)", series(0.7)).tvalues["t"], rel=0.01)
     assert "left out" not in hglmm.report(fit, tmp_path / "a.html").read_text("utf-8")
+
+
+def test_a_file_from_one_season_forecasts_across_a_change_of_the_clocks():
+    days = pd.date_range(end="2023-10-31", periods=N + 3, tz="Europe/Berlin").astype(str)
+    fit = hglmm.fit("r ~ arma(t, q=0)", series(-0.7).assign(t=days[:N]))
+    expected = by_place(-0.7, "arma(t, q=0)").predict({"t": N + np.arange(3)})
+    np.testing.assert_allclose(fit.predict({"t": days[N:]}), expected, atol=1e-4)
+
+
+def test_a_zone_that_the_fit_did_not_have_is_warned_of():
+    fit = hglmm.fit("r ~ t", series(0.7).assign(t=BERLIN.tz_localize(None)))
+    with pytest.warns(hglmm.DataWarning, match="taken in UTC"):
+        np.testing.assert_allclose(fit.predict({"t": BERLIN}), fit.predict({"t": BERLIN.tz_convert("UTC")}))

@@ -1,7 +1,9 @@
 """Tests of a fit's terms, and comparisons between fits."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,26 @@ from scipy import special
 from hglmm.analysis.nesting import is_nested
 from hglmm.analysis.wald import Wald
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, choose
+from hglmm.base.errors import ConvergenceWarning, InputError, choose, warn
 from hglmm.design.design import Design
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
+from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.choice import is_exact, serving
+from hglmm.likelihood.quadrature import groups_of
 from hglmm.results.fit import Fit, checked
+from hglmm.runtime import memory
+from hglmm.runtime.memory import TooLargeError
+from hglmm.solvers.choice import Choice
+from hglmm.solvers.dense import dense_bytes
+
+_SAFETY = 2.0
+"""`llf_error` is a typical size, and no bound."""
+_NEGLIGIBLE_ERROR = 0.1
+"""A verdict that a smaller error could change is no verdict."""
+_MOST_DENSE_ROWS = 6000
+"""Up to here, an exact search from a near start takes about a minute."""
+_MOST_NEIGHBORS = 90
 
 
 def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
@@ -25,8 +42,9 @@ def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
     `test="deviance"` adds the terms in order, as an analysis of deviance.
 
     Several fits are listed by size, and indexed by their place among the arguments. Each is tested against the one
-    before it if that is nested in it. REML fits whose fixed parts differ are refitted by ML. A variance that is
-    zero under the smaller model gets the mixture of χ² distributions that its boundary calls for.
+    before it if that is nested in it. REML fits whose fixed parts differ are refitted by ML, fits by different
+    approximations by a common one, and Vecchia fits more finely if their errors could change the verdict. A
+    variance that is zero under the smaller model gets the mixture of χ² distributions that its boundary calls for.
     """
     fits = tuple(map(checked, fits[0] if len(fits) == 1 and isinstance(fits[0], list | tuple) else fits))
     if not fits:
@@ -62,8 +80,14 @@ def _test(small: Estimate, large: Estimate, extra: int, on_boundary: int, scale_
     if small.record.llf is None or large.record.llf is None:
         return np.nan, np.nan
     statistic = max(2 * (large.record.llf - small.record.llf), 0)
+    return statistic, _tail(statistic, extra, on_boundary)
+
+
+def _tail(statistic: float, extra: int, on_boundary: int) -> float:
+    """Of a likelihood ratio: a binomial mixture of χ² distributions, with a degree less for each boundary."""
+    statistic = max(statistic, 0)
     tails = [special.chdtrc(extra - k, statistic) if k < extra else statistic < 1e-6 for k in range(on_boundary + 1)]
-    return statistic, float(sum(math.comb(on_boundary, k) * tail for k, tail in enumerate(tails)) / 2**on_boundary)
+    return float(sum(math.comb(on_boundary, k) * tail for k, tail in enumerate(tails)) / 2**on_boundary)
 
 
 def _sequence(fit: Fit) -> pd.DataFrame:
@@ -117,28 +141,111 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
             raise InputError(f"A fit by the {own.name} family cannot be compared with one by {family.name}.")
 
 
+def _common_approximation(fits: Sequence[Fit]) -> str:
+    """The most exact among those of the fits that can serve them all. A fit that is exact has no say."""
+    inexact = [fit.estimate for fit in fits if not is_exact(fit.estimate.problem)]
+    names = {one.record.approximation for one in inexact}
+    if len(names) < 2:
+        return next(iter(names), "laplace")
+    return (
+        "quadrature" if "quadrature" in names and all(groups_of(one.problem) is not None for one in inexact) else "ep"
+    )
+
+
+def _refitted(estimate: Estimate, method: str, approximation: str, solver: Choice | None = None) -> Estimate:
+    """From the estimate's own values. On its own solver it keeps its `llf_error`."""
+    recipe, record = _by_ml(estimate), estimate.record
+    approximation = "ep" if approximation == "quadrature" and not estimate.problem.terms else approximation
+    if (
+        solver is None
+        and record.method == method
+        and serving(approximation, estimate.problem, METHODS[method]) is estimate.approximation
+    ):
+        return estimate
+    if solver is not None:
+        start = {name: record.values[name] for name in record.free if name not in estimate.space.at_edge(record.values)}
+        recipe = replace(recipe, solver=solver, constraints=replace(recipe.constraints, start=start, restarts=False))
+    accuracy = replace(recipe.accuracy, approximation=approximation, checked=bool(estimate.solver.neighbors))
+    return replace(recipe, method=method, accuracy=accuracy).run(recipe.problem)
+
+
+def _finer(estimate: Estimate) -> Choice | None:
+    """An exact solver if that is within reach, or else one with more neighbours."""
+    solver = estimate.solver
+    if not solver.neighbors or (estimate.record.llf_error or 0) < _NEGLIGIBLE_ERROR:
+        return None
+    if solver.count <= _MOST_DENSE_ROWS and dense_bytes(solver.count, solver.terms) < memory.budget():
+        return "dense"
+    return solver.choice | {"neighbors": 2 * solver.neighbors} if 2 * solver.neighbors <= _MOST_NEIGHBORS else None
+
+
 def _compare(fits: tuple[Fit, ...]) -> pd.DataFrame:
     _check_comparable(fits)
-    recipes, first = [_by_ml(fit.estimate) for fit in fits], fits[0].design.rows.matrix
-    methods = {fit.method for fit in fits}
+    methods, first = {fit.method for fit in fits}, fits[0].design.rows.matrix
     alike = all(np.array_equal(fit.design.rows.matrix, first) for fit in fits)
-    kept = next(iter(methods)) if len(methods) == 1 and (alike or methods != {"reml"}) else "ml"
+    method = next(iter(methods)) if len(methods) == 1 and (alike or methods != {"reml"}) else "ml"
     order = sorted(range(len(fits)), key=lambda place: fits[place].n_params)
-    rows, last = [], None
-    for fit, recipe in ((fits[place], recipes[place]) for place in order):
-        estimate = fit.estimate if fit.method == kept else recipe.run(recipe.problem)
+    fits, approximation = tuple(fits[place] for place in order), _common_approximation(fits)
+    nested = [large.n_params > small.n_params and is_nested(small, large) for small, large in pairwise(fits)]
+    estimates = [_refitted(fit.estimate, method, approximation) for fit in fits]
+    while _could_turn(table := _table(fits, estimates, nested)):
+        solvers = list(map(_finer, estimates))
+        try:
+            finer = [
+                _refitted(one, method, approximation, solver) if solver else one
+                for one, solver in zip(estimates, solvers, strict=True)
+            ]
+        except TooLargeError:
+            solvers = []
+        if not any(solvers):
+            warn(
+                f"Vecchia's approximation may put these log-likelihoods off by {table['llf_error'].max():.2g}, which "
+                "could change the verdict. Compare the models on a part of the rows with solver='dense'.",
+                ConvergenceWarning,
+            )
+            break
+        estimates = finer
+    return table.drop(columns="on_boundary").assign(approximation=approximation).set_axis(order)
+
+
+def _table(fits: Sequence[Fit], estimates: Sequence[Estimate], nested: Sequence[bool]) -> pd.DataFrame:
+    rows = []
+    for place, (fit, estimate) in enumerate(zip(fits, estimates, strict=True)):
         llf, size = np.nan if estimate.record.llf is None else estimate.record.llf, fit.n_params
-        row = {"formula": fit.formula, "family": fit.family, "method": kept, "n_params": size, "llf": llf}
+        row = {
+            "formula": fit.formula,
+            "family": fit.family,
+            "method": estimate.record.method,
+            "n_params": size,
+            "llf": llf,
+        }
         row |= {"aic": 2 * size - 2 * llf, "bic": math.log(fit.nobs) * size - 2 * llf, "deviance": _deviance(estimate)}
-        row |= dict.fromkeys(("df", "statistic", "pvalue"), np.nan)
-        if last and size > last[0].n_params and is_nested(last[0], fit):
-            extra, largest = size - last[0].n_params, fits[order[-1]].estimate
-            scale_of = largest if largest.estimator == "glm" and fits[order[-1]].family == fit.family else estimate
-            statistic, p = _test(last[1], estimate, extra, min(_on_boundary(last[0], fit), extra), scale_of)
-            row |= {"df": extra, "statistic": statistic, "pvalue": p}
-        rows.append(row)
-        last = fit, estimate
-    return pd.DataFrame(rows, order)
+        row |= dict.fromkeys(("df", "statistic", "pvalue", "on_boundary"), np.nan)
+        if place and nested[place - 1]:
+            extra, largest = size - fits[place - 1].n_params, fits[-1].estimate
+            scale_of = largest if largest.estimator == "glm" and fits[-1].family == fit.family else estimate
+            on_boundary = min(_on_boundary(fits[place - 1], fit), extra)
+            statistic, p = _test(estimates[place - 1], estimate, extra, on_boundary, scale_of)
+            row |= {"df": extra, "statistic": statistic, "pvalue": p, "on_boundary": on_boundary}
+        rows.append(row | {"llf_error": Fit(fit.design, estimate).llf_error if np.isfinite(llf) else 0.0})
+    return pd.DataFrame(rows)
+
+
+def _could_turn(table: pd.DataFrame) -> bool:
+    """Whether the likelihoods' errors could change which fit has the least AIC, or a test at the 5% level."""
+    errors, aic = _SAFETY * table["llf_error"].to_numpy(), table["aic"].to_numpy()
+    if not errors.max() >= _SAFETY * _NEGLIGIBLE_ERROR:
+        return False
+    best = int(np.argmin(aic))
+    if np.delete(aic - aic[best] < 2 * (errors + errors[best]), best).any():
+        return True
+    tested = np.flatnonzero(table["df"].notna())
+    for place, extra, on_boundary in zip(tested, table["df"][tested], table["on_boundary"][tested], strict=True):
+        gain, reach = table["llf"][place] - table["llf"][place - 1], errors[place] + errors[place - 1]
+        least, most = (_tail(2 * (gain + move), int(extra), int(on_boundary)) for move in (reach, -reach))
+        if least < 0.05 < most:
+            return True
+    return False
 
 
 def _on_boundary(small: Fit, large: Fit) -> int:

@@ -37,7 +37,7 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     statistics = {"deviance": fit.deviance, "pearson": fit.pearson_chi2}
     table = pd.DataFrame({"statistic": statistics, "df": degrees})
     own = [item.name for item in likelihood.parameters if family.exponential]
-    binary = family.has_trials and (likelihood.rows.trials == 1).all()
+    binary = likelihood.is_binary
     scaled = table["statistic"] / np.prod([record.values[name] ** family.dispersion_power for name in own])
     testable = estimate.has_distribution and not binary and not set(own) & set(record.free) and degrees > 0
     table = table.assign(ratio=table["statistic"] / (degrees or np.nan))

@@ -123,7 +123,8 @@ def _nests(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
 
     def within(inner: str, outer: str) -> bool:
         own = [term for term in terms if inner in term]
-        return bool(own) and (all(outer in term for term in own) or codes.groupby(inner)[outer].nunique().max() == 1)
+        determines = {outer} in terms and codes.groupby(inner)[outer].nunique().max() == 1
+        return bool(own) and (all(outer in term for term in own) or determines)
 
     pairs = {(inner, outer) for inner in codes for outer in codes if inner != outer and within(inner, outer)}
     found = {inner: [one for one in codes if (inner, one) in pairs and (one, inner) not in pairs] for inner in codes}

@@ -15,7 +15,6 @@ from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, c
 from hglmm.base.parameters import Space
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.restarts import optimum
-from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import Objective
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
@@ -29,6 +28,11 @@ class _Profiler:
         self.problem, self.record, self.space = estimate.problem, estimate.record, estimate.space
         self.choice, self.constraints = estimate.solver.choice, estimate.constraints
         self.approximation, self.method = estimate.approximation, estimate.method
+        # Where the penalty did not touch the estimate, that is the likelihood's own maximum, and has its profile.
+        penalty = estimate.penalty
+        self.penalty = penalty if penalty and penalty(self.record.values) else None
+        self.top = (self.record.llf or 0.0) - (self.penalty(self.record.values) if self.penalty else 0.0)
+        self.guess = self.approximation.guess_from(self.record.beta, self.record.eta, estimate.arrays)
         if estimate.estimator == "glm" and self.record.free:
             # A GLM reports Pearson's dispersion, which is not the top of its profile.
             top = self.space.unpack(self._search(self.space, self.record.values, False, self.solver).x[:1])
@@ -39,8 +43,8 @@ class _Profiler:
         return make_solver(self.choice, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
 
     def _search(self, space: Space, start: Values, explore: bool, solver: Solver) -> Outcome:
-        approximation = self.approximation(self.problem, solver, self.method, Guess(self.record.beta, self.record.eta))
-        return optimum(Objective(approximation, space), start, explore)
+        approximation = self.approximation(self.problem, solver, self.method, self.guess)
+        return optimum(Objective(approximation, space, None, self.penalty), start, explore)
 
     def llf(self, held: dict[str, float]) -> float:
         """The highest log-likelihood with some hyperparameters held."""
@@ -57,7 +61,7 @@ class _Profiler:
         """Where the profile has fallen by `drop` on one side, and the highest log-likelihood met on the way."""
         name, side, guess = task
         place, space = self.space.names.index(name), self.space
-        item, scale, top = space.free[place], space.free[place].search_scale, self.record.llf or 0.0
+        item, scale, top = space.free[place], space.free[place].search_scale, self.top
         centre, end = (float(scale.forward(value)) for value in (self.record.values[name], space.limits[place, side]))
         end = centre + (side - 0.5) * item.period if item.period and name not in space.bounds else end
         best = top
@@ -126,7 +130,7 @@ def profile(
     results = workers.map("Profiling", partial(profiler.limit, float(special.chdtri(1, level)) / 2), tasks)
     count_failures(results, "profile limits")
     found = np.array([(np.nan, -np.inf) if isinstance(one, Failure) else one for one in results]).reshape(-1, 2, 2)
-    if found[..., 1].max(initial=-np.inf) > fit.llf + 0.01:
+    if found[..., 1].max(initial=-np.inf) > profiler.top + 0.01:
         warn(
             "The profile met a higher likelihood than the fit's. Fit again with other start values.", ConvergenceWarning
         )
@@ -142,7 +146,7 @@ def profile(
     grid = pd.DataFrame(product(*axes), columns=names)
     results = workers.map("Profiling", profiler.llf, grid.to_dict("records"))
     count_failures(results, "points of the surface")
-    return grid.assign(llf=[np.nan if isinstance(one, Failure) else one for one in results])
+    return grid.assign(llf=[np.nan if isinstance(one, Failure) else one + fit.llf - profiler.top for one in results])
 
 
 def _axis(estimate: Estimate, name: str, found: Any, points: int) -> Any:

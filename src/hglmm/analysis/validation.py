@@ -93,8 +93,7 @@ def cross_validate(
     table.insert(0, "observed", design.likelihood.rows.y)
     if not failed and (lost := int(table["link"].isna().sum())):
         warn(f"{plural(lost, 'row')} cannot be predicted from the others, and do not count in the scores.", DataWarning)
-    binary = design.likelihood.family.has_trials and (design.likelihood.rows.trials == 1).all()
-    scores = _scores(table.dropna(subset="link"), binary)
+    scores = _scores(table.dropna(subset="link"), design.likelihood.is_binary)
     return CrossValidation(
         scores, table.set_axis(design.used).reindex(range(len(design.frame))).set_axis(design.frame.index), failed
     )

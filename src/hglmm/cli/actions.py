@@ -25,7 +25,8 @@ from hglmm.results.summary import text_table
 
 _SAMPLING = ("draws", "chains", "seed")
 _ESTIMATORS = {
-    "laplace": ("fit", ("method",)),
+    "auto": ("fit", ("method", "approximation")),
+    "laplace": ("fit", ("method", "approximation")),
     "quasi": ("fit_quasi", ("method",)),
     "pql": ("fit_pql", ("method",)),
     "cloning": ("fit_cloning", (*_SAMPLING, "clones")),
@@ -132,12 +133,13 @@ def demo(options: Any) -> None:
 
 def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
     method, own = _ESTIMATORS[choose("estimator", options.estimator, _ESTIMATORS)]
-    for name in ("method", "draws", "chains", "clones"):
+    for name in ("method", "approximation", "draws", "chains", "clones"):
         if getattr(options, name) is not None and name not in own:
             raise InputError(f"--{name} does not apply to the {options.estimator} estimator.")
     if options.neighbors is not None and options.solver not in ("auto", "vecchia"):
         raise InputError("--neighbors belongs to the vecchia solver.")
     given = {name: getattr(options, name) for name in own if getattr(options, name) is not None}
+    given = {"approximation": "laplace"} | given if options.estimator == "laplace" else given
     given |= {"n_jobs": options.jobs} if "chains" in own else {}
     given |= {name: inputs.pairs(name, getattr(options, name)) for name in ("fix", "start")}
     given["bounds"] = {
@@ -151,7 +153,14 @@ def _show(found: Fit, as_json: bool) -> None:
         _print(found.summary())
         return
     named = {key: _finite(getattr(found, key)) for key in ("params", "bse", "hyperparams")}
-    facts = {"llf": found.estimate.record.llf, "nobs": found.nobs, "converged": found.converged, "notes": found.notes}
+    facts: dict[str, object] = {
+        "llf": found.estimate.record.llf,
+        "nobs": found.nobs,
+        "converged": found.converged,
+        "notes": found.notes,
+    }
+    facts |= {"approximation": found.approximation, "method": found.method}
+    facts["llf_error"] = None if facts["llf"] is None else found.llf_error
     _print(json.dumps(named | facts, indent=2))
 
 
@@ -202,7 +211,7 @@ def compare(options: Any) -> None:
     if options.json:
         _print(json.dumps([{"fit": name, **_finite(row)} for name, row in table.iterrows()], indent=2))
         return
-    shown = table.drop(columns=["formula", "deviance"]).assign(
+    shown = table.drop(columns=["formula", "deviance", *["llf_error"] * (not table["llf_error"].any())]).assign(
         **{c: table[c].map("{:,.2f}".format) for c in ("llf", "aic", "bic")}
     )
     _print(

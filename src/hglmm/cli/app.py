@@ -76,9 +76,12 @@ def fit(
         list[str] | None,
         Option(metavar="W=FILE[::SHEET]", help="Edges (from, to), a labelled matrix, or polygons that touch."),
     ] = None,
-    estimator: Annotated[str, Option(help="laplace, quasi, pql, cloning or mcmc.")] = "laplace",
+    estimator: Annotated[str, Option(help="auto, laplace, quasi, pql, cloning or mcmc.")] = "auto",
+    approximation: Annotated[
+        str | None, Option(help="auto, laplace, ep or quadrature; laplace if --method or --estimator laplace is given.")
+    ] = None,
     method: Annotated[str | None, Option(help="reml, ml or ml-gls.")] = None,
-    integrate: Annotated[bool, Option("--integrate", help="Average a Laplace fit over its hyperparameters.")] = False,
+    integrate: Annotated[bool, Option("--integrate", help="Average the fit over its hyperparameters.")] = False,
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a hyperparameter.")] = None,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a hyperparameter here.")] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Either side may be empty.")] = None,

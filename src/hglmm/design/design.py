@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from hglmm.base.arrays import Array, Index, unique_rows
+from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.base.parameters import Constraints
 from hglmm.design.catalog import builders
@@ -22,7 +22,6 @@ from hglmm.families.base import Response
 from hglmm.families.likelihood import Likelihood
 from hglmm.tables import table
 from hglmm.tables.columns import refuse
-from hglmm.terms.pattern import Groups
 from hglmm.terms.spatial import Spatial
 from hglmm.terms.term import Term
 
@@ -167,7 +166,7 @@ class Design:
         fixed = constraints.checked([*(item for one in self.terms for item in one.parameters), *likelihood.parameters])[
             0
         ]
-        for term in self._row_level_terms():
+        for term in (one for one in self.terms if one.is_row_level(self.rows.sites[one.label])):
             if not {term.parameters[0].name, likelihood.parameters[0].name} & set(fixed):
                 raise InputError(
                     f"{term.text} gives every row an effect of its own, and with the gaussian family its variance "
@@ -177,16 +176,6 @@ class Design:
     @property
     def kept_names(self) -> list[str]:
         return [self.names[place] for place in self.kept]
-
-    def _row_level_terms(self) -> list[Term]:
-        """The terms that are plain independent noise on each row."""
-        return [
-            term
-            for term in self.terms
-            if isinstance(term.pattern, Groups)
-            and (self.rows.sites[term.label].loadings == 1).all(axis=0).any()
-            and len(unique_rows(self.rows.sites[term.label].points)[0]) == len(self.used)
-        ]
 
     def _note_columns(self) -> None:
         if aliased := np.delete(self.names, self.kept).tolist():
@@ -250,7 +239,7 @@ class Design:
 
     def _check_new(self, rows: Rows) -> None:
         for term in self.terms:
-            base = getattr(term.pattern, "base", term.pattern)
+            base = term.pattern.base
             if term.label in rows.sites and isinstance(base, Spatial) and base.is_far(rows.sites[term.label].points):
                 warn(
                     f"The new rows all lie far outside the data in {quoted(base.inputs)}. Check the coordinates' "

@@ -13,7 +13,8 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.likelihood.approximation import METHODS, Approximation, Method
-from hglmm.likelihood.choice import APPROXIMATIONS
+from hglmm.likelihood.choice import serving
+from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Solver
@@ -37,6 +38,10 @@ class Record:
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     evaluations: int = 0
     approximation: str = "laplace"
+    penalized: bool = False
+    """Whether large variances were penalized. `llf` leaves the penalty out."""
+    llf_error: float | None = None
+    """What an approximate solver may have cost `llf`; None where that was not measured."""
     undetermined: list[str] = field(default_factory=list)
     """The free hyperparameters that the data cannot determine."""
 
@@ -108,7 +113,11 @@ class Estimate(ABC):
 
     @property
     def approximation(self) -> type[Approximation]:
-        return APPROXIMATIONS[self.record.approximation]
+        return serving(self.record.approximation, self.problem, METHODS.get(self.record.method, METHODS["reml"]))
+
+    @property
+    def penalty(self) -> VariancePenalty | None:
+        return VariancePenalty(self.problem) if self.record.penalized else None
 
     @property
     def weights(self) -> Array:
@@ -170,4 +179,4 @@ class Estimate(ABC):
             raise self.lacks(what)
 
     def lacks(self, what: str) -> UnavailableError:
-        return UnavailableError(f"A fit by {self.title} has no {what}. Model.fit() gives a Laplace fit, which has.")
+        return UnavailableError(f"A fit by {self.title} has no {what}. Model.fit() gives one that has.")

@@ -8,10 +8,9 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.estimators.estimate import Estimate, wald_limits
-from hglmm.estimators.restarts import QUICK
 from hglmm.likelihood.approximation import Approximation, Evaluation
+from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.laplace import noiseless
-from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.predictive import Conditional
 from hglmm.runtime.threads import blas_threads
@@ -25,8 +24,21 @@ _NO_CURVATURE = 1e-6
 """A hyperparameter with less curvature than this has no effect, as the range of a term with no variance has none."""
 _FLATTEST = 1e-7
 """A ridge that is flat to rounding gets this curvature, and so a huge variance and not a negative one."""
+_WIDEST = 2.0
+"""A standard error in the search's coordinates beyond which no slope at the estimate says how β̂ would move."""
 _SPANNED = 1e-3
 """A naive variance that loses all but this share as the noise goes to zero is in a direction that Σ does not span."""
+
+
+class _Traced(Objective):
+    """Keeps the coefficients at each point where the gradient is taken."""
+
+    trail: list[tuple[Array, Array]]
+
+    def gradient(self) -> Array:
+        x, evaluation, _ = self._current()
+        self.trail.append((x, evaluation.mode.point.beta))
+        return super().gradient()
 
 
 class MaximumEstimate(Estimate):
@@ -34,7 +46,7 @@ class MaximumEstimate(Estimate):
 
     @property
     def title(self) -> str:  # type: ignore[override]
-        return self.approximation.title
+        return APPROXIMATIONS[self.record.approximation].title
 
     @property
     def shapes(self) -> dict[str, str]:  # type: ignore[override]
@@ -42,18 +54,17 @@ class MaximumEstimate(Estimate):
 
     @property
     def covers_family(self) -> bool:  # type: ignore[override]
-        return not self.method.integrates
+        return not self.method.integrates or self.approximation.spreads_coefficients
 
     def _near(self, solver: Solver | None = None) -> Approximation:
         """The likelihood, ready to be evaluated near its maximum."""
-        return self.approximation(
-            self.problem, solver or self.solver, self.method, Guess(self.record.beta, self.record.eta)
-        )
+        guess = self.approximation.guess_from(self.record.beta, self.record.eta, self.arrays)
+        return self.approximation(self.problem, solver or self.solver, self.method, guess)
 
     def _at(self, x: Array, approximation: Approximation) -> Evaluation:
         count = len(self.space.names)
         with blas_threads(self.solver.parallel):
-            return approximation(self.space.unpack(x[:count]), None if self.method.integrates else x[count:])
+            return approximation(self.space.unpack(x[:count]), None if self.method.integrates else x[count:]).normal
 
     @cached_property
     def _coordinates(self) -> Array:
@@ -74,7 +85,7 @@ class MaximumEstimate(Estimate):
         if not len(x):
             return covariance
         with blas_threads(self.solver.parallel):
-            hessian = with_fit_solver(self._hessian, self.solver)
+            hessian = self._curvature[0]
         inside = np.ones(len(x), bool)
         inside[:count] = np.minimum(x[:count] - self.space.lower, self.space.upper - x[:count]) > _ON_LIMIT
         inside[:count] &= np.diag(hessian)[:count] > _NO_CURVATURE
@@ -84,18 +95,31 @@ class MaximumEstimate(Estimate):
         covariance[np.ix_(inside, inside)] = 2 * (vectors / np.maximum(np.abs(roots), _FLATTEST)) @ vectors.T
         return covariance
 
-    def _hessian(self, solver: Solver) -> Array:
-        objective, x = Objective(self._near(solver), self.space), self._coordinates
+    @cached_property
+    def _curvature(self) -> tuple[Array, Array]:
+        """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p])."""
+        return with_fit_solver(self._differences, self.solver)
+
+    def _differences(self, solver: Solver) -> tuple[Array, Array]:
+        objective, x = _Traced(self._near(solver), self.space, None, self.penalty), self._coordinates
+        objective.trail = []
         objective.value(x)
         gradient, guide = objective.gradient(), objective.information()
         guide[np.diag_indices(len(x))] = np.maximum(np.abs(np.diag(guide)), 1e-200)
-        return differences(objective, x, gradient, guide, central=solver.cost < QUICK)
+        hessian = differences(objective, x, gradient, guide, central=objective.approximation.is_quick)
+        places, betas = (np.array(column) for column in zip(*objective.trail, strict=True))
+        return hessian, np.linalg.lstsq(places - places[0], betas - betas[0])[0].T
 
     @cached_property
     def covariance(self) -> Array:
-        if self.method.integrates:
+        """Under ML, the coefficients' block of 2·H⁻¹. Under REML, C; or C + JVJᵀ, where V is the hyperparameters'."""
+        if not self.method.integrates:
+            return self._joint_covariance[len(self.record.free) :, len(self.record.free) :]
+        if not (self.approximation.spreads_coefficients and self.record.free):
             return self.evaluation.projection.covariance
-        return self._joint_covariance[len(self.record.free) :, len(self.record.free) :]
+        roots, vectors = np.linalg.eigh(self._joint_covariance)
+        moves = self._curvature[1] @ vectors * np.sqrt(roots.clip(0, _WIDEST**2))
+        return self.evaluation.projection.covariance + moves @ moves.T
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         edges, count = self.space.at_edge(self.record.values), len(self.record.free)

@@ -1,22 +1,22 @@
-"""Maximum likelihood, plain or restricted."""
+"""The maximum of Laplace's likelihood, plain or restricted, from which any correction starts."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hglmm.base.arrays import Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Space
-from hglmm.estimators.estimate import Record, with_noise
-from hglmm.estimators.maximum_estimate import MaximumEstimate
-from hglmm.estimators.restarts import optimum
+from hglmm.estimators.estimate import with_noise
+from hglmm.estimators.peak import Peak
+from hglmm.estimators.restarts import Leave, optimum
 from hglmm.estimators.starts import Start
 from hglmm.likelihood.approximation import METHODS, Method
-from hglmm.likelihood.determinacy import is_suspect
 from hglmm.likelihood.laplace import Laplace, noiseless
 from hglmm.likelihood.mode import Guess
-from hglmm.likelihood.objective import SPURIOUS, Objective
+from hglmm.likelihood.objective import Objective
+from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
@@ -29,68 +29,36 @@ _PILOT_ROWS = (400, 900)
 _PILOT_RIDGE = 1e-6
 """Keeps a pilot finite in the coefficients of levels that its rows lack."""
 _PILOT_TOLERANCE = 0.02
-_SAME_MODE = (0.02, 1e-6)
-"""How far, outright and as a share, −2 llf may differ on a second visit before the mode must be another."""
 _RUNAWAY = 8.0
 """The rise in log|XᵀΣ⁻¹X|, beyond a half for each coefficient, that shows Σ to be on its way to singular."""
-_VAGUE = (
-    "The latent variance is so large, for so little information in each row, that the Laplace approximation fails. "
-    "Distrust it and the size of the coefficients. Limit it with bounds=, or use sample()."
-)
-_FLOORED = (
-    "Some rows' negative curvatures made the Laplace approximation unbounded, so they were counted as zero. The "
-    "likelihood is the rougher for it; fit_cloning() gives exact estimates."
-)
 
 
-def fit_maximum(
-    start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None = None
-) -> MaximumEstimate:
-    """Where a family's log density is not concave, its negative curvatures are floored if they must be."""
-    with suppress(InfeasibleError):
-        estimate = _fit(start, solver, method, constraints, progress)
-        concave = (estimate.evaluation.mode.slopes[1] >= 0).all()
-        if concave or (estimate.record.converged and not estimate.evaluation.is_degenerate):
-            return estimate
-    return _fit(replace(start, problem=replace(start.problem, floored=True)), solver, method, constraints, progress)
+@dataclass(frozen=True)
+class Search:
+    """A search for the maximum of Laplace's likelihood, before it has a solver."""
 
+    start: Start
+    method: Method
+    constraints: Constraints
+    penalty: VariancePenalty | None
+    progress: Progress | None
 
-def _fit(
-    start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None
-) -> MaximumEstimate:
-    space, first = Space(start.parameters, constraints), METHODS["reml"] if method.substitutes else method
-    with blas_threads(solver.parallel):
-        objective = Objective(Laplace(start.problem, solver, first, start.guess), space, progress)
-        outcome = optimum(objective, _pilot(start, space, first, solver), constraints.restarts)
-        return concluded(*(_substitute(objective, outcome) if method.substitutes else (objective, outcome, [])))
+    def peak(self, solver: Solver, leave: Leave | None = None) -> Peak:
+        """Where a family's log density is not concave, its negative curvatures are floored if they must be.
+        `leave` may end the search early."""
+        with suppress(InfeasibleError):
+            peak = self._peak(self.start, solver, leave)
+            concave = (peak.evaluation.mode.slopes[1] >= 0).all()
+            if concave or ((peak.converged or peak.outcome.abandoned) and not peak.evaluation.is_degenerate):
+                return peak
+        return self._peak(replace(self.start, problem=replace(self.start.problem, floored=True)), solver, leave)
 
-
-def concluded(objective: Objective, outcome: Outcome, alarms: list[str]) -> MaximumEstimate:
-    """The estimate where a search ended. Any `alarms` say why it is not a maximum."""
-    approximation, space, evaluation = objective.approximation, objective.space, objective.at(outcome.x)
-    problem, solver, mode = approximation.problem, approximation.solver, evaluation.mode
-    same_mode = abs(evaluation.value - outcome.value) < _SAME_MODE[0] + _SAME_MODE[1] * abs(outcome.value)
-    if not (outcome.converged and same_mode) and not alarms:
-        alarms = ["The search for the hyperparameters did not converge. Try start=, or a simpler covariance."]
-    values = dict(mode.values)
-    record = Record(
-        approximation.method.name,
-        values,
-        space.reported(values),
-        space.names,
-        mode.point.beta,
-        mode.point.eta,
-        llf=-evaluation.value / 2,
-        converged=not alarms,
-        notes=[*solver.notes, *space.edge_notes(values), *[_FLOORED] * problem.floored],
-        bounds=space.bounds,
-        evaluations=approximation.evaluations,
-        approximation=approximation.name,
-    ).alarmed(alarms + [_VAGUE] * (evaluation.vagueness > 3 * SPURIOUS))
-    estimate = MaximumEstimate(problem, solver, record, space.parameters, evaluation.arrays)
-    mode.prior.forget_derivatives()
-    estimate.evaluation, estimate.is_suspect = evaluation, is_suspect(outcome.information, len(space.names))
-    return estimate
+    def _peak(self, start: Start, solver: Solver, leave: Leave | None) -> Peak:
+        space = Space(start.parameters, self.constraints)
+        first = METHODS["reml"] if self.method.substitutes else self.method
+        objective = Objective(Laplace(start.problem, solver, first, start.guess), space, self.progress, self.penalty)
+        outcome = optimum(objective, _pilot(start, space, first, solver), self.constraints.restarts, leave=leave)
+        return _substitute(objective, outcome) if self.method.substitutes else Peak(objective, outcome)
 
 
 def _pilot(start: Start, space: Space, method: Method, solver: Solver) -> Values:
@@ -127,7 +95,7 @@ def is_singular(problem: Problem, prior: Prior, noise: float) -> bool:
     return bool(far - near > 1)
 
 
-def _substitute(objective: Objective, reml: Outcome) -> tuple[Objective, Outcome, list[str]]:
+def _substitute(objective: Objective, reml: Outcome) -> Peak:
     """Go on from the REML estimate to the nearest maximum of the ml-gls likelihood, which is unbounded as Σ → 0."""
     first, space, values = objective.approximation, objective.space, objective.values(reml.x)
     problem, prior = first.problem, objective.at(reml.x).mode.prior
@@ -145,4 +113,4 @@ def _substitute(objective: Objective, reml: Outcome) -> tuple[Objective, Outcome
     ran_away = (
         "The ml-gls likelihood ran away towards a singular covariance, where it has no maximum. Use 'reml' or 'ml'."
     )
-    return objective, outcome, [ran_away] * bool(rise >= _RUNAWAY + len(problem.basis) / 2)
+    return Peak(objective, outcome, (ran_away,) * bool(rise >= _RUNAWAY + len(problem.basis) / 2))

@@ -1,27 +1,29 @@
 """How a model is to be fitted: once from the front door, and again on other rows or responses, here or on a worker."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InfeasibleError, InputError
+from hglmm.base.errors import InfeasibleError, InputError, choose
 from hglmm.base.parameters import Constraints
 from hglmm.design.fixed import independent_columns
 from hglmm.estimators import soundness
+from hglmm.estimators.correction import Accuracy, fit_maximum
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.glm import fit_glm
-from hglmm.estimators.maximum_likelihood import fit_maximum
 from hglmm.estimators.quasi_likelihood import fit_pql, fit_quasi
 from hglmm.estimators.starts import Start, first_look
 from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.choice import AUTO, check
+from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver, with_fit_solver
-from hglmm.solvers.choice import Choice, make_solver
+from hglmm.solvers.choice import Choice, Vecchia, dense_only, make_solver
 
 _FITTERS: dict[str, Callable[..., Estimate]] = {
     "glm": fit_maximum,
@@ -38,6 +40,25 @@ class Recipe:
     method: str
     solver: Choice
     constraints: Constraints
+    accuracy: Accuracy = field(default_factory=Accuracy)
+
+    @classmethod
+    def for_likelihood(
+        cls, problem: Problem, method: str | None, approximation: str | None, solver: Choice, constraints: Constraints
+    ) -> "Recipe":
+        """With the defaults of `Model.fit`."""
+        approximation = (AUTO if method is None else Laplace.name) if approximation is None else approximation
+        # The restricted likelihood of binary rows grows without bound in the variance. Only Laplace hides that.
+        binary = problem.likelihood.is_binary and approximation != Laplace.name
+        chosen = METHODS[
+            choose("method", ("reml" if problem.terms and not binary else "ml") if method is None else method, METHODS)
+        ]
+        name = check(approximation, problem, chosen)
+        # Without latent terms the default stays the plain fit, which R's and statsmodels' are.
+        name = Laplace.name if name == AUTO and not problem.terms else name
+        accuracy = Accuracy(name, binary and name == AUTO, True, not isinstance(solver, Vecchia))
+        solver = dense_only(solver, "method='ml-gls'") if chosen.substitutes else solver
+        return cls(problem, "laplace", chosen.name, solver, constraints, accuracy)
 
     @classmethod
     def of(cls, estimate: Estimate, purpose: str) -> "Recipe":
@@ -46,7 +67,12 @@ class Recipe:
         record, constraints = estimate.record, estimate.constraints
         fix = {name: value for name, value in (constraints.fix or {}).items() if name in record.shown}
         return cls(
-            estimate.problem, estimate.estimator, record.method, estimate.solver.choice, replace(constraints, fix=fix)
+            estimate.problem,
+            estimate.estimator,
+            record.method,
+            estimate.solver.choice,
+            replace(constraints, fix=fix),
+            Accuracy(record.approximation, record.penalized),
         )
 
     def make_solver(self) -> Solver:
@@ -77,6 +103,7 @@ class Recipe:
             and self.method == "ml"
         ):
             return fit_glm(start, constraints)
+        fitter = partial(fit_maximum, asked=self.accuracy) if fitter is fit_maximum else fitter
         try:
             return with_fit_solver(lambda one: fitter(start, one, METHODS[self.method], constraints, progress), solver)
         except InfeasibleError as error:

@@ -1,12 +1,13 @@
 """The search for a likelihood's maximum, and where else it may lie, given the best one found so far."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations, pairwise
 
 import numpy as np
 
-from hglmm.base.arrays import Values
+from hglmm.base.arrays import Array, Values
 from hglmm.base.parameters import Parameter, Space
+from hglmm.likelihood.approximation import QUICK
 from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.problem import Problem
 from hglmm.search.multistart import improved
@@ -17,8 +18,6 @@ _FAINT = 0.03
 """The share of its starting variance that a source of variation gets when it is all but absent."""
 _CHEAP = 0.025
 """Seconds for an evaluation, below which further starts get whole searches and not just a look."""
-QUICK = 0.06
-"""Seconds for an evaluation, below which further digits are worth more evaluations."""
 _TOLERANCES = (1e-7, 1e-4)
 """The gain in −2 llf that a search may leave, where evaluations are quick and where they are not."""
 _MARGINS = (20.0, 2.0, -0.01)
@@ -42,15 +41,36 @@ _STRIPE_ANGLES, _STRIPE_RATIO = 8, 0.1
 """Stripes are seen only from near their own direction, so several are tried, at a strong anisotropy."""
 
 
-def optimum(objective: Objective, start: Values, explore: bool = True, tolerance: float | None = None) -> Outcome:
+_ABOVE_NOISE = 20.0
+"""A search cannot tell gains apart that are under so many times the error of its values."""
+
+Leave = Callable[[Objective, Array, float], bool]
+"""From the point that a search is at and the gain that it still expects: whether to go no further."""
+
+
+def optimum(
+    objective: Objective,
+    start: Values,
+    explore: bool = True,
+    tolerance: float | None = None,
+    leave: Leave | None = None,
+) -> Outcome:
     """Search from `start`, then from further starts if the likelihood may have another maximum."""
-    problem, space = objective.approximation.problem, objective.space
-    cost = objective.approximation.solver.cost * (1 + len(problem.basis) / _COEFFICIENTS_PER_COST)
-    cheap, tolerance = cost < _CHEAP, tolerance or _TOLERANCES[cost >= QUICK]
+    approximation, space = objective.approximation, objective.space
+    problem = approximation.problem
+    cost = approximation.effort * approximation.solver.cost * (1 + len(problem.basis) / _COEFFICIENTS_PER_COST)
+    cheap, tolerance = (
+        cost < _CHEAP,
+        tolerance or max(_TOLERANCES[cost >= QUICK], _ABOVE_NOISE * approximation.precision),
+    )
     if not len(x := objective.place(start)):
         return Outcome(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
-    best = minimize(objective, x, tolerance, give_up=lambda *where: objective.is_degenerate())
-    if not explore or (not best.converged and objective.is_degenerate(best.x)):
+
+    def give_up(x: Array, value: float, gain: float) -> bool:
+        return objective.is_degenerate() or bool(leave and leave(objective, x, gain))
+
+    best = minimize(objective, x, tolerance, give_up=give_up)
+    if not explore or best.abandoned or (not best.converged and objective.is_degenerate(best.x)):
         return best
     margin = _MARGINS[(cost >= _CHEAP) + (cost >= QUICK)]
     for _ in range(_RUGGED_ROUNDS if any(item.rugged for item in space.free) else 1):

@@ -20,7 +20,7 @@ of the search, where the error would grow further, and with none."""
 def determined(start: Start, constraints: Constraints, run: Callable[[Constraints], Estimate]) -> Estimate:
     """The estimate that `run` gives, made again without any term that the fixed part absorbs."""
     estimate = run(constraints)
-    if not estimate.is_suspect:
+    if not (estimate.is_suspect or determinacy.unseen_variances(estimate.problem, estimate.space)):
         return estimate
     problem, solver, space = estimate.problem, estimate.solver, estimate.space
     with blas_threads(solver.parallel):

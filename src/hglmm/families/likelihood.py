@@ -68,6 +68,16 @@ class Likelihood:
         return 1.0 if self.link.whole_line else float(self.first_eta.std()) or 1.0
 
     @cached_property
+    def smoothness(self) -> float:
+        """A change in η over which the density has no sharp turn. The logistic one's poles are twice as far from
+        the real line as the edge beyond which the others blow up."""
+        return self.unit * (1.7 if self.family.has_trials and self.link.name == "logit" else 1.0)
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return self.family.has_trials and bool((self.rows.trials == 1).all())
+
+    @cached_property
     def is_quadratic(self) -> bool:
         """Whether the curvature is the same at every η."""
         return self.family.exponential and self.family.scale == self.link.name == "identity"

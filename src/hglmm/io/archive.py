@@ -30,6 +30,7 @@ from hglmm.families.base import Family
 from hglmm.io import files
 from hglmm.io.codec import Codec
 from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.problem import Problem
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.memory import TooLargeError, require
@@ -93,6 +94,7 @@ def save(fit: Fit, path: Any) -> None:
         "floored": estimate.problem.floored,
         "estimator": fit.estimator,
         "solver": estimate.solver.choice,
+        "graphs": {label: list(map(codec.put, graph)) for label, graph in estimate.solver.graphs.items()},
         "starts": {item.name: item.start for item in estimate.parameters},
         "record": {name: _each(codec.pack, value) for name, value in record.items()},
         "arrays": {name: codec.put(array) for name, array in estimate.arrays.items()},
@@ -246,7 +248,8 @@ def _rebuild(content: dict[str, Any], codec: Codec, given: dict[str, Any]) -> Fi
     )
     record = Record(**{name: _unpack_each(codec, one) for name, one in content["record"].items()})
     parameters = tuple(replace(item, start=float(content["starts"][item.name])) for item in problem.parameters)
-    solver = make_solver(content["solver"], design.terms, design.rows.sites, len(design.rows))
+    graphs = {label: tuple(codec.arrays[key] for key in keys) for label, keys in content.get("graphs", {}).items()}
+    solver = make_solver(content["solver"] | {"graphs": graphs}, design.terms, design.rows.sites, len(design.rows))
     arrays = {name: codec.arrays[key] for name, key in content["arrays"].items()}
     estimate = _ESTIMATES[content["estimator"]](problem, solver, record, parameters, arrays)
     _check(estimate)
@@ -266,6 +269,8 @@ def _check(estimate: Estimate) -> None:
         all(isinstance(one, str) for one in texts) and np.isfinite(numbers).all() and type(record.converged) is bool
     ):
         raise ValueError("its record is not whole")
+    if record.approximation not in APPROXIMATIONS:
+        raise ValueError("it names no approximation that there is")
     if (record.method in METHODS) == ("weights" in estimate.arrays):
         raise ValueError("its method is not one of its estimator's")
     if estimate.space.names != record.free or not set(record.free) <= set(record.shown):

@@ -15,10 +15,13 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.families.links import Slopes
-from hglmm.likelihood.mode import Guess, Mode, Projection
+from hglmm.likelihood.mode import Guess, Mode, Point, Projection
 from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Dual, Solver
+
+QUICK = 0.06
+"""A solver's seconds for an evaluation, below which further digits are worth more evaluations."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,11 @@ class Evaluation(ABC):
         """Of `value`, in the named hyperparameters, then in any coefficients that are searched for: (h [+ p],)."""
 
     @property
+    def normal(self) -> "Evaluation":
+        """The one to predict from and to save, where `mode` only serves the search."""
+        return self
+
+    @property
     def arrays(self) -> dict[str, Array]:
         """What `Approximation.restore` needs beside the hyperparameters, the coefficients and η."""
         return {"curvature": self.mode.factor.weights}
@@ -76,16 +84,28 @@ class Evaluation(ABC):
         mode, point = self.mode, self.mode.point
         return Conditional(dict(mode.values), mode.prior, point.beta, point.latent.state, mode.factor, self.projection)
 
-    def _restriction(self) -> float:
-        """What integrating the user's coefficients out adds to `value`: log|XᵀMX| − p log 2π."""
-        return self.projection.logdet - 2 * self.problem.log_basis - len(self.problem.basis) * np.log(2 * np.pi)
+    def _restriction(self, logdet: float | None = None) -> float:
+        """What integrating the user's coefficients out adds to `value`: log|XᵀMX|, or `logdet`, − p log 2π."""
+        logdet = self.projection.logdet if logdet is None else logdet
+        return logdet - 2 * self.problem.log_basis - len(self.problem.basis) * np.log(2 * np.pi)
+
+    def answer(self, push: Array, mode: Mode | None = None) -> Point:
+        """How the posterior's centre would answer a `push` (n,) on the scores: η moves by V·push."""
+        mode = mode or self.mode
+        latent = mode.prior.latent(mode.factor.solve(mode.prior.lift(push)))
+        if not (self.method.integrates and mode.projection):
+            return Point(0 * mode.point.beta, latent, latent.effect)
+        left_over = self.problem.rows.matrix - mode.projection.shift.effect
+        change = mode.projection.covariance @ (push @ left_over)
+        return Point(change, latent.plus(-1, mode.projection.shift.combine(change)), latent.effect + left_over @ change)
 
     @cached_property
     def _left_over(self) -> Array:
         """E = X − SWX, (n, p): what the latent effects leave of each column."""
         return self.problem.rows.matrix - self.projection.shift.effect
 
-    def _variances(self) -> Array:
+    @cached_property
+    def variances(self) -> Array:
         """The diagonal of V, (n,): of S, plus that of ECEᵀ where the coefficients are integrated out."""
         variances = self.mode.factor.variances(self.mode.prior)
         if not self.method.integrates:
@@ -131,10 +151,31 @@ class Approximation(ABC):
     title: ClassVar[str]
     shapes: ClassVar[dict[str, str]] = {"curvature": "n"}
     """Of an evaluation's `arrays`."""
+    effort: float = 1.0
+    """The time of an evaluation, in multiples of the solver's own cost."""
+    precision: float = 0.0
+    """The error that its own iteration may leave in a value."""
+    stride: float = 1.0
+    """How many times the usual step a difference of gradients must take to stand clear of that error."""
+    spreads_coefficients: ClassVar[bool] = False
+    """Whether, under REML, the coefficients' covariance takes in how they move with the hyperparameters."""
 
     def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
         self.problem, self.solver, self.method, self.guess = problem, solver, method, guess
         self.evaluations = 0
+
+    @property
+    def is_quick(self) -> bool:
+        return self.solver.cost < QUICK
+
+    @classmethod
+    def guess_from(cls, beta: Array, eta: Array, arrays: Mapping[str, Array]) -> Guess:
+        """Where to start, near an estimate with these saved `arrays`."""
+        return Guess(beta, eta)
+
+    def finer(self, evaluation: Evaluation) -> "Approximation | None":
+        """One of the same kind that is more exact, if this `evaluation` of its own calls for it."""
+        return None
 
     def __call__(self, values: Values, beta: Array | None = None, wanted: Sequence[str] = ()) -> Evaluation:
         """Ready for the gradient in `wanted`. Without `beta` the coefficients are found beside the latent effects.

@@ -42,17 +42,24 @@ class Verdict:
 
     absorbed: dict[str, float] = field(default_factory=dict)
     confounded: list[str] = field(default_factory=list)
+    reaches_coefficients: bool = False
+    """Whether the coefficients or their errors change with the confounded parameters."""
 
     def alarms(self, by_prior: bool = False) -> list[str]:
-        outcome = "They follow their prior" if by_prior else "The term adds nothing, so it is held at zero"
+        outcome = "They follow their prior" if by_prior else "That variation adds nothing, so it is held at zero"
         absorbed = (
             f"The data cannot determine {quoted(self.absorbed, 10)}: the fixed part already gives each of those "
-            f"effects a coefficient. {outcome}. Remove it, or the fixed term."
+            f"effects a coefficient. {outcome}. Remove those effects from the term, or from the fixed part."
         )
         how = "the data cannot tell them apart, and their values" if len(self.confounded) > 1 else "its value"
+        rest = (
+            "So could the coefficients or their errors, which are arbitrary"
+            if self.reaches_coefficients
+            else "The coefficients hold"
+        )
         confounded = (
             f"The data cannot determine {quoted(self.confounded, 10)}: {how} could be changed with no change in the "
-            "likelihood. The coefficients hold. Simplify the latent terms, or use fix=."
+            f"likelihood. {rest}. Simplify the latent terms, or use fix=."
         )
         return [absorbed] * bool(self.absorbed) + [confounded] * bool(self.confounded)
 
@@ -73,7 +80,7 @@ def by_design(problem: Problem, solver: Solver, space: Space, eta: Array) -> Ver
     x = space.pack(space.start)
     x = np.clip(x + _NUDGE * np.sin(1 + np.arange(len(x))), space.lower, space.upper)
     try:
-        null, jacobian, items = _null_space(problem, solver, space, x, eta, _NULL)
+        null, jacobian, items, inert = _null_space(problem, solver, space, x, eta, _NULL)
     except InfeasibleError:
         return Verdict()
     # A parameter is absorbed if a move in it alone lies in the null space.
@@ -87,7 +94,17 @@ def by_design(problem: Problem, solver: Solver, space: Space, eta: Array) -> Ver
     ]
     gone = {item.name for term in terms for item in term.parameters}
     absorbed = {items[k].name: _without(items[k]) for k in sorted(lone) if items[k].name in gone}
-    return Verdict(absorbed, [name for name in _involved(null, jacobian, items) if name not in absorbed])
+    confounded = [name for name in _involved(null, jacobian, items) if name not in absorbed]
+    lone_rows = [name for name in unseen_variances(problem, space) if name not in confounded]
+    return Verdict(absorbed, confounded + lone_rows, bool(lone_rows) or null.shape[1] > inert + len(absorbed))
+
+
+def unseen_variances(problem: Problem, space: Space) -> list[str]:
+    """A binary row's mean fixes its variance, so the diagonal of Σ shows in nothing but the scale of the coefficients.
+    These are the free variances that reach no other entry."""
+    alone = problem.likelihood.is_binary and not problem.likelihood.counts_rows
+    terms = [term for term in problem.terms if alone and term.is_row_level(problem.rows.sites[term.label])]
+    return [name for term in terms if (name := term.parameters[0].name) in space.names]
 
 
 def at_estimate(problem: Problem, solver: Solver, space: Space, values: Values, eta: Array) -> Verdict:
@@ -100,7 +117,7 @@ def at_estimate(problem: Problem, solver: Solver, space: Space, values: Values, 
         return Verdict()
     free = Space(space.parameters, Constraints(space.fixed | held | _own(problem, values), None, space.bounds))
     try:
-        null, jacobian, items = _null_space(problem, solver, free, free.pack(values), eta, _FLAT)
+        null, jacobian, items, _ = _null_space(problem, solver, free, free.pack(values), eta, _FLAT)
     except InfeasibleError:
         return Verdict()
     involved = _involved(null, jacobian, items)
@@ -128,9 +145,9 @@ def _involved(null: Array, jacobian: Array, items: Sequence[Parameter]) -> list[
 
 def _null_space(
     problem: Problem, solver: Solver, space: Space, x: Array, eta: Array, tolerance: float
-) -> tuple[Array, Array, list[Parameter]]:
+) -> tuple[Array, Array, list[Parameter], int]:
     """Orthonormal null directions (h, k) in the search's coordinates, ∂values/∂x (h, h) with its rows freed of their
-    units, and those h parameters.
+    units, those h parameters, and how many of the directions leave Σ itself unchanged.
 
     A family's own parameter takes part only where it is a variance and no more. Otherwise the shape of the
     distribution tells of it too.
@@ -140,7 +157,7 @@ def _null_space(
     places = [place for place, name in enumerate(space.names) if name not in apart]
     items, jacobian = [space.free[place] for place in places], space.jacobian(x, values)[np.ix_(places, places)]
     if not (items and problem.terms):
-        return np.zeros((len(items), 0)), jacobian, items
+        return np.zeros((len(items), 0)), jacobian, items, 0
     with np.errstate(all="ignore"):
         weights = likelihood.information(eta, values)
         weights = np.maximum(weights, _LEAST_WEIGHT * weights.mean())
@@ -153,17 +170,21 @@ def _null_space(
         # The first probe keeps its fixed part, and so measures what each parameter could show but for that.
         noise[:, 1:] -= problem.rows.matrix @ (projection.covariance @ (weighted_left_over.T @ noise[:, 1:]))
         shift = factor.project(prior, noise)[0]
-        probes, whole, left = Dual(weights[:, None] * (noise - shift.effect), shift), 0.0, 0.0
+        probes, whole, left = (
+            Dual(weights[:, None] * (noise - shift.effect), shift),
+            *np.zeros((2, len(items), len(items))),
+        )
         for pick in np.eye(count):
             probe = probes.combine(pick)
             moves = prior.variations(probe)
             moves |= {item.name: probe.rows / weights / values[item.name] for item in likelihood.parameters}
             columns = np.column_stack([moves[item.name] for item in items]) @ jacobian
             gram, cross = factor.project(prior, columns)[1], weighted_left_over.T @ columns
-            whole, left = whole + np.diag(gram), left + (1 - pick[0]) * (gram - cross.T @ projection.covariance @ cross)
+            whole, left = whole + gram, left + (1 - pick[0]) * (gram - cross.T @ projection.covariance @ cross)
     if not np.isfinite(left).all():
         raise InfeasibleError("the information is not finite")
-    scale = np.sqrt(np.maximum(whole, 1e-300))
+    scale = np.sqrt(np.maximum(np.diag(whole), 1e-300))
     roots, vectors = np.linalg.eigh(left / np.outer(scale, scale))
     null = np.linalg.qr(vectors[:, roots < tolerance] / scale[:, None])[0]
-    return null, jacobian / np.abs(jacobian).max(axis=1, keepdims=True).clip(1e-300), items
+    inert = int((np.linalg.eigvalsh(whole / np.outer(scale, scale)) < tolerance).sum())
+    return null, jacobian / np.abs(jacobian).max(axis=1, keepdims=True).clip(1e-300), items, inert

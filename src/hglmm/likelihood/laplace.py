@@ -11,7 +11,7 @@ from hglmm.base.errors import InfeasibleError
 from hglmm.likelihood.approximation import Approximation, Evaluation, Method
 from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode, known_mode
 from hglmm.likelihood.problem import Problem
-from hglmm.solvers.base import Dual, Factor, Latent, Prior
+from hglmm.solvers.base import Dual, Factor, Prior
 
 _POWER_STEPS = 6
 """Of the power method, for an eigenvalue that need only be roughly right."""
@@ -41,16 +41,6 @@ class LaplaceEvaluation(Evaluation):
         if not np.isfinite(self.value):
             raise InfeasibleError("the likelihood is not finite")
 
-    def _response(self, push: Array) -> tuple[Latent, Array]:
-        """How the latent effects and η at the mode would answer a `push` (n,) on the scores: η moves by V·push."""
-        mode = self.mode.exact or self.mode
-        answer = mode.prior.latent(mode.factor.solve(mode.prior.lift(push)))
-        if not (self.method.integrates and mode.projection):
-            return answer, answer.effect
-        left_over = self.problem.rows.matrix - mode.projection.shift.effect
-        change = mode.projection.covariance @ (push @ left_over)
-        return answer.plus(-1, mode.projection.shift.combine(change)), answer.effect + left_over @ change
-
     @cached_property
     def is_degenerate(self) -> bool:
         """Whether negative curvatures all but cancel the precision in some direction. The determinant is then on its
@@ -58,7 +48,7 @@ class LaplaceEvaluation(Evaluation):
         roots = np.sqrt(np.maximum(-self.mode.factor.weights, 0))
         vector, size = roots, 0.0
         for _ in range(_POWER_STEPS * bool(roots.any())):
-            vector = roots * self._response(roots * vector / (np.linalg.norm(vector) or 1))[1]
+            vector = roots * self.answer(roots * vector / (np.linalg.norm(vector) or 1), self.mode.exact).eta
             size = float(np.linalg.norm(vector))
         return size > _CANCELLED
 
@@ -78,11 +68,12 @@ class LaplaceEvaluation(Evaluation):
         """
         mode, latent = self.mode, self.mode.point.latent
         score, curvature, rise = mode.slopes
-        variances = self._variances() * (curvature > 0) if mode.exact else self._variances()
+        variances = self.variances * (curvature > 0) if mode.exact else self.variances
         t = variances * rise
-        answer, moved = self._response(t)
+        answer = self.answer(t, mode.exact)
+        moved = answer.eta
         r = t - curvature * moved
-        left = Dual((r - score)[:, None], answer.plus(-1, latent).as_column())
+        left = Dual((r - score)[:, None], answer.latent.plus(-1, latent).as_column())
         right = Dual(score[:, None], latent.as_column())
         if self.gls:
             whitened = Dual(self.gls.shift.state, self.gls.shift)

@@ -7,25 +7,39 @@ from hglmm.base.errors import InfeasibleError
 from hglmm.base.parameters import Space
 from hglmm.likelihood.approximation import Approximation, Evaluation
 from hglmm.likelihood.mode import Guess
+from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.runtime.progress import Progress
 from hglmm.solvers.base import OutgrownError
 
 SPURIOUS = 8.0
 """The `vagueness` beyond which a further maximum is more likely the approximation's than the likelihood's."""
+_CLOSE = 0.03
+"""A move in the coordinates that changes no posterior variance by more than a few percent."""
 
 
 class Objective:
-    """−2 llf. The coordinates are the space's, followed by the coefficients where the method searches for them.
+    """−2 llf, with any `penalty`. The coordinates are the space's, then any coefficients that are searched for.
 
     It must be smooth, so it raises OutgrownError where the solver cannot keep to its own way of factoring.
     """
 
-    def __init__(self, approximation: Approximation, space: Space, progress: Progress | None = None) -> None:
+    def __init__(
+        self,
+        approximation: Approximation,
+        space: Space,
+        progress: Progress | None = None,
+        penalty: VariancePenalty | None = None,
+    ) -> None:
         self.approximation, self.space, self.progress = approximation, space, progress
+        self.penalty, self.stride = penalty, approximation.stride
+        self._known: tuple[Array, Array] | None = None
         self.limited = len(space.names)
         unbounded = np.full(0 if approximation.method.integrates else len(approximation.problem.basis), np.inf)
         self.lower, self.upper = np.append(space.lower, -unbounded), np.append(space.upper, unbounded)
         self._last: tuple[Array, Evaluation] | None = None
+
+    def of(self, approximation: Approximation) -> "Objective":
+        return Objective(approximation, self.space, self.progress, self.penalty)
 
     def values(self, x: Array) -> dict[str, float]:
         return self.space.unpack(x[: self.limited])
@@ -56,7 +70,14 @@ class Objective:
         return self._last[1]
 
     def value(self, x: Array) -> float:
-        return self.at(x).value
+        evaluation = self.at(x)
+        return evaluation.value + (2 * self.penalty(evaluation.mode.values) if self.penalty else 0.0)
+
+    def variances(self, x: Array) -> Array:
+        """Of each row's η. Those that the last gradient needed serve, if it was taken close by."""
+        if self._known and np.abs(self._known[0] - x)[: self.limited].max(initial=0) < _CLOSE:
+            return self._known[1]
+        return self.at(x).variances
 
     def anchor(self, x: Array) -> Guess:
         point = self.at(x).mode.point
@@ -75,22 +96,32 @@ class Objective:
     def is_spurious(self, x: Array) -> bool:
         return self.is_degenerate(x) or self.at(x).vagueness > SPURIOUS
 
-    def _current(self) -> tuple[Evaluation, Array]:
+    def _current(self) -> tuple[Array, Evaluation, Array]:
         assert self._last is not None
         x, evaluation = self._last
-        return evaluation, self.space.jacobian(x[: self.limited], evaluation.mode.values)
+        return x, evaluation, self.space.jacobian(x[: self.limited], evaluation.mode.values)
+
+    def _penalty_slopes(self, x: Array) -> tuple[Array, Array]:
+        assert self.penalty
+        return self.penalty.slopes(self.space.unpack, x[: self.limited], self.space.upper)
 
     def gradient(self) -> Array:
-        evaluation, jacobian = self._current()
+        x, evaluation, jacobian = self._current()
         with np.errstate(all="ignore"):
             gradient = evaluation.gradient(self.space.names)
             gradient[: self.limited] = gradient[: self.limited] @ jacobian
+        self._known = (x, evaluation.variances) if "variances" in vars(evaluation) else None
+        if self.penalty:
+            gradient[: self.limited] += 2 * self._penalty_slopes(x)[0]
         return _finite(gradient)
 
     def information(self) -> Array:
-        evaluation, jacobian = self._current()
+        x, evaluation, jacobian = self._current()
         with np.errstate(all="ignore"):
-            return _finite(evaluation.information(self.space.names, jacobian))
+            information = evaluation.information(self.space.names, jacobian)
+        if self.penalty:
+            information[: self.limited, : self.limited] += 2 * self._penalty_slopes(x)[1]
+        return _finite(information)
 
 
 def _finite(array: Array) -> Array:

@@ -51,6 +51,8 @@ class Form(ABC):
     seconds: float = 0.0
     """Any dense work that each evaluation needs."""
     exact: bool = True
+    graph: tuple[Index, Index] | None = None
+    """For an approximation: the order of the points, and the cliques that they are conditioned in."""
     spread: int = 4
     """About how many of u a new point is predicted from."""
 
@@ -72,6 +74,10 @@ class Form(ABC):
     @cached_property
     def _finder(self) -> RowFinder:
         return RowFinder(self.nodes)
+
+    def expected_loss(self, values: Values, information: float) -> float:
+        """What an approximation should cost the log-likelihood of data with this total `information` on the effects."""
+        return 0.0
 
     def find(self, points: Array) -> Index:
         """Each point's row of T, or −1."""

@@ -1,4 +1,4 @@
-"""Vecchia's approximation: each location is conditioned on its nearest neighbours among the coarser ones."""
+"""Vecchia's approximation: each location is conditioned on a few neighbours among the coarser ones."""
 
 from collections.abc import Callable, Collection
 from functools import cached_property
@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from hglmm.base.arrays import Array, Values, spans
+from hglmm.base.arrays import Array, Index, Values, spans
 from hglmm.base.errors import InfeasibleError
 from hglmm.linalg.compiled import conditionals
 from hglmm.linalg.compiled.neighbors import ordered_neighbors
 from hglmm.linalg.compiled.triangle import Triangle, column_layout
 from hglmm.linalg.lower import Lower
+from hglmm.precisions.conditioning import CANDIDATES, check_graph, expected_loss, most_telling
 from hglmm.precisions.form import JITTER, Covariance, Form, Precision, neighbor_rows
 from hglmm.runtime.threads import cores, in_threads
 
@@ -22,16 +23,34 @@ _BATCH = 50_000
 
 
 class VecchiaForm(Form):
-    """`position` maps points to coordinates in which to seek neighbours; no neighbour is farther than `reach`."""
+    """`position` maps points to coordinates in which to seek neighbours; no neighbour is farther than `reach`.
+
+    The neighbours are the nearest, unless they are chosen by their correlation at the values `tuned`, or a saved
+    `graph` gives them. Q = BᵀB, where row i of B is (1, −b)/√d for the regression of point i on its neighbours.
+    """
 
     exact = False
 
     def __init__(
-        self, pattern: Covariance, nodes: Array, position: Callable[[Array], Array], reach: float, neighbors: int
+        self,
+        pattern: Covariance,
+        nodes: Array,
+        position: Callable[[Array], Array],
+        reach: float,
+        neighbors: int,
+        tuned: Values | None = None,
+        graph: tuple[Index, Index] | None = None,
     ) -> None:
         self.pattern, self.position, self.reach = pattern, position, reach
         self.size, self.spread = len(nodes), min(neighbors, len(nodes) - 1)
-        order, self.cliques = ordered_neighbors(position(nodes), self.spread, reach)
+        if graph:
+            check_graph(*graph, self.size, self.spread)
+        elif tuned:
+            order, near = ordered_neighbors(position(nodes), min(CANDIDATES * self.spread, self.size - 1), reach)
+            graph = order, most_telling(pattern, tuned, nodes[order], near, self.spread)
+        self.graph = order, self.cliques = graph or ordered_neighbors(position(nodes), self.spread, reach)
+        # One more than a node has, so that a point beside a node sees as much; more where the nearest are not best.
+        self.predictors = min(self.spread + 1 + self.spread // 2 * bool(tuned), self.size)
         self.nodes, self.real = nodes[order], self.cliques >= 0
         self.root_starts = np.append(0, self.real.sum(axis=1).cumsum()).astype(np.int32)
         self.root_columns = self.cliques[self.real]
@@ -47,6 +66,9 @@ class VecchiaForm(Form):
     @cached_property
     def tree(self) -> cKDTree:
         return cKDTree(self.position(self.nodes))
+
+    def expected_loss(self, values: Values, information: float) -> float:
+        return expected_loss(self.pattern, values, self.nodes, self.position(self.nodes), self.cliques, information)
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
         return _VecchiaPrecision(self, values, wanted)
@@ -95,8 +117,7 @@ class _VecchiaPrecision(Precision):
 
     def extend(self, points: Array) -> tuple[Any, Array]:
         form = self.form
-        # One neighbour more than a node has, so that a point beside a node sees as much as the node.
-        count, correlate = form.spread + 1, form.pattern.at(self.values)
+        count, correlate = form.predictors, form.pattern.at(self.values)
         found = form.tree.query(form.position(points), count, distance_upper_bound=form.reach, workers=cores())[1]
         cliques = np.column_stack([np.zeros(len(points)), np.where(found < form.size, found, -1)]).astype(np.int32)
         first, second = np.tril_indices(count + 1)

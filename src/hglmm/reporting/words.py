@@ -22,11 +22,11 @@ _METHODS = {"pql": "fit_pql", "quasi": "fit_quasi", "mcmc": "sample", "cloning":
 
 
 def _term(term: Term) -> str:
-    base = getattr(term.pattern, "base", term.pattern)
+    base = term.pattern.base
     text = next(words for kind, words in _MEANINGS if isinstance(base, kind)).format(" and ".join(base.inputs))
-    if time := getattr(term.pattern, "time", None):
+    if time := term.pattern.time:
         text += f", and more so when they are close in {time.inputs[0]} too"
-    if copies := getattr(term.pattern, "copies", None):
+    if copies := term.pattern.copies:
         text += f", within each {copies.inputs[0]}"
     if slopes := [name for name in term.amplitude.names if name not in ("", "Intercept")]:
         text += f", with their own slope for {listing(slopes)}"
@@ -75,6 +75,8 @@ def python_code(fit: Fit) -> str:
     if design.context:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
     options, remark = [repr(fit.method)] if fit.method else [], ""
+    if fit.approximation not in (None, "laplace") or estimate.record.penalized:
+        options.append(f"approximation={'auto' if estimate.record.penalized else fit.approximation!r}")
     if estimate.draws:
         options.append("chains={}, draws={}".format(*estimate.draws[0].shape))
         remark = "  # Add your priors and seed, if any."

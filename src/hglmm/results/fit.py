@@ -76,6 +76,11 @@ class Fit:
         return self.estimate.record.method
 
     @property
+    def approximation(self) -> str | None:
+        """The one that was used: "laplace", "ep" or "quadrature"; None for an estimator that needs none."""
+        return self.estimate.record.approximation if self.estimator in ("glm", "laplace", "integrated") else None
+
+    @property
     def solver(self) -> str:
         """The solver that ran; "none" without latent terms."""
         return self.estimate.solver.name
@@ -163,6 +168,15 @@ class Fit:
         if not self.design.likelihood.family.has_likelihood:
             raise UnavailableError(f"The {self.family} family has no likelihood, and so no llf, AIC or BIC.")
         raise self.estimate.lacks("likelihood, AIC or BIC")
+
+    @property
+    def llf_error(self) -> float:
+        """About how far an approximate solver may have put `llf` off; 0 for an exact solver."""
+        _, estimate = self.llf, self.estimate
+        if estimate.record.llf_error is not None:
+            return estimate.record.llf_error
+        loss = estimate.solver.expected_loss(estimate.record.values, next(estimate.conditionals()).factor.weights)
+        return loss + loss**0.5
 
     @property
     def n_params(self) -> int:

@@ -37,6 +37,8 @@ _NOISE, _RELATIVE_NOISE, _SURELY_NOISE = 1e-5, 1e-11, 1e-6
 single refused step is proof of it."""
 _MOST_STIFFENING = 20
 """The most curvature that a refused step adds along itself, in multiples of what was there: it may have met a cliff."""
+_LONGEST_DIFFERENCE = 0.04
+"""However rough the function, a longer step would measure a chord and not the curvature."""
 _DIFFERENCE, _DIFFERENCE_LIMITS = 1e-3, (1e-5, 1e-3)
 """A differencing step in units of 1/√Bᵢᵢ; and its range in a limited coordinate, above noise and below curvature."""
 _LEAST_EIGENVALUE = 1e-9
@@ -62,6 +64,8 @@ class Function(Protocol):
     upper: Array
     limited: int
     """Steps are limited in this many leading coordinates; the rest are nearly quadratic."""
+    stride: float
+    """How many times the usual step a difference must take, to stand clear of the function's own error."""
 
     def value(self, x: Array) -> float: ...
     def gradient(self) -> Array: ...
@@ -75,6 +79,7 @@ class Outcome:
     converged: bool
     hessian: Array
     information: Array
+    abandoned: bool = False
 
     @property
     def errors(self) -> Array:
@@ -109,7 +114,7 @@ def minimize(
     for count in range(_MAX_STEPS):
         _, promised = _step(function, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
-            return Outcome(x, value, False, hessian, information)
+            return Outcome(x, value, False, hessian, information, abandoned=True)
         slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % _DIFFERENCE_EVERY == 0)
         if (slow or failures >= _FAILURES_BEFORE_DIFFERENCING) and not differenced:
             hessian, differenced, failures = positive(differences(function, x, gradient, hessian)), True, 0
@@ -152,7 +157,9 @@ def differences(function: Function, x: Array, gradient: Array, guide: Array, cen
     hessian = guide.copy()
     sizes = _DIFFERENCE / np.sqrt(np.diag(guide))
     sizes[: function.limited] = np.clip(sizes[: function.limited], *_DIFFERENCE_LIMITS)
-    for place, size in enumerate(sizes * (3 if central else 1)):
+    sizes *= function.stride * (3 if central else 1)
+    sizes[: function.limited] = np.minimum(sizes[: function.limited], _LONGEST_DIFFERENCE)
+    for place, size in enumerate(sizes):
         ends = [(0.0, gradient)]
         for step in (size, -size):
             moved = x + step * (np.arange(len(x)) == place)
@@ -165,6 +172,11 @@ def differences(function: Function, x: Array, gradient: Array, guide: Array, cen
         if len(ends) > 1:
             hessian[place] = (ends[-1][1] - ends[-2][1]) / (ends[-1][0] - ends[-2][0])
     return (hessian + hessian.T) / 2
+
+
+def newton_step(function: Function, x: Array, gradient: Array, hessian: Array) -> Array:
+    """To the minimum of the quadratic inside the box."""
+    return _bounded_newton(gradient, hessian, function.lower - x, function.upper - x) if len(x) else x
 
 
 def _length(function: Function, step: Array) -> float:

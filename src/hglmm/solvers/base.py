@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hglmm.base.arrays import Array, Values
+from hglmm.base.arrays import Array, Index, Values
 from hglmm.terms.term import Sites, Term
 
 Result = TypeVar("Result")
@@ -156,6 +156,8 @@ class Solver(ABC):
     chunk: int = 100_000
     """How many new rows to predict at once."""
     notes: tuple[str, ...] = ()
+    neighbors: int = 0
+    """Of a field that is approximated by Vecchia's method; 0 for an exact solver."""
 
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         self.terms, self.sites, self.count = tuple(terms), sites, count
@@ -168,6 +170,15 @@ class Solver(ABC):
     @abstractmethod
     def at(self, values: Values, wanted: Collection[str] = ()) -> Prior:
         """The prior, ready to give derivatives in the `wanted` parameters."""
+
+    @property
+    def graphs(self) -> dict[str, tuple[Index, Index]]:
+        """For each approximated field, the order of its points and their neighbours: what a saved fit must hold."""
+        return {}
+
+    def expected_loss(self, values: Values, weights: Array) -> float:
+        """What its approximations are expected to cost the log-likelihood, at the curvatures `weights` (n,)."""
+        return 0.0
 
     def filled(self) -> "Solver":
         """A solver for the same prior, whose factors are all exact."""

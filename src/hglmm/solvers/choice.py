@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hglmm.base.arrays import unique_rows
+from hglmm.base.arrays import Index, Values, unique_rows
 from hglmm.base.errors import InputError, check_count, choose
 from hglmm.linalg.plans import needs_compiled_code
 from hglmm.precisions.form import Form
@@ -37,6 +37,7 @@ class Vecchia:
         check_count("neighbors", self.neighbors)
 
 
+Graphs = Mapping[str, tuple[Index, Index]]
 Choice = str | Vecchia | dict[str, Any]
 """What the user gave as `solver`, or another solver's `choice`."""
 
@@ -75,14 +76,17 @@ class _Candidates:
         self._require(self.formed)
         return SparseSolver(self.terms, self.sites, self.count, {term.label: self.form(term) for term in self.formed})
 
-    def vecchia(self, neighbors: int, fill: bool = False) -> Solver:
+    def vecchia(
+        self, neighbors: int, fill: bool = False, tuned: Values | None = None, graphs: Graphs | None = None
+    ) -> Solver:
+        """Neighbours are the nearest; or chosen by their correlation at the values `tuned`; or as in `graphs`."""
         fields = {}
         for term in self.formed:
-            if position := term.pattern.position():
+            if position := term.pattern.position(own := tuned and term.own(tuned)):
                 nodes = unique_rows(self.sites[term.label].points)[0]
                 # With every other point of its copy as a neighbour, a field is exact.
                 if np.unique(term.pattern.copy_of(nodes), return_counts=True)[1].max() > neighbors + 1:
-                    fields[term.label] = term.pattern, nodes, *position
+                    fields[term.label] = term.pattern, nodes, *position, neighbors, own, (graphs or {}).get(term.label)
         if not fields:
             return self.sparse()
         exact = [term for term in self.formed if term.label not in fields]
@@ -93,8 +97,8 @@ class _Candidates:
         from hglmm.precisions.vecchia import VecchiaForm
 
         forms = {term.label: self.form(term) for term in exact}
-        forms |= {label: VecchiaForm(*field, neighbors) for label, field in fields.items()}
-        return SparseSolver(self.terms, self.sites, self.count, forms, neighbors, fill)
+        forms |= {label: VecchiaForm(*field) for label, field in fields.items()}
+        return SparseSolver(self.terms, self.sites, self.count, forms, neighbors, fill, tuned)
 
     def _sparse_outlook(self) -> tuple[float, bool]:
         """Before any of it is built: the least seconds that the sparse solver may take, and whether it compiles."""
@@ -135,7 +139,8 @@ def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites
         return Empty(terms, sites, count)
     candidates = _Candidates(terms, sites, count)
     if name == "vecchia":
-        return candidates.vecchia(given.get("neighbors", Vecchia().neighbors), given.get("fill", False))
+        neighbors = given.get("neighbors", Vecchia().neighbors)
+        return candidates.vecchia(neighbors, given.get("fill", False), given.get("tuned"), given.get("graphs"))
     return candidates.cheapest() if name == "auto" else getattr(candidates, name)()
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hglmm.base.arrays import Array, RowFinder, Values, by_row
+from hglmm.base.arrays import Array, Index, RowFinder, Values, by_row
 from hglmm.base.errors import InfeasibleError, RoughFactorError
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.plans import exact_plan, incomplete_plan
@@ -37,15 +37,17 @@ class SparseSolver(Solver):
         sites: Mapping[str, Sites],
         count: int,
         forms: Mapping[str, Form],
-        neighbors: int | None = None,
+        neighbors: int = 0,
         fill: bool = False,
+        tuned: Values | None = None,
     ) -> None:
         """Terms that `forms` lacks are nuggets. With `neighbors`, some forms are Vecchia's; `fill` then asks for
-        the exact factor."""
+        the exact factor, and `tuned` holds any values at which the neighbours were chosen."""
         super().__init__(terms, sites, count)
         self.nuggets = [term for term in terms if term.label not in forms]
         others = sorted((term for term in terms if term.label in forms), key=lambda term: forms[term.label].exact)
         self.layout = layout = Layout([(term, forms[term.label]) for term in others], sites, count)
+        self.tuned = tuned
         self.neighbors, field = neighbors, layout.slots[0].form
         self.chunk = max(200, min(100_000, 2_000_000 // sum(slot.form.spread for slot in layout.slots)))
         if neighbors:
@@ -82,7 +84,19 @@ class SparseSolver(Solver):
 
     @property
     def choice(self) -> dict[str, Any]:
-        return {"name": self.name, "neighbors": self.neighbors, "fill": self.fill}
+        return {"name": self.name, "neighbors": self.neighbors, "fill": self.fill, "tuned": self.tuned}
+
+    @property
+    def graphs(self) -> dict[str, tuple[Index, Index]]:
+        return {slot.term.label: slot.form.graph for slot in self.layout.slots if slot.form.graph}
+
+    def expected_loss(self, values: Values, weights: Array) -> float:
+        total = 0.0
+        for slot in (slot for slot in self.layout.slots if not slot.form.exact):
+            own = slot.term.own(values)
+            scales = self.sites[slot.term.label].loadings @ slot.term.amplitude.root(own)[0][:, slot.effect]
+            total += slot.form.expected_loss(own, float(np.maximum(weights, 0) @ scales**2))
+        return total
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> "SparsePrior":
         return SparsePrior(self, values, wanted)

@@ -47,7 +47,7 @@ class Schema:
         if name in self.timelines and holds_dates(column):
             if name in self.periods:
                 return dates.wall_clock(moments(column)).dt.to_period(self.periods[name].freq)
-            return dates.in_zone(moments(column), self.timelines[name].zone)
+            return self.timelines[name].read(column)
         fitted, found = self.kinds.get(name), kind_of(column)
         if fitted is Kind.BOOLEAN and found is Kind.FACTOR:
             words = column.astype(str).str.strip().str.casefold()

@@ -1,13 +1,13 @@
 """How a column of times is counted: in which zone, by the calendar or by the clock, and in what steps."""
 
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import timezone, tzinfo
 
 import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import plural
+from hglmm.base.errors import DataWarning, plural, warn
 from hglmm.tables import dates
 from hglmm.tables.columns import moments
 
@@ -16,6 +16,11 @@ MONTH = 365.2425 / 12
 _UNITS = {"year": 12 * MONTH, "month": MONTH, "week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
 _OFF_STEP = 1e-5
 """How far, in steps, rounding may move a time."""
+_WRITTEN = 3e-3
+"""The same for numbers that were written with few digits, as months are in decimal years."""
+_HOUR, _MONTH_SLIP, _EPOCH = 1 / 24, 3.0, np.datetime64(0, "D")
+_FEWEST_SLIPPING = 6
+"""Fewer times could be nearly regular by chance."""
 _FINEST = 20
 """A step is sought down to this part of the shortest lag."""
 
@@ -26,16 +31,23 @@ def is_whole(steps: Array) -> Array:
 
 def common_step(lags: Array) -> float:
     """The longest step that all the positive `lags` are multiples of; 0 if they have none."""
-    lags = np.unique(lags[lags > 0])
+    lags = np.sort(lags[lags > 0])
     if not len(lags):
         return 0.0
     if lags[-1] < 2**53 and (lags == np.round(lags)).all():
         return float(np.gcd.reduce(lags.astype(np.int64)))
     for parts in range(1, _FINEST + 1):
-        steps = np.round(lags * parts / lags[0])
-        if steps[-1] < 1 / _OFF_STEP**2 and is_whole(lags / (step := float(lags.sum() / steps.sum()))).all():
+        step = float(lags.sum() / np.round(lags * parts / lags[0]).sum())
+        off = _WRITTEN if parts == 1 and len(lags) >= _FEWEST_SLIPPING else _OFF_STEP
+        if lags[-1] < step / _OFF_STEP**2 and (np.abs(lags / step - np.round(lags / step)) <= off).all():
             return round(step) if step > 0.5 and abs(step - round(step)) < 1e-9 else step
     return 0.0
+
+
+def on_steps(lags: Array, step: float) -> Array:
+    """With those that only rounding keeps off a multiple of `step` moved onto it."""
+    steps = np.round(lags / step)
+    return np.where(np.abs(lags / step - steps) <= _WRITTEN, steps * step, lags)
 
 
 def step_name(days: float) -> str:
@@ -56,12 +68,14 @@ class Timeline:
     """Times in `zone`. By the `calendar` a day is a day even when the clocks change; otherwise time is as it elapsed.
 
     Where times are whole months apart, `anchor` is their distance from the start of a month, and every month is
-    equally long.
+    equally long. Times within `slack` days of a whole month, or else of a whole day, count as on it: such a
+    slip is a short month, a weekend, or a change of the clocks in a zone that the column does not name.
     """
 
     zone: tzinfo | None
     calendar: bool
     anchor: np.timedelta64 | None
+    slack: float
 
     @classmethod
     def of(cls, column: pd.Series) -> "Timeline":
@@ -72,13 +86,33 @@ class Timeline:
             by_wall, elapsed = _step_of(wall), _step_of(dates.instants(found))
             daily = not np.ptp(wall - wall.astype("M8[D]")) if len(wall) else True
             calendar = daily or by_wall > elapsed * (1 + _OFF_STEP) > 0
-        months = wall.astype("M8[M]")
-        anchors = (wall - month for month in (months, months + 1) if calendar and len(wall) > 1)
-        return cls(zone, calendar, next((gaps[0] for gaps in anchors if not np.ptp(gaps)), None))
+        ticks = wall if calendar else np.unique(dates.instants(found))
+        months, clock = ticks.astype("M8[M]"), np.unique(dates.days(ticks - ticks.astype("M8[D]") + _EPOCH))
+        hour_apart = len(clock) == 2 and np.isclose(np.ptp(clock), [_HOUR, 1 - _HOUR]).any()
+        daily = len(ticks) > 1 and bool(
+            len(clock) == 1 or (hour_apart and dates.days(ticks[1:], ticks[:-1]).min() > 0.9)
+        )
+        for gaps in (ticks - months, ticks - (months + 1)) if daily and len(np.unique(months)) == len(ticks) else ():
+            if (spread := np.ptp(gaps) / np.timedelta64(1, "D")) <= _MONTH_SLIP * (len(ticks) >= _FEWEST_SLIPPING):
+                return cls(zone, calendar, np.sort(gaps)[len(gaps) // 2], spread and _MONTH_SLIP)
+        return cls(zone, calendar, None, _HOUR * (daily and (hour_apart or isinstance(zone, timezone))))
+
+    def read(self, column: pd.Series) -> pd.Series:
+        """Other times, in this zone. If there is none, those that have one are taken in UTC."""
+        found = moments(column)
+        if self.zone or not dates.zone_of(found):
+            return dates.in_zone(found, self.zone)
+        if not np.array_equal(in_utc := dates.instants(found), dates.wall_clock(found)):
+            warn(
+                f"'{column.name}' had no time zone in the fit, so these times are taken in UTC. If the fit's were "
+                "local times, drop the zone here too, with .dt.tz_localize(None).",
+                DataWarning,
+            )
+        return pd.Series(in_utc, column.index, name=column.name)
 
     def ticks(self, column: pd.Series) -> Array:
         """As datetime64 on the axis along which time is counted."""
-        found = dates.in_zone(moments(column), self.zone) if self.zone else moments(column)
+        found = self.read(column)
         return dates.wall_clock(found).to_numpy() if self.calendar else dates.instants(found)
 
     def days(self, column: pd.Series) -> Array:
@@ -88,10 +122,12 @@ class Timeline:
     def since(self, ticks: Array, origin: Array) -> Array:
         """The lags from `origin`, in days."""
         if self.anchor is None:
-            return dates.days(ticks, origin)
+            lags = dates.days(ticks, origin)
+            return np.where(np.abs(lags - np.round(lags)) <= self.slack * (1 + _OFF_STEP), np.round(lags), lags)
         return (self._months(ticks) - self._months(origin)) * MONTH
 
     def _months(self, ticks: Array) -> Array:
         shifted = ticks - self.anchor
         month = shifted.astype("M8[M]")
-        return month.astype(np.int64) + dates.days(shifted, month) / dates.days(month + 1, month)
+        share = dates.days(shifted, month) / dates.days(month + 1, month)
+        return month.astype(np.int64) + np.where(np.minimum(share, 1 - share) <= self.slack / 28, share.round(), share)

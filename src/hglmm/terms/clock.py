@@ -9,7 +9,7 @@ import pandas as pd
 from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.base.errors import InputError
 from hglmm.tables.columns import holds_dates, moments, numbers
-from hglmm.tables.timeline import Timeline, common_step, is_whole, step_name
+from hglmm.tables.timeline import Timeline, common_step, is_whole, on_steps, step_name
 from hglmm.terms.pattern import Covariances, Pattern
 
 _SPARSEST = 20
@@ -24,6 +24,7 @@ class Times:
         self.column, self.name, self.dated, self.legacy = column, str(column.name), holds_dates(column), legacy
         self._timeline = Timeline.of(column) if self.dated and not legacy else None
         self._origin = (self._timeline.ticks(column) if self._timeline else self._numbers(column)).min()
+        self.step = 0.0
         self.elapsed = self.since(column)
         codes = np.zeros(len(column)) if copies is None else pd.factorize(copies)[0]
         steps = np.diff(unique_rows(np.column_stack([codes, self.elapsed]))[0], axis=0)
@@ -33,6 +34,10 @@ class Times:
             raise InputError(f"'{column.name}' has only one value{within}. A correlation in time needs at least two.")
         step = 0.0 if legacy else common_step(self.lags)
         self.step = step if np.median(self.lags) <= _SPARSEST * step else 0.0
+        self.elapsed, self.lags = self._rounded(self.elapsed), self._rounded(self.lags)
+
+    def _rounded(self, lags: Array) -> Array:
+        return on_steps(lags, self.step) if self.step and self.step != round(self.step) else lags
 
     def _numbers(self, column: pd.Series) -> Array:
         return numbers(moments(column) if self.dated else column)
@@ -43,11 +48,11 @@ class Times:
             kinds = ("dates", "numbers") if self.dated else ("numbers", "dates")
             raise InputError(f"'{column.name}' held {kinds[0]} in the fit, but holds {kinds[1]} here.")
         if self._timeline:
-            return self._timeline.since(self._timeline.ticks(column), self._origin)
+            return self._rounded(self._timeline.since(self._timeline.ticks(column), self._origin))
         since = self._numbers(column) - self._origin
         # A shift of the origin must not turn whole lags into fractions by rounding.
         close = np.abs(since - np.round(since)) <= 1e-15 * (np.abs(since) + abs(self._origin))
-        return np.where(close, np.round(since), since)
+        return self._rounded(np.where(close, np.round(since), since))
 
     def written(self, rows: Array) -> pd.Index:
         if self.dated:
@@ -87,6 +92,10 @@ class Clock(Pattern):
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
         return lambda lags: (np.ones(lags.shape), {})
+
+    def fading_lag(self, values: Values) -> float:
+        """At which the correlation has fallen to 1/e."""
+        return np.inf
 
     def scale_words(self, label: str, values: Values) -> str | None:
         """What a reader needs to know of the unit of the parameters, if anything."""

@@ -31,6 +31,8 @@ Correlator = Callable[[Separation], Covariances]
 
 ROW = "(row)"
 """The input that numbers the rows: from 0 for those of the fit, and negative for new ones."""
+_PACES = 100.0
+"""Bounds how far time may outweigh space, or space time, in the search for neighbours."""
 _COPIES_APART = 1e4
 """In widths of the data: so far that no point's near neighbours are in another copy."""
 
@@ -95,9 +97,9 @@ class Pattern(ABC):
         nodes = unique_rows(points)[0]
         return Blocks(whole, nodes, whole.copy_of(nodes))
 
-    def position(self) -> tuple[Callable[[Array], Array], float] | None:
+    def position(self, values: Values | None = None) -> tuple[Callable[[Array], Array], float] | None:
         """For a field: a map from points to coordinates in which near points are the most correlated, and a
-        distance beyond which they are independent."""
+        distance beyond which they are independent. Without `values`, from the spacing of the points alone."""
         return None
 
 
@@ -210,13 +212,29 @@ class Product(Pattern):
         # Scattered points fill so little of the grid that their own covariance can be the smaller matrix.
         return grid if base.repeats else min(grid, super().form(points, self), key=lambda form: form.count)
 
-    def position(self) -> tuple[Callable[[Array], Array], float] | None:
+    def position(self, values: Values | None = None) -> tuple[Callable[[Array], Array], float] | None:
         if self.base.position() is None:
             return None
         space = cast("Spatial", self.base)
         scales, apart = [1.0] * space.width, _COPIES_APART * space.extent
         if self.time:
             # A step in time counts as the step to a nearest neighbour, unless time would then outweigh space.
-            scales.append(min(space.spacing / self.time.step, space.extent / self.time.extent))
+            pace = min(space.spacing / self.time.step, space.extent / self.time.extent)
+            if values:
+                pace = space.fading_distance(values) / self.time_scale(values)
+                pace = min(
+                    max(pace, space.spacing / self.time.extent / _PACES), _PACES * space.extent / self.time.extent
+                )
+            scales.append(pace)
+        within = space.position(values)[0]
         stretch = np.array([*scales, apart] if self.copies else scales)
-        return (lambda points: points * stretch), apart / 2 if self.copies else np.inf
+
+        def placed(points: Array) -> Array:
+            return np.hstack([within(points[:, : space.width]), points[:, space.width :]]) * stretch
+
+        return placed, apart / 2 if self.copies else np.inf
+
+    def time_scale(self, values: Values) -> float:
+        """The lag at which the correlation in time has fallen to 1/e."""
+        assert self.time
+        return self.time.fading_lag(values)

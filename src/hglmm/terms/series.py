@@ -84,6 +84,10 @@ class Ar1(Clock):
 
         return covariances
 
+    def fading_lag(self, values: Values) -> float:
+        rho = values[self._name]
+        return (self.beat if rho < 0 else 1.0) / -math.log(max(abs(rho), 1e-300))
+
     def _signs(self, beats: Array) -> Array:
         if not self._plain:
             return np.cos(np.pi * beats)

@@ -154,8 +154,16 @@ class Spatial(Pattern):
             separation = np.sqrt(squares)
         return separation * (1 / values["range"]), stretches
 
-    def position(self) -> tuple[Callable[[Array], Array], float]:
-        return np.asarray, np.inf
+    def position(self, values: Values | None = None) -> tuple[Callable[[Array], Array], float]:
+        if not (values and self.anisotropy):
+            return np.asarray, np.inf
+        cos, sin = np.cos(values["angle"]), np.sin(values["angle"])
+        turn = np.array([[cos, -sin], [sin, cos]]) / [1, values["ratio"]]
+        return (lambda points: points @ turn), np.inf
+
+    def fading_distance(self, values: Values) -> float:
+        """At which the correlation has fallen to about 1/e."""
+        return values["range"] / self.kernel.reach
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         shape = [values[parameter.name] for parameter in self.kernel.parameters]

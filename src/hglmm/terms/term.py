@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hglmm.base.arrays import Array, Index, Values
+from hglmm.base.arrays import Array, Index, Values, unique_rows
 from hglmm.base.parameters import Parameter, prefixed
 from hglmm.terms.amplitude import Amplitude
-from hglmm.terms.pattern import Pattern, Separation
+from hglmm.terms.pattern import Groups, Pattern, Separation
 
 Scaled = tuple[float, Array]
 """A number times a matrix, kept apart to save a pass over the matrix."""
@@ -64,6 +64,11 @@ class Term:
     def among(self, wanted: Collection[str]) -> dict[str, str]:
         """This term's share of `wanted`: full names, keyed by its own."""
         return {item.name[len(self.label) + 1 :]: item.name for item in self.parameters if item.name in wanted}
+
+    def is_row_level(self, sites: Sites) -> bool:
+        """Whether this is plain independent noise on each of these rows."""
+        plain = isinstance(self.pattern, Groups) and bool((sites.loadings == 1).all(axis=0).any())
+        return plain and len(unique_rows(sites.points)[0]) == len(sites)
 
     def block(self, left: Sites, right: Sites) -> Block:
         plain = self.amplitude.size == 1 and bool((left.loadings == 1).all() and (right.loadings == 1).all())

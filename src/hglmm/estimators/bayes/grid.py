@@ -1,4 +1,4 @@
-"""A Laplace fit averaged over the posterior of its hyperparameters, on a grid or by importance sampling."""
+"""A fit averaged over the posterior of its hyperparameters, on a grid or by importance sampling."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,7 +15,7 @@ from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
 from hglmm.estimators.bayes.priors import Priors
 from hglmm.estimators.estimate import Estimate, Record
 from hglmm.likelihood.approximation import METHODS
-from hglmm.likelihood.laplace import Laplace
+from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.predictive import Conditional, Predictive
 from hglmm.runtime.progress import Progress
@@ -35,7 +35,10 @@ def integrate_estimate(
 ) -> "IntegratedEstimate":
     problem, old = estimate.problem, estimate.record
     priors = Priors(problem, estimate.parameters, estimate.constraints, [], given)
-    space, approximation = priors.space, Laplace(problem, solver, METHODS["reml"], Guess(old.beta, old.eta))
+    space, approximation = (
+        priors.space,
+        estimate.approximation(problem, solver, METHODS["reml"], Guess(old.beta, old.eta)),
+    )
     found: dict[bytes, tuple[Any, ...]] = {}
 
     def log_density(x: Array) -> float:
@@ -45,8 +48,9 @@ def integrate_estimate(
             evaluation = approximation(values := space.unpack(x))
         except InfeasibleError:
             return -np.inf
-        point, free = evaluation.mode.point, [values[name] for name in space.names]
-        found[x.tobytes()] = free, point.beta, point.eta, evaluation.projection.covariance
+        normal = evaluation.normal
+        point, free = normal.mode.point, [values[name] for name in space.names]
+        found[x.tobytes()] = free, point.beta, point.eta, normal.projection.covariance
         progress.advance()
         return float(priors.hyper(x).sum() - evaluation.value / 2)
 
@@ -70,9 +74,20 @@ def integrate_estimate(
     if not rule and 1 / (weights @ weights) < 15:
         alarms = ["Few of the sampled hyperparameters carry weight, so the average is rough. Use Model.sample()."]
     record = Record(
-        "", values, values, space.names, weights @ arrays["betas"], weights @ arrays["etas"], None, not alarms,
-        [*solver.notes, *notes, *alarms], alarms, old.bounds, approximation.evaluations,
-    )  # fmt: skip
+        "",
+        values,
+        values,
+        space.names,
+        weights @ arrays["betas"],
+        weights @ arrays["etas"],
+        None,
+        not alarms,
+        [*solver.notes, *notes, *alarms],
+        alarms,
+        old.bounds,
+        approximation.evaluations,
+        old.approximation,
+    )
     return IntegratedEstimate(problem, solver, record, estimate.parameters, arrays)
 
 
@@ -120,12 +135,17 @@ def _quantile(values: Array, weights: Array, probability: float) -> float:
 
 
 class IntegratedEstimate(PosteriorEstimate):
-    estimator, title = "integrated", "Laplace approximation, integrated over the hyperparameters"
+    estimator = "integrated"
     shapes: ClassVar = PosteriorEstimate.shapes | {"covariances": "kpp"}
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return f"{APPROXIMATIONS[self.record.approximation].title}, integrated over the hyperparameters"
 
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
         return replace(
-            Laplace(self.problem, self.solver, METHODS["reml"], Guess(beta, eta))(values).posterior, weight=weight
+            self.approximation(self.problem, self.solver, METHODS["reml"], Guess(beta, eta))(values).normal.posterior,
+            weight=weight,
         )
 
     @cached_property

@@ -1,0 +1,104 @@
+"""The error of an approximate solver at an estimate, and a better solver where that error matters."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from hglmm.base.errors import InfeasibleError
+from hglmm.estimators.peak import Peak
+from hglmm.likelihood.approximation import Approximation
+from hglmm.runtime.memory import TooLargeError
+from hglmm.search.trust_region import newton_step
+from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.solvers.choice import make_solver
+
+MOST_SHIFT = 0.25
+"""Neighbours are added while an estimate would move by so many standard errors."""
+GROWTH, MOST_NEIGHBORS = 1.5, 70
+_HARMLESS = 0.01
+"""An expected loss under this times √n is not measured. It biases a score by about its own size, and the score's
+standard deviation is about √n."""
+_WORTHWHILE = 0.85
+"""The share of the expected loss that must be left, at most, for neighbours chosen by correlation to be taken up."""
+_MOST_UNSEEN = 2.5
+"""The whole error is at most this many times the part that further neighbours remove."""
+_GRID = 0.25
+"""Neighbours are chosen at values rounded to this in the search's coordinates, so that no last digit matters."""
+_NOTEWORTHY = 1.0
+
+
+def refined(peak: Peak, adds_neighbors: bool) -> Peak:
+    """`peak` with its error, or that of a solver with better or more neighbours."""
+    if not _solver(peak).neighbors:
+        return replace(peak, error=0.0)
+    loss, shift = _loss(peak, _solver(peak)), 0.0
+    error = loss + math.sqrt(loss)
+    with suppress(TooLargeError, InfeasibleError):
+        if loss > _HARMLESS * math.sqrt(_solver(peak).count):
+            tuned = _remade(peak, _solver(peak).neighbors)
+            peak = _moved(peak, tuned) if _loss(peak, tuned) < _WORTHWHILE * loss else peak
+            while True:
+                finer = _remade(peak, math.ceil(GROWTH * _solver(peak).neighbors))
+                error, shift = _measured(peak, finer)
+                if shift < MOST_SHIFT or not adds_neighbors or finer.neighbors > MOST_NEIGHBORS:
+                    break
+                peak = _moved(peak, finer)
+                if not finer.neighbors:
+                    return replace(peak, error=0.0)
+    note = f"Vecchia's approximation may put the log-likelihood off by about {error:.2g}"
+    note += f", and an estimate by {shift:.2g} standard errors" * (shift >= MOST_SHIFT)
+    note += ". More neighbours would lessen that; anova() allows for it."
+    return replace(peak, error=error, notes=peak.notes + (note,) * (error > _NOTEWORTHY or shift >= MOST_SHIFT))
+
+
+def _solver(peak: Peak) -> Solver:
+    return peak.objective.approximation.solver
+
+
+def _loss(peak: Peak, solver: Solver) -> float:
+    return solver.expected_loss(peak.values, peak.evaluation.mode.factor.weights)
+
+
+def _remade(peak: Peak, neighbors: int) -> Solver:
+    """With neighbours that are chosen by their correlation at the peak."""
+    solver, space = _solver(peak), peak.objective.space
+    first = space.pack(space.start)
+    rounded = first + _GRID * np.round((peak.outcome.x[: len(first)] - first) / _GRID)
+    choice = solver.choice | {"neighbors": neighbors, "tuned": space.unpack(rounded.clip(space.lower, space.upper))}
+    return make_solver(choice, solver.terms, solver.sites, solver.count)
+
+
+def _on(peak: Peak, solver: Solver) -> Approximation:
+    """The peak's own approximation, starting from its η."""
+    old, normal = peak.objective.approximation, peak.evaluation.normal
+    guess = old.guess_from(normal.mode.point.beta, normal.mode.point.eta, normal.arrays)
+    return type(old)(old.problem, solver, old.method, guess)
+
+
+def _moved(peak: Peak, solver: Solver) -> Peak:
+    return with_fit_solver(lambda one: peak.again(_on(peak, one)), solver)
+
+
+def _measured(peak: Peak, finer: Solver) -> tuple[float, float]:
+    """The error of llf, and the largest shift of an estimate in standard errors, from one evaluation by `finer`.
+
+    That removes only a part of either, which the two expected losses tell.
+    """
+    x, outcome, before = peak.outcome.x, peak.outcome, peak.evaluation
+
+    def look(solver: Solver) -> tuple[float, float]:
+        other = peak.objective.of(_on(peak, solver))
+        change = abs(other.value(x) - peak.objective.value(x)) / 2
+        steps = (
+            newton_step(other, x, other.gradient(), outcome.hessian) / np.maximum(outcome.errors, 1e-300)
+            if len(x)
+            else x
+        )
+        moved = other.at(x).mode.point.beta - before.mode.point.beta
+        return change, float(np.abs([*steps, *moved / np.sqrt(np.diag(before.projection.covariance))]).max(initial=0))
+
+    (change, shift), own, left = with_fit_solver(look, finer), _loss(peak, _solver(peak)), _loss(peak, finer)
+    whole = min(own / max(own - left, 1e-300), _MOST_UNSEEN) if left else 1.0
+    return whole * change + math.sqrt(left), whole * shift

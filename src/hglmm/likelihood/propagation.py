@@ -1,0 +1,233 @@
+"""Expectation propagation. Each row's density is replaced by a normal site with precision τ, so the solvers see W = τ.
+
+A sweep takes η's posterior means m and variances v under the sites, and moves every site at once so that its row's
+posterior has the moments that the true density would give it. At the fixed point
+
+    −2 llf = −2 Σ log Z + aᵀΣa + log|I + τΣ|,   and under REML + log|XᵀMX| − p log 2π.
+
+That is stationary in the sites, so its gradient is that of a linear mixed model.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.base.errors import InfeasibleError
+from hglmm.likelihood.approximation import Approximation, Evaluation, Method
+from hglmm.likelihood.mode import Guess, Mode, Point, Projection, find_mode
+from hglmm.likelihood.problem import Problem
+from hglmm.likelihood.tilted import Tilted
+from hglmm.solvers.base import Dual, Prior, Solver
+
+_MOST_SWEEPS = 80
+_TOLERANCES = (1e-10, 1e-4)
+"""The `misfit` at which sweeps stop, where they are quick and where they are not. The estimates are then within about
+its root, in standard errors, of those at the fixed point."""
+_STRIDES = (10.0, 300.0)
+_MEMORY = 5
+"""The sweeps that Anderson's extrapolation combines."""
+_SETBACK = 4.0
+"""A sweep that multiplies the least misfit by more than this is taken back, and made again with half the step."""
+_LEAST_DAMPING = 1 / 64
+_SEPARATED = 1e-3
+"""The curvature below which a row that a diverging coefficient reaches has left the likelihood."""
+
+
+def site_mode(problem: Problem, prior: Prior, values: Values, sites: Array, beta: Array | None) -> Mode:
+    """The posterior under sites exp(νη − τη²/2), given as the rows ν and τ of `sites` (2, n).
+
+    With b = ν − τ·offset: β = CEᵀb unless it is given, and f = S(b − τXβ).
+    """
+    (pull, weights), rows = sites, problem.rows
+    factor, projection = prior.factor(weights), None
+    if beta is None:
+        projection = Projection.of(problem, prior, factor)
+        beta = projection.covariance @ ((pull - weights * rows.offset) @ (rows.matrix - projection.shift.effect))
+    fixed = rows.offset + rows.matrix @ beta
+    latent = prior.latent(factor.solve(prior.lift(pull - weights * fixed)))
+    eta = fixed + latent.effect
+    slopes = pull - weights * eta, weights, np.zeros(len(eta))
+    joint = -(latent.penalty + problem.ridge @ beta**2) / 2
+    return Mode(values, prior, Point(beta, latent, eta), slopes, joint, factor, projection)
+
+
+class Normal(Evaluation):
+    """The posterior under known sites, as a saved fit holds them. Its value is that of the sites alone."""
+
+    def __init__(self, problem: Problem, method: Method, mode: Mode) -> None:
+        super().__init__(problem, method)
+        self.mode = mode
+        self.value = -2 * mode.joint + mode.factor.logdet + (self._restriction() if method.integrates else 0.0)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        return {"curvature": self.mode.factor.weights, "score": self.mode.slopes[0]}
+
+    def gradient(self, names: Sequence[str]) -> Array:
+        """In θ: tr(P ∂Σ) − aᵀ ∂Σ a. In φ: −2 Σ E′[∂ log p]. In β: −2 Xᵀa."""
+        score, point = self.mode.slopes[0], self.mode.point
+        own = Dual(score[:, None], point.latent.as_column())
+        slopes = self._covariance_slopes(own.combine(-np.eye(1)), own)
+        slopes |= {name: -2 * slope for name, slope in self._expected_slopes().items()}
+        gradient = np.array([slopes[name] for name in names])
+        if self.method.integrates:
+            return gradient
+        return np.append(gradient, 2 * (self.problem.ridge * point.beta - score @ self.problem.rows.matrix))
+
+    def _expected_slopes(self) -> dict[str, float]:
+        return {}
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One update of all the sites of a posterior. `push` and `bend` (n,) are the changes in a and in τ, and `step` is
+    how the posterior's centre answers the first."""
+
+    before: Evaluation
+    tilted: Tilted
+    log_mass: Array
+    push: Array
+    bend: Array
+    step: Point
+
+    @classmethod
+    def of(cls, before: Evaluation, variances: Array) -> "Sweep":
+        problem, mode = before.problem, before.mode
+        score, curvature = mode.slopes[0], mode.factor.weights
+        # Under a flat prior, a separated row's posterior is no more than the ridge's: it stays as Laplace has it.
+        reached = problem.rows.matrix[:, problem.ridge > 0].any(axis=1) & before.method.integrates
+        local = reached & (np.abs(curvature) < _SEPARATED)
+        tilted = Tilted(problem.likelihood, mode.values, mode.point.eta, variances, score, curvature, local)
+        log_mass, push, bend = tilted.matched()
+        if not np.isfinite(log_mass.sum() + push.sum() + bend.sum()):
+            raise InfeasibleError("a row's posterior has no mass")
+        return cls(before, tilted, log_mass, push, bend, before.answer(push))
+
+    @property
+    def sites(self) -> Array:
+        """The updated ν and τ."""
+        weights = self.tilted.curvature + self.bend
+        return np.array([self.tilted.score + self.push + weights * self.tilted.means, weights])
+
+    @cached_property
+    def misfit(self) -> float:
+        """δᵀVδ + Σ (v·Δτ)²/2, for the push δ: about twice the divergence of the posterior from the next one."""
+        return float(abs(self.push @ self.step.eta) + ((self.tilted.variances * self.bend) ** 2).sum() / 2)
+
+    @property
+    def joint_gain(self) -> float:
+        """What the rows' pushes add to Σ log Z together, beyond what each does alone: (δᵀVδ − Σ vδ²)/2."""
+        return float(self.push @ self.step.eta - self.tilted.variances @ self.push**2) / 2
+
+
+class Propagated(Normal):
+    """After the `last` sweep. Its push costs no new factor, so it is applied too."""
+
+    def __init__(self, last: Sweep) -> None:
+        before, mode = last.before, last.before.mode
+        slopes = mode.slopes[0] + last.push - mode.factor.weights * last.step.eta, *mode.slopes[1:]
+        super().__init__(
+            before.problem, before.method, replace(mode, point=mode.point.plus(1, last.step), slopes=slopes)
+        )
+        self.value -= 2 * (last.log_mass.sum() + last.joint_gain)
+        self._tilted = last.tilted
+
+    def _expected_slopes(self) -> dict[str, float]:
+        return self._tilted.family_slopes()
+
+
+@dataclass(frozen=True)
+class SiteGuess(Guess):
+    """With ν and τ from nearby hyperparameters."""
+
+    sites: Array | None = None
+
+
+class Propagation(Approximation):
+    name, title = "ep", "expectation propagation"
+    shapes: ClassVar = {"curvature": "n", "score": "n"}
+    effort, spreads_coefficients = 3.0, True
+
+    def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
+        super().__init__(problem, solver, method, guess)
+        self.tolerance, self.sweeps = _TOLERANCES[not self.is_quick], 0
+        self.precision, self.stride = self.tolerance, _STRIDES[not self.is_quick]
+
+    def _evaluate(self, values: Values, beta: Array | None, wanted: Sequence[str]) -> Evaluation:
+        prior = self.solver.at(values, wanted)
+        beta = self.guess.beta if beta is None and not self.method.integrates else beta
+        sites = self.guess.sites if isinstance(self.guess, SiteGuess) else None
+        try:
+            last = self._converged(
+                prior, values, beta, self._first_sites(prior, values, beta) if sites is None else sites
+            )
+        except InfeasibleError:
+            if sites is None:
+                raise
+            last = self._converged(prior, values, beta, self._first_sites(prior, values, beta))
+        found = Propagated(last)
+        self.guess = SiteGuess(found.mode.point.beta, found.mode.point.eta, sites=last.sites)
+        return found
+
+    def _first_sites(self, prior: Prior, values: Values, beta: Array | None) -> Array:
+        """Laplace's expansion, without its negative curvatures."""
+        mode = find_mode(replace(self.problem, floored=True), prior, values, self.guess, beta, self.solver.reuse)
+        return np.array([mode.slopes[0] + mode.factor.weights * mode.point.eta, mode.factor.weights])
+
+    def _sweep(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
+        self.sweeps += 1
+        before = Normal(self.problem, self.method, site_mode(self.problem, prior, values, sites, beta))
+        return Sweep.of(before, before.variances)
+
+    def _converged(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
+        """Sweeps, extrapolated by Anderson's method, and damped for as long as they overshoot."""
+        history: list[tuple[Array, Array, Array]] = []
+        least, damping = np.inf, 1.0
+        for _ in range(_MOST_SWEEPS):
+            try:
+                sweep: Sweep | None = self._sweep(prior, values, beta, sites)
+            except InfeasibleError:
+                sweep = None
+            if sweep and sweep.misfit < self.tolerance:
+                return sweep
+            if sweep and sweep.misfit < _SETBACK * least:
+                variances = np.maximum(sweep.tilted.variances, 0)
+                residual = np.append(np.sqrt(variances) * sweep.push, variances * sweep.bend)
+                history, least = [*history[1 - _MEMORY :], (sites, sweep.sites, residual)], min(least, sweep.misfit)
+            elif history and damping > _LEAST_DAMPING:
+                history, damping, least = history[-1:], damping / (2 if len(history) == 1 else 1), least * _SETBACK**0.5
+            else:
+                break
+            del sweep  # Frees its factor before the next is made.
+            sites = _extrapolated(history, damping)
+        raise InfeasibleError("expectation propagation did not converge")
+
+    def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
+        beta, sites = self.guess.beta, _saved_sites(self.guess.eta, arrays)
+        return Normal(self.problem, self.method, site_mode(self.problem, self.solver.at(values), values, sites, beta))
+
+    @classmethod
+    def guess_from(cls, beta: Array, eta: Array, arrays: Mapping[str, Array]) -> Guess:
+        return SiteGuess(beta, eta, sites=_saved_sites(eta, arrays))
+
+
+def _saved_sites(eta: Array, arrays: Mapping[str, Array]) -> Array:
+    return np.array([arrays["score"] + arrays["curvature"] * eta, arrays["curvature"]])
+
+
+def _extrapolated(history: Sequence[tuple[Array, Array, Array]], damping: float) -> Array:
+    """The mixture of the damped updates whose residuals come nearest to cancelling. Each entry of `history` is some
+    sites, their update, and the residual between the two."""
+    updates = np.array([old + damping * (new - old) for old, new, _ in history])
+    residuals = np.array([residual for *_, residual in history])
+    if len(history) == 1:
+        return updates[0]
+    gaps = residuals[:-1] - residuals[-1]
+    shares = np.linalg.lstsq(gaps @ gaps.T, -gaps @ residuals[-1], rcond=1e-10)[0]
+    mixed = updates[-1] + np.tensordot(shares, updates[:-1] - updates[-1], 1)
+    # Extrapolation must not be what makes a precision negative.
+    return np.where((mixed[1] < updates[-1, 1] / 2) & (updates[-1, 1] > 0), updates[-1], mixed)

@@ -1,0 +1,297 @@
+"""Adaptive Gauss–Hermite quadrature, for one grouping with a few effects.
+
+With loadings z and ΛΛᵀ = Γ, η = offset + xᵀβ + zᵀΛu, and u ~ N(0, I) in each group. A group's likelihood is summed
+over nodes about its mode, scaled by its curvature there. E is the mean over those nodes, weighted by their posterior.
+Under REML the coefficients get a Laplace integral: with H = −∂² log L / ∂β² at the best β,
+
+    −2 llf = −2 log L + log|H| − p log 2π.
+
+Shapes: n rows, g groups, q effects, k nodes, p coefficients.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, cached_property
+from itertools import pairwise, product
+from typing import ClassVar
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from hglmm.base.arrays import Array, Index, Values, unique_rows
+from hglmm.base.errors import InfeasibleError
+from hglmm.families.links import Slopes
+from hglmm.likelihood.approximation import METHODS, Approximation, Evaluation, Method
+from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode
+from hglmm.likelihood.problem import Problem
+from hglmm.likelihood.propagation import Normal, Propagation
+from hglmm.linalg.dense import inverse
+from hglmm.search.trust_region import positive
+from hglmm.solvers.base import Solver
+from hglmm.terms.pattern import Groups
+
+MOST_EFFECTS = 3
+_COUNTS = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160)
+"""The nodes on each axis, as they are tried."""
+_MOST_NODES = 12_000
+_STILL = (1e-4, 1e-6)
+"""The change in −2 llf at which more nodes are not worth having: outright for one effect, and for each group. Each
+further effect allows five times as much."""
+_NEGLIGIBLE = 1e-12
+"""The weight below which a corner of the grid is left out."""
+_CELLS = 400_000
+"""Rows times nodes in one pass."""
+_KEPT_CELLS = 4_000_000
+"""Up to so many, the passes are kept for the gradient and not made again."""
+_SETTLED, _MOST_STEPS = 1e-11, 50
+"""Of Newton's method for the coefficients: the gain that it may leave, and its steps."""
+
+
+def groups_of(problem: Problem) -> Index | None:
+    """Each row's group, if the latent terms are all of one grouping and have few enough effects."""
+    terms = problem.terms
+    if not all(isinstance(term.pattern, Groups) for term in terms):
+        return None
+    if not 1 <= sum(term.amplitude.size for term in terms) <= MOST_EFFECTS:
+        return None
+    codes = [unique_rows(problem.rows.sites[term.label].points)[1] for term in terms]
+    return codes[0] if all(np.array_equal(one, codes[0]) for one in codes) else None
+
+
+@cache
+def _grid(count: int, size: int) -> tuple[Array, Array]:
+    """Nodes (k, q), and the logs of their weights over the standard normal density there."""
+    nodes, weights = special.roots_hermitenorm(count)
+    places = np.array(list(product(range(count), repeat=size)))
+    logs = np.log(weights / weights.sum())[places].sum(axis=1)
+    kept = logs > np.log(_NEGLIGIBLE) * (1 if size > 1 else np.inf)
+    return nodes[places[kept]], logs[kept] + (nodes[places[kept]] ** 2).sum(axis=1) / 2
+
+
+class _Pass:
+    """Some whole groups at all of their nodes. `rows` are in order of their `groups`, which count from 0."""
+
+    def __init__(self, problem: Problem, mode: Mode, loadings: Array, rows: Index, groups: Index, count: int) -> None:
+        self.rows, self.groups, self.values, own = rows, groups, mode.values, loadings[rows]
+        self.likelihood, self.matrix = problem.likelihood.take(rows).as_column(), problem.rows.matrix[rows]
+        self._sums = sparse.csr_array((np.ones(len(rows)), (groups, np.arange(len(rows)))))
+        size, curvature = own.shape[1], np.maximum(mode.slopes[1][rows], 0)
+        precision = np.eye(size) + self.summed(curvature[:, None, None] * own[:, :, None] * own[:, None])
+        roots, (nodes, logs) = np.linalg.cholesky(precision), _grid(count, size)
+        self.u = self.summed(mode.slopes[0][rows, None] * own)[:, :, None] + np.linalg.inv(roots).mT @ nodes.T
+        fixed = problem.rows.offset[rows] + self.matrix @ mode.point.beta
+        self.eta = fixed[:, None] + sum(own[:, [axis]] * self.u[groups, axis] for axis in range(size))
+        densities = np.nan_to_num(self.likelihood.log_density(self.eta, self.values), nan=-1e300, neginf=-1e300)
+        logs = logs + self.summed(densities) - (self.u**2).sum(axis=1) / 2
+        total = special.logsumexp(logs, axis=1)
+        self.log_likelihood = float(total.sum() - np.log(roots.diagonal(axis1=1, axis2=2)).sum())
+        self.weights = np.exp(logs - total[:, None])
+
+    def summed(self, by_row: Array) -> Array:
+        """Over the rows of each group."""
+        return (self._sums @ by_row.reshape(len(by_row), -1)).reshape(-1, *by_row.shape[1:])
+
+    def _where_weighty(self, slopes: Slopes) -> Slopes:
+        weighty = (self.weights > 1e-200)[self.groups]
+        return np.where(weighty, slopes[0], 0), np.where(weighty, slopes[1], 0), np.where(weighty, slopes[2], 0)
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        """d, W and W′, each (n, k)."""
+        return self._where_weighty(self.likelihood.derivatives(self.eta, self.values))
+
+    @cached_property
+    def family_slopes(self) -> dict[str, Slopes]:
+        found = self.likelihood.parameter_derivatives(self.eta, self.values)
+        return {name: self._where_weighty(slopes) for name, slopes in found.items()}
+
+    def centred(self, by_node: Array) -> Array:
+        return by_node - (self.weights * by_node).sum(axis=1, keepdims=True)
+
+    @cached_property
+    def spread(self) -> Array:
+        """s − E[s], (p, g, k), where s = Xᵀd is a group's score in the coefficients."""
+        columns = [self.centred(self.summed(column[:, None] * self.slopes[0])) for column in self.matrix.T]
+        return np.reshape(columns, (len(columns), *self.weights.shape))
+
+    def curvature(self) -> tuple[Array, Array]:
+        """The score E[s], (p,), and H = E[XᵀWX] − Var(s), (p, p)."""
+        score, curvature = ((self.weights[self.groups] * slope).sum(axis=1) for slope in self.slopes[:2])
+        spread = (self.spread * np.sqrt(self.weights)).reshape(len(self.spread), self.weights.size)
+        return score @ self.matrix, self.matrix.T @ (curvature[:, None] * self.matrix) - spread @ spread.T
+
+    def sensitivities(self, covariance: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+        """The derivatives of −2 log L + tr(CH) + λᵀE[s] in each row's ℓ, d and W at each node, (n, k), with C and the
+        `shift` λ held. The last two terms are those of REML, and are left out without a `covariance` C."""
+        weights = self.weights[self.groups]
+        if covariance is None:
+            return -2 * weights, 0 * weights, 0 * weights
+        turned = self.matrix @ covariance
+        leverages, along = np.einsum("ij,ij->i", turned, self.matrix)[:, None], (self.matrix @ shift)[:, None]
+        crossed = sum(
+            (own[:, None] * spread[self.groups] for own, spread in zip(turned.T, self.spread, strict=True)), 0.0
+        )
+        score, curvature, _ = self.slopes
+        variance = np.einsum("pgk,pgk->gk", np.tensordot(covariance, self.spread, 1), self.spread)
+        inside = self.centred(self.summed(leverages * curvature + along * score) - variance)
+        return weights * (inside[self.groups] - 2), weights * (along - 2 * crossed), weights * leverages
+
+    def in_eta(self, sensitivities: tuple[Array, Array, Array]) -> Array:
+        score, curvature, rise = self.slopes
+        return sensitivities[0] * score - sensitivities[1] * curvature + sensitivities[2] * rise
+
+
+class Summed(Evaluation):
+    """At the coefficients of `mode`, which is Laplace's and places the nodes."""
+
+    def __init__(self, owner: "Quadrature", mode: Mode, count: int) -> None:
+        super().__init__(owner.problem, owner.method)
+        self.mode, self._owner, self._count = mode, owner, count
+        self._roots = [term.amplitude.root(term.own(mode.values)) for term in self.problem.terms]
+        self._cells = len(owner.order) * len(_grid(count, owner.loadings.shape[1])[0])
+        self._kept = list(self._made()) if self._cells < _KEPT_CELLS else None
+
+    def _made(self) -> Iterator[_Pass]:
+        owner = self._owner
+        loadings = owner.loadings @ linalg.block_diag(*(root for root, _ in self._roots))
+        cuts = np.linspace(0, len(owner.order), self._cells // _CELLS + 2)[:-1].astype(np.intp)
+        for start, stop in pairwise([*np.unique(np.searchsorted(owner.groups, owner.groups[cuts])), len(owner.order)]):
+            groups = owner.groups[start:stop] - owner.groups[start]
+            yield _Pass(self.problem, self.mode, loadings, owner.order[start:stop], groups, self._count)
+
+    def _passes(self) -> Iterator[_Pass]:
+        return iter(self._kept or self._made())
+
+    @cached_property
+    def at_beta(self) -> float:
+        """−2 log L."""
+        return self.problem.ridge @ self.mode.point.beta**2 - 2 * sum(one.log_likelihood for one in self._passes())
+
+    @cached_property
+    def curvature(self) -> tuple[Array, Array]:
+        """The score and H, with the ridge."""
+        scores, curvatures = zip(*(one.curvature() for one in self._passes()), strict=True)
+        return sum(scores) - self.problem.ridge * self.mode.point.beta, sum(curvatures) + np.diag(self.problem.ridge)
+
+    @cached_property
+    def _inverse(self) -> tuple[Array, float]:
+        return inverse(self.curvature[1])
+
+    @cached_property
+    def value(self) -> float:  # type: ignore[override]
+        restriction = self._restriction(self._inverse[1]) if self.method.integrates else 0.0
+        if not np.isfinite(value := self.at_beta + restriction):
+            raise InfeasibleError("the likelihood is not finite")
+        return value
+
+    def gradient(self, names: Sequence[str]) -> Array:
+        """Under REML the best β moves too, which adds λᵀ ∂E[s], with λ = C·∂ log|H| / ∂β."""
+        problem, loadings = self.problem, self._owner.loadings
+        covariance, shift = self._inverse[0] if self.method.integrates else None, np.zeros(len(problem.basis))
+        if covariance is not None:
+            pulls = sum(
+                one.in_eta(one.sensitivities(covariance, shift)).sum(axis=1) @ one.matrix for one in self._passes()
+            )
+            shift = covariance @ (pulls + 2 * problem.ridge * self.mode.point.beta)
+        slopes = dict.fromkeys((item.name for item in problem.likelihood.parameters), 0.0)
+        in_root, in_beta = np.zeros((loadings.shape[1],) * 2), 2 * problem.ridge * self.mode.point.beta
+        for one in self._passes():
+            in_eta = one.in_eta(sensitivities := one.sensitivities(covariance, shift))
+            in_beta = in_beta + in_eta.sum(axis=1) @ one.matrix
+            for axis, column in enumerate(loadings[one.rows].T):
+                in_root[axis] += np.einsum("gk,gqk->q", one.summed(column[:, None] * in_eta), one.u)
+            for name, own in one.family_slopes.items() if slopes else ():
+                slopes[name] += sum(float((a * b).sum()) for a, b in zip(sensitivities, own, strict=True))
+        ends = np.cumsum([0, *(len(root) for root, _ in self._roots)])
+        for term, (_, moves), (start, stop) in zip(problem.terms, self._roots, pairwise(ends), strict=True):
+            slopes |= {
+                f"{term.label}.{k}": float(np.vdot(in_root[start:stop, start:stop], move)) for k, move in moves.items()
+            }
+        return np.append([slopes[name] for name in names], [] if self.method.integrates else in_beta)
+
+    @cached_property
+    def normal(self) -> Evaluation:
+        """By expectation propagation, whose means and variances are all but those of the nodes; or else Laplace's."""
+        mode, plain = self.mode, METHODS["ml"]
+        with suppress(InfeasibleError):
+            guess = Guess(mode.point.beta, mode.point.eta)
+            mode = Propagation(self.problem, self._owner.solver, plain, guess)(mode.values, mode.point.beta).mode
+        covariance = self._inverse[0] if self.method.integrates else None
+        return _Saved(self.problem, self.method, mode, covariance)
+
+
+class _Saved(Normal):
+    """With the `covariance` of the coefficients that the nodes gave, if they did."""
+
+    def __init__(self, problem: Problem, method: Method, mode: Mode, covariance: Array | None) -> None:
+        projection = Projection.of(problem, mode.prior, mode.factor)
+        projection = projection if covariance is None else replace(projection, covariance=covariance)
+        super().__init__(problem, method, replace(mode, projection=projection))
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        return super().arrays | {"covariance": self.projection.covariance}
+
+
+class Quadrature(Approximation):
+    """The number of nodes is settled at the first evaluation, so that the likelihood is smooth from then on."""
+
+    name, title = "quadrature", "adaptive quadrature"
+    shapes: ClassVar = Propagation.shapes | {"covariance": "pp"}
+    effort, precision, stride = 3.0, 1e-7, 3.0
+
+    def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
+        super().__init__(problem, solver, method, guess)
+        groups = groups_of(problem)
+        assert groups is not None
+        self.order = np.argsort(groups, kind="stable")
+        self.groups, self.count = groups[self.order], 0
+        self.loadings = np.hstack([problem.rows.sites[term.label].loadings for term in problem.terms])
+
+    def _mode(self, values: Values, beta: Array, wanted: Sequence[str]) -> Mode:
+        problem = replace(self.problem, floored=True)
+        mode = find_mode(problem, self.solver.at(values, wanted), values, self.guess, beta, self.solver.reuse)
+        self.guess = Guess(beta, mode.point.eta)
+        return mode
+
+    def _enough(self, mode: Mode) -> int:
+        """The fewest nodes on an axis that more would not improve on."""
+        size = self.loadings.shape[1]
+        counts = [count for count in _COUNTS if count**size <= _MOST_NODES]
+        still, last = max(_STILL[0], _STILL[1] * self.groups[-1]) * 5 ** (size - 1), np.inf
+        for count in counts:
+            with suppress(InfeasibleError):
+                last, before = Summed(self, mode, count).value, last
+                if abs(last - before) < still:
+                    break
+        return count
+
+    def _evaluate(self, values: Values, beta: Array | None, wanted: Sequence[str]) -> Evaluation:
+        mode = self._mode(values, self.guess.beta if beta is None else beta, wanted)
+        self.count = self.count or self._enough(mode)
+        found = Summed(self, mode, self.count)
+        for _ in range(_MOST_STEPS if beta is None else 0):
+            score, curvature = found.curvature
+            step = np.linalg.solve(positive(curvature), score) if len(score) else score
+            if (gain := score @ step) < _SETTLED:
+                return found
+            for length in 0.5 ** np.arange(12):
+                moved = Summed(self, self._mode(values, found.mode.point.beta + length * step, wanted), self.count)
+                # Near the best β, the error of the nodes is larger than the gain.
+                if moved.at_beta < found.at_beta or gain < _STILL[0] * 100:
+                    break
+            found = moved
+        if beta is None:
+            raise InfeasibleError("the search for the coefficients did not converge")
+        return found
+
+    def finer(self, evaluation: Evaluation) -> "Quadrature | None":
+        other = Quadrature(self.problem, self.solver, self.method, self.guess)
+        with np.errstate(all="ignore"):
+            other.count = other._enough(evaluation.mode)
+        return other if other.count > self.count else None
+
+    def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
+        mode = Propagation(self.problem, self.solver, METHODS["ml"], self.guess).restore(values, arrays).mode
+        return _Saved(self.problem, self.method, mode, arrays["covariance"])
