@@ -50,7 +50,7 @@ def refined(peak: Peak, adds_neighbors: bool) -> Peak:
     note = f"Vecchia's approximation may put the log-likelihood off by about {error:.2g}"
     note += f", and an estimate by {shift:.2g} standard errors" * (shift >= MOST_SHIFT)
     note += ". More neighbours would lessen that; anova() allows for it."
-    return replace(peak, error=error, notes=peak.notes + (note,) * (error > _NOTEWORTHY or shift >= MOST_SHIFT))
+    return replace(peak, error=error, notes=peak.notes + (note,) * bool(error > _NOTEWORTHY or shift >= MOST_SHIFT))
 
 
 def _solver(peak: Peak) -> Solver:
@@ -101,4 +101,4 @@ def _measured(peak: Peak, finer: Solver) -> tuple[float, float]:
 
     (change, shift), own, left = with_fit_solver(look, finer), _loss(peak, _solver(peak)), _loss(peak, finer)
     whole = min(own / max(own - left, 1e-300), _MOST_UNSEEN) if left else 1.0
-    return whole * change + math.sqrt(left), whole * shift
+    return float(whole * change + math.sqrt(left)), whole * shift

@@ -15,7 +15,7 @@ MOST_SHIFT, MOST_GAIN = 0.2, 0.5
 _CLEAR = 1.5
 """A first look that is beyond a limit by this factor needs no second."""
 _LEVERAGE = 2.0
-"""A bound on the relative slope of the correction's parts in any coordinate: each is at most quadratic in a variance."""
+"""A bound on the relative slope of the correction's parts in any coordinate: they are at most squares of variances."""
 _ROUGH = 2e-3
 """The misfit of the sites that is small enough to tell a shift of `MOST_SHIFT`."""
 
