@@ -37,6 +37,7 @@ bench: .venv/bench
 
 stress: .venv/bench
 	$(BIN)/python benchmarks/stress.py
+	$(BIN)/python benchmarks/stress.py --laplace
 
 # The simulations run in full by hand; here they get REPLICATES data sets.
 REPLICATES ?= 20

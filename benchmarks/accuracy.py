@@ -19,7 +19,7 @@ def model_of(term: str, n: int) -> hglmm.Model:
 
 def against_dense(name: str) -> None:
     model = model_of(KERNELS[name], 2000)
-    exact, rough = (model.fit(solver=solver) for solver in ("dense", "vecchia"))
+    exact, rough = (model.fit("reml", solver=solver) for solver in ("dense", "vecchia"))
     report(
         f"accuracy 2000 {name}",
         llf_gap=rough.llf - exact.llf,
@@ -30,7 +30,7 @@ def against_dense(name: str) -> None:
 
 
 def against_exact_solves(name: str) -> None:
-    fit = model_of(KERNELS[name], 100_000).fit(solver="vecchia")
+    fit = model_of(KERNELS[name], 100_000).fit("reml", solver="vecchia")
     estimate, rows = fit.estimate, fit.design.encode(NEW, [term.label for term in fit.design.terms])[0]
     conditional, rows = estimate.conditional, estimate.problem.in_basis(rows)
     kriging = conditional.prior.kriging(rows.sites, len(rows))

@@ -85,7 +85,7 @@ def lattice_fit(side: str) -> dict[str, Any]:
     cells = pd.DataFrame({"cell": range(count), "z": np.random.default_rng(1).standard_normal(count)})
     formula, truth = "count ~ z + bym2(cell, graph=W)", {"bym2.variance": 0.5, "bym2.mixing": 0.8}
     data = hglmm.simulate(formula, cells, "poisson", params=[1, 0.5], hyperparams=truth, seed=2, context=context)
-    seconds, fit = timed(partial(hglmm.fit, formula, data, "poisson", context=context))
+    seconds, fit = timed(partial(hglmm.fit, formula, data, "poisson", method="reml", context=context))
     return {"seconds": seconds, "gigabytes": peak_gigabytes(), "hglmm": described(fit)}
 
 

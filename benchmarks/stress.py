@@ -1,7 +1,7 @@
 """Many simulated fits, each checked against a slow search from many starts; and glmmTMB on those that it can take.
 
-Families, terms, sizes from 20 to 500, weak and strong signals and rare events are drawn at random. `--show SEED`
-repeats one case.
+Families, terms, sizes from 20 to 500, weak and strong signals and rare events are drawn at random. Fits are the default
+ones; `--laplace` makes them Laplace's by REML or ML, as glmmTMB's are. `--show SEED` repeats one case.
 """
 
 import argparse
@@ -24,9 +24,8 @@ from scipy import optimize
 import hglmm
 from hglmm.base.errors import InfeasibleError
 from hglmm.families import FAMILIES
-from hglmm.likelihood.approximation import METHODS
-from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.objective import SPURIOUS, Objective
+from hglmm.likelihood.quadrature import Quadrature
 from hglmm.runtime.threads import one_core
 from hglmm.search.trust_region import minimize
 
@@ -50,6 +49,8 @@ TERMS = {
 }
 IN_R = {"gaussian": "gaussian()", "poisson": "poisson()", "binomial": "binomial()", "negative_binomial": "nbinom2()"}
 IN_R |= {"gamma": "Gamma('log')", "beta": "beta_family()"}
+UNSOUND = ("Separation", "The latent variance", "The data cannot determine")
+"""The warnings that are about the data, and not about the fit."""
 CELLS = np.arange(36).reshape(6, 6)
 CONTEXT = {"W": pd.DataFrame({"from": np.append(CELLS[1:], CELLS[:, 1:]), "to": np.append(CELLS[:-1], CELLS[:, :-1])})}
 
@@ -83,39 +84,52 @@ def case(seed: int) -> tuple[str, str, str, pd.DataFrame]:
 
 
 def slow_search(model: hglmm.Model, fit: hglmm.Fit, seed: int) -> pd.DataFrame:
-    """Where our own local search ends from six scattered starts, and SciPy's from the estimate and from one more."""
-    estimate, rng = fit.estimate, np.random.default_rng(seed)
-    space, ends = estimate.space, [{"llf": fit.llf, "spurious": False}]
+    """Where our own local search ends from six scattered starts, and SciPy's from the estimate and from one more.
+
+    Each is of the fit's own approximation, with its penalty. The first row is the fit itself.
+    """
+    estimate, rng, penalty = fit.estimate, np.random.default_rng(seed), fit.estimate.penalty
+    space, ends = (
+        estimate.space,
+        [{"llf": fit.llf - (penalty(estimate.record.values) if penalty else 0), "spurious": False}],
+    )
     centre = space.pack(space.start)
     for attempt in range(8):
-        surface = Objective(Laplace(estimate.problem, estimate.solver, METHODS[fit.method], model._start.guess), space)
+        likelihood = estimate.approximation(estimate.problem, estimate.solver, estimate.method, model._start.guess)
+        objective = Objective(likelihood, space, None, penalty)
         scattered = space.unpack(np.clip(centre + 1.3 * rng.standard_normal(len(centre)), space.lower, space.upper))
         with suppress(InfeasibleError):
-            x, settled = surface.place(scattered if attempt else estimate.record.values), False
+            if isinstance(likelihood, Quadrature):
+                objective.place(estimate.record.values)  # Settles the number of nodes.
+            x, settled = objective.place(scattered if attempt else estimate.record.values), False
             if attempt < 2:
                 x = optimize.minimize(
-                    lambda x, at=surface: (at.value(x), at.gradient()), x, jac=True, method="L-BFGS-B",
-                    bounds=optimize.Bounds(surface.lower, surface.upper), options={"maxfun": 25, "gtol": 1e-3},
-                ).x  # fmt: skip
+                    lambda x, at=objective: (at.value(x), at.gradient()),
+                    x,
+                    jac=True,
+                    method="L-BFGS-B",
+                    bounds=optimize.Bounds(objective.lower, objective.upper),
+                    options={"maxfun": 25, "gtol": 1e-3},
+                ).x
             else:
-                outcome = minimize(surface, x, 1e-4, give_up=lambda *where, at=surface: at.is_degenerate())
-                x, settled = outcome.x, outcome.converged and not surface.is_degenerate(outcome.x)
+                outcome = minimize(objective, x, 1e-4, give_up=lambda *where, at=objective: at.is_degenerate())
+                x, settled = outcome.x, outcome.converged and not objective.is_degenerate(outcome.x)
             # Beside negative curvatures the approximation has poles, so only a true maximum counts there.
-            if settled or (surface.at(x).mode.factor.weights >= 0).all():
-                end = surface.at(x)
-                ends.append({"llf": -end.value / 2, "spurious": end.vagueness > SPURIOUS, **end.mode.values})
+            if settled or (objective.at(x).mode.factor.weights >= 0).all():
+                end = objective.at(x)
+                ends.append({"llf": -objective.value(x) / 2, "spurious": end.vagueness > SPURIOUS, **end.mode.values})
     return pd.DataFrame(ends)
 
 
-def trial(seed: int, show: bool = False) -> dict[str, Any]:
+def trial(seed: int, laplace: bool, show: bool = False) -> dict[str, Any]:
     term, family, method, data = case(seed)
-    found: dict[str, Any] = {"seed": seed, "term": term, "family": family, "method": method, "n": len(data)}
+    found: dict[str, Any] = {"seed": seed, "term": term, "family": family, "n": len(data)}
     if data["count"].nunique() == 1:
         return found | {"constant": True}
     try:
         with warnings.catch_warnings(record=True, action="always") as caught, one_core():
             model = hglmm.Model(f"count ~ z + {term}", data, family, context=CONTEXT)
-            fit = model.fit(method)
+            fit = model.fit(method if laplace else None)
             numbers = np.concatenate(
                 [fit.params, fit.bse, fit.hyperparams, fit.predict(data[:5], "link").to_numpy().ravel()]
             )
@@ -125,17 +139,17 @@ def trial(seed: int, show: bool = False) -> dict[str, Any]:
         ends = slow_search(model, fit, seed)
     if show:
         print(fit.summary(), fit.estimate.record.evaluations, ends.to_string(), sep="\n")
-    best = ends.loc[~ends["spurious"], "llf"].max()
+    best, own = ends.loc[~ends["spurious"], "llf"].max(), ends["llf"].iloc[0]
     messages = [str(one.message) for one in caught]
     return found | {
+        "method": fit.method,
+        "approximation": fit.approximation,
         "best": best,
-        "gap": best - fit.llf,
-        "raw_gap": ends["llf"].max() - fit.llf,
+        "gap": best - own,
+        "raw_gap": ends["llf"].max() - own,
         "converged": fit.converged,
         "nan": not np.isfinite([*numbers, fit.llf]).all(),
-        "unsound": any(
-            one.startswith(("Separation", "The latent variance", "The data cannot determine")) for one in messages
-        ),
+        "unsound": any(one.startswith(UNSOUND) for one in messages),
         "warning": "; ".join(messages),
     }
 
@@ -174,13 +188,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("fits", 2030), ("first-seed", 500_000), ("glmmtmb", 300), ("jobs", -1), ("show", None)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--laplace", action="store_true")
     options = parser.parse_args()
     if options.show is not None:
-        print(trial(options.show, show=True))
+        print(trial(options.show, options.laplace, show=True))
         return
     rows = []
     seeds = range(options.first_seed, options.first_seed + options.fits)
-    for row in joblib.Parallel(options.jobs, return_as="generator")(map(joblib.delayed(trial), seeds)):
+    for row in joblib.Parallel(options.jobs, return_as="generator")(
+        joblib.delayed(trial)(seed, options.laplace) for seed in seeds
+    ):
         if "error" in row or row.get("nan") or row.get("gap", 0) > 0.01 or (row.get("warning") and not row["unsound"]):
             print({name: value for name, value in row.items() if name not in ("best", "unsound")}, flush=True)
         rows.append(row)
@@ -188,11 +205,12 @@ def main() -> None:
     results = everything[everything["gap"].notna()].infer_objects()
     short, warned = results["gap"] > 0.01, (results["warning"] != "") & ~results["unsound"]
     report(
-        "stress",
+        "stress" if options.laplace else "stress default",
         first_seed=options.first_seed,
         fits=len(results),
         constant_responses=int(everything["constant"].count()),
         exceptions=int(everything["error"].count()),
+        corrected=int((results["approximation"] != "laplace").sum()),
         with_nan=int(results["nan"].sum()),
         at_best=float(1 - short.mean()),
         at_best_with_spurious=float((results["raw_gap"] <= 0.01).mean()),
@@ -201,7 +219,7 @@ def main() -> None:
         short_but_converged=int((short & results["converged"]).sum()),
         largest_gap=float(results["gap"].max()),
     )
-    if options.glmmtmb and shutil.which("Rscript"):
+    if options.laplace and options.glmmtmb and shutil.which("Rscript"):
         report("stress glmmtmb", **glmmtmb(results, options.glmmtmb))
 
 

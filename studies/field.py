@@ -10,7 +10,7 @@ FORMULA = "count ~ exponential(x, y)"
 grid = pd.MultiIndex.from_product([np.linspace(0, 1, 20)] * 2, names=["y", "x"]).to_frame(index=False)
 truth = {"exponential.variance": 1, "exponential.range": 1, "nugget.variance": 1e-4}
 data = hglmm.simulate(f"{FORMULA} + nugget()", grid, "poisson", params=[2], hyperparams=truth, seed=1)
-fit = hglmm.fit(FORMULA, data, "poisson")
+fit = hglmm.fit(FORMULA, data, "poisson", method="reml")
 show("field", hglmm.profile(fit))
 print("Correlation of the fitted and the true link:", round(np.log(fit.fittedvalues).corr(data["link"]), 3))
 

@@ -55,7 +55,11 @@ def one(family: str, reach: float, integrate: bool, rng: np.random.Generator) ->
     data, new = draw(family, reach, rng)
     start = time.perf_counter()
     fit = plain = hglmm.fit(
-        FORMULA, data, family, **({} if integrate else {"bounds": bounds(family, data), "restarts": False})
+        FORMULA,
+        data,
+        family,
+        method="reml",
+        **({} if integrate else {"bounds": bounds(family, data), "restarts": False}),
     )
     seconds = time.perf_counter() - start
     fit = hglmm.integrate(plain) if integrate else plain

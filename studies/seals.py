@@ -14,10 +14,10 @@ import hglmm
 data = data_argument(__doc__)
 FORMULA = "count ~ site + tide + I(tide^2) + hour + I(hour^2) + ar1(year, by=site) + (1 | site:year)"
 # Five sites never held a seal, so each fit warns of separation.
-poisson = hglmm.fit(f"{FORMULA} + nugget()", data, "poisson", fix={"site:year.variance": 0.0003})
+poisson = hglmm.fit(f"{FORMULA} + nugget()", data, "poisson", method="reml", fix={"site:year.variance": 0.0003})
 printed = {"ar1.variance": 3.637, "ar1.rho": np.exp(-1 / 0.997), "site:year.variance": 0.0012, "family.shape": 1.529}
-fits = {"poisson": poisson, "printed_values": hglmm.fit(FORMULA, data, "negative_binomial", fix=printed)}
-fits["negative_binomial"] = fit = hglmm.fit(FORMULA, data, "negative_binomial")
+fits = {"poisson": poisson, "printed_values": hglmm.fit(FORMULA, data, "negative_binomial", method="reml", fix=printed)}
+fits["negative_binomial"] = fit = hglmm.fit(FORMULA, data, "negative_binomial", method="reml")
 for name, one in fits.items():
     show(f"seals_{name}", as_printed(one).filter(regex="^(?!site\\[|Intercept)", axis=0))
 

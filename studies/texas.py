@@ -17,7 +17,7 @@ for response, family in (("majority", "binomial"), ("turnout", "beta")):
     for name, term in TERMS.items():
         formula = f"{response} ~ college + I(homeowner^3) + log(income) + {term}"
         # The paper stops rho at 0.999.
-        fit = hglmm.fit(formula, data, family, context=context, bounds={f"{name}.rho": (None, 0.999)})
+        fit = hglmm.fit(formula, data, family, method="reml", context=context, bounds={f"{name}.rho": (None, 0.999)})
         show(f"texas_{family}_{name}", as_printed(fit))
         hglmm.plot.map(fit, kind="link", ax=next(maps)).set_title(f"{family}, {name}")
         if (family, name) == ("beta", "sar"):

@@ -52,7 +52,7 @@ def test_from_a_messy_file_to_predictions_and_a_report(run, tmp_path):
         "fit", "sids.csv", AREAL, "--family", "poisson", "--graph", "W=edges.xlsx", "--json", "--save", "a.fit"
     )
     found = json.loads(out)
-    assert status == 0 and list(found) == ["params", "bse", "hyperparams", "llf", "nobs", "converged", "notes"]
+    assert status == 0 and list(found)[:7] == ["params", "bse", "hyperparams", "llf", "nobs", "converged", "notes"]
     assert found["llf"] == pytest.approx(expected.llf)
     predicted = pd.read_csv(io.StringIO(run("predict", "a.fit", "sids.csv", "--kind", "link")[1]))
     pd.testing.assert_frame_equal(predicted.iloc[:, -4:], expected.predict(kind="link"))

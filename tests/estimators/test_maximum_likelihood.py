@@ -9,7 +9,7 @@ FORMULA = "r ~ z + exponential(x, y) + nugget()"
 
 def test_errors_and_predictions_are_the_papers_equations_9_11_and_12():
     data, new = table(50), table(8, seed=3)
-    fit = hglmm.fit(FORMULA, data, "poisson", fix={"nugget.variance": 0.1})
+    fit = hglmm.fit(FORMULA, data, "poisson", method="reml", fix={"nugget.variance": 0.1})
     variance, reach, nugget = fit.hyperparams
 
     def kernel(a, b):

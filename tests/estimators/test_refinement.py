@@ -17,7 +17,7 @@ YEARLY = "r ~ z + exponential(x, y, time=year)"
 def survey():
     rows = layout(500).assign(year=np.arange(500) % 10)
     values = {"exponential.variance": 1, "exponential.range": 0.2, "exponential.time_rho": 0.8}
-    return hglmm.simulate(YEARLY, rows, "poisson", params=[1.5, 0.5], hyperparams=values, seed=0)
+    return hglmm.simulate(YEARLY, rows, "poisson", params=[1.5, 0.5], hyperparams=values, seed=0).eval("z = 30 * z")
 
 
 @cache

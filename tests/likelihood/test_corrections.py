@@ -113,9 +113,10 @@ def test_laplace_is_kept_exactly_where_a_correction_would_change_little(term, in
     excess = max(
         ((corrected.params - laplace.params).abs() / laplace.bse).max() / 0.2, abs(corrected.llf - laplace.llf) / 0.5
     )
-    assert (
-        (default.approximation == "laplace") == (excess < 1) == (not any("not sound" in one for one in laplace.notes))
-    )
+    kept = default.approximation == "laplace"
+    assert kept == (not any("not sound" in one for one in laplace.notes))
+    # The check takes one Newton step, and so measures the excess to a few percent.
+    assert excess < 1.05 if kept else excess > 0.95
     assert default.approximation != "laplace" or default.llf == laplace.llf
 
 

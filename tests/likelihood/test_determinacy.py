@@ -80,3 +80,8 @@ def test_an_intercept_that_a_range_on_its_bound_takes_away_is_warned_of():
     data = table(100).assign(r=lambda rows: 10 * rows["x"] + np.sin(100 * rows["z"]) / 20)
     with pytest.warns(hglmm.ConvergenceWarning, match="determine 'Intercept', which goes with .*'exponential.range'"):
         hglmm.fit("r ~ z + exponential(x, y)", data)
+
+
+def test_an_effect_for_each_binary_row_is_named_with_the_coefficients_that_it_rescales():
+    with pytest.warns(hglmm.ConvergenceWarning, match="determine 'nugget.variance'.*So could the coefficients"):
+        hglmm.fit("r ~ z + nugget()", table(200, family="binomial"), "binomial", method="ml")

@@ -36,7 +36,7 @@ def covariance(left, right):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_totals_agree_with_brute_force_simulation(solver):
     data, new = table(), layout(30, seed=3)
-    fit = hglmm.fit(FORMULA, data, "poisson", fix=VALUES, solver=solver)
+    fit = hglmm.fit(FORMULA, data, "poisson", method="reml", fix=VALUES, solver=solver)
     matrix = np.column_stack([np.ones(30), new["z"]])
     mean, among = joint(data, fit, covariance(new, data), covariance(new, new) + 0.1 * np.eye(30), matrix)
     rng = np.random.default_rng(0)
@@ -60,7 +60,7 @@ def test_totals_agree_with_brute_force_simulation(solver):
 @pytest.mark.parametrize("solver", SOLVERS[:2])
 def test_random_effects_include_the_coefficients_uncertainty(solver):
     data = table()
-    fit = hglmm.fit(FORMULA, data, "poisson", fix=VALUES, solver=solver)
+    fit = hglmm.fit(FORMULA, data, "poisson", method="reml", fix=VALUES, solver=solver)
     for label, cross in (("g", 0.2 * pd.get_dummies(data["g"]).to_numpy().T), ("nugget", 0.1 * np.eye(60))):
         mean, among = joint(data, fit, cross, cross.max() * np.eye(len(cross)), np.zeros((len(cross), 2)))
         np.testing.assert_allclose(

@@ -73,7 +73,7 @@ def test_the_gradient_without_fill_is_that_of_its_own_likelihood(method, no_fill
 def test_vecchia_is_close_to_the_dense_fit_and_repeats(term, no_fill):
     model, new = hglmm.Model(f"r ~ z + {term} + (1 | g)", table(500), "poisson"), layout(50, seed=1)
     dense, found, again = (model.fit(solver=solver) for solver in ("dense", "vecchia", "vecchia"))
-    assert (found.solver, found.llf) == ("vecchia", again.llf) and "20 neighbours" in found.notes[0]
+    assert (found.solver, found.llf) == ("vecchia", again.llf) and "Vecchia's method" in found.notes[0]
     assert (abs(found.params - dense.params) < 0.1 * dense.bse).all()
     np.testing.assert_allclose(found.bse, dense.bse, rtol=0.05)
     np.testing.assert_allclose(found.predict(new, "link")["se"], dense.predict(new, "link")["se"], rtol=0.05)

@@ -166,7 +166,7 @@ def _refitted(estimate: Estimate, method: str, approximation: str, solver: Choic
         start = {name: record.values[name] for name in record.free if name not in estimate.space.at_edge(record.values)}
         recipe = replace(recipe, solver=solver, constraints=replace(recipe.constraints, start=start, restarts=False))
     accuracy = replace(recipe.accuracy, approximation=approximation, checked=bool(estimate.solver.neighbors))
-    return replace(recipe, method=method, accuracy=accuracy).run(recipe.problem)
+    return replace(recipe, method=method, accuracy=accuracy).run(recipe.problem.in_users_basis())
 
 
 def _finer(estimate: Estimate) -> Choice | None:

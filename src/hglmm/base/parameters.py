@@ -297,7 +297,7 @@ class Space:
             value = values[parameter.name]
             below = _ON_LIMIT * min(abs(low), 1 - min(low, 0.5))
             slack = _ZERO_VARIANCE * parameter.start if parameter.is_variance else below
-            room = max(parameter.upper - high, _ON_LIMIT)
+            room = max(parameter.upper - high, _ON_LIMIT) if math.isfinite(high) else INF
             if math.isfinite(low) and value <= low + slack:
                 edges[parameter.name] = 0
             elif math.isfinite(high) and value >= high - _ON_LIMIT * min(abs(high), room):

@@ -102,6 +102,8 @@ class Family(ABC):
     """If its one parameter only scales the variance: the value at which the scale is 1."""
     special_cases: ClassVar[tuple[str, ...]] = ()
     """The families that it becomes at a limit of its parameters."""
+    smoothness: ClassVar[float] = 1.0
+    """A change in t over which the density has no sharp turn: 1 for one that holds exp t, and a half for exp 2t."""
 
     @abstractmethod
     def log_density(self, rows: Response, t: Array, *values: float) -> Array: ...

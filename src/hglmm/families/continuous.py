@@ -108,6 +108,7 @@ class InverseGaussian(_Positive):
 
     name, exponential, variance_power = "inverse_gaussian", True, 3
     links = ("log", "inverse_squared", "inverse", "identity", "sqrt")
+    smoothness = 0.5
 
     @staticmethod
     def _misfit(rows: Response, t: Array) -> tuple[Array, Slopes]:
@@ -137,7 +138,7 @@ class ScaledInverseGaussian(InverseGaussian):
     """The inverse Gaussian with λ = shape·μ, whose coefficient of variation is constant."""
 
     name, exponential, variance_power = "scaled_inverse_gaussian", False, 2
-    links = Gamma.links
+    links, smoothness = Gamma.links, 1.0
 
     @staticmethod
     def _misfit(rows: Response, t: Array) -> tuple[Array, Slopes]:

@@ -71,7 +71,7 @@ class Likelihood:
     def smoothness(self) -> float:
         """A change in η over which the density has no sharp turn. The logistic one's poles are twice as far from
         the real line as the edge beyond which the others blow up."""
-        return self.unit * (1.7 if self.family.has_trials and self.link.name == "logit" else 1.0)
+        return self.unit * (1.7 if self.family.has_trials and self.link.name == "logit" else self.family.smoothness)
 
     @cached_property
     def is_binary(self) -> bool:

@@ -32,8 +32,8 @@ from hglmm.solvers.base import Solver
 from hglmm.terms.pattern import Groups
 
 MOST_EFFECTS = 3
-_COUNTS = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160)
-"""The nodes on each axis, as they are tried."""
+_COUNTS = (4, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160)
+"""The nodes on each axis, as they are tried. Smaller rules can agree by accident."""
 _MOST_NODES = 12_000
 _STILL = (1e-4, 1e-6)
 """The change in −2 llf at which more nodes are not worth having: outright for one effect, and for each group. Each

@@ -68,7 +68,7 @@ def integrate_estimate(
     arrays["weights"] = weights = weights[kept] / weights[kept].sum()
     medians = [_quantile(column, weights, 0.5) for column in arrays["values"].T]
     values = old.values | dict(zip(space.names, medians, strict=True))
-    notes = [f"PosteriorEstimate over {len(kept)} values of the hyperparameters, which are shown as posterior medians."]
+    notes = [f"Averaged over {len(kept)} values of the hyperparameters, which are shown as posterior medians."]
     notes += [note for note in old.alarms if note.startswith("Separation")]
     alarms = []
     if not rule and 1 / (weights @ weights) < 15:
