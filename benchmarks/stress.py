@@ -95,7 +95,9 @@ def slow_search(model: hglmm.Model, fit: hglmm.Fit, seed: int) -> pd.DataFrame:
     )
     centre = space.pack(space.start)
     for attempt in range(8):
-        likelihood = estimate.approximation(estimate.problem, estimate.solver, estimate.method, model._start.guess)
+        likelihood = estimate.approximation(
+            estimate.problem, estimate.solver, estimate.method, model._plan.starts[0].guess
+        )
         objective = Objective(likelihood, space, None, penalty)
         scattered = space.unpack(np.clip(centre + 1.3 * rng.standard_normal(len(centre)), space.lower, space.upper))
         with suppress(InfeasibleError):

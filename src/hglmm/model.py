@@ -1,19 +1,24 @@
 """The front door: a model from a formula and a table, and the ways to fit it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from hglmm.base.arrays import generator
-from hglmm.base.errors import check_count, choose
+from hglmm.base.errors import InputError, check_count, choose
 from hglmm.base.parameters import Constraints
 from hglmm.design.design import Design
 from hglmm.estimators.bayes import runs
 from hglmm.estimators.bayes.cloning import fit_cloning
+from hglmm.estimators.bayes.priors import check_priors
 from hglmm.estimators.estimate import Estimate
+from hglmm.estimators.pieces import share_of
+from hglmm.estimators.plan import Plan, Task
 from hglmm.estimators.recipe import Recipe
-from hglmm.estimators.starts import Start, first_look
-from hglmm.likelihood.problem import Problem
+from hglmm.families.linked import DISPERSION, ZERO
+from hglmm.families.ordered import Ordinal
+from hglmm.families.zeros import Hurdle
 from hglmm.results.fit import Fit, announced
 from hglmm.runtime.parallel import Workers
 from hglmm.runtime.progress import Progress
@@ -35,6 +40,9 @@ class Model:
         trials: The binomial trials, as a column's name or an array.
         weights: Prior weights, as a column's name or an array. A row of zero weight is only predicted.
         context: The objects that the formula names, such as `{"W": edges}`.
+        zero: A formula such as `"~ depth + (1 | site)"`, for the logit of the probability of an extra zero, or under a
+            hurdle of any zero. A hurdle's default is the right side of `formula`, without its offsets.
+        dispersion: A formula for the log of the family's variance, shape, precision or scale.
     """
 
     def __init__(
@@ -47,23 +55,26 @@ class Model:
         trials: Any = None,
         weights: Any = None,
         context: Mapping[str, Any] | None = None,
+        zero: str | None = None,
+        dispersion: str | None = None,
     ) -> None:
         with blas_threads(False):
-            self.design = Design(formula, data, family, link, trials, weights, context)
+            self.design = Design(
+                formula, data, family, link, trials, weights, context, sides={ZERO: zero, DISPERSION: dispersion}
+            )
 
     def __repr__(self) -> str:
         return f"<hglmm.Model {self.design.formula.text!r}: {self.design.likelihood.family.name}>"
 
     @cached_property
-    def _start(self) -> Start:
-        design = self.design
+    def _plan(self) -> Plan:
         with blas_threads(False):
-            return first_look(Problem.orthonormal(design.likelihood, design.terms, design.rows))
+            return Plan(self.design)
 
     @property
     def hyperparameter_names(self) -> list[str]:
         """The keys of `fix`, `start`, `bounds` and `priors`."""
-        return [parameter.name for parameter in self._start.parameters]
+        return [parameter.name for parameter in self._plan.parameters]
 
     def fit(
         self,
@@ -81,7 +92,7 @@ class Model:
 
         Args:
             method: "reml", "ml" or "ml-gls". The default is "reml" with latent terms and "ml" without; for binary rows
-                it is "ml" too, unless the approximation is "laplace".
+                it is "ml" too, unless the approximation is "laplace"; and for hurdle and ordinal models.
             approximation: "laplace", "ep" (expectation propagation), "quadrature" (for one grouping), or "auto",
                 which corrects Laplace where a check finds it unsound. The default is "auto"; or "laplace" when a
                 `method` is named, with a note if that is unsound.
@@ -94,11 +105,23 @@ class Model:
             progress: Whether to show progress. By default a long fit does so on a terminal.
         """
         constraints = Constraints(fix, start, bounds, restarts)
-        recipe = Recipe.for_likelihood(self._start.problem, method, approximation, solver, constraints)
-        if self.design.terms or recipe.method != "ml":
-            self.design.require_likelihood()
-        self.design.require_separate_noise(constraints)
-        return self._run(recipe, progress)
+        design, usual = self.design, "ml" if isinstance(self.design.outcome.family, Hurdle | Ordinal) else "reml"
+        if design.terms or method not in (None, "ml"):
+            design.require_likelihood()
+        design.require_separate_noise(constraints)
+
+        def recipe(task: Task) -> Recipe:
+            problem = task.start.problem
+            # One piece of a hurdle may have no latent terms, and so nothing for quadrature to do.
+            own = "laplace" if approximation == "quadrature" and design.terms and not problem.terms else approximation
+            return replace(
+                Recipe.for_likelihood(problem, method, own, solver, task.constraints, usual),
+                classical=not self._plan.pieces,
+            )
+
+        if self._plan.pieces and method == "ml-gls":
+            raise InputError("method='ml-gls' serves a model with one predictor and no cuts. Use 'ml' or 'reml'.")
+        return self._run(recipe, constraints, progress)
 
     def fit_quasi(
         self,
@@ -112,10 +135,7 @@ class Model:
     ) -> Fit:
         """Marginal spatial quasi-likelihood: the terms' covariance, scaled by the family's variance, is the
         response's own. `method` is "reml" or "ml"; the other options are those of `fit`."""
-        method = choose("method", method, ("reml", "ml"))
-        return self._run(
-            Recipe(self._start.problem, "quasi", method, solver, Constraints(fix, start, bounds)), progress
-        )
+        return self._quasi("quasi", method, solver, Constraints(fix, start, bounds), progress)
 
     def fit_pql(
         self,
@@ -129,8 +149,7 @@ class Model:
     ) -> Fit:
         """Penalized quasi-likelihood. `method` is "reml" or "ml"; the other options are those of `fit`."""
         self.design.require_separate_noise(constraints := Constraints(fix, start, bounds))
-        method = choose("method", method, ("reml", "ml"))
-        return self._run(Recipe(self._start.problem, "pql", method, solver, constraints), progress)
+        return self._quasi("pql", method, solver, constraints, progress)
 
     def sample(
         self,
@@ -182,26 +201,49 @@ class Model:
         settings = _settings(draws, chains, seed, Workers(n_jobs, executor, progress))
         return self._sampled(fit_cloning, solver, Constraints(fix, start, bounds), priors, settings, count)
 
-    def _run(self, recipe: Recipe, progress: bool | None) -> Fit:
+    def _run(self, recipe: Callable[[Task], Recipe], constraints: Constraints, progress: bool | None) -> Fit:
         with Progress("Fitting", progress) as shown:
-            estimate = recipe.fit(self._start, shown)
-        return announced(self.design, self._start, estimate)
+            estimate = self._plan.estimate(constraints, lambda task: recipe(task).fit(task.start, shown))
+        return announced(self.design, estimate)
+
+    def _quasi(self, name: str, method: str, solver: Choice, constraints: Constraints, progress: bool | None) -> Fit:
+        method = choose("method", method, ("reml", "ml"))
+        if self._plan.pieces:
+            raise InputError(
+                f"fit_{name} uses one mean and one variance, so it serves no model with cuts, a hurdle, zero= or dispersion=. Use fit()."
+            )
+        return self._run(
+            lambda task: Recipe(task.start.problem, name, method, solver, task.constraints), constraints, progress
+        )
 
     def _sampled(
-        self, sampler: Callable[..., Estimate], solver: Choice, constraints: Constraints, *more: object
+        self, sampler: Callable[..., Estimate], solver: Choice, constraints: Constraints, priors: Any, *more: object
     ) -> Fit:
-        design = self.design
-        design.require_likelihood()
-        design.require_separate_noise(constraints)
-        engine = for_sampling(solver, design.terms, design.rows.sites, len(design.rows))
-        return announced(design, self._start, sampler(self._start, engine, constraints, design.kept_names, *more))
+        self.design.require_likelihood()
+        self.design.require_separate_noise(constraints)
+        if any(start.problem.likelihood.is_stacked for start in self._plan.starts):
+            raise InputError(
+                "The samplers cannot serve latent terms in dispersion=, or in the zero= of a zero-inflated family. Use "
+                "fit(), and then hglmm.integrate() for a posterior."
+            )
+        check_priors(priors, self._plan.parameters, self._plan.coefficients)
+
+        def sampled(task: Task) -> Estimate:
+            problem, own = (
+                task.start.problem,
+                share_of(priors, [*task.names, *(item.name for item in task.start.parameters)]),
+            )
+            engine = for_sampling(solver, problem.terms, problem.rows.sites, len(problem.rows))
+            return sampler(task.start, engine, task.constraints, task.names, own, *more)
+
+        return announced(self.design, self._plan.estimate(constraints, sampled))
 
 
 def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Settings:
     return runs.Settings(check_count("draws", draws, 20), check_count("chains", chains), generator(seed), workers)
 
 
-_MODEL_OPTIONS = ("link", "trials", "weights", "context")
+_MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion")
 _FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "progress")
 
 

@@ -1,5 +1,6 @@
 """Data drawn from a model whose parameters are given."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,15 +12,18 @@ from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InfeasibleError, InputError, choose, quoted
 from hglmm.base.kinds import PerRow, Seed, Table
 from hglmm.base.parameters import Constraints, Space
-from hglmm.design.design import check_link, prepare
+from hglmm.design.coefficients import Coefficients
+from hglmm.design.design import check_link
 from hglmm.design.expressions import Scope
-from hglmm.design.predictors import Predictors, columns_read, right_side
+from hglmm.design.predictors import Rows, columns_read, learned, right_side
+from hglmm.design.preparation import prepare
 from hglmm.design.response import Outcome
 from hglmm.families import resolve
 from hglmm.families.base import Family
 from hglmm.families.likelihood import Likelihood
-from hglmm.results.effects import warn_of_weights
-from hglmm.solvers.choice import term_solvers
+from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of, value_of
+from hglmm.families.ordered import Ordinal
+from hglmm.results.effects import Fresh, labelled, warn_of_weights
 from hglmm.tables import table
 
 
@@ -35,16 +39,26 @@ def simulate(
     trials: PerRow | None = None,
     weights: PerRow | None = None,
     context: Mapping[str, Any] | None = None,
+    zero: str | None = None,
+    dispersion: str | None = None,
 ) -> pd.DataFrame:
     """A copy of `data`, as a pandas frame, with the response and its linear predictor `link` added.
 
     `params` are the coefficients, by name or in order, and `hyperparams` all of the model's, by name. Rows with a
     missing value get NaN. A field over many thousands of locations is drawn from its Vecchia approximation.
+    An ordinal response takes its levels from the names of its cuts, such as `cut[low|high]`.
     """
     family, chosen_link = resolve(family, link)
-    parsed, frame, context, sizes = prepare(formula, data, context, {"trials": trials, "weights": weights})
-    outcome, name = Outcome(family, parsed.response, *sizes), parsed.response.text
-    frame = table.select(frame, columns_read([*right_side(parsed), *filter(None, sizes)], list(frame.columns), context))
+    given = prepare(
+        formula, data, family, context, {"trials": trials, "weights": weights}, {ZERO: zero, DISPERSION: dispersion}
+    )
+    parsed, context, read = (
+        given.formulas[MAIN],
+        given.context,
+        [*right_side(*given.formulas.values()), *filter(None, given.sizes)],
+    )
+    outcome, name = Outcome(family, parsed.response, given.sizes[0], given.sizes[1]), parsed.response.text
+    frame = table.select(given.frame, columns_read(read, list(given.frame.columns), context))
     if list(parsed.response.names()) != [name]:
         raise InputError("To simulate, the response must be a plain name. Give binomial trials with trials=.")
     if name in (*frame, "link") or "link" in frame:
@@ -55,26 +69,61 @@ def simulate(
     if not whole.any():
         raise InputError("No rows are left: every row has a missing value.")
     frame = table.rows_of(frame, whole)
-    predictors = Predictors(parsed, frame, context, [family.label])
-    likelihood = Likelihood(family, chosen_link, outcome.sizes(Scope(frame, context)).drawable())
-    check_link(likelihood, predictors.terms)
+    parts, family = (
+        learned(given.formulas, frame, context, family.label),
+        _with_levels(family, params, chosen_link.name),
+    )
+    rows, terms = (
+        Rows.of_parts({k: one.rows for k, one in parts.items()}),
+        [term for one in parts.values() for term in one.terms],
+    )
+    varying = dict.fromkeys((str(parameter_of(part, family)) for part in rows.others), np.zeros(len(rows)))
+    likelihood = Likelihood(family, chosen_link, outcome.sizes(Scope(frame, context)).drawable(), varying)
+    check_link(likelihood, terms)
     warn_of_weights(likelihood)
-    parameters = [*(item for term in predictors.terms for item in term.parameters), *likelihood.parameters]
-    space = Space(parameters, Constraints(hyperparams))
+    cuts = family.cut_names if isinstance(family, Ordinal) else []
+    space = Space(
+        [*(item for term in terms for item in term.parameters), *likelihood.parameters * (not cuts)],
+        Constraints(hyperparams),
+    )
     if space.names:
         raise InputError(f"hyperparams lacks {quoted(space.names, 20)}. Simulation needs a value for each.")
-    rows, rng = predictors.rows, generator(seed)
+    names = Coefficients(
+        {k: one.coding for k, one in parts.items()}, {k: one.rows.matrix[:1] for k, one in parts.items()}, cuts
+    )
+    beta, rng = _coefficients(params, names.names), generator(seed)
+    fixed = {k: one.rows.offset + names.widened(k, one.rows.matrix) @ beta for k, one in parts.items()}
     try:
         space.check_joint(space.fixed)
-        solvers = term_solvers(predictors.terms, rows.sites, len(rows))
-        effect = sum(solver.at(space.fixed).draw(1, rng)[:, 0] for solver in solvers)
+        predictors = Fresh(terms, rows, fixed, space.fixed).draw(1, rng)
     except InfeasibleError as error:
         raise InputError(f"Cannot simulate: {error}.") from None
-    eta = rows.offset + rows.matrix @ _coefficients(params, predictors.coding.names) + effect
-    drawn = {name: likelihood.draw(eta, space.fixed, rng), "link": eta}
+    eta, values = (
+        predictors[MAIN][:, 0],
+        space.fixed | {str(parameter_of(k, family)): value_of(k, predictors[k][:, 0]) for k in rows.others},
+    )
+    if cuts:
+        if not (gaps := np.diff(beta[: len(cuts)])).all() or (gaps < 0).any():
+            raise InputError("Each cut must be above the one before it.")
+        values |= dict(zip(likelihood.names, gaps, strict=True))
+    drawn = {name: labelled(family, likelihood.draw(eta - (beta[0] if cuts else 0), values, rng)), "link": eta}
     places = np.flatnonzero(whole)
-    columns = {key: pd.Series(column, places).reindex(range(len(whole))).to_numpy() for key, column in drawn.items()}
+    columns = {key: pd.Series(column, places).reindex(range(len(whole))).array for key, column in drawn.items()}
     return table.as_frame(data).assign(**columns)
+
+
+def _with_levels(family: Family, params: Any, link: str) -> Family:
+    if not isinstance(family, Ordinal):
+        return family
+    pairs = [
+        found.groups()
+        for name in getattr(params, "keys", list)()
+        if (found := re.fullmatch(r"cut\[(.*)\|(.*)\]", str(name)))
+    ]
+    if not pairs:
+        raise InputError("Give an ordinal model's params by name, with cuts such as 'cut[1|2]' and 'cut[2|3]'.")
+    labels = [pairs[0][0], *(above for _, above in pairs)]
+    return Ordinal([int(label) if re.fullmatch(r"0|-?[1-9]\d*", label) else label for label in labels], link)
 
 
 def _coefficients(params: Any, names: list[str]) -> Array:

@@ -76,5 +76,5 @@ def test_a_pole_of_the_approximation_is_not_taken_for_its_maximum(method):
     )
     fit = model.fit(method)
     assert fit.converged and fit.bse["z"] < 0.25
-    model.__dict__["_start"] = replace(model._start, problem=replace(model._start.problem, floored=True))
+    model.__dict__["_start"] = replace(model._plan.starts[0], problem=replace(model._start.problem, floored=True))
     assert_gradient(model, method)

@@ -1,7 +1,7 @@
 """Tests of a fit's terms, and comparisons between fits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -15,8 +15,10 @@ from hglmm.analysis.wald import Wald
 from hglmm.base.arrays import Array
 from hglmm.base.errors import ConvergenceWarning, InputError, choose, warn
 from hglmm.design.design import Design
+from hglmm.estimators.composite import recipe_of
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
+from hglmm.families.linked import MAIN, ZERO
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.choice import is_exact, serving
 from hglmm.likelihood.quadrature import groups_of
@@ -54,19 +56,18 @@ def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
     if choose("test", test, ("wald", "deviance")) == "deviance":
         return _sequence(fits[0])
     design, wald = fits[0].design, Wald(fits[0], df)
-    terms = {name: at for name, at in design.predictors.coding.columns_by_term.items() if name != "Intercept"}
-    tests = [wald.together(design.testable(places)) for places in terms.values()]
+    terms = design.coefficients.by_term
+    tests = [wald.together(design.coefficients.testable(places)) for places in terms.values()]
     return pd.DataFrame(tests, list(terms), ["df", "df_denom", "chi2", "F", "pvalue"])
 
 
-def _by_ml(estimate: Estimate) -> Recipe:
+def _require_likelihood(estimate: Estimate) -> None:
     if estimate.estimator not in ("glm", "laplace"):
         raise estimate.lacks("likelihood to compare")
-    return replace(Recipe.of(estimate, "refits"), method="ml")
 
 
 def _deviance(estimate: Estimate) -> float:
-    return float(estimate.problem.likelihood.unit_deviances(estimate.record.eta, estimate.record.values).sum())
+    return float(estimate.likelihood.unit_deviances(estimate.record.eta, estimate.record.values).sum())
 
 
 def _test(small: Estimate, large: Estimate, extra: int, on_boundary: int, scale_of: Estimate) -> tuple[float, float]:
@@ -91,15 +92,16 @@ def _tail(statistic: float, extra: int, on_boundary: int) -> float:
 
 
 def _sequence(fit: Fit) -> pd.DataFrame:
-    design, recipe = fit.design, _by_ml(fit.estimate)
+    _require_likelihood(fit.estimate)
+    design, recipe, own = fit.design, recipe_of(fit.estimate, "refits", "ml"), fit.design.coefficients.own[MAIN]
     terms = {"Intercept": list[int]()} | design.predictors.coding.columns_by_term
-    columns, estimates, counts = np.zeros(len(design.kept), bool), [], []
+    columns, estimates, counts = np.zeros(len(own), bool), [], []
     for places in terms.values():
-        columns |= np.isin(design.kept, places)
+        columns |= np.isin(own, places)
         estimates.append(
             recipe.run(replace(recipe.problem, rows=replace(design.rows, matrix=design.rows.matrix[:, columns])))
         )
-        counts.append(int(columns.sum()))
+        counts.append(int(columns.sum()) + len(design.kept) - len(own))
     extra = np.diff(counts, prepend=counts[0])
     tests = [
         _test(estimates[k - 1], estimates[k], extra[k], 0, estimates[-1]) if extra[k] else (np.nan, np.nan)
@@ -114,8 +116,10 @@ def _sequence(fit: Fit) -> pd.DataFrame:
 
 def _check_comparable(fits: tuple[Fit, ...]) -> None:
     def contents(design: Design) -> Array:
+        rows, family = design.likelihood.rows, design.likelihood.family
+        ends = [rows.y, rows.y] if rows.ends is None else np.clip(rows.ends, *family.support)
         table = np.column_stack(
-            [design.likelihood.rows.y, design.likelihood.rows.trials, design.likelihood.rows.weights]
+            [*np.where(rows.is_censored & (ends[0] <= 0), [0 * rows.y, ends[1]], ends), rows.trials, rows.weights]
         )
         return table[np.lexsort(table.T)]
 
@@ -135,15 +139,20 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
                 "compared. A response and its logarithm count as different."
             )
         own = fit.design.likelihood.family
-        if own.discrete != family.discrete or (
-            own.name != family.name and not (own.has_likelihood and family.has_likelihood)
+        massed = [np.isin(first.likelihood.rows.y, one.atoms) for one in (own, family)]
+        if (
+            own.discrete != family.discrete
+            or not np.array_equal(*massed)
+            or (own.name != family.name and not (own.has_likelihood and family.has_likelihood))
         ):
             raise InputError(f"A fit by the {own.name} family cannot be compared with one by {family.name}.")
 
 
 def _common_approximation(fits: Sequence[Fit]) -> str:
     """The most exact among those of the fits that can serve them all. A fit that is exact has no say."""
-    inexact = [fit.estimate for fit in fits if not is_exact(fit.estimate.problem)]
+    inexact = [one for fit in fits for one in fit.estimate.components if not is_exact(one.problem)]
+    if any(one.problem.likelihood.is_stacked for one in inexact):
+        return "laplace"
     names = {one.record.approximation for one in inexact}
     if len(names) < 2:
         return next(iter(names), "laplace")
@@ -154,7 +163,8 @@ def _common_approximation(fits: Sequence[Fit]) -> str:
 
 def _refitted(estimate: Estimate, method: str, approximation: str, solver: Choice | None = None) -> Estimate:
     """From the estimate's own values. On its own solver it keeps its `llf_error`."""
-    recipe, record = _by_ml(estimate), estimate.record
+    _require_likelihood(estimate)
+    recipe, record = Recipe.of(estimate, "refits"), estimate.record
     approximation = "ep" if approximation == "quadrature" and not estimate.problem.terms else approximation
     if (
         solver is None
@@ -179,25 +189,34 @@ def _finer(estimate: Estimate) -> Choice | None:
     return solver.choice | {"neighbors": 2 * solver.neighbors} if 2 * solver.neighbors <= _MOST_NEIGHBORS else None
 
 
+def _integrated(fit: Fit) -> list[Array]:
+    """The designs whose coefficients REML integrates out."""
+    return [fit.design.rows.part(part).matrix for part in (MAIN, ZERO)[: len(fit.estimate.components)]]
+
+
+def _each(estimate: Estimate, change: Callable[[Estimate], Estimate]) -> Estimate:
+    return estimate.of_components(list(map(change, estimate.components)))
+
+
 def _compare(fits: tuple[Fit, ...]) -> pd.DataFrame:
     _check_comparable(fits)
-    methods, first = {fit.method for fit in fits}, fits[0].design.rows.matrix
-    alike = all(np.array_equal(fit.design.rows.matrix, first) for fit in fits)
+    methods, integrated = {fit.method for fit in fits}, list(map(_integrated, fits))
+    alike = all(len(own) == len(integrated[0]) and all(map(np.array_equal, own, integrated[0])) for own in integrated)
     method = next(iter(methods)) if len(methods) == 1 and (alike or methods != {"reml"}) else "ml"
     order = sorted(range(len(fits)), key=lambda place: fits[place].n_params)
     fits, approximation = tuple(fits[place] for place in order), _common_approximation(fits)
     nested = [large.n_params > small.n_params and is_nested(small, large) for small, large in pairwise(fits)]
-    estimates = [_refitted(fit.estimate, method, approximation) for fit in fits]
+    estimates = [_each(fit.estimate, lambda one: _refitted(one, method, approximation)) for fit in fits]
+
+    def closer(one: Estimate) -> Estimate:
+        return _refitted(one, method, approximation, solver) if (solver := _finer(one)) else one
+
     while _could_turn(table := _table(fits, estimates, nested)):
-        solvers = list(map(_finer, estimates))
         try:
-            finer = [
-                _refitted(one, method, approximation, solver) if solver else one
-                for one, solver in zip(estimates, solvers, strict=True)
-            ]
+            finer = [_each(one, closer) for one in estimates]
         except TooLargeError:
-            solvers = []
-        if not any(solvers):
+            finer = estimates
+        if all(new is old for new, old in zip(finer, estimates, strict=True)):
             warn(
                 f"Vecchia's approximation may put these log-likelihoods off by {table['llf_error'].max():.2g}, which "
                 "could change the verdict. Compare the models on a part of the rows with solver='dense'.",
@@ -227,7 +246,7 @@ def _table(fits: Sequence[Fit], estimates: Sequence[Estimate], nested: Sequence[
             on_boundary = min(_on_boundary(fits[place - 1], fit), extra)
             statistic, p = _test(estimates[place - 1], estimate, extra, on_boundary, scale_of)
             row |= {"df": extra, "statistic": statistic, "pvalue": p, "on_boundary": on_boundary}
-        rows.append(row | {"llf_error": Fit(fit.design, estimate).llf_error if np.isfinite(llf) else 0.0})
+        rows.append(row | {"llf_error": estimate.llf_error if np.isfinite(llf) else 0.0})
     return pd.DataFrame(rows)
 
 
@@ -254,5 +273,7 @@ def _on_boundary(small: Fit, large: Fit) -> int:
     held = [item for item in theirs.space.free if item.name in ours.record.values and item.name not in ours.record.free]
     ends = sum(ours.record.values[item.name] in (item.lower, item.upper) for item in held)
     variances = [sum(item.is_variance for item in one.parameters) for one in (ours, theirs)]
-    families = [len(one.problem.likelihood.parameters) for one in (ours, theirs)]
-    return ends + max(variances[1] - variances[0], 0) + families[1] - families[0]
+    families = [len(one.problem.likelihood.family.parameters) for one in (ours, theirs)]
+    # The Poisson lies inside the range of the Conway–Maxwell shape, and not at an end.
+    inside = "com_poisson" in large.family and "com_poisson" not in small.family
+    return ends + max(variances[1] - variances[0], 0) + families[1] - families[0] - inside

@@ -36,7 +36,7 @@ def contrast(
     rows, labels = found[:, :-1], [label for label, _ in labelled]
     if np.shape(value) not in ((), (len(rows),)):
         raise InputError(f"value must be a number, or one for each of the {len(rows)} combinations.")
-    aliased = np.delete(rows, design.kept, axis=1).any(axis=1) & ~design.estimable(rows)
+    aliased = np.delete(rows, design.kept, axis=1).any(axis=1) & ~design.coefficients.estimable(rows)
     if aliased.any():
         raise InputError(f"The data cannot determine {quoted(np.array(labels)[aliased])}: a coefficient is aliased.")
     wald, values = Wald(fit, df), found[:, -1] + value

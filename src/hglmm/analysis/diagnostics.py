@@ -27,19 +27,24 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     is rough. There is no p-value where a dispersion was estimated, or for binary rows, which these statistics
     cannot judge; binary data get the Hosmer–Lemeshow test.
     """
-    estimate, likelihood = checked(fit).estimate, fit.design.likelihood
+    estimate, likelihood = checked(fit).estimate, fit.estimate.likelihood
     if estimate.parts > 1:
         raise estimate.lacks("goodness-of-fit tests")
     degrees, record, family = float(fit.df_resid), estimate.record, likelihood.family
     if fit.design.terms and estimate.has_distribution:
-        (conditional,) = estimate.conditionals()
-        degrees = fit.nobs - float(conditional.factor.weights @ conditional.variances(estimate.problem))
+        degrees += sum(
+            len(one.basis) - float(one.central.factor.weights @ one.central.variances(one.problem))
+            for one in estimate.components
+        )
     statistics = {"deviance": fit.deviance, "pearson": fit.pearson_chi2}
     table = pd.DataFrame({"statistic": statistics, "df": degrees})
     own = [item.name for item in likelihood.parameters if family.exponential]
     binary = likelihood.is_binary
     scaled = table["statistic"] / np.prod([record.values[name] ** family.dispersion_power for name in own])
-    testable = estimate.has_distribution and not binary and not set(own) & set(record.free) and degrees > 0
+    counted = not (
+        likelihood.is_categorical or likelihood.varying or likelihood.family.atoms or likelihood.rows.ends is not None
+    )
+    testable = estimate.has_distribution and counted and not set(own) & set(record.free) and degrees > 0
     table = table.assign(ratio=table["statistic"] / (degrees or np.nan))
     table["pvalue"] = special.chdtrc(degrees, scaled) if testable else np.nan
     if binary and not fit.design.terms:

@@ -6,6 +6,9 @@ from typing import Any
 
 from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, warn
 from hglmm.estimators.bayes.grid import integrate_estimate
+from hglmm.estimators.bayes.priors import check_priors
+from hglmm.estimators.estimate import Estimate
+from hglmm.estimators.pieces import share_of
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.progress import Progress
 from hglmm.solvers.base import with_fit_solver
@@ -20,9 +23,15 @@ def integrate(fit: Fit, *, priors: Mapping[str, Any] | None = None, progress: bo
     estimate = checked(fit).estimate
     if estimate.record.llf is None:
         raise estimate.lacks("likelihood to integrate")
+    check_priors(priors, estimate.parameters, [])
+
+    def integrated(one: Estimate) -> Estimate:
+        own = share_of(priors, [item.name for item in one.parameters])
+        return with_fit_solver(partial(integrate_estimate, one, own, shown), one.solver)
+
     try:
         with Progress("Integrating", progress) as shown:
-            averaged = with_fit_solver(partial(integrate_estimate, estimate, priors, shown), estimate.solver)
+            averaged = estimate.of_components(list(map(integrated, estimate.components)))
     except InfeasibleError as error:
         raise InputError(f"The posterior cannot be evaluated: {error}. Check the priors.") from None
     for alarm in averaged.record.alarms:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -14,10 +15,12 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
-from hglmm.likelihood.predictive import Predictive
+from hglmm.families.base import Response
+from hglmm.families.linked import MAIN
 from hglmm.results import scales
 from hglmm.results.fit import Fit, checked, critical_value
-from hglmm.results.prediction import COLUMNS
+from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, summarized
+from hglmm.results.wholes import of_part
 from hglmm.tables.columns import Kind, moments
 from hglmm.tables.levels import Levels
 
@@ -34,6 +37,7 @@ def marginal_means(
     adjust: str = "tukey",
     df: Any = None,
     alpha: float = 0.05,
+    part: str | None = None,
 ) -> pd.DataFrame:
     """The fixed part at each level of `by`, with other factors weighted equally and covariates at their means.
 
@@ -49,13 +53,16 @@ def marginal_means(
         adjust: For the differences' p-values and limits: "tukey", "bonferroni", "holm" or "none".
         df: "satterthwaite", a number, or None for the fit's own degrees of freedom.
         alpha: One minus the level of the limits.
+        part: One part in place of the whole response, as in `predict`. The link scale is by default the main part's.
     """
     design, by = checked(fit).design, [by] if isinstance(by, str) else list(dict.fromkeys(by))
     choose("kind", kind, ("response", "link"))
     choose("adjustment", adjust, ("tukey", "bonferroni", "holm", "none"))
-    index, rows, offsets = _averaged_rows(design, by, dict(at or {}))
-    known = ~np.isnan(offsets)
-    rows, offsets, means = np.nan_to_num(rows), np.nan_to_num(offsets), index
+    index, each = _averaged_rows(design, by, dict(at or {}))
+    parts = needed_parts(design, "link" if pairwise else kind, checked_part(design, part))
+    known, means, own = ~np.isnan(each[MAIN].offset), index, parts[0]
+    each = {k: Rows(np.nan_to_num(one.matrix), np.nan_to_num(one.offset), {}) for k, one in each.items()}
+    rows, offsets = each[own].matrix, each[own].offset
     if pairwise:
         if len(index) < 2:
             raise InputError("There is only one mean, so nothing to compare. Give a covariate's values with at=.")
@@ -64,11 +71,11 @@ def marginal_means(
         index = pd.Index([f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)])
         rows, offsets = rows[first] - rows[second], offsets[first] - offsets[second]
         known = known[first] & known[second]
-    table = Wald(fit, df).each(rows[:, design.kept], -offsets, alpha).set_axis(index)
+    table = Wald(fit, df).each(design.coefficients.widened(own, rows)[:, design.kept], -offsets, alpha).set_axis(index)
     table[["estimate", "lower", "upper"]] += offsets[:, None]
     if kind == "response" and not pairwise:
-        table[COLUMNS] = np.column_stack(_on_response_scale(fit, Rows(rows[:, design.kept], offsets, {}), table, alpha))
-    known &= design.estimable(rows)
+        table[COLUMNS] = np.column_stack(_on_response_scale(fit, design.reduced(each), table, alpha, part))
+    known &= np.all([design.coefficients.estimable(rows if k == own else each[k].matrix, k) for k in parts], axis=0)
     table.loc[~known] = np.nan
     compared = np.unique([first[known], second[known]]) if pairwise else np.flatnonzero(known)
     if not known.all():
@@ -83,28 +90,31 @@ def marginal_means(
     return table.drop(columns=["statistic", "pvalue"])
 
 
-def _on_response_scale(fit: Fit, rows: Rows, table: pd.DataFrame, alpha: float) -> scales.Summary:
-    """From the `table` on the link scale. A mean that depends on the family's parameters needs their error too."""
-    likelihood, estimate = fit.design.likelihood, fit.estimate.fixed_part()
-    if not likelihood.mean_has_parameters:
+def _on_response_scale(fit: Fit, rows: Rows, table: pd.DataFrame, alpha: float, part: str | None) -> Sequence[Array]:
+    """From the `table` on the link scale. A mean that depends on more than one predictor needs all their errors."""
+    design, estimate = fit.design, fit.estimate.fixed_part()
+    if (
+        not (likelihood := of_part(design.likelihood, part)).mean_has_parameters
+        and not likelihood.family.mean_needs_trials
+    ):
         centre, error, lower, upper = table[COLUMNS].to_numpy().T
         return scales.from_link(likelihood, estimate.record.values, (centre, error, lower, upper))
-    eta = Predictive.of(estimate.conditionals(), estimate.problem.in_basis(rows))
-    level = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy()))
-    return scales.response(likelihood, estimate.record.values, eta, level)
+    level, trials = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy())), np.median(likelihood.rows.trials)
+    rows = replace(rows, sizes=Response(np.zeros(len(rows)), np.full(len(rows), np.round(trials)), np.ones(len(rows))))
+    return summarized(design, estimate, estimate.problem.in_basis(rows), "response", level, part)
 
 
 def factor_columns(design: Design) -> list[str]:
     """The columns of the fixed part that are averaged level by level."""
-    coding, kinds = design.predictors.coding, design.predictors.schema.kinds
-    coded = {name for text in coding.levels for name in coding.linear.factors[text].names()}
-    return [one for one in design.predictors.columns([]) if one in coded or kinds[one] in (Kind.FACTOR, Kind.BOOLEAN)]
+    codings, kinds = [one.coding for one in design.parts.values()], design.predictors.schema.kinds
+    coded = {name for coding in codings for text in coding.levels for name in coding.linear.factors[text].names()}
+    return [one for one in design.columns([]) if one in coded or kinds[one] in (Kind.FACTOR, Kind.BOOLEAN)]
 
 
 def typical_values(design: Design) -> dict[str, list[Any]]:
     """For each column of the fixed part and the offset: a factor's levels, or a covariate's mean."""
     frame, factors, found = design.frame.iloc[design.used], factor_columns(design), {}
-    for name in design.predictors.columns([]):
+    for name in design.columns([]):
         column, kind = frame[name], design.predictors.schema.kinds[name]
         if name in factors:
             found[name] = Levels.of(column).labels
@@ -118,8 +128,10 @@ def typical_values(design: Design) -> dict[str, list[Any]]:
 
 def _nests(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
     """For each nested factor, those that hold it: it never enters the formula without them, or it determines them."""
-    linear = design.predictors.coding.linear
-    terms = [{name for text in product for name in linear.factors[text].names()} for product in linear.products]
+    linears = [one.coding.linear for one in design.parts.values()]
+    terms = [
+        {name for text in product for name in one.factors[text].names()} for one in linears for product in one.products
+    ]
 
     def within(inner: str, outer: str) -> bool:
         own = [term for term in terms if inner in term]
@@ -145,8 +157,8 @@ def _shares(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
     return shares
 
 
-def _averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd.Index, Array, Array]:
-    """The labels of the means, and their rows of the design and offsets: NaN for a cell that no nest has."""
+def _averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd.Index, dict[str, Rows]]:
+    """The labels of the means, and by part their rows of the design and offsets: NaN for a cell that no nest has."""
     values, schema = typical_values(design), design.predictors.schema
     for name in (*by, *at):
         choose("column of the fixed part", name, values)
@@ -158,12 +170,14 @@ def _averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[p
     if (size := math.prod(map(len, values.values()))) * len(design.names) > _MAX_CELLS:
         raise InputError(f"The factors make {size:,} combinations to average over. Hold some at one level with at=.")
     grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
-    rows, cells = design.predictors.encode(grid, []), pd.MultiIndex.from_product([values[n] for n in by], names=by)
+    each, cells = {}, pd.MultiIndex.from_product([values[n] for n in by], names=by)
     shares = _shares(design, grid, by).reshape(len(cells), -1)
     shares = shares / np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)[:, None]
-    matrix = np.einsum("ij,ijk->ik", shares, rows.matrix.reshape(len(cells), -1, len(design.names)))
-    offsets = (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1)
-    return cells if len(by) > 1 else cells.get_level_values(0), matrix, offsets
+    for part, predictors in design.parts.items():
+        rows = predictors.encode(grid, [])
+        matrix = np.einsum("ij,ijk->ik", shares, rows.matrix.reshape(*shares.shape, -1))
+        each[part] = Rows(matrix, (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1), {})
+    return cells if len(by) > 1 else cells.get_level_values(0), each
 
 
 def _adjusted(table: pd.DataFrame, adjust: str, means: int, alpha: float) -> pd.DataFrame:

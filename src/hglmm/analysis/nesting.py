@@ -31,9 +31,20 @@ def is_nested(small: Fit, large: Fit) -> bool:
     if small.link != large.link or small.family not in (large.family, *large.design.likelihood.family.special_cases):
         return False
     return _respects_fixed(small, large) and any(
-        _spans(large.design.rows.matrix, np.column_stack([rows.matrix, rows.offset - large.design.rows.offset]))
-        and _has_terms(small, rows, large)
+        _has_columns(rows, large.design.rows) and _has_terms(small, rows, large)
         for rows in _alignments(small.design, large.design)
+    )
+
+
+def _has_columns(ours: Rows, theirs: Rows) -> bool:
+    """In each part. One with no formula is a constant."""
+    constant = Rows(np.ones((len(ours), 1)), np.zeros(len(ours)), {})
+    pairs = [
+        (ours, theirs),
+        *((ours.others.get(k, constant), theirs.others.get(k, constant)) for k in ours.others | theirs.others),
+    ]
+    return all(
+        _spans(large.matrix, np.column_stack([small.matrix, small.offset - large.offset])) for small, large in pairs
     )
 
 
@@ -76,7 +87,7 @@ def _has_terms(small: Fit, rows: Rows, large: Fit) -> bool:
     for term in small.design.terms:
         if not any(values[f"{term.label}.{item.name}"] for item in term.amplitude.parameters if item.is_variance):
             continue
-        for other in spare:
+        for other in (one for one in spare if one.part == term.part):
             if _has_loadings(other, theirs[other.label].loadings, term, rows.sites[term.label].loadings) and (
                 _has_pattern(large, other, term, rows.sites[term.label].points, values)
             ):

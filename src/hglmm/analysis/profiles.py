@@ -90,6 +90,22 @@ class _Profiler:
         return float(scale.inverse(centre + np.sign(end - centre) * distance)), best
 
 
+class _Profilers:
+    """One for each independent piece of a model. Their log-likelihoods are counted from the top."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.each = list(map(_Profiler, estimate.components))
+        self.of = {name: one for one in self.each for name in one.space.names}
+
+    def limit(self, drop: float, task: tuple[str, int, float]) -> tuple[float, float]:
+        found, best = self.of[task[0]].limit(drop, task)
+        return found, best - self.of[task[0]].top
+
+    def llf(self, held: dict[str, float]) -> float:
+        shares = [(one, {name: value for name, value in held.items() if self.of[name] is one}) for one in self.each]
+        return sum(one.llf(own) - one.top for one, own in shares if own)
+
+
 def profile(
     fit: Fit,
     names: str | Sequence[str] | None = None,
@@ -124,18 +140,22 @@ def profile(
     names = list(dict.fromkeys(choose("free hyperparameter", name, free) for name in names))
     if surface and len(names) not in (1, 2):
         raise InputError(f"A surface is over one or two hyperparameters, not {len(names)}. Name them.")
-    profiler, level = _Profiler(estimate), 0.01 if surface else alpha
+    profiler, level = _Profilers(estimate), 0.01 if surface else alpha
     guesses = estimate.hyper_limits(level)
     tasks = [(name, side, guesses[name][side]) for name in names for side in (0, 1)]
     results = workers.map("Profiling", partial(profiler.limit, float(special.chdtri(1, level)) / 2), tasks)
     count_failures(results, "profile limits")
     found = np.array([(np.nan, -np.inf) if isinstance(one, Failure) else one for one in results]).reshape(-1, 2, 2)
-    if found[..., 1].max(initial=-np.inf) > profiler.top + 0.01:
+    if found[..., 1].max(initial=-np.inf) > 0.01:
         warn(
             "The profile met a higher likelihood than the fit's. Fit again with other start values.", ConvergenceWarning
         )
     limits = pd.DataFrame(
-        {"estimate": pd.Series(profiler.record.shown)[names], "lower": found[:, 0, 0], "upper": found[:, 1, 0]}
+        {
+            "estimate": pd.Series({name: profiler.of[name].record.shown[name] for name in names}, dtype=float),
+            "lower": found[:, 0, 0],
+            "upper": found[:, 1, 0],
+        }
     )
     if not surface:
         return limits
@@ -146,7 +166,7 @@ def profile(
     grid = pd.DataFrame(product(*axes), columns=names)
     results = workers.map("Profiling", profiler.llf, grid.to_dict("records"))
     count_failures(results, "points of the surface")
-    return grid.assign(llf=[np.nan if isinstance(one, Failure) else one + fit.llf - profiler.top for one in results])
+    return grid.assign(llf=[np.nan if isinstance(one, Failure) else one + fit.llf for one in results])
 
 
 def _axis(estimate: Estimate, name: str, found: Any, points: int) -> Any:

@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglmm.analysis.recensoring import recensored
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InputError, check_alpha, check_count
+from hglmm.estimators.composite import CompositeRecipe, recipe_of
 from hglmm.estimators.recipe import Recipe
+from hglmm.families.linked import MAIN, parameter_of, value_of
+from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.solvers.base import Prior
@@ -30,24 +34,32 @@ class Bootstrap:
 
 @dataclass
 class _Replicate:
-    recipe: Recipe
-    beta: Array
+    recipe: Recipe | CompositeRecipe
+    fixed: dict[str, Array]
     values: dict[str, float]
 
     @cached_property
-    def prior(self) -> Prior:
-        return self.recipe.make_solver().at(self.values)
+    def fresh(self) -> Fresh:
+        return Fresh(self.recipe.problem.terms, self.recipe.problem.rows, self.fixed, self.values)
+
+    @cached_property
+    def prior(self) -> Prior | None:
+        """Of all the terms together, where the model has one predictor."""
+        return self.recipe.make_solver().at(self.values) if isinstance(self.recipe, Recipe) else None
 
     def __call__(self, rng: np.random.Generator) -> Array:
-        problem = self.recipe.problem
-        eta = problem.rows.offset + problem.rows.matrix @ self.beta + self.prior.draw(1, rng)[:, 0]
-        rows = replace(problem.likelihood.rows, y=problem.likelihood.draw(eta, self.values, rng).astype(float))
+        problem, likelihood = self.recipe.problem, self.recipe.problem.likelihood
+        drawn = {MAIN: self.fixed[MAIN][:, None] + self.prior.draw(1, rng)} if self.prior else self.fresh.draw(1, rng)
+        varying = {
+            str(parameter_of(part, likelihood.family)): value_of(part, drawn[part][:, 0])
+            for part in problem.rows.others
+        }
+        rows = recensored(likelihood, likelihood.draw(drawn[MAIN][:, 0], {**self.values, **varying}, rng), rng)
         if not np.ptp(rows.proportion):
             raise InputError("The simulated response is constant.")
-        estimate = self.recipe.run(replace(problem, likelihood=replace(problem.likelihood, rows=rows)))
-        return np.append(
-            problem.basis @ estimate.problem.basis @ estimate.record.beta, list(estimate.record.shown.values())
-        )
+        estimate = self.recipe.run(replace(problem, likelihood=replace(likelihood, rows=rows)))
+        beta = estimate.basis @ estimate.record.beta
+        return np.append(problem.basis @ beta if self.prior else beta, list(estimate.record.shown.values()))
 
 
 def bootstrap(
@@ -67,13 +79,13 @@ def bootstrap(
     estimate, record = checked(fit).estimate, fit.estimate.record
     check_alpha(alpha)
     estimate.require_distribution("distribution to simulate from")
-    fit.design.likelihood.distribution(record.eta, record.values)
+    estimate.likelihood.distribution(record.eta, record.values)
     if fit.design.likelihood.counts_rows:
         raise InputError(
             f"The {fit.family} family's weights count a row as several observations, but a bootstrap draws one for "
             "each row. Repeat the rows and fit without weights, or use trials or an offset."
         )
-    work = _Replicate(Recipe.of(estimate, "bootstrap"), record.beta, record.values)
+    work = _Replicate(recipe_of(estimate, "bootstrap"), estimate.fixed_predictors, record.values)
     results = Workers(n_jobs, executor, progress).map(
         "Bootstrapping", work, generator(seed).spawn(check_count("n", n, 2))
     )

@@ -1,32 +1,30 @@
 """Totals and averages of predictions on the response scale, from their joint distribution."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglmm.base.arrays import Array, Values, generator, spans
+from hglmm.analysis.draws import composite_draws, joint_draws
+from hglmm.base.arrays import Array, Values, generator
 from hglmm.base.errors import DataWarning, InputError, check_alpha, check_count, choose, rows_at, warn
 from hglmm.base.kinds import PerRow, Seed, Table
-from hglmm.design.design import aligned
+from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
+from hglmm.design.preparation import aligned
+from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
-from hglmm.likelihood.predictive import Conditional, Predictive
+from hglmm.families.likelihood import Likelihood
+from hglmm.families.linked import MAIN
+from hglmm.likelihood.predictive import Predictive
 from hglmm.results import prediction, scales
 from hglmm.results.fit import Fit, checked
+from hglmm.results.wholes import Whole, of_part
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.base import Kriging
-from hglmm.solvers.choice import term_solvers
 from hglmm.tables import table
 from hglmm.tables.columns import numbers, refuse
-
-_CELLS, _LEAST_BATCH = 5_000_000, 8
-"""Rows times draws that are held at once, to bound memory; and the fewest draws that are worth a pass."""
-_KEPT_CHUNKS = 16
-"""Chunks of rows whose kriging weights are kept between batches; all of them might not fit in memory."""
 
 
 def aggregate(
@@ -42,6 +40,7 @@ def aggregate(
     alpha: float = 0.05,
     seed: Seed = None,
     progress: bool | None = None,
+    part: str | None = None,
 ) -> pd.DataFrame:
     """The weighted sum of the predictions in each group of rows: `estimate`, `se`, `lower` and `upper`.
 
@@ -56,6 +55,7 @@ def aggregate(
         draws: The number of joint draws behind `se` and the limits. The estimate needs none.
         alpha: One minus the level of the limits.
         seed: For the draws.
+        part: One part in place of the whole response, as in `predict`.
     """
     design, rng, labels = checked(fit).design, generator(seed), prediction.term_labels(fit.design, terms)
     estimate = fit.estimate if labels else fit.estimate.fixed_part()
@@ -64,7 +64,7 @@ def aggregate(
     new = None if new is None else table.as_frame(new, "new rows")
     frame = design.source if new is None else new
     with blas_threads(estimate.solver.parallel), Progress("Drawing", progress, check_count("draws", draws, 2)) as shown:
-        pieces = list(prediction.ready(design, estimate, new, labels, observed))
+        pieces = list(prediction.ready(design, estimate, new, labels, kind, prediction.checked_part(design, part)))
         places = np.concatenate([np.zeros(0, int), *(at for _, at in pieces)])
         if not len(places) or (new is not None and len(places) < len(frame)):
             lost = rows_at(frame.index.delete(places)) if len(frame) else "an empty table"
@@ -74,22 +74,58 @@ def aggregate(
         if len(places) < len(frame):
             warn(f"The total leaves out what the fit dropped: {rows_at(frame.index.delete(places))}.", DataWarning)
         index, sums = _groups(frame, places, by, weights, average)
-        means, errors = [], []
-        for rows, _ in pieces:
-            mixture = Predictive.of(estimate.conditionals(), rows)
-            means.append(scales.average(design.likelihood, mixture, design.likelihood.mean))
-            errors.append(scales.family_errors(design.likelihood, mixture))
-        shared = np.vstack(errors)
-        rows = Rows.joined([rows for rows, _ in pieces])
-        likelihood, totals = prediction.for_rows(design, rows).as_column(), []
-        for eta, values in joint_draws(estimate, rows, draws, rng):
-            eta = scales.inside(likelihood, eta + shared @ rng.standard_normal((shared.shape[1], eta.shape[1])))
+        means, errors = zip(*(_expected(design, estimate, rows, part) for rows, _ in pieces), strict=True)
+        rows, shared, totals = Rows.joined([rows for rows, _ in pieces]), np.concatenate(errors).transpose(1, 0, 2), []
+        likelihood = of_part(prediction.for_rows(design, rows), part).as_column()
+        if observed and part not in (None, MAIN):
+            raise InputError(f"The {part} part is not observed. Use kind='expected'.")
+        for predictors, values in _draws(estimate, rows, likelihood, shared, part, draws, rng):
+            eta = scales.inside(likelihood, predictors)
             totals.append(sums @ (likelihood.draw(eta, values, rng) if observed else likelihood.mean(eta, values)))
             shown.advance(steps=eta.shape[1])
     drawn = np.hstack(totals)
     centre = sums @ (np.concatenate(means) * (likelihood.rows.trials[:, 0] if observed else 1))
     limits = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=1)
     return pd.DataFrame(np.column_stack([centre, drawn.std(axis=1, ddof=1), *limits]), index, prediction.COLUMNS)
+
+
+def _expected(design: Design, estimate: Estimate, rows: Rows, part: str | None) -> tuple[Array, Array]:
+    """Each row's expected response; and the errors that the rows share and the draws lack, (rows, predictors, k)."""
+    likelihood = prediction.for_rows(design, rows)
+    if isinstance(estimate, Composite):
+        whole = Whole.of(likelihood, estimate.record.values, estimate.joint(rows), part)
+        likelihood, mixture, errors = (
+            whole.likelihood,
+            whole.mixture,
+            whole.errors[..., : None if estimate.parts == 1 else 0],
+        )
+    else:
+        likelihood, mixture = of_part(likelihood, part), Predictive.of(estimate.conditionals(), rows)
+        errors = scales.family_errors(likelihood, mixture)[:, None]
+    return scales.average(likelihood, mixture, likelihood.as_column().mean), errors
+
+
+def _draws(
+    estimate: Estimate,
+    rows: Rows,
+    likelihood: Likelihood,
+    shared: Array,
+    part: str | None,
+    count: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[Array, Values]]:
+    """Batches of the η of `likelihood`, (rows, draws), with the values of its parameters."""
+    if not isinstance(estimate, Composite):
+        for eta, values in joint_draws(estimate, rows, count, rng):
+            yield eta + shared[0] @ rng.standard_normal((shared.shape[2], eta.shape[1])), values
+        return
+    drawn_parts = [one for fitted in estimate.fitted for one in fitted.piece.parts]
+    parts = Whole.parts_of(likelihood, drawn_parts, part)
+    for drawn, values in composite_draws(estimate, rows, count, rng):
+        own = drawn[[drawn_parts.index(one) for one in parts]] + shared @ rng.standard_normal(
+            (shared.shape[2], drawn.shape[2])
+        )
+        yield own[0], {**values, **estimate.varying(dict(zip(parts[1:], own[1:], strict=True)))}
 
 
 def _groups(
@@ -113,48 +149,3 @@ def _groups(
             raise InputError("The weights of a group add up to zero, so it has no average.")
         shares = shares / totals[codes]
     return index, sparse.csr_array((shares, (codes, np.arange(len(codes)))))
-
-
-def joint_draws(estimate: Estimate, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Values]]:
-    """Draws of η at `rows`, in batches (rows, draws), with the hyperparameters that go with them.
-
-    A draw's error is that of kriging effects drawn from the prior, at the data and at `rows` together, from
-    pseudo-data with the noise that the curvature implies.
-    """
-    fitted, sites = estimate.problem.rows, {}
-    for label, own in fitted.sites.items():
-        other = rows.sites.get(label) or own.take(np.zeros(len(rows), int)).silenced()
-        sites[label] = own.join(other)
-    solvers = term_solvers(estimate.problem.terms, sites, len(fitted) + len(rows))
-    weights = estimate.weights
-    shares = np.diff(np.floor(count * np.append(0, weights.cumsum() / weights.cumsum()[-1]) + rng.random())).astype(int)
-    for part, share in zip(estimate.conditionals(), shares, strict=True):
-        if not share:
-            continue
-        priors, kriged = [solver.at(part.values) for solver in solvers], _kriger(part, rows, estimate.solver.chunk)
-        scale, curvature = part.scales(rows)[:, None], part.factor.weights[:, None]
-        centre = (rows.offset + rows.matrix @ part.beta)[:, None] + scale * kriged(part.state[:, None])
-        left_over = None
-        if part.projection:
-            roots, vectors = np.linalg.eigh(part.projection.covariance)
-            left_over = (rows.matrix - scale * kriged(part.projection.shift.state)) @ (vectors * np.sqrt(abs(roots)))
-        for batch in spans(share, max(_CELLS // (len(fitted) + len(rows)), _LEAST_BATCH)):
-            size = batch.stop - batch.start
-            effects = sum((prior.draw(size, rng) for prior in priors), np.zeros((len(fitted) + len(rows), size)))
-            at_data, at_rows = np.split(effects, [len(fitted)])
-            pull = curvature * at_data + np.sqrt(np.maximum(curvature, 0)) * rng.standard_normal(at_data.shape)
-            error = scale * (at_rows - kriged(part.factor.solve(part.prior.lift(pull))))
-            if left_over is not None:
-                error += left_over @ rng.standard_normal((left_over.shape[1], size))
-            yield centre + error, part.values
-
-
-def _kriger(part: Conditional, rows: Rows, chunk: int) -> Callable[[Array], Array]:
-    """From states to their effects at `rows`. The first chunks are kept, and the rest made anew, to bound memory."""
-
-    def made(span: slice) -> Kriging:
-        return part.prior.kriging(rows.take(span).sites, span.stop - span.start)
-
-    chunks = list(spans(len(rows), chunk))
-    kept = [made(span) for span in chunks[:_KEPT_CHUNKS]]
-    return lambda state: np.concatenate([one.effect(state) for one in chain(kept, map(made, chunks[_KEPT_CHUNKS:]))])

@@ -10,15 +10,21 @@ import pandas as pd
 from scipy import special
 
 from hglmm.analysis.positions import positions
-from hglmm.base.arrays import Array, Index, generator, spans, unique_rows
+from hglmm.base.arrays import Array, Index, Values, generator, spans, unique_rows
 from hglmm.base.errors import DataWarning, InputError, UnavailableError, check_alpha, check_count, plural, warn
 from hglmm.design.fixed import independent_columns
+from hglmm.estimators.composite import Composite, CompositeRecipe, recipe_of
+from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe, full_basis
 from hglmm.families.likelihood import Likelihood
+from hglmm.families.linked import MAIN
+from hglmm.families.ordered import Ordinal
+from hglmm.likelihood.joint import Joint
 from hglmm.likelihood.predictive import Predictive
 from hglmm.results import scales
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS, chunk_size
+from hglmm.results.wholes import Whole
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.tables.levels import Levels
 
@@ -78,19 +84,20 @@ def cross_validate(
         )
     if folds is None and group is None and block is None:
         codes, failed = np.arange(fit.nobs), 0
-        found = _predictions(design.likelihood, estimate, *estimate.leave_one_out(), alpha)
+        joint = estimate.left_out() if isinstance(estimate, Composite) else _normal(*estimate.leave_one_out())
+        found = _predictions(design.likelihood, estimate, joint, alpha)
     else:
         codes, found = (
             _folds(fit, folds, group, block, coords, generator(seed)),
             np.full((fit.nobs, len(_COLUMNS)), np.nan),
         )
         held = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
-        results = workers.map("Cross-validating", partial(_fold, Recipe.of(estimate, "refits"), alpha), held)
+        results = workers.map("Cross-validating", partial(_fold, recipe_of(estimate, "refits"), alpha), held)
         failed = count_failures(results, "folds")
         for rows, result in zip(held, results, strict=True):
             found[rows] = np.nan if isinstance(result, Failure) else result
     table = pd.DataFrame(found, columns=_COLUMNS).assign(fold=codes)
-    table.insert(0, "observed", design.likelihood.rows.y)
+    table.insert(0, "observed", np.where(design.likelihood.rows.is_censored, np.nan, design.likelihood.rows.y))
     if not failed and (lost := int(table["link"].isna().sum())):
         warn(f"{plural(lost, 'row')} cannot be predicted from the others, and do not count in the scores.", DataWarning)
     scores = _scores(table.dropna(subset="link"), design.likelihood.is_binary)
@@ -119,29 +126,46 @@ def _folds(fit: Fit, folds: Any, group: Any, block: Any, coords: Any, rng: np.ra
     return units if given else (rng.permutation(count) % wanted)[units]
 
 
-def _fold(recipe: Recipe, alpha: float, held: Index) -> Array:
+def _normal(mean: Array, variance: Array) -> Joint:
+    return Joint([MAIN], mean[:, None], variance[:, None, None])
+
+
+def _fold(recipe: Recipe | CompositeRecipe, alpha: float, held: Index) -> Array:
     problem = recipe.problem
     training = problem.take(np.setdiff1d(np.arange(len(problem.rows)), held))
-    estimate, likelihood = recipe.run(training), problem.likelihood.take(held)
+    estimate, likelihood, found = recipe.run(training), problem.likelihood.take(held), []
     rows = replace(problem.rows.take(held), sizes=likelihood.rows)
-    (conditional,), pieces = estimate.conditionals(), spans(len(held), chunk_size(estimate))
-    turned = replace(rows, matrix=rows.matrix @ full_basis(training, estimate))
-    mean, variance = np.hstack([conditional.moments(turned.take(part)) for part in pieces])
-    # A level of a fixed factor that only this fold has cannot be predicted.
-    null = independent_columns(training.rows.matrix)[1]
-    unknown = (np.abs(rows.matrix @ null) > 1e-6 * np.linalg.norm(null, axis=0)).any(axis=1)
-    return _predictions(likelihood, estimate, np.where(unknown, np.nan, mean), variance, alpha)
+    for span in spans(len(held), chunk_size(estimate)):
+        some = rows.take(span)
+        if isinstance(estimate, Composite):
+            joint = Joint.independent([one.at_estimate(some) for one in estimate.fitted])
+        else:
+            joint = _normal(
+                *estimate.central.moments(replace(some, matrix=some.matrix @ full_basis(training, estimate)))
+            )
+        # A level of a fixed factor that only this fold has cannot be predicted.
+        for part in joint.parts:
+            seen = next(
+                (one.piece.chosen for one in getattr(estimate, "fitted", ()) if part in one.piece.parts), slice(None)
+            )
+            null = independent_columns(training.rows.part(part).matrix[seen])[1]
+            joint.means[(np.abs(some.part(part).matrix @ null) > 1e-6 * np.linalg.norm(null, axis=0)).any(axis=1)] = (
+                np.nan
+            )
+        found.append(_predictions(likelihood.take(span), estimate, joint, alpha))
+    return np.vstack(found)
 
 
-def _predictions(likelihood: Likelihood, estimate: Any, mean: Array, variance: Array, alpha: float) -> Array:
-    found, known = np.full((len(mean), len(_COLUMNS)), np.nan), np.flatnonzero(np.isfinite(mean))
-    likelihood, values, mean, deviation = (
-        likelihood.take(known),
-        estimate.record.values,
-        mean[known],
-        variance[known] ** 0.5,
+def _predictions(likelihood: Likelihood, estimate: Estimate, joint: Joint, alpha: float) -> Array:
+    found, known = (
+        np.full((len(joint.means), len(_COLUMNS)), np.nan),
+        np.flatnonzero(np.isfinite(joint.means).all(axis=1)),
     )
-    eta, blank = Predictive(np.ones(1), mean[:, None], deviation[:, None], [values]), np.full(len(known), np.nan)
+    whole = Whole(likelihood.take(known), values := estimate.record.values, joint.take(known))
+    likelihood, eta, blank = whole.likelihood, whole.mixture, np.full(len(known), np.nan)
+    mean, deviation = eta.mean, eta.deviation
+    if isinstance(likelihood.family, Ordinal):
+        mean = mean + estimate.record.beta[0]
     with np.errstate(all="ignore"):
         if not estimate.has_distribution:
             # The pseudo-data already hold the response's own noise.
@@ -153,9 +177,19 @@ def _predictions(likelihood: Likelihood, estimate: Any, mean: Array, variance: A
             summary = scales.observation(likelihood, values, eta, alpha)
         except UnavailableError:
             summary = (*scales.observed_moments(likelihood, eta), blank, blank)
-        density = _log_density(likelihood, values, mean, deviation) if likelihood.family.has_likelihood else blank
+        density = _mixed_log_density(likelihood, values, eta) if likelihood.family.has_likelihood else blank
     found[known] = np.column_stack([*summary, mean, deviation, density])
     return found
+
+
+def _mixed_log_density(likelihood: Likelihood, values: Values, eta: Predictive) -> Array:
+    logs = [
+        _log_density(
+            replace(likelihood, varying={name: one[:, k] for name, one in eta.varying.items()}), values, mean, deviation
+        )
+        for k, (mean, deviation) in enumerate(zip(eta.means.T, eta.deviations.T, strict=True))
+    ]
+    return special.logsumexp(logs, axis=0, b=eta.weights[:, None])
 
 
 def _log_density(likelihood: Likelihood, values: Any, mean: Array, deviation: Array) -> Array:
@@ -178,7 +212,9 @@ def _log_density(likelihood: Likelihood, values: Any, mean: Array, deviation: Ar
 
 def _scores(table: pd.DataFrame, binary: bool) -> pd.Series:
     observed = table["observed"]
-    covered = ((table["lower"] <= observed) & (observed <= table["upper"])).where(table["lower"].notna())
+    covered = ((table["lower"] <= observed) & (observed <= table["upper"])).where(
+        table["lower"].notna() & observed.notna()
+    )
     scores = {"rmse": ((observed - table["estimate"]) ** 2).mean() ** 0.5, "log_score": table["log_density"].mean()}
     scores["coverage"] = covered.astype(float).mean()
     if binary and 0 < (ones := observed.sum()) < len(table):

@@ -11,12 +11,14 @@ from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 from hglmm.analysis.positions import positions
+from hglmm.analysis.recensoring import recensored
 from hglmm.base.arrays import Array, Index, generator
 from hglmm.base.errors import InputError, UnavailableError, check_count
-from hglmm.families.base import Response
+from hglmm.estimators.composite import Composite
+from hglmm.families.linked import MAIN
+from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
 from hglmm.results.scales import inside
-from hglmm.solvers.choice import term_solvers
 
 _MOST_ROWS = 3000
 _SIMULATIONS = 199
@@ -61,13 +63,17 @@ def variogram(
         _marginal(fit, some, rng) if kind == "marginal" else (fit.used_residuals(kind, rng)[some], None)
     )
     table = {"distance": binned(distances), "semivariance": binned(pdist(residuals[:, None], "sqeuclidean") / 2)}
-    if kind == "marginal" and (simulated is None or fit.design.likelihood.is_quadratic):
+    if kind == "marginal" and (simulated is None or _is_linear(fit)):
         table["fitted"] = binned(_semivariances(fit, some))
     if simulated is not None:
         curves = _binned_columns(simulated, codes, bins) / np.maximum(pairs, 1)[:, None]
         table.setdefault("fitted", curves.mean(axis=1))
         table["lower"], table["upper"] = np.quantile(curves, [0.025, 0.975], axis=1)
     return pd.DataFrame(table).assign(pairs=pairs)[pairs > 0].reset_index(drop=True)
+
+
+def _is_linear(fit: Fit) -> bool:
+    return fit.design.likelihood.is_quadratic and not fit.design.rows.others
 
 
 def _binned_columns(columns: Array, codes: Index, bins: int) -> Array:
@@ -86,18 +92,17 @@ def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, A
     as the data are, which makes the two comparable for any family.
     """
     estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood.take(some)
-    rows = estimate.problem.rows.take(some)
-    fixed = rows.offset + rows.matrix @ record.beta
+    rows, parts = estimate.problem.rows.take(some), {part: one[some] for part, one in estimate.fixed_predictors.items()}
+    fixed = parts[MAIN]
     if not estimate.has_distribution:
         return fit.used_residuals("pearson")[some], None
     with suppress(UnavailableError):
-        priors = (one.at(record.values) for one in term_solvers(estimate.problem.terms, rows.sites, len(rows)))
-        effects = sum((prior.draw(_SIMULATIONS, rng) for prior in priors), np.zeros((len(rows), _SIMULATIONS)))
-        drawn = likelihood.as_column().draw(inside(likelihood, fixed[:, None] + effects), record.values, rng)
-        own, everything = likelihood.rows, np.column_stack([likelihood.rows.y, drawn])
-        sets = (Response(y, own.trials, own.weights) for y in everything.T)
+        drawn = Fresh(estimate.problem.terms, rows, parts, record.values).draw(_SIMULATIONS, rng)
+        values = estimate.values_at(drawn) if isinstance(estimate, Composite) else record.values
+        responses = likelihood.as_column().draw(inside(likelihood, drawn[MAIN]), values, rng)
+        sets = (likelihood.rows, *(recensored(likelihood, y, rng) for y in responses.T))
         linked = np.column_stack([replace(likelihood, rows=one).first_eta for one in sets])
-        linked -= (fixed if likelihood.is_quadratic else linked.mean(axis=1))[:, None]
+        linked -= (fixed if _is_linear(fit) else linked.mean(axis=1))[:, None]
         return linked[:, 0], linked[:, 1:]
     return (record.eta + fit.used_residuals("working"))[some] - fixed, None
 

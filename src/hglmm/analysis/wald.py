@@ -49,7 +49,7 @@ class Wald:
 
     def each(self, rows: Array, values: ArrayLike, alpha: float) -> pd.DataFrame:
         """Lβ for the `rows` L (k, p), its errors √diag(LCLᵀ), and the t test that each equals its entry of `values`."""
-        estimate, rows = self._estimate, rows @ self._estimate.problem.basis
+        estimate, rows = self._estimate, rows @ self._estimate.basis
         centre, degrees = rows @ estimate.record.beta, self._satterthwaite(rows)
         error = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ estimate.covariance, rows), 0))
         reach, limits = critical_value(alpha, degrees) * error, estimate.combination_limits(rows, alpha)
@@ -62,7 +62,7 @@ class Wald:
     def together(self, rows: Array, values: ArrayLike = 0.0) -> dict[str, float]:
         """The F test that Lβ = `values`, for the `rows` L (k, p): F = dᵀ(LCLᵀ)⁻d / rank L, where d = Lβ − values."""
         estimate = self._estimate
-        ours = rows @ estimate.problem.basis
+        ours = rows @ estimate.basis
         gaps, lengths = ours @ estimate.record.beta - values, np.linalg.norm(ours, axis=1)
         lengths = np.where(lengths > 0, lengths, 1)
         left, sizes, right = np.linalg.svd(ours / lengths[:, None], full_matrices=False)

@@ -57,7 +57,7 @@ class Scale:
         """∂value/∂x."""
         if self.lower == -INF:
             return 1.0
-        power = 1.0 if value < 0 else self.power
+        power = 1.0 if self.power == 1 or value < 0 else self.power
         raised = value**power
         slope = raised - self.lower
         if self.upper < INF:

@@ -98,12 +98,12 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
     _wrote(path, export.write_table(table, path))
 
 
-def _write_map(found: Fit, new: pd.DataFrame, kind: str, path: Path) -> None:
+def _write_map(found: Fit, new: pd.DataFrame, kind: str, part: str | None, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure, buffer = Figure((11, 4.5), layout="constrained"), io.BytesIO()
     for column, ax in zip(("estimate", "se"), figure.subplots(1, 2), strict=True):
-        hglmm.plot.map(found, new, column=column, kind=kind, ax=ax)
+        hglmm.plot.map(found, new, column=column, kind=kind, part=part, ax=ax)
     # In memory first: not every image library reports a full disk.
     figure.savefig(buffer, format=path.suffix[1:].casefold(), dpi=150)
     with replacing(path) as draft:
@@ -168,8 +168,8 @@ def fit(options: Any) -> int:
     graphs = [given.partition("::")[0] for given in inputs.pairs("graph", options.graph).values()]
     _check_outputs([options.data, *graphs], fit=options.save, report=options.report)
     (method, given), (data, context) = _fit_options(options), inputs.data_and_context(options)
-    sizes = {"trials": options.trials, "weights": options.weights}
-    model = hglmm.Model(options.formula, data, options.family, link=options.link, context=context, **sizes)
+    named = {name: getattr(options, name) for name in ("link", "trials", "weights", "zero", "dispersion")}
+    model = hglmm.Model(options.formula, data, options.family, context=context, **named)
     found = plain = getattr(model, method)(**given)
     if options.integrate:
         found = hglmm.integrate(plain)
@@ -190,8 +190,9 @@ def predict(options: Any) -> None:
     new = inputs.new_rows(options, found.design)
     if options.out:
         export.check_rows(new, options.out)
-    predicted = found.predict(new, options.kind, alpha=options.alpha)
-    if (blank := predicted["estimate"].isna()).any():
+    predicted = found.predict(new, options.kind, alpha=options.alpha, part=options.part)
+    predicted = predicted.add_prefix("probability of ") if options.kind == "probabilities" else predicted
+    if (blank := predicted.iloc[:, 0].isna()).any():
         warn(f"There is no prediction for {rows_at(new.index[blank])}. Look for missing values there.", DataWarning)
     if options.out or not options.map:
         new_as_given = as_given(new, options.new, inputs.reading(options), found.design.new_columns)
@@ -199,7 +200,7 @@ def predict(options: Any) -> None:
     _deliver(
         lambda: None if options.out or options.map else _print(export.as_csv(result), end=""),
         (options.out, lambda path: _write_table(result, path)),
-        (options.map, partial(_write_map, found, new, options.kind)),
+        (options.map, partial(_write_map, found, new, options.kind, options.part)),
     )
 
 

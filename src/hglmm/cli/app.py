@@ -67,11 +67,15 @@ def fit(
     data: Annotated[Path, Argument(help="CSV, TSV, Excel, Parquet, GeoJSON, GeoPackage or a shapefile.")],
     formula: Annotated[str, Argument(help='In quotes, such as "count ~ depth + (1 | site)".')],
     family: Annotated[
-        str, Option(help="gaussian, poisson, binomial, negative_binomial, gamma, beta, ...")
+        str, Option(help="gaussian, poisson, binomial, negative_binomial, gamma, tweedie, hurdle_gamma, ordinal, ...")
     ] = "gaussian",
     link: Annotated[str | None, Option(help="Such as probit; by default the family's own.")] = None,
     trials: Annotated[str | None, Option(metavar="COLUMN", help="The binomial trials.")] = None,
     weights: Annotated[str | None, Option(metavar="COLUMN", help="Prior weights.")] = None,
+    zero: Annotated[
+        str | None, Option(metavar="FORMULA", help='For the zeros, such as "~ depth + (1 | site)".')
+    ] = None,
+    dispersion: Annotated[str | None, Option(metavar="FORMULA", help='For the dispersion, such as "~ sex".')] = None,
     graph: Annotated[
         list[str] | None,
         Option(metavar="W=FILE[::SHEET]", help="Edges (from, to), a labelled matrix, or polygons that touch."),
@@ -121,7 +125,8 @@ def fit(
 def predict(
     fit: Saved,
     new: Annotated[Path, Argument(help="The rows to predict, in any kind of file that fit reads.")],
-    kind: Annotated[str, Option(help="link, response, expected or observation.")] = "response",
+    kind: Annotated[str, Option(help="link, response, expected, observation or probabilities.")] = "response",
+    part: Annotated[str | None, Option(help="main, zero or dispersion; by default the whole response.")] = None,
     alpha: Annotated[float, Option(help="0.05 gives 95% limits.")] = 0.05,
     out: Annotated[
         Path | None, Option(help=".csv, .tsv, .xlsx, .parquet, .geojson or .gpkg; else CSV is printed.")

@@ -15,6 +15,7 @@ from hglmm.design.design import Design
 from hglmm.design.formula import GRAPH_OPTIONS, Call, Formula, parse
 from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
+from hglmm.design.preparation import with_response
 from hglmm.io import tables
 from hglmm.tables.columns import is_text
 from hglmm.tables.levels import Levels
@@ -58,15 +59,17 @@ def _has_fractional_labels(column: pd.Series) -> bool:
     return is_text(column) and any(re.fullmatch(r"\d+[.,]\d+", str(label)) for label in column.dropna().unique())
 
 
-def _ids(formula: Formula) -> list[str]:
-    """The columns that the formula uses as groups or nodes, and never as numbers."""
+def _ids(formulas: list[Formula]) -> list[str]:
+    """The columns that the formulas use as groups or nodes, and never as numbers."""
     labels = []
-    for term in formula.latent:
+    for term in (term for formula in formulas for term in formula.latent):
         if isinstance(term, Call):
             labels += [*term.arguments[: bool(set(term.options) & set(GRAPH_OPTIONS))], term.options.get("by")]
         else:
             labels += term.groups
-    others = (one for one in (formula.response, *right_side(formula)) if not any(one is label for label in labels))
+    others = (
+        one for one in (formulas[0].response, *right_side(*formulas)) if not any(one is label for label in labels)
+    )
     return list({one.text for one in labels if one} - {name for one in others for name in one.names()})
 
 
@@ -81,17 +84,19 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
 def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     graphs, how = pairs("graph", options.graph), reading(options)
     formula = parse(options.formula, builders({}), graphs, [])
-    how = replace(how, ids=_ids(formula))
-    named = [name for one in (formula.response, *right_side(formula)) for name in one.names()]
+    sides = [with_response(options.formula, side) for side in (options.zero, options.dispersion) if side is not None]
+    formulas = [formula, *(parse(text, builders({}), graphs, []) for text in sides)]
+    how = replace(how, ids=_ids(formulas))
+    named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
     wanted = [*named, *filter(None, (options.trials, options.weights))]
     frame = table(options.data, how, wanted)
-    if formula.dot is not None:
+    if any(one.dot is not None for one in formulas):
         frame = table(options.data, how, [*wanted, *frame.columns])
     _check_text(frame, options)
-    for name in sorted(set(formula.fixed.factors) & set(frame.columns) - set(how.text)):
+    for name in sorted({name for one in formulas for name in one.fixed.factors} & set(frame.columns) - set(how.text)):
         _warn_of_numbers_as_labels(name, frame.loc[:, [name]].iloc[:, 0].dropna().drop_duplicates())
     context = {}
-    for term in (term for term in formula.latent if isinstance(term, Call) and term.arguments):
+    for term in (term for one in formulas for term in one.latent if isinstance(term, Call) and term.arguments):
         for name in (value.text for key, value in term.options.items() if key in GRAPH_OPTIONS):
             if name not in graphs:
                 raise InputError(f"The formula names '{name}'. Give its file with --graph {name}=FILE.")

@@ -1,84 +1,37 @@
 """A formula, a family and a table, checked against one another."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.base.parameters import Constraints
-from hglmm.design.catalog import builders
-from hglmm.design.expressions import Expression, Scope
-from hglmm.design.fixed import independent_columns
-from hglmm.design.formula import Formula, parse
-from hglmm.design.predictors import Predictors, Rows, columns_read, right_side
+from hglmm.design.coefficients import Coefficients
+from hglmm.design.expressions import Scope
+from hglmm.design.formula import parse
+from hglmm.design.limits import Limits
+from hglmm.design.predictors import Rows, columns_read, learned, right_side
+from hglmm.design.preparation import Reading, Sides, aligned, prepare, with_response
 from hglmm.design.response import Outcome
-from hglmm.families import resolve
+from hglmm.families import link_notes, resolve
 from hglmm.families.base import Response
 from hglmm.families.likelihood import Likelihood
+from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of
+from hglmm.families.ordered import Ordinal
+from hglmm.families.zeros import Hurdle
 from hglmm.tables import table
 from hglmm.tables.columns import refuse
 from hglmm.terms.spatial import Spatial
 from hglmm.terms.term import Term
 
 
-@dataclass(frozen=True)
-class Reading:
-    """How a saved formula was read: the columns that its dot stood for, and whether by format version 1's rules."""
-
-    dot: Sequence[str] | None = None
-    legacy: bool = False
-    notes: Sequence[str] = ()
-
-
-def prepare(
-    text: str, data: Any, context: Mapping[str, Any] | None, sizes: Mapping[str, Any], saved: Reading | None = None
-) -> tuple[Formula, pd.DataFrame, dict[str, Any], list[Expression | None]]:
-    """The parsed formula, the table with any arrays given beside it as columns, and the expressions of `sizes`."""
-    if context is not None and not isinstance(context, Mapping):
-        raise InputError("context must be a dict of the objects that the formula names, such as {'W': edges}.")
-    frame, context = table.as_frame(data), dict(context or {})
-    if not len(frame):
-        raise InputError("The data have no rows.")
-    columns = list(frame.columns if saved is None or saved.dot is None else saved.dot)
-    formula = parse(text, builders(context), context, columns, bool(saved and saved.legacy))
-    if saved is None and (unnamed := _row_numbers(formula, frame)):
-        formula = parse(text, builders(context), context, [name for name in columns if name not in unnamed])
-        note = f"The dot leaves out {quoted(unnamed)}, which has no header and only numbers or names the rows."
-        formula = replace(formula, fixed=replace(formula.fixed, notes=(*formula.fixed.notes, note)))
-    elif saved and saved.notes:
-        formula = replace(formula, fixed=replace(formula.fixed, notes=tuple(saved.notes)))
-    beside = {f"({role})": given for role, given in sizes.items() if not (given is None or isinstance(given, str))}
-    for expression in (formula.response, *right_side(formula)):
-        for name in expression.names():
-            if name not in frame and getattr(context.get(name), "shape", None) == (len(frame),):
-                beside[name] = context.pop(name)
-    if beside:
-        frame = frame.assign(**{name: aligned(name, given, frame) for name, given in beside.items()})
-    names = [given if isinstance(given, str | None) else f"({role})" for role, given in sizes.items()]
-    return formula, frame, context, [None if name is None else Expression.column(name) for name in names]
-
-
-def _row_numbers(formula: Formula, frame: pd.DataFrame) -> list[str]:
-    named = set(formula.dot or ()) & set(formula.fixed.factors)
-    return [str(name) for name, column in frame.items() if name in named and table.is_row_numbers(column)]
-
-
-def aligned(name: str, given: Any, frame: pd.DataFrame) -> Any:
-    if isinstance(given, pd.Series) and given.index.is_unique and frame.index.isin(given.index).all():
-        return given.reindex(frame.index).array
-    if np.ndim(given) and np.shape(given) != (len(frame),):
-        raise InputError(f"{name.strip('()')} has shape {np.shape(given)}, but the data have {len(frame):,} rows.")
-    return np.asarray(given) if np.ndim(given) else given
-
-
 def check_link(likelihood: Likelihood, terms: Collection[Term]) -> None:
     family, link = likelihood.family, likelihood.link
-    if terms and not (link.whole_line or link.name == family.scale):
+    if any(term.part == MAIN for term in terms) and not likelihood.is_unbounded:
         raise InputError(
             f"The {link.name} link cannot be used with latent terms: they can take η anywhere on the real line, "
             f"and the mean would leave its range. Use the {family.links[0]} link."
@@ -88,7 +41,8 @@ def check_link(likelihood: Likelihood, terms: Collection[Term]) -> None:
 class Design:
     """`frame` holds the columns that the model reads, for every row, and `source` all of them. `used` are
     the places of the likelihood's rows, and `idle` those of complete rows with no weight.
-    `kept` are the coefficients that are not aliased."""
+    `kept` are the coefficients that are not aliased. `parts` has the predictors by name, of which `predictors` is the
+    main one, and `sides` the formulas that the user gave for the others."""
 
     def __init__(
         self,
@@ -100,31 +54,71 @@ class Design:
         weights: Any,
         context: Any,
         saved: Reading | None = None,
+        sides: Sides | None = None,
     ) -> None:
+        self.notes, self.sides = link_notes(family, link), {ZERO: None, DISPERSION: None, **(sides or {})}
+        self.family_notes = list(self.notes)
         family, chosen_link = resolve(family, link)
-        self.formula, frame, self.context, sizes = prepare(
-            text, data, context, {"trials": trials, "weights": weights}, saved
+        given = prepare(text, data, family, context, {"trials": trials, "weights": weights}, self.sides, saved)
+        self.formulas, self.formula, self.context = given.formulas, given.formulas[MAIN], given.context
+        self.outcome = Outcome(
+            family,
+            self.formula.response,
+            given.sizes[0],
+            given.sizes[1],
+            Limits.of(self.formula.response, self.context),
         )
-        self.outcome = Outcome(family, self.formula.response, *sizes)
-        expressions = [self.formula.response, *self.outcome.size_inputs, *right_side(self.formula)]
-        self.frame = table.select(frame, columns_read(expressions, list(frame.columns), self.context))
-        self.source = frame.copy(deep=False)
-        self.notes: list[str] = []
+        expressions = [self.formula.response, *self.outcome.size_inputs, *right_side(*self.formulas.values())]
+        self.frame = table.select(given.frame, columns_read(expressions, list(given.frame.columns), self.context))
+        self.source = given.frame.copy(deep=False)
         self.used, self.idle = self._sort_rows()
         fitted = self.frame if len(self.used) == len(self.frame) else self.frame.iloc[self.used]
-        response, self.success = self.outcome.read(Scope(fitted, self.context, legacy=self.formula.legacy))
-        self.likelihood = Likelihood(family, chosen_link, response)
-        self.predictors = Predictors(self.formula, fitted, self.context, [family.label])
-        self.terms = self.predictors.terms
-        self.names = self.predictors.coding.names
-        self.kept, self._null = independent_columns(self.predictors.rows.matrix)
-        self.rows = self._reduced(self.predictors.rows)
+        self.likelihood, self.success = self.outcome.read(
+            Scope(fitted, self.context, legacy=self.formula.legacy), chosen_link
+        )
+        self._learn(fitted)
         self._check()
         self._note_columns()
 
+    def _learn(self, fitted: pd.DataFrame) -> None:
+        family, formulas, y = self.likelihood.family, dict(self.formulas), self.likelihood.rows.y
+        if ZERO in formulas and y.all():
+            formulas[ZERO] = parse(with_response(self.formula.text, "1"), (), (), ())
+            self.notes.append(
+                "No response is zero, so the zero part has only an intercept, which runs towards minus infinity."
+            )
+        self.parts = learned(formulas, fitted, self.context, family.label)
+        self.predictors = self.parts[MAIN]
+        self.terms = tuple(term for one in self.parts.values() for term in one.terms)
+        seen = {
+            part: one.rows.matrix[y != 0]
+            if isinstance(self.outcome.family, Hurdle) and part != ZERO
+            else one.rows.matrix
+            for part, one in self.parts.items()
+        }
+        codings = {part: one.coding for part, one in self.parts.items()}
+        self.coefficients = Coefficients(codings, seen, family.cut_names if isinstance(family, Ordinal) else ())
+        self.names, self.kept = self.coefficients.names, self.coefficients.kept
+        self.rows = self.reduced({part: one.rows for part, one in self.parts.items()})
+        varying = {str(parameter_of(part, family)): np.full(len(y), np.nan) for part in self.rows.others}
+        self.likelihood = replace(self.likelihood, varying=varying)
+
+    def _gaps(self) -> dict[str, Array]:
+        """One end of an interval may be missing, but not both."""
+        gaps, ends = table.missing(self.frame), self.outcome.limits.open_columns if self.outcome.limits else []
+        needed = columns_read(
+            [*self.outcome.size_inputs, *right_side(*self.formulas.values())], list(self.frame), self.context
+        )
+        both = np.all(
+            [np.any([np.zeros(len(self.frame), bool), *(gaps[k] for k in end if k in gaps)], axis=0) for end in ends],
+            axis=0,
+        )
+        found = {name: absent & both if ends and name not in needed else absent for name, absent in gaps.items()}
+        return {name: absent for name, absent in found.items() if absent.any()}
+
     def _sort_rows(self) -> tuple[Index, Index]:
-        gaps = table.missing(self.frame)
-        whole = table.complete(self.frame) if gaps else np.ones(len(self.frame), bool)
+        gaps = self._gaps()
+        whole = ~np.any([np.zeros(len(self.frame), bool), *gaps.values()], axis=0)
         where = listing((f"'{name}' ({absent.sum():,})" for name, absent in gaps.items()), 10)
         if not whole.any():
             raise InputError(f"No rows are left: every row has a missing value, in {where}.")
@@ -161,13 +155,16 @@ class Design:
     def require_separate_noise(self, constraints: Constraints) -> None:
         """Refuse a term that is a second residual variance."""
         likelihood = self.likelihood
-        if not likelihood.is_quadratic or np.ptp(likelihood.rows.weights):
+        if not likelihood.is_quadratic or np.ptp(likelihood.rows.weights) or likelihood.varying:
             return
-        fixed = constraints.checked([*(item for one in self.terms for item in one.parameters), *likelihood.parameters])[
-            0
-        ]
+        fixed = constraints.fix if hasattr(constraints.fix, "items") else {}
+        pinned = constraints.bounds if hasattr(constraints.bounds, "items") else {}
+        held = {
+            *(fixed or ()),
+            *(name for name, ends in (pinned or {}).items() if np.size(ends) == 2 and ends[0] == ends[1] is not None),
+        }
         for term in (one for one in self.terms if one.is_row_level(self.rows.sites[one.label])):
-            if not {term.parameters[0].name, likelihood.parameters[0].name} & set(fixed):
+            if not {term.parameters[0].name, likelihood.parameters[0].name} & held:
                 raise InputError(
                     f"{term.text} gives every row an effect of its own, and with the gaussian family its variance "
                     "cannot be told apart from the residual variance. Remove the term, or fix one of the two."
@@ -180,18 +177,30 @@ class Design:
     def _note_columns(self) -> None:
         if aliased := np.delete(self.names, self.kept).tolist():
             self.notes.append(f"Aliased with earlier columns, so dropped and shown as NaN: {quoted(aliased, 10)}.")
+        own = (note for one in self.parts.values() for note in one.coding.notes)
         self.notes += dict.fromkeys(
-            [*self.predictors.coding.notes, *(n for one in self.terms for n in one.pattern.notes)]
+            [*self.likelihood.family.notes, *own, *(n for one in self.terms for n in one.pattern.notes)]
         )
 
-    def _reduced(self, rows: Rows) -> Rows:
-        return rows if len(self.kept) == len(self.names) else replace(rows, matrix=rows.matrix[:, self.kept])
+    def reduced(self, parts: dict[str, Rows]) -> Rows:
+        """The rows of all parts as one, without the aliased columns."""
+        own = self.coefficients.own
+        return Rows.of_parts(
+            {
+                k: one if len(own[k]) == one.matrix.shape[1] else replace(one, matrix=one.matrix[:, own[k]])
+                for k, one in parts.items()
+            }
+        )
+
+    def columns(self, labels: Collection[str], parts: Collection[str] | None = None) -> list[str]:
+        """Those that new rows need for these terms, and for the fixed part of these parts or of all."""
+        return list(dict.fromkeys(name for part in parts or self.parts for name in self.parts[part].columns(labels)))
 
     @property
     def new_columns(self) -> list[str]:
         """The columns that new rows are read for."""
         sizes = columns_read(self.outcome.size_inputs, list(self.frame.columns), self.context)
-        return [*self.predictors.columns(term.label for term in self.terms), *sizes]
+        return [*self.columns([term.label for term in self.terms]), *sizes]
 
     def column(self, given: Any, option: str) -> pd.Series:
         """A column of the data, by name or as an array, at the likelihood's rows. The model need not read it."""
@@ -205,37 +214,35 @@ class Design:
             refuse(column, absent, f"is missing. {option}= needs a value in every row of the fit")
         return column
 
-    def estimable(self, matrix: Array) -> Array:
-        """Which combinations of all the coefficients do not depend on which aliased ones were dropped."""
-        return (np.abs(matrix @ self._null) <= 1e-7 * (np.abs(matrix) @ np.abs(self._null))).all(axis=1)
+    def encodable(self, frame: pd.DataFrame) -> Array:
+        return np.all([one.encodable(frame) for one in self.parts.values()], axis=0)
 
-    def testable(self, places: Sequence[int]) -> Array:
-        """The estimable combinations of the coefficients at `places`, as rows over those that are kept."""
-        tied = self._null[list(places)]
-        tied = tied[:, tied.any(axis=0)]
-        rows = np.zeros((len(places), len(self.names)))
-        rows[:, places] = np.eye(len(places))
-        if tied.size:
-            rows = linalg.null_space((tied / np.linalg.norm(tied, axis=0)).T, 1e-9).T @ rows
-        return rows[:, self.kept]
-
-    def encode(self, frame: pd.DataFrame, labels: Collection[str], first: int = 0) -> tuple[Rows | None, Index]:
-        """The new rows that can be predicted, if any can, and their places in `frame`."""
-        frame = table.select(frame, self.predictors.columns(labels), "column in the new rows:")
+    def encode(
+        self, frame: pd.DataFrame, labels: Collection[str], first: int = 0, parts: Sequence[str] | None = None
+    ) -> tuple[Rows | None, Index]:
+        """The new rows that can be predicted, if any can, and their places in `frame`. Any part that is not among
+        `parts` is zero there."""
+        frame = table.select(frame, self.columns(labels, parts), "column in the new rows:")
         whole = table.complete(frame)
         places = np.flatnonzero(whole)
         if not len(places):
             return None, places
-        rows = self.predictors.encode(self.predictors.schema.conform(table.rows_of(frame, whole)), labels, first)
+        conformed, each = self.predictors.schema.conform(table.rows_of(frame, whole)), {}
+        for part, one in self.parts.items():
+            blank = Rows(np.broadcast_to(0.0, (len(places), len(one.coding.names))), np.zeros(len(places)), {})
+            each[part] = one.encode(conformed, labels, first) if part in (parts or self.parts) else blank
+        rows = self.reduced(each)
         self._check_new(rows)
-        if not (estimable := self.estimable(rows.matrix)).all():
+        if not (
+            estimable := np.all([self.coefficients.estimable(one.matrix, k) for k, one in each.items()], axis=0)
+        ).all():
             warn(
                 f"The prediction for {rows_at(frame.index[places[~estimable]])} depends on an aliased coefficient, "
                 "so it is NaN.",
                 DataWarning,
             )
             rows, places = rows.take(np.flatnonzero(estimable)), places[estimable]
-        return (self._reduced(rows) if len(places) else None), places
+        return (rows if len(places) else None), places
 
     def _check_new(self, rows: Rows) -> None:
         for term in self.terms:
@@ -265,7 +272,7 @@ class Design:
             sizes[:, whole] = found.trials, found.weights
         else:
             warn(
-                f"A quasi-likelihood prediction depends on the row's own trials and weight. The new rows lack "
+                f"This prediction depends on the row's own trials and weight. The new rows lack "
                 f"{quoted(name.strip('()') for name in names if name not in frame)}, so the fit's medians were taken.",
                 DataWarning,
             )

@@ -19,7 +19,8 @@ from hglmm.design import functions
 from hglmm.design.scanning import QUOTED
 from hglmm.runtime import memory
 from hglmm.tables import dates
-from hglmm.tables.columns import holds_dates, is_dated, is_text, moments, numbers
+from hglmm.tables.columns import holds_dates, is_dated, is_text, moments, numbers, refuse
+from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
 
 _ARITHMETIC = {
@@ -212,6 +213,8 @@ class Expression:
             return functions.CONTRASTS[name](*values, **options)
         if name in ("C", "factor") and values:
             return Categorical(arguments[0].as_series(values[0], scope), tuple(values[1:]), options)
+        if name == "ordered" and len(values) in (1, 2) and set(options) <= {"levels"}:
+            return _in_order(arguments[0].as_series(values[0], scope), *values[1:], **options)
         if name in ("I", "Q") and len(values) == 1 and not options:
             return values[0] if name == "I" else _lookup(values[0], scope)
         if name == "where" and len(values) == 3 and not options:
@@ -233,6 +236,12 @@ class Expression:
         if name == "bs" and len(rest) < 7:
             options = {"extrapolation": "extend", **options}
         return functions.BASES[name](column, *rest, _state=scope.learned.setdefault(self.text, {}), **options)
+
+
+def _in_order(column: pd.Series, levels: Any = None) -> pd.Series:
+    known = Levels.of(column) if levels is None else Levels(levels)
+    refuse(column, (codes := known.codes(column)) < 0, "is not among the levels given. Add it to them")
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(known.labels, dtype=object), ordered=True), column.index)
 
 
 def check_matrix(rows: int, columns: int, what: str, remedy: str) -> None:

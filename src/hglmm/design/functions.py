@@ -39,4 +39,4 @@ CONTRASTS: dict[str, type] = {
     },
 }
 CONSTANTS: dict[str, object] = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False, **CONTRASTS}
-NAMES = (*ROW_BY_ROW, *SUMMARIES, *BASES, *CONTRASTS, "C", "factor", "I", "Q", "where")
+NAMES = (*ROW_BY_ROW, *SUMMARIES, *BASES, *CONTRASTS, "C", "factor", "ordered", "I", "Q", "where")

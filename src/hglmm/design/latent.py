@@ -9,6 +9,7 @@ import pandas as pd
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, choose
 from hglmm.design.catalog import Arguments, builders
+from hglmm.design.coefficients import prefix
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding
 from hglmm.design.formula import Call, Grouping
@@ -51,7 +52,7 @@ def _loadings(source: Coding | Expression | None, scope: Scope) -> Array:
     return source.encode(scope) if isinstance(source, Coding) else source.numbers(scope)[:, None]
 
 
-def build(written: Grouping | Call, scope: Scope, taken: list[str]) -> Locator:
+def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -> Locator:
     """The term, under a label that is not among those `taken`."""
     try:
         label, pattern, source = _grouped(written, scope) if isinstance(written, Grouping) else _called(written, scope)
@@ -60,9 +61,10 @@ def build(written: Grouping | Call, scope: Scope, taken: list[str]) -> Locator:
         amplitude = Amplitude(names, _loadings(source, scope), pattern.typical_variance, correlated)
     except InputError as error:
         raise type(error)(f"In {written.text[:200]}: {error}") from None
+    label = prefix(part) + label
     free = (name for name in (label, *(f"{label}_{count}" for count in range(2, len(taken) + 3))) if name not in taken)
     inputs = {expression.text: expression for expression in expressions(written)}
-    return Locator(Term(next(free), written.text, amplitude, pattern), inputs, source)
+    return Locator(Term(next(free), written.text, amplitude, pattern, part), inputs, source)
 
 
 def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | None]:

@@ -1,18 +1,20 @@
 """The right-hand side of a formula: learned from one table, applied to any."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array, Index
+from hglmm.base.errors import InputError
 from hglmm.design import latent
 from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding
 from hglmm.design.formula import Formula
 from hglmm.families.base import Response
+from hglmm.families.linked import MAIN
 from hglmm.tables.schema import Schema
 from hglmm.terms.term import Sites
 
@@ -26,6 +28,17 @@ class Rows:
     sites: dict[str, Sites]
     sizes: Response | None = None
     """The trials and weights of rows to be predicted, where those matter."""
+    others: dict[str, "Rows"] = field(default_factory=dict)
+    """The matrices and offsets of the parts beside the main one. Their terms are among `sites`."""
+
+    def part(self, name: str) -> "Rows":
+        return self.others.get(name, self)
+
+    @classmethod
+    def of_parts(cls, parts: Mapping[str, "Rows"]) -> "Rows":
+        sites = {label: one for rows in parts.values() for label, one in rows.sites.items()}
+        others = {part: replace(rows, sites={}) for part, rows in parts.items() if part != MAIN}
+        return replace(parts[MAIN], sites=sites, others=others)
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -40,16 +53,22 @@ class Rows:
         }
         sizes = parts[0].sizes and Response(*stacked([one.sizes for one in parts], "y", "trials", "weights"))
         matrix, offset = stacked(parts, "matrix", "offset")
-        return cls(matrix, offset, sites, sizes)
+        return cls(
+            matrix, offset, sites, sizes, {k: cls.joined([one.others[k] for one in parts]) for k in parts[0].others}
+        )
 
     def take(self, rows: Index | slice) -> "Rows":
         sites = {label: one.take(rows) for label, one in self.sites.items()}
-        return Rows(self.matrix[rows], self.offset[rows], sites, self.sizes and self.sizes.take(rows))
+        others = {part: one.take(rows) for part, one in self.others.items()}
+        return Rows(self.matrix[rows], self.offset[rows], sites, self.sizes and self.sizes.take(rows), others)
 
 
-def right_side(formula: Formula) -> list[Expression]:
-    terms = (expression for written in formula.latent for expression in latent.expressions(written))
-    return [*formula.fixed.factors.values(), *formula.offsets, *terms]
+def right_side(*formulas: Formula) -> list[Expression]:
+    found: list[Expression] = []
+    for formula in formulas:
+        terms = (expression for written in formula.latent for expression in latent.expressions(written))
+        found += [*formula.fixed.factors.values(), *formula.offsets, *terms]
+    return found
 
 
 def columns_read(
@@ -59,7 +78,9 @@ def columns_read(
 
 
 class Predictors:
-    def __init__(self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], taken: list[str]) -> None:
+    def __init__(
+        self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], taken: list[str], part: str = MAIN
+    ) -> None:
         """`taken` holds labels that no term may have."""
         self.formula, self.context = formula, context
         self._available = list(frame.columns)
@@ -69,7 +90,7 @@ class Predictors:
         self.coding = Coding(formula.fixed, scope)
         self.locators: dict[str, latent.Locator] = {}
         for written in formula.latent:
-            locator = latent.build(written, scope, [*taken, *self.locators])
+            locator = latent.build(written, scope, [*taken, *self.locators], part)
             self.locators[locator.term.label] = locator
         self.terms = tuple(locator.term for locator in self.locators.values())
         self.rows = self._rows(self.coding.matrix, scope, self.locators, np.arange(len(frame)))
@@ -79,7 +100,7 @@ class Predictors:
 
     def columns(self, labels: Iterable[str]) -> list[str]:
         """The columns that new rows need for the fixed part and these terms."""
-        terms = (item for label in labels for item in self.locators[label].inputs.values())
+        terms = (item for label in labels if label in self.locators for item in self.locators[label].inputs.values())
         needed = [*self.formula.fixed.factors.values(), *self.formula.offsets, *terms]
         return columns_read(needed, self._available, self.context)
 
@@ -97,4 +118,23 @@ class Predictors:
 
     def _rows(self, matrix: Array, scope: Scope, labels: Iterable[str], row_numbers: Index) -> Rows:
         offset = sum((item.numbers(scope) for item in self.formula.offsets), np.zeros(len(matrix)))
-        return Rows(matrix, offset, {label: self.locators[label].locate(scope, row_numbers) for label in labels})
+        return Rows(
+            matrix,
+            offset,
+            {label: self.locators[label].locate(scope, row_numbers) for label in labels if label in self.locators},
+        )
+
+
+def learned(
+    formulas: Mapping[str, Formula], frame: pd.DataFrame, context: Mapping[str, Any], label: str
+) -> dict[str, Predictors]:
+    """By part. No term has the `label` of the family, nor that of another."""
+    parts: dict[str, Predictors] = {}
+    for part, formula in formulas.items():
+        try:
+            parts[part] = Predictors(
+                formula, frame, context, [label, *(k for one in parts.values() for k in one.locators)], part
+            )
+        except InputError as error:
+            raise (error if part == MAIN else type(error)(f"In {part}=: {error}")) from None
+    return parts

@@ -1,16 +1,24 @@
 """The response, with its trials and weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, quoted
+from hglmm.base.errors import InputError, plural, quoted
 from hglmm.design.expressions import Expression, Scope
+from hglmm.design.limits import Ends, Limits, in_cells
 from hglmm.families.base import Family, Response
+from hglmm.families.censoring import Censored, between
+from hglmm.families.likelihood import Likelihood
+from hglmm.families.links import Link
+from hglmm.families.ordered import Ordinal
+from hglmm.families.zeros import Hurdle
 from hglmm.tables.columns import counts, is_text, numbers, refuse, refuse_stray_words
 from hglmm.tables.levels import Levels
+
+MAX_LEVELS = 100
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,7 @@ class Outcome:
     response: Expression
     trials: Expression | None
     weights: Expression | None
+    limits: Limits | None = None
 
     def __post_init__(self) -> None:
         if (self.trials or self.pair) and not self.family.has_trials:
@@ -62,21 +71,91 @@ class Outcome:
             refuse(column, found != np.round(found), "is not a whole number. Trials and their outcomes are counts")
         return found
 
-    def read(self, scope: Scope) -> tuple[Response, str | None]:
-        """The checked response, and the label of a success where the response is text."""
-        column = (self.pair[0] if self.pair else self.response).series(scope)
-        sizes, success = self.sizes(scope), None
-        if self.family.has_trials and not self.trials and not self.pair and is_text(column):
-            y, success = _two_levels(column)
+    def read(self, scope: Scope, link: Link) -> tuple[Likelihood, str | None]:
+        """The checked response; and the label of a success, where the response is text."""
+        sizes, family, success = self.sizes(scope), self.family, None
+        if self.limits:
+            column, ends = pd.Series("", scope.frame.index, name=self.response.text), self.limits.ends(scope, family)
         else:
-            y = counts(column) if self.family.discrete else numbers(column)
-        refuse(column, np.abs(y) > 1e100, "is too large to work with. Rescale it")
-        rows = Response(y, sizes.trials, sizes.weights)
-        for bad, reason in self.family.faults(rows):
+            column = (self.pair[0] if self.pair else self.response).series(scope)
+            two_levels = family.has_trials and not self.trials and not self.pair and is_text(column)
+            ends = None if two_levels or isinstance(family, Ordinal) else in_cells(column, family)
+        if ends:
+            if self.limits:
+                column = pd.Series(
+                    [f"{low:g} to {high:g}" for low, high in zip(*ends, strict=True)], column.index, name=column.name
+                )
+            family, rows = _censored(family, column, ends, sizes, from_cells=not self.limits)
+        elif isinstance(family, Ordinal):
+            family, y = _ordered(column, link)
+            rows = replace(sizes, y=y)
+        elif two_levels:
+            y, success = _two_levels(column)
+            rows = replace(sizes, y=y)
+        else:
+            rows = replace(sizes, y=counts(column) if family.discrete else numbers(column))
+        refuse(column, np.abs(rows.y) > 1e100, "is too large to work with. Rescale it")
+        for bad, reason in family.faults(rows):
             refuse(column, bad, reason)
         if np.ptp(rows.proportion) == 0:
             raise InputError(f"The response '{self.response.text}' is constant: there is no variation to model.")
-        return rows, success
+        return Likelihood(family.adapted(rows), link, rows), success
+
+
+def _censored(
+    family: Family, column: pd.Series, ends: Ends, sizes: Response, from_cells: bool
+) -> tuple[Family, Response]:
+    (low, high), (least, most) = ends, family.support
+    if isinstance(family, Ordinal) or type(family).distribution is Family.distribution:
+        raise InputError(f"The {family.name} family cannot be censored. Use one such as lognormal, gamma or poisson.")
+    refuse(column, low > high, "has its limits reversed. The lower comes first")
+    refuse(column, np.isinf(low) & np.isinf(high), "has no finite limit. Give one, or remove the row")
+    closed = family.discrete or bool(family.atoms)
+    outside = (high < least) | (low > most) if closed else (high <= least) | (low >= most)
+    refuse(column, outside & (low < high), f"lies outside what the {family.name} family can give. Check its limits")
+    if family.discrete:
+        refuse(
+            column,
+            (low != np.round(low)) | (high != np.round(high)),
+            "has a limit that is not a whole number. Both count as inside",
+        )
+    if isinstance(family, Hurdle):
+        unclear = (low <= 0) & (high > 0)
+        refuse(
+            column,
+            unclear,
+            "may be zero or not, which a hurdle must know. Give a lower limit above zero, or use tweedie",
+        )
+    # A limit on the edge of the support leaves only one value.
+    low, high = np.where(closed & (high == least), least, low), np.where(closed & (low == most), most, high)
+    if not (censored := low < high).any():
+        return family, replace(sizes, y=low)
+    wrapped = Censored(family.adapted(rows := between(family, low, high, sizes)))
+    note = f"'{column.name}' is censored in {plural(censored.sum(), 'row')}"
+    wrapped.notes += (f"{note}, by cells such as '{column[censored].iloc[0]}'." if from_cells else f"{note}.",)
+    return wrapped, rows
+
+
+def _ordered(column: pd.Series, link: Link) -> tuple[Ordinal, Array]:
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_text(column) and not (declared and (column.cat.ordered or not is_text(pd.Series(column.cat.categories)))):
+        if not declared:
+            refuse_stray_words(column)
+        raise InputError(
+            f"The response '{column.name}' is text, which has no order: {quoted(Levels.of(column).labels)}. Give one, as in "
+            f"ordered({column.name}, levels=['low', 'middle', 'high']) or an ordered pandas Categorical; or use numbers."
+        )
+    if not is_text(column):
+        numbers(column)
+    levels = Levels.of(column if not declared or column.cat.ordered else column.astype(object))
+    if len(levels) > MAX_LEVELS:
+        raise InputError(
+            f"The response '{column.name}' has {len(levels):,} levels, and the limit is {MAX_LEVELS}. Merge some, or use a continuous family."
+        )
+    family = Ordinal(levels.labels, link.name)
+    if declared and len(unused := column.cat.categories.difference(column.unique(), sort=False)):
+        family.notes = (f"Dropped the unused levels of '{column.name}': {quoted(unused)}.",)
+    return family, family.scores[levels.codes(column)]
 
 
 def _two_levels(column: pd.Series) -> tuple[Array, str]:

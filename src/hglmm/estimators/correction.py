@@ -32,6 +32,10 @@ _BEYOND_DOUBT = (2.0, 10.0)
 """By what factor Laplace must then miss its limits, for the rest of its search not to matter."""
 _RUNAWAY = 100.0
 """A total variance on a log or logit scale that no data support: its likelihood only rises towards infinity."""
+_UNCHECKED = (
+    "With latent terms in this zero= or dispersion=, Laplace's approximation is not checked. It underestimates "
+    "variances where each effect has few rows; bootstrap() shows by how much."
+)
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,8 @@ def _with_verdict(peak: Peak) -> Peak:
     approximation = peak.objective.approximation
     if approximation.method.substitutes or not approximation.problem.terms:
         return peak
+    if approximation.problem.likelihood.is_stacked:
+        return replace(peak, notes=(*peak.notes, _UNCHECKED))
     if (found := _audited(peak)) is None or found.is_sound:
         return peak
     moves = [f"the log-likelihood by about {abs(found.gain):.2g}"]

@@ -12,6 +12,8 @@ from scipy import special
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints, Parameter, Space
+from hglmm.families.likelihood import Likelihood
+from hglmm.families.linked import MAIN
 from hglmm.likelihood.approximation import METHODS, Approximation, Method
 from hglmm.likelihood.choice import serving
 from hglmm.likelihood.penalty import VariancePenalty
@@ -69,7 +71,7 @@ def wald_limits(parameter: Parameter, value: float, error: float, alpha: float) 
 
 
 class Estimate(ABC):
-    """Its coefficients are in the basis of `problem`: the user's are `problem.basis` times them."""
+    """Its coefficients are in the basis of `problem`: the user's are `basis` times them."""
 
     estimator: str
     title: str
@@ -96,6 +98,47 @@ class Estimate(ABC):
         """These are all that an estimate is made of, and all that is saved. `arrays` are the estimator's own."""
         self.problem, self.solver, self.record, self.parameters = problem, solver, record, parameters
         self.arrays = arrays or {}
+
+    @property
+    def components(self) -> list["Estimate"]:
+        """The estimates of the model's independent pieces, each with a single problem and solver."""
+        return [self]
+
+    def of_components(self, estimates: Sequence["Estimate"]) -> "Estimate":
+        return estimates[0]
+
+    @property
+    def basis(self) -> Array:
+        return self.problem.basis
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """At the fitted values of any parameter that follows a formula."""
+        return self.problem.likelihood
+
+    @property
+    def fixed_predictors(self) -> dict[str, Array]:
+        """Each part's predictor at the data, without the latent effects."""
+        return {MAIN: self.problem.rows.offset + self.problem.rows.matrix @ self.record.beta}
+
+    @property
+    def central(self) -> Conditional:
+        """The distribution of η at the estimate's own hyperparameters."""
+        return next(self.conditionals())
+
+    @property
+    def llf_error(self) -> float:
+        def own(one: Estimate) -> float:
+            if one.record.llf_error is not None:
+                return one.record.llf_error
+            loss = one.solver.expected_loss(one.record.values, one.central.factor.weights)
+            return loss + loss**0.5
+
+        return sum(map(own, self.components))
+
+    def covariance_with(self, names: Sequence[str]) -> Array:
+        """Of the coefficients and then of these free hyperparameters."""
+        return self.covariance
 
     @property
     def constraints(self) -> Constraints:
@@ -132,7 +175,7 @@ class Estimate(ABC):
     @property
     def degrees_of_freedom(self) -> float:
         """For the coefficients' t statistics; infinite for z."""
-        return float(len(self.problem.rows) - len(self.problem.basis))
+        return float(len(self.problem.rows) - len(self.basis))
 
     @property
     @abstractmethod

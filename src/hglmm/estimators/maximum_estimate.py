@@ -1,6 +1,6 @@
 """The estimate at a likelihood's maximum, and the errors that its curvature there gives."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,6 +19,8 @@ from hglmm.solvers.base import Solver, with_fit_solver
 
 _NUDGE = 1e-3
 """A step in the search's coordinates that is short enough to be straight, and long beside the tolerance of the mode."""
+_LONGEST_NUDGE, _FARTHEST = 0.1, 10.0
+"""That step for a rough approximation; and the largest standard error that is followed, as of a diverging coefficient."""
 _ON_LIMIT = 1e-9
 _NO_CURVATURE = 1e-6
 """A hyperparameter with less curvature than this has no effect, as the range of a term with no variance has none."""
@@ -88,8 +90,9 @@ class MaximumEstimate(Estimate):
             hessian = self._curvature[0]
         inside = np.ones(len(x), bool)
         inside[:count] = np.minimum(x[:count] - self.space.lower, self.space.upper - x[:count]) > _ON_LIMIT
-        inside[:count] &= np.diag(hessian)[:count] > _NO_CURVATURE
-        scale = np.sqrt(np.abs(np.diag(hessian)[inside]))
+        unbounded = np.isinf(self.space.lower) & np.array([not item.period for item in self.space.free], bool)
+        inside[:count] &= unbounded | (np.diag(hessian)[:count] > _NO_CURVATURE)
+        scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)[inside]), 1e-200))
         roots, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)] / np.outer(scale, scale))
         vectors = vectors / scale[:, None]
         covariance[np.ix_(inside, inside)] = 2 * (vectors / np.maximum(np.abs(roots), _FLATTEST)) @ vectors.T
@@ -121,6 +124,21 @@ class MaximumEstimate(Estimate):
         moves = self._curvature[1] @ vectors * np.sqrt(roots.clip(0, _WIDEST**2))
         return self.evaluation.projection.covariance + moves @ moves.T
 
+    def covariance_with(self, names: Sequence[str]) -> Array:
+        """Under REML the coefficients follow the named hyperparameters only if the mean depends on those."""
+        if not names:
+            return self.covariance
+        count, places = len(self.space.names), [self.space.names.index(name) for name in names]
+        slopes = np.diag(self.space.jacobian(self._coordinates[:count], self.record.values))[places]
+        shared, beta = self._joint_covariance[:, places] * slopes, self.covariance
+        own = slopes[:, None] * shared[places]
+        if not self.method.integrates:
+            cross = shared[count:]
+        else:
+            cross = self._curvature[1] @ shared * (self.covers_family or self.problem.likelihood.family.has_own_mean)
+            beta = beta + (not self.covers_family) * cross @ np.linalg.pinv(own, 1e-14, hermitian=True) @ cross.T
+        return np.block([[beta, cross], [cross.T, own]])
+
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         edges, count = self.space.at_edge(self.record.values), len(self.record.free)
         jacobian = self.space.jacobian(self._coordinates[:count], self.record.values)
@@ -129,6 +147,10 @@ class MaximumEstimate(Estimate):
             item.name: wald_limits(item, self.record.shown[item.name], error if item.name not in edges else 0, alpha)
             for item, error in zip(self.space.free, errors, strict=True)
         }
+
+    @cached_property
+    def _naive(self) -> Conditional:
+        return self._noiseless()
 
     def _noiseless(self, times: float = 1.0) -> Conditional:
         noise = times * self.solver.noise * self.problem.typical_variance(self.record.values)
@@ -180,13 +202,20 @@ class MaximumEstimate(Estimate):
         covariance, x, near, found = self._joint_covariance, self._coordinates, self._near(), []
         own = [names.index(item.name) for item in likelihood.parameters if item.name in names]
         roots, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
-        for direction in (covariance[:, own] @ vectors[:, roots > 0] / np.sqrt(roots[roots > 0])).T:
-            step = _NUDGE / max(np.abs(direction).max(), 1)
+        kept = roots > 0
+        directions = (
+            covariance[:, own]
+            @ vectors[:, kept]
+            / np.sqrt(roots[kept])
+            * np.minimum(_FARTHEST / np.sqrt(roots[kept]), 1)
+        )
+        for direction in directions.T:
+            step = min(_NUDGE * near.stride, _LONGEST_NUDGE) / max(np.abs(direction).max(), 1)
             step *= 1 if np.array_equal(self._clipped(x + step * direction), x + step * direction) else -1
             moved = self._at(self._clipped(x + step * direction), near).posterior
             found.append(replace(moved, factor=self.conditional.factor, projection=None, weight=step))
         return tuple(found)
 
     def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
-        plain = self.conditional if corrected or not self.problem.terms else self._noiseless()
+        plain = self.conditional if corrected or not self.problem.terms else self._naive
         yield replace(plain, nudged=self._nudged)

@@ -48,7 +48,8 @@ class Search:
         `leave` may end the search early."""
         with suppress(InfeasibleError):
             peak = self._peak(self.start, solver, leave)
-            concave = (peak.evaluation.mode.slopes[1] >= 0).all()
+            curvature = peak.evaluation.mode.slopes[1]
+            concave = self.start.problem.likelihood.floored(curvature) is curvature
             if concave or ((peak.converged or peak.outcome.abandoned) and not peak.evaluation.is_degenerate):
                 return peak
         return self._peak(replace(self.start, problem=replace(self.start.problem, floored=True)), solver, leave)
@@ -66,7 +67,7 @@ def _pilot(start: Start, space: Space, method: Method, solver: Solver) -> Values
     problem, count, (fewest, most) = start.problem, len(start.problem.rows), _PILOT_ROWS
     if count < 2 * fewest or space.started or not any(item.is_range for item in space.free):
         return space.start
-    if solver.cost < 2 * dense_seconds(fewest, problem.terms):
+    if problem.likelihood.is_stacked or solver.cost < 2 * dense_seconds(fewest, problem.terms):
         return space.start
     field = next(term for term in problem.terms if any(item.is_range for item in term.parameters))
     points = problem.rows.sites[field.label].points

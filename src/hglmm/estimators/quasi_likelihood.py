@@ -23,6 +23,7 @@ from hglmm.estimators.restarts import optimum
 from hglmm.estimators.starts import Start, first_look
 from hglmm.families import resolve
 from hglmm.families.base import Family, Response
+from hglmm.families.censoring import Censored
 from hglmm.families.likelihood import Likelihood
 from hglmm.likelihood.approximation import Method
 from hglmm.likelihood.laplace import Laplace
@@ -248,9 +249,9 @@ class _Rounds:
 
 
 def _check_family(family: Family, estimator: str) -> None:
-    if type(family).mean is not Family.mean or len(family.parameters) > 1:
+    if family.has_own_mean or len(family.parameters) > 1 or isinstance(family, Censored):
         raise InputError(
-            f"{estimator} uses a mean and a variance alone, which lose what is special to {family.name}. Use fit()."
+            f"{estimator} uses a mean and a variance alone, which lose what is special to {'censored responses' if isinstance(family, Censored) else family.name}. Use fit()."
         )
 
 

@@ -41,17 +41,25 @@ class Recipe:
     solver: Choice
     constraints: Constraints
     accuracy: Accuracy = field(default_factory=Accuracy)
+    classical: bool = True
+    """Whether a GLM gets the conventions of R's glm."""
 
     @classmethod
     def for_likelihood(
-        cls, problem: Problem, method: str | None, approximation: str | None, solver: Choice, constraints: Constraints
+        cls,
+        problem: Problem,
+        method: str | None,
+        approximation: str | None,
+        solver: Choice,
+        constraints: Constraints,
+        usual: str = "reml",
     ) -> "Recipe":
-        """With the defaults of `Model.fit`."""
+        """With the defaults of `Model.fit`. `usual` is the default method where there are latent terms."""
         approximation = (AUTO if method is None else Laplace.name) if approximation is None else approximation
         # The restricted likelihood of binary rows grows without bound in the variance. Only Laplace hides that.
-        binary = problem.likelihood.is_binary and approximation != Laplace.name
+        binary = problem.likelihood.is_categorical and approximation != Laplace.name
         chosen = METHODS[
-            choose("method", ("reml" if problem.terms and not binary else "ml") if method is None else method, METHODS)
+            choose("method", (usual if problem.terms and not binary else "ml") if method is None else method, METHODS)
         ]
         name = check(approximation, problem, chosen)
         # Without latent terms the default stays the plain fit, which R's and statsmodels' are.
@@ -96,12 +104,8 @@ class Recipe:
 
     def _estimate(self, start: Start, solver: Solver, progress: Progress | None, constraints: Constraints) -> Estimate:
         fitter, problem = _FITTERS[self.estimator], start.problem
-        if (
-            fitter is fit_maximum
-            and not problem.terms
-            and problem.likelihood.family.exponential
-            and self.method == "ml"
-        ):
+        plain = self.classical and problem.likelihood.family.exponential and not problem.likelihood.mean_has_parameters
+        if fitter is fit_maximum and plain and not problem.terms and self.method == "ml":
             return fit_glm(start, constraints)
         fitter = partial(fit_maximum, asked=self.accuracy) if fitter is fit_maximum else fitter
         try:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hglmm.base.arrays import Array
 from hglmm.base.errors import quoted
 from hglmm.base.parameters import Constraints, Space
 from hglmm.estimators.estimate import Estimate
@@ -39,6 +40,20 @@ def prior_alarms(start: Start, solver: Solver, constraints: Constraints) -> list
     return determinacy.by_design(start.problem, solver, space, start.guess.eta).alarms(by_prior=True)
 
 
+def side_notes(estimate: Estimate, sides: Sequence[str], turn: Array, names: Sequence[str]) -> list[str]:
+    """Of coefficients of the zeros or the dispersion that have run off. `turn` takes the `sides`, whose design is
+    orthonormal, to the user's `names`."""
+    if not sides or not estimate.record.llf:
+        return []
+    roots, vectors = np.linalg.eigh(estimate.covariance_with(sides)[-len(sides) :, -len(sides) :])
+    shares = (turn @ vectors) ** 2 * roots
+    lost = shares[:, roots > _MEANINGLESS[1] ** 2].sum(axis=1) > shares.sum(axis=1) / 2
+    return [
+        f"The data put no finite limit on {quoted(np.array(names)[lost], 10)}: some rows show no extra zeros, or no "
+        "variation beyond that of the other terms. Those estimates and their errors mean nothing; the others hold."
+    ] * bool(lost.any())
+
+
 def coefficient_alarms(start: Start, estimate: Estimate, names: Sequence[str]) -> list[str]:
     if start.diverging.any():
         verdict = "follow their prior" if estimate.estimator == "mcmc" else "and their standard errors mean nothing"
@@ -55,8 +70,9 @@ def coefficient_alarms(start: Start, estimate: Estimate, names: Sequence[str]) -
         return []
     # The basis is orthonormal, so an eigenvalue of the covariance is a mean squared error of η over the rows.
     with np.errstate(all="ignore"):
-        noise = np.median(1 / problem.likelihood.information(record.eta, record.values))
-    spread = np.var(record.eta - problem.rows.offset) + min(noise, (3 * problem.likelihood.unit) ** 2)
+        own = slice(len(problem.likelihood.rows.y))
+        noise = np.median(1 / problem.likelihood.information(record.eta, record.values)[own])
+    spread = np.var((record.eta - problem.rows.offset)[own]) + min(noise, (3 * problem.likelihood.unit) ** 2)
     limit = _MEANINGLESS[not stopped] ** 2
     roots, vectors = np.linalg.eigh(estimate.covariance)
     if roots[-1] <= limit * spread:

@@ -8,6 +8,8 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Parameter
+from hglmm.families.linked import MAIN, PART_LINKS, Linked
+from hglmm.families.stacked import Stacked
 from hglmm.likelihood.mode import Guess, Mode, find_mode
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Empty
@@ -23,6 +25,8 @@ _LEAST_SCATTER = 1e-20
 _LEAST_EXCESS, _HIGHEST_FLOOR, _MOST_EXCESS = 0.3, 0.6, 5
 """A starting variance is at least this share of a row's noise 1/W, or the second number if that is less, and at most
 the third: the likelihood is flat in a variance near zero, and Laplace is poor at a huge one."""
+_SIDE_VARIANCE = 0.3
+"""Where the latent terms of the zeros or of the dispersion start."""
 _SETTLED = 1e-3
 """A row with a score and a curvature under this is fitted perfectly."""
 _PROBE_MULTIPLE = 300
@@ -51,17 +55,20 @@ def fixed_mode(problem: Problem, values: Values, guess: Guess) -> Mode:
 def first_look(problem: Problem) -> Start:
     """Fit the fixed part, and share the variance that it leaves between the family's own noise and the terms."""
     likelihood, rows = problem.likelihood, problem.rows
+    if isinstance(likelihood, Linked):
+        return _with_sides(problem, likelihood)
     family = likelihood.family
     names = [parameter.name for parameter in likelihood.parameters]
     t = likelihood.link.to_scale(family.scale_link, likelihood.first_eta)[0]
     scatter = _scatter(rows.matrix, t - rows.offset * (likelihood.link.name == family.scale))
     values = dict(zip(names, family.starts(likelihood.rows, _NO_NOISE if family.discrete else scatter), strict=True))
     guess = Guess((likelihood.level - rows.offset) @ rows.matrix / len(rows), likelihood.first_eta)
-    probe = _PROBE * likelihood.information(guess.eta, values).sum() * family.discrete
+    unbounded = family.discrete or bool(family.atoms) or likelihood.rows.ends is not None
+    probe = _PROBE * likelihood.information(guess.eta, values).sum() * unbounded
     try:
         mode = fixed_mode(replace(problem, ridge=problem.ridge + probe), values, guess)
     except InfeasibleError as error:
-        if not likelihood.link.whole_line and not likelihood.is_quadratic:
+        if not likelihood.is_unbounded:
             raise InputError(
                 f"With the {likelihood.link.name} link the likelihood has no maximum at which every mean is positive. "
                 "Use the log link."
@@ -82,6 +89,27 @@ def first_look(problem: Problem) -> Start:
         each *= _scatter(rows.matrix, likelihood.first_eta - rows.offset) / scatter
     parameters = tuple(_calibrated(parameter, each, values) for parameter in problem.parameters)
     return Start(problem, parameters, guess, diverging)
+
+
+def _with_sides(problem: Problem, likelihood: Linked) -> Start:
+    """From the model in which each side is a constant."""
+    rows, copies = (
+        problem.rows.take(slice(len(likelihood.rows.y))),
+        likelihood.sums[:, 0] if isinstance(likelihood, Stacked) else np.ones(1),
+    )
+    plain = first_look(
+        Problem.orthonormal(likelihood.plain, tuple(one for one in problem.terms if one.part == MAIN), rows)
+    )
+    starts = {item.name: item.start for item in plain.parameters}
+    for side in likelihood.sides:
+        level = PART_LINKS[side.part](np.array(starts[side.name])) - side.offset
+        starts |= dict(zip(side.coefficients, level @ side.matrix / len(rows), strict=True))
+    stacked = replace(problem.rows, matrix=np.kron(copies[:, None], plain.problem.rows.matrix))
+    problem = replace(problem, rows=stacked, basis=problem.basis @ plain.problem.basis, ridge=plain.problem.ridge)
+    parameters = tuple(_calibrated(item, _SIDE_VARIANCE, starts) for item in problem.parameters)
+    held = problem.basis[:, problem.ridge > 0]
+    diverging = np.linalg.norm(held, axis=1) > _INVOLVED * np.linalg.norm(problem.basis, axis=1)
+    return Start(problem, parameters, Guess(plain.guess.beta, np.kron(copies, plain.guess.eta)), diverging)
 
 
 def _calibrated(parameter: Parameter, share: float, family: Mapping[str, float]) -> Parameter:
@@ -116,7 +144,8 @@ def _hold_diverging(problem: Problem, mode: Mode, probe: float) -> tuple[Problem
     """
     matrix, (score, curvature, _) = problem.rows.matrix, mode.slopes
     roots, vectors = np.linalg.eigh(matrix.T @ (curvature[:, None] * matrix))
-    settled = (np.abs(score) < _SETTLED) & (np.abs(curvature) < _SETTLED)
+    unit = 1.0 if problem.likelihood.family.discrete else problem.likelihood.unit
+    settled = (np.abs(score) * unit < _SETTLED) & (np.abs(curvature) * unit**2 < _SETTLED)
     count = int((roots < _PROBE_MULTIPLE * probe).sum()) if settled.any() else 0
     if not count:
         return problem, Guess(mode.point.beta, mode.point.eta), np.zeros(len(roots), bool)
@@ -128,6 +157,6 @@ def _hold_diverging(problem: Problem, mode: Mode, probe: float) -> tuple[Problem
         turned[~settled, :count] = 0
     diverging = np.linalg.norm(basis[:, :count], axis=1) > _INVOLVED * np.linalg.norm(basis, axis=1)
     basis[~diverging, :count] = 0
-    ridge = _RIDGE * (np.arange(len(roots)) < count)
+    ridge = _RIDGE / unit**2 * (np.arange(len(roots)) < count)
     held = replace(problem, rows=replace(problem.rows, matrix=turned), basis=basis, ridge=ridge)
     return held, Guess(mode.point.beta @ vectors, mode.point.eta), diverging

@@ -1,9 +1,10 @@
 """Response distributions and links."""
 
+from functools import cache
 from typing import Any
 
-from hglmm.base.errors import InputError, choose
-from hglmm.families import continuous, counts, zeros
+from hglmm.base.errors import InputError, choose, unknown
+from hglmm.families import continuous, conway, counts, ordered, tailed, tweedie, zeros
 from hglmm.families.base import Family
 from hglmm.families.links import LINKS, Link
 
@@ -18,14 +19,70 @@ FAMILIES: dict[str, Family] = {
         continuous.ScaledInverseGaussian(),
         continuous.InverseGaussian(),
         continuous.Beta(),
-        zeros.TruncatedPoisson(),
-        zeros.TruncatedNegativeBinomial(),
-        zeros.ZeroInflatedPoisson(),
-        zeros.ZeroInflatedNegativeBinomial(),
+        zeros.Truncated(counts.Poisson()),
+        zeros.Truncated(counts.NegativeBinomial()),
+        zeros.Inflated(counts.Poisson()),
+        zeros.Inflated(counts.NegativeBinomial()),
         counts.QuasiPoisson(),
         counts.QuasiBinomial(),
+        tweedie.Tweedie(),
+        counts.LinearNegativeBinomial(),
+        conway.ComPoisson(),
+        counts.BetaBinomial(),
+        ordered.OrderedBeta(),
+        tailed.Lognormal(),
+        tailed.Weibull(),
+        tailed.Student(),
+        ordered.Ordinal(),
     )
 }
+_PREFIXES = {
+    "zero_inflated": zeros.Inflated,
+    "hurdle": zeros.Hurdle,
+    "delta": zeros.Hurdle,
+    "truncated": zeros.Truncated,
+}
+_ALIASES = {
+    "nbinom2": "negative_binomial",
+    "nbinom1": "linear_negative_binomial",
+    "beta_family": "beta",
+    "ordbeta": "ordered_beta",
+    "compois": "com_poisson",
+    "t_family": "student",
+    "bernoulli": "binomial",
+    "normal": "gaussian",
+}
+_LINKS_IN_R = {"Gamma": "inverse", "inverse.gaussian": "inverse_squared"}
+
+
+def _folded(name: str) -> str:
+    """R and statsmodels differ from us in letter case, and in dots or nothing for underscores."""
+    return "".join(filter(str.isalnum, name.casefold()))
+
+
+_SPELLINGS = {_folded(name): ours for name, ours in ({name: name for name in FAMILIES} | _ALIASES).items()}
+
+
+@cache
+def _named(name: str) -> Family:
+    if (folded := _folded(name)) in _SPELLINGS:
+        return FAMILIES[_SPELLINGS[folded]]
+    for prefix, kind in _PREFIXES.items():
+        if folded.startswith(_folded(prefix)) and (rest := folded.removeprefix(_folded(prefix))) in _SPELLINGS:
+            return _combined(kind, FAMILIES[_SPELLINGS[rest]])
+    raise unknown("family", name, [*FAMILIES, "hurdle_poisson", "hurdle_negative_binomial", "hurdle_gamma"])
+
+
+def _combined(kind: type[zeros.Modified], base: Family) -> Family:
+    name = f"{kind.prefix}_{base.name}"
+    if base.support[0] != 0 or base.atoms or isinstance(base, zeros.Modified) or not base.has_likelihood:
+        raise InputError(
+            f"There is no {name}: that prefix takes a family of counts or of positive values, which has a likelihood "
+            f"and no rule of its own for zeros. Use {base.name} alone, or a family such as hurdle_gamma."
+        )
+    if not base.discrete and kind is not zeros.Hurdle:
+        raise InputError(f"There is no {name}: the {base.name} family has no zeros of its own. Use hurdle_{base.name}.")
+    return FAMILIES.get(name) or kind(base)
 
 
 def resolve(family: Any, link: str | None) -> tuple[Family, Link]:
@@ -33,7 +90,13 @@ def resolve(family: Any, link: str | None) -> tuple[Family, Link]:
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
     if not isinstance(family, Family):
-        family = FAMILIES[choose("family", family, FAMILIES)]
+        family = _named(family if isinstance(family, str) else choose("family", family, FAMILIES))
     if link is not None and choose("link", link, LINKS) not in family.links:
         raise InputError(f"The {family.name} family does not take the {link} link. It takes {', '.join(family.links)}.")
     return family, LINKS[link or family.links[0]]
+
+
+def link_notes(family: Any, link: str | None) -> list[str]:
+    """For R's spelling of a family whose default link is another there."""
+    theirs = [other for name, other in _LINKS_IN_R.items() if isinstance(family, str) and family == name]
+    return [f"The link is log. R's default for {family} is link='{one}'." for one in theirs if link is None]

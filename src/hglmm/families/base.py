@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -36,14 +36,20 @@ class Distribution(Protocol):
 
 @dataclass(frozen=True)
 class Response:
-    """The response `y` of each row, with its `trials` and `weights` (ones where there are none)."""
+    """The response `y` of each row, with its `trials` and `weights` (ones where there are none).
+
+    If some rows are censored, `ends` (2, n) has the least and the greatest value that each response may have. `y` is
+    then only a typical value between them.
+    """
 
     y: Array
     trials: Array
     weights: Array
+    ends: Array | None = None
 
     def take(self, rows: Index | slice) -> "Response":
-        return Response(self.y[rows], self.trials[rows], self.weights[rows])
+        ends = None if self.ends is None else self.ends[:, rows]
+        return Response(self.y[rows], self.trials[rows], self.weights[rows], ends)
 
     def drawable(self) -> "Response":
         """With unit weight for the rows that have none, since they are still predicted."""
@@ -51,7 +57,12 @@ class Response:
 
     def as_column(self) -> "Response":
         """Shaped to meet a matrix of linear predictors, one column for each draw."""
-        return Response(self.y[:, None], self.trials[:, None], self.weights[:, None])
+        ends = None if self.ends is None else self.ends[..., None]
+        return Response(self.y[:, None], self.trials[:, None], self.weights[:, None], ends)
+
+    @property
+    def is_censored(self) -> Array:
+        return np.zeros(self.y.shape, bool) if self.ends is None else self.ends[0] < self.ends[1]
 
     @cached_property
     def proportion(self) -> Array:
@@ -81,29 +92,37 @@ class Family(ABC):
     writing for speed. `distribution` is needed for simulation, quantile residuals and new observations. Every method
     gets the values of `parameters` after its other arguments, in order.
 
-    Arrays have an entry for each row, (n,); or t is (n, k), against `rows.as_column()`.
+    Arrays have an entry for each row, (n,); or t is (n, k), against `rows.as_column()`. Under a formula for the
+    dispersion, the first value is such an array too.
     """
 
-    name: ClassVar[str]
-    scale: ClassVar[str] = "log"
-    links: ClassVar[tuple[str, ...]] = ("log",)
+    name: str
+    scale: str = "log"
+    links: tuple[str, ...] = ("log",)
     """The links that it takes, the default first."""
-    parameters: ClassVar[tuple[Parameter, ...]] = ()
-    label: ClassVar[str] = "family"
-    discrete: ClassVar[bool] = False
-    has_trials: ClassVar[bool] = False
-    weights_divide_dispersion: ClassVar[bool] = False
+    parameters: tuple[Parameter, ...] = ()
+    label: str = "family"
+    discrete: bool = False
+    has_trials: bool = False
+    weights_divide_dispersion: bool = False
     """If so the methods apply `rows.weights` themselves; otherwise weights multiply the log density."""
-    exponential: ClassVar[bool] = False
+    exponential: bool = False
     """Whether it is a classical GLM family: any parameter is then a dispersion raised to `dispersion_power`."""
-    dispersion_power: ClassVar[float] = 1.0
-    has_likelihood: ClassVar[bool] = True
-    unit_value: ClassVar[float | None] = None
+    dispersion_power: float = 1.0
+    has_likelihood: bool = True
+    unit_value: float | None = None
     """If its one parameter only scales the variance: the value at which the scale is 1."""
-    special_cases: ClassVar[tuple[str, ...]] = ()
+    special_cases: tuple[str, ...] = ()
     """The families that it becomes at a limit of its parameters."""
-    smoothness: ClassVar[float] = 1.0
+    smoothness: float = 1.0
     """A change in t over which the density has no sharp turn: 1 for one that holds exp t, and a half for exp 2t."""
+    support: tuple[float, float] = (-np.inf, np.inf)
+    atoms: tuple[float, ...] = ()
+    """The values that have a probability of their own, in a family that is not discrete."""
+    locations: tuple[str, ...] = ()
+    """The parameters that act as coefficients do, and not as a spread."""
+    mean_needs_trials: bool = False
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def log_density(self, rows: Response, t: Array, *values: float) -> Array: ...
@@ -119,28 +138,66 @@ class Family(ABC):
     def mean(self, t: Array, *values: float) -> Array:
         return self.scale_link.mean(t)
 
+    def mean_of(self, rows: Response, t: Array, *values: float) -> Array:
+        """`mean`, for a family in which it may depend on the trials."""
+        return self.mean(t, *values)
+
+    @property
+    def has_own_mean(self) -> bool:
+        """Whether the mean is more than the inverse of the link."""
+        return type(self).mean is not Family.mean or type(self).mean_of is not Family.mean_of
+
+    def information(self, rows: Response, t: Array, *values: float) -> Array | None:
+        """The expected curvature in t, where the mean's slope and the variance are no guide to it."""
+        return None
+
+    def adapted(self, rows: Response) -> "Family":
+        """This family as it suits these responses."""
+        return self
+
+    def before(self, y: Array) -> Array:
+        """The value whose cdf is the probability of less than y."""
+        return y - 1 if self.discrete else np.where(np.isin(y, self.atoms), np.nextafter(y, -np.inf), y)
+
+    def log_tail(self, rows: Response, t: Array, y: Array, upper: bool, *values: float) -> Array:
+        """The log probability of more than y, if `upper`; or else of y at most."""
+        distribution = self.distribution(rows, t, *values)
+        return np.log(distribution.sf(y) if upper else distribution.cdf(y))
+
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         """Of each row's response."""
         raise UnavailableError(f"The {self.name} family has no distribution to draw from or to take quantiles of.")
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
         """The first three derivatives of the log density in t."""
-        return _differences(lambda at: self.log_density(rows, at, *values), t)
+        return differences(lambda at: self.log_density(rows, at, *values), t)
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
         """For each parameter, the derivative in it of the log density and of that one's first two in t."""
 
+        def stack(*at: float) -> Array:
+            return np.array([self.log_density(rows, t, *at), *self.derivatives(rows, t, *at)[:2]])
+
+        return [(first, second, third) for first, second, third in self.in_parameters(stack, values)]
+
+    def parameter_scores(self, rows: Response, t: Array, *values: float) -> list[Array]:
+        """The first of each of `parameter_derivatives`."""
+        if type(self).parameter_derivatives is Family.parameter_derivatives:
+            return self.in_parameters(lambda *at: self.log_density(rows, t, *at), values)
+        return [slopes[0] for slopes in self.parameter_derivatives(rows, t, *values)]
+
+    def in_parameters(self, function: Callable[..., Array], values: tuple[float, ...]) -> list[Array]:
+        """The derivative of a function of the values in each of them, from four points."""
+
         def moved(place: int, step: float) -> Array:
-            shifted = [value + step * (other == place) for other, value in enumerate(values)]
-            return np.array([self.log_density(rows, t, *shifted), *self.derivatives(rows, t, *shifted)[:2]])
+            return function(*(value + step * (other == place) for other, value in enumerate(values)))
 
         slopes = []
         for place, (parameter, value) in enumerate(zip(self.parameters, values, strict=True)):
             h = _STEP_IN_PARAMETER * parameter.scale.slope(value)
-            first, second, third = (
-                8 * (moved(place, h) - moved(place, -h)) - moved(place, 2 * h) + moved(place, -2 * h)
-            ) / (12 * h)
-            slopes.append((first, second, third))
+            slopes.append(
+                (8 * (moved(place, h) - moved(place, -h)) - moved(place, 2 * h) + moved(place, -2 * h)) / (12 * h)
+            )
         return slopes
 
     def faults(self, rows: Response) -> Iterator[Fault]:
@@ -177,7 +234,7 @@ class Family(ABC):
         return (low + high) / 2
 
 
-def _differences(function: Callable[[Array], Array], t: Array, h: float = _STEP_IN_T) -> Slopes:
+def differences(function: Callable[[Array], Array], t: Array, h: Array | float = _STEP_IN_T) -> Slopes:
     """Three derivatives from seven points."""
     up, down = ([function(t + sign * k * h) for k in (1, 2, 3)] for sign in (1, -1))
     odd = [a - b for a, b in zip(up, down, strict=True)]

@@ -11,15 +11,15 @@ from hglmm.families.base import Distribution, Family, Fault, Response, stats
 from hglmm.families.links import MAX_EXPONENT, Logit, Slopes, bounded_exp, chain
 from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest_slope
 
-_NO_NOISE = "is at its limit: the latent terms explain all of the variation"
+NO_NOISE = "is at its limit: the latent terms explain all of the variation"
 _BETA_REACH = 200
 """The |t| up to which the beta's derivatives, which hold the inverse cube of a shape, fit a float."""
 _NEAREST_END, _LEAST_PRECISION = 0.02, 0.5
 """A first mean keeps this share of the median's distance from each end, and a first precision is at least this."""
 
 
-def _concentration(name: str) -> Parameter:
-    return Parameter(name, limits=(1e-6, 1e6), knee=0.05, power=-1, relative=True, edges=("", _NO_NOISE))
+def concentration(name: str) -> Parameter:
+    return Parameter(name, limits=(1e-6, 1e6), knee=0.05, power=-1, relative=True, edges=("", NO_NOISE))
 
 
 class Gaussian(Family):
@@ -27,7 +27,7 @@ class Gaussian(Family):
 
     name, scale, label = "gaussian", "identity", "residual"
     links = ("identity", "log", "inverse", "sqrt")
-    parameters = (Parameter("variance", limits=(1e-10, 1e6), knee=0.05, relative=True, edges=(_NO_NOISE, "")),)
+    parameters = (Parameter("variance", limits=(1e-10, 1e6), knee=0.05, relative=True, edges=(NO_NOISE, "")),)
     exponential = weights_divide_dispersion = True
     unit_value = 1.0
 
@@ -49,14 +49,18 @@ class Gaussian(Family):
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return stats().norm(t, np.sqrt(self.variance(rows, t, *values)))
 
+    def log_tail(self, rows: Response, t: Array, y: Array, upper: bool, *values: float) -> Array:
+        return special.log_ndtr((t - y if upper else y - t) * np.sqrt(rows.weights / values[0]))
+
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (noise * rows.weights.mean(),)
 
 
-class _Positive(Family):
+class Positive(Family):
     """A positive measurement whose variance is μ**variance_power / shape."""
 
-    parameters = (_concentration("shape"),)
+    parameters = (concentration("shape"),)
+    support = (0.0, np.inf)
     weights_divide_dispersion = True
     dispersion_power, unit_value = -1.0, 1.0
     variance_power = 2
@@ -65,13 +69,16 @@ class _Positive(Family):
         return bounded_exp(self.variance_power * t) / (values[0] * rows.weights)
 
     def faults(self, rows: Response) -> Iterator[Fault]:
-        yield rows.y <= 0, "is zero or negative. Use the gaussian family, or a count family if these are counts"
+        yield (
+            rows.y <= 0,
+            f"is zero or negative. For true zeros use hurdle_{self.name} or tweedie; or else the gaussian family",
+        )
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (np.exp((self.variance_power - 2) * rows.log_y.mean()) / (noise * rows.weights.mean()),)
 
 
-class Gamma(_Positive):
+class Gamma(Positive):
     """ℓ = ½ log(k / 2π) − stirling_rest(k) − log y + k(log r − r + 1), with k = shape·weight and r = y/μ."""
 
     name, exponential = "gamma", True
@@ -103,7 +110,7 @@ class Gamma(_Positive):
         return stats().gamma(shape, scale=bounded_exp(t) / shape)
 
 
-class InverseGaussian(_Positive):
+class InverseGaussian(Positive):
     """ℓ = ½ log(λ / 2πy³) − λ(y/μ − 1)² / 2y, with λ = shape·weight."""
 
     name, exponential, variance_power = "inverse_gaussian", True, 3
@@ -163,7 +170,8 @@ class Beta(Family):
 
     name, scale = "beta", "logit"
     links = ("logit", "probit", "cloglog")
-    parameters = (_concentration("precision"),)
+    parameters = (concentration("precision"),)
+    support = (0.0, 1.0)
     unit_value = 1e-12
 
     @staticmethod
@@ -214,8 +222,8 @@ class Beta(Family):
     def faults(self, rows: Response) -> Iterator[Fault]:
         yield (
             (rows.y <= 0) | (rows.y >= 1),
-            "is not strictly between 0 and 1. Divide percentages by 100, and use the binomial family with trials= "
-            "for proportions of a count",
+            "is not strictly between 0 and 1. Divide percentages by 100; use ordered_beta for true zeros and ones, "
+            "and the binomial family with trials= for proportions of a count",
         )
 
     def first_mean(self, rows: Response) -> Array:

@@ -1,7 +1,9 @@
 """A family and a link, bound to a response: everything as a function of η."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,28 +12,51 @@ from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter, prefixed
 from hglmm.families.base import POSITIVE_SHARE, Distribution, Family, Response
 from hglmm.families.links import Link, Slopes, chain
+from hglmm.families.ordered import Ordinal
 
 _SLOPE_STEP = 1e-5
 """For a central difference: near the cube root of the rounding error, where its two errors balance."""
+_QUANTILES = 48
+"""They give the mean of an open tail to a part in a thousand of its spread."""
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """η is (n,), or (n, k) after `as_column`, and each function of it has its shape."""
+    """η is (n,), or (n, k) after `as_column`, and each function of it has its shape.
+
+    `varying` has a value for each row of any parameter that follows a formula. One among a call's `values` wins.
+    """
 
     family: Family
     link: Link
     rows: Response
+    varying: Mapping[str, Array] = field(default_factory=dict)
+
+    is_stacked = False
+    """Whether an observation has several rows of η."""
 
     def take(self, rows: Index | slice) -> "Likelihood":
-        return replace(self, rows=self.rows.take(rows))
+        return replace(self, rows=self.rows.take(rows), varying={k: one[rows] for k, one in self.varying.items()})
 
     def as_column(self) -> "Likelihood":
-        return replace(self, rows=self.rows.as_column())
+        return replace(self, rows=self.rows.as_column(), varying={k: one[:, None] for k, one in self.varying.items()})
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of all the family's parameters, the varying ones too."""
+        return [f"{self.family.label}.{item.name}" for item in self.family.parameters]
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        return prefixed(self.family.label, self.family.parameters)
+        """Those that have one value for all rows."""
+        return tuple(
+            item for item in prefixed(self.family.label, self.family.parameters) if item.name not in self.varying
+        )
+
+    @property
+    def locations(self) -> list[str]:
+        """The parameters that act as coefficients do."""
+        return [f"{self.family.label}.{name}" for name in self.family.locations]
 
     @cached_property
     def _multiplier(self) -> Array | None:
@@ -77,13 +102,23 @@ class Likelihood:
     def is_binary(self) -> bool:
         return self.family.has_trials and bool((self.rows.trials == 1).all())
 
+    @property
+    def is_categorical(self) -> bool:
+        """Whether each response is one of a few levels, and so says nothing of the scale of η."""
+        return self.is_binary or isinstance(self.family, Ordinal)
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether every η gives a mean that the family can have."""
+        return self.link.whole_line or self.link.name == self.family.scale
+
     @cached_property
     def is_quadratic(self) -> bool:
         """Whether the curvature is the same at every η."""
         return self.family.exponential and self.family.scale == self.link.name == "identity"
 
-    def _own(self, values: Values) -> list[float]:
-        return [values[parameter.name] for parameter in self.parameters]
+    def _own(self, values: Values) -> list[Any]:
+        return [values[name] if name in values else self.varying[name] for name in self.names]
 
     def _t(self, eta: Array) -> tuple[Array, Slopes | None]:
         return self.link.to_scale(self.family.scale_link, eta)
@@ -106,25 +141,54 @@ class Likelihood:
         t, inner = self._t(eta)
         found = {}
         slopes = self.family.parameter_derivatives(self.rows, t, *self._own(values))
-        for parameter, (own, first, second) in zip(self.parameters, slopes, strict=True):
+        for name, (own, first, second) in zip(self.names, slopes, strict=True):
             if inner is not None:
                 first, second = first * inner[0], second * inner[0] * inner[0] + first * inner[1]
-            found[parameter.name] = self._weighted(own), self._weighted(first), -self._weighted(second)
+            found[name] = self._weighted(own), self._weighted(first), -self._weighted(second)
         return found
 
+    def parameter_scores(self, eta: Array, values: Values) -> dict[str, Array]:
+        """∂ℓ alone."""
+        scores = self.family.parameter_scores(self.rows, self._t(eta)[0], *self._own(values))
+        return dict(zip(self.names, map(self._weighted, scores), strict=True))
+
+    def floored(self, curvature: Array) -> Array:
+        """Without its negative part; the very same array if it has none."""
+        return np.maximum(curvature, 0) if (curvature < 0).any() else curvature
+
+    def substitute(self, eta: Array, values: Values, curvature: Array) -> Array:
+        """A curvature to step by, where the true one is negative."""
+        return np.where(curvature < 0, self.information(eta, values), curvature)
+
+    def through_floor(self, variances: Array, curvature: Array) -> Array:
+        """From the derivative of something in the `floored` curvature, to that in the true one."""
+        return variances * (curvature > 0)
+
+    def through_curvature(self, variances: Array, rise: Array) -> Array:
+        """The derivative in η of Σ variances·W, from the last of `derivatives`."""
+        return variances * rise
+
+    def equivalent_move(self, eta: Array, values: Values, curvature: Array, push: Array) -> Array:
+        """About the change in η that would undo a `push` on the score."""
+        return -push / np.maximum(np.maximum(self.information(eta, values), np.abs(curvature)), 1e-300)
+
+    def noise(self, curvature: Array, count: int, rng: np.random.Generator) -> Array:
+        """Scores (n, count) whose covariance is the `floored` curvature."""
+        return np.sqrt(np.maximum(curvature, 0))[:, None] * rng.standard_normal((len(curvature), count))
+
     def mean(self, eta: Array, values: Values) -> Array:
-        if type(self.family).mean is Family.mean:
+        if not self.family.has_own_mean:
             return self.link.mean(eta)
-        return self.family.mean(self._t(eta)[0], *self._own(values))
+        return self.family.mean_of(self.rows, self._t(eta)[0], *self._own(values))
 
     @property
     def mean_has_parameters(self) -> bool:
         """Whether the mean depends on the family's own parameters, as it does on a share of extra zeros."""
-        return type(self.family).mean is not Family.mean and bool(self.parameters)
+        return self.family.has_own_mean and bool(self.names)
 
     def mean_slope(self, eta: Array, values: Values) -> Array:
         """∂μ/∂η; by a central difference where the family has a mean of its own."""
-        if type(self.family).mean is Family.mean:
+        if not self.family.has_own_mean:
             return self.link.slopes(eta)[0]
         step = _SLOPE_STEP * (1 if self.link.whole_line else np.abs(eta))
         return (self.mean(eta + step, values) - self.mean(eta - step, values)) / (2 * step)
@@ -136,13 +200,31 @@ class Likelihood:
 
     def information(self, eta: Array, values: Values) -> Array:
         """The working weight (∂μ/∂η)² / variance: the expected curvature, for an exponential family."""
+        t, inner = self._t(eta)
+        if (own := self.family.information(self.rows, t, *self._own(values))) is not None:
+            return self._weighted(own if inner is None else own * inner[0] ** 2)
         slope = self.mean_slope(eta, values)
         return slope * (slope / self.variance(eta, values))
+
+    def observed(self, eta: Array, values: Values) -> Array:
+        """The response over its trials. A censored one counts as its mean between its ends."""
+        if self.rows.ends is None:
+            return self.rows.proportion
+        chosen, found = np.flatnonzero(self.rows.is_censored), self.rows.y.copy()
+        ends, distribution = (
+            self.rows.ends[:, chosen, None],
+            self.take(chosen).as_column().distribution(eta[chosen, None], values),
+        )
+        low, high = distribution.cdf(self.family.before(ends[0])), distribution.cdf(ends[1])
+        nodes, weights = np.polynomial.legendre.leggauss(_QUANTILES)
+        between = np.clip(low + (high - low) * (nodes + 1) / 2, 1e-300, 1 - 2**-53)
+        found[chosen] = np.clip(distribution.ppf(between), *ends) @ weights / 2
+        return found / self.rows.trials
 
     def working_residuals(self, eta: Array, values: Values) -> Array:
         """(y − μ) / (∂μ/∂η), with y over its trials."""
         slope = self.mean_slope(eta, values)
-        return (self.rows.proportion - self.mean(eta, values)) / np.where(slope == 0, 1e-300, slope)
+        return (self.observed(eta, values) - self.mean(eta, values)) / np.where(slope == 0, 1e-300, slope)
 
     def distribution(self, eta: Array, values: Values) -> Distribution:
         return self.family.distribution(self.rows, self._t(eta)[0], *self._own(values))
@@ -159,7 +241,8 @@ class Likelihood:
             return np.asarray(drawn).astype(np.int64)
         if self.family.scale == "identity":
             return drawn
-        return np.clip(drawn, 1e-300, 1 - 2**-53 if self.family.scale == "logit" else None)
+        inside = np.clip(drawn, 1e-300, 1 - 2**-53 if self.family.scale == "logit" else None)
+        return np.where(np.isin(drawn, self.family.atoms), drawn, inside)
 
     def unscaled(self, values: Values) -> Values:
         """`values` with a classical family's dispersion at 1, as deviance and Pearson's statistic have it."""
@@ -179,4 +262,6 @@ class Likelihood:
 
     def pearson_residuals(self, eta: Array, values: Values) -> Array:
         """(y − μ) / √variance, with y over its trials and the variance at the `unscaled` values."""
-        return (self.rows.proportion - self.mean(eta, values)) / np.sqrt(self.variance(eta, self.unscaled(values)))
+        return (self.observed(eta, values) - self.mean(eta, values)) / np.sqrt(
+            self.variance(eta, self.unscaled(values))
+        )

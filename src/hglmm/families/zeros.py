@@ -1,29 +1,55 @@
-"""Count families whose zeros are removed or added to."""
+"""Families whose zeros are removed, added to or modelled apart. Each is a combination, which takes a base family."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
 from hglmm.families.base import Distribution, Family, Fault, Response
-from hglmm.families.counts import NegativeBinomial, Poisson
 from hglmm.families.links import Slopes, chain
 
-_ZERO = Response(np.zeros(1), np.ones(1), np.ones(1))
+ZERO_PROBABILITY = "zero_probability"
 _LOG_SERIES = (
     "has run to zero, the log-series limit. The intercept falls with it, so only the slopes and the means hold"
 )
 _LEAST_TAIL, _ZERO_ROUNDING = 1e-16, 1e-12
 """The smallest tail whose quantile is finite, and a probability of zero that is only rounding."""
+_ONE_TRIAL = Response(np.zeros(1), np.ones(1), np.ones(1))
+_OVERDISPERSED = ("truncated_poisson", "truncated_negative_binomial")
+"""Their variance is at least a quarter of the base's mean, which replaces it where it is lost to rounding."""
+_LEAST_POSITIVE = 1e-100
 _LOWEST_T = -200
 """The odds of a zero are about exp(−t), and their cube must fit a float."""
 _SURELY_ONE = -40.0
 """The density of a truncated count of 1 rises as t falls, and here it is 1 to rounding."""
 _FIRST_ZERO_PROBABILITY = (0.02, 0.5)
 """The range of a start, clear of the ends of the search's scale."""
+
+
+@dataclass(frozen=True)
+class _Thinned:
+    """Zero with the probability `share`, and otherwise as `rest`."""
+
+    rest: Any
+    share: Array | float
+
+    def cdf(self, y: Array) -> Array:
+        return self.share * (y >= 0) + (1 - self.share) * self.rest.cdf(y)
+
+    def sf(self, y: Array) -> Array:
+        return self.share * (y < 0) + (1 - self.share) * self.rest.sf(y)
+
+    def ppf(self, probability: Array | float) -> Array:
+        within = (probability - self.share) / np.maximum(1 - self.share, 1e-300)
+        return np.where(within > 0, self.rest.ppf(np.clip(within, _ZERO_ROUNDING, 1)), 0)
+
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
+        return np.maximum(self.rest.rvs(size=size, random_state=random_state), 1e-300) * (
+            random_state.random(size) >= self.share
+        )
 
 
 @dataclass(frozen=True)
@@ -48,12 +74,20 @@ class _Reweighted:
         return self.ppf(random_state.random(size))
 
 
-class _Modified(Family):
+def _zero(rows: Response) -> Response:
+    return Response(np.zeros(1), rows.trials, np.ones(1))
+
+
+class Modified(Family):
     """A base family, changed by a function h of q, its log probability of zero."""
 
-    base: ClassVar[Family]
-    discrete = True
-    links = Poisson.links
+    prefix: str
+
+    def __init__(self, base: Family) -> None:
+        self.base, self.name = base, f"{self.prefix}_{base.name}"
+        for name in ("scale", "links", "parameters", "discrete", "has_trials", "weights_divide_dispersion", "support"):
+            setattr(self, name, getattr(base, name))
+        self.special_cases = tuple(f"{self.prefix}_{name}" for name in base.special_cases)
 
     def faults(self, rows: Response) -> Iterator[Fault]:
         return self.base.faults(rows)
@@ -61,13 +95,13 @@ class _Modified(Family):
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return self.base.starts(rows, noise)
 
-    def _through_zero(self, t: Array, outer: Slopes, values: tuple[float, ...]) -> list[Slopes]:
+    def _through_zero(self, rows: Response, t: Array, outer: Slopes, values: tuple[float, ...]) -> list[Slopes]:
         """The derivatives in the base's parameters of h(q) and of its first two derivatives in t."""
         h1, h2, h3 = outer
-        q1, q2, _ = self.base.derivatives(_ZERO, t, *values)
+        q1, q2, _ = self.base.derivatives(_zero(rows), t, *values)
         return [
             (h1 * p0, h2 * p0 * q1 + h1 * p1, h3 * p0 * q1 * q1 + h2 * (p0 * q2 + 2 * q1 * p1) + h1 * p2)
-            for p0, p1, p2 in self.base.parameter_derivatives(_ZERO, t, *values)
+            for p0, p1, p2 in self.base.parameter_derivatives(_zero(rows), t, *values)
         ]
 
 
@@ -76,13 +110,21 @@ def _add(first: Slopes, second: Slopes, share: Array | float = 1.0) -> Slopes:
     return share * first[0] + second[0], share * first[1] + second[1], share * first[2] + second[2]
 
 
-class _Truncated(_Modified):
+class Truncated(Modified):
     """h = −log(1 − exp q)."""
 
-    def _positive(self, t: Array, values: tuple[float, ...]) -> tuple[Array, Array]:
+    prefix = "truncated"
+
+    def __init__(self, base: Family) -> None:
+        super().__init__(base)
+        self.mean_needs_trials = base.has_trials
+        if base.name == "negative_binomial":
+            self.parameters = tuple(replace(item, edges=(_LOG_SERIES, item.edges[1])) for item in base.parameters)
+
+    def _positive(self, rows: Response, t: Array, values: tuple[float, ...]) -> tuple[Array, Array]:
         """t, held where the odds of a zero can be cubed, and the base's probability of a positive count."""
         t = np.maximum(t, _LOWEST_T)
-        return t, -np.expm1(self.base.log_density(_ZERO, t, *values))
+        return t, np.maximum(-np.expm1(self.base.log_density(_zero(rows), t, *values)), _LEAST_POSITIVE)
 
     @staticmethod
     def _outer(positive: Array) -> Slopes:
@@ -91,53 +133,50 @@ class _Truncated(_Modified):
         return odds, odds / positive, odds / positive * (1 + 2 * odds)
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        t, positive = self._positive(t, values)
+        t, positive = self._positive(rows, t, values)
         return self.base.log_density(rows, t, *values) - np.log(positive)
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        t, positive = self._positive(t, values)
-        zero = chain(self._outer(positive), self.base.derivatives(_ZERO, t, *values))
+        t, positive = self._positive(rows, t, values)
+        zero = chain(self._outer(positive), self.base.derivatives(_zero(rows), t, *values))
         return _add(self.base.derivatives(rows, t, *values), zero)
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
-        t, positive = self._positive(t, values)
-        zero = self._through_zero(t, self._outer(positive), values)
+        t, positive = self._positive(rows, t, values)
+        zero = self._through_zero(rows, t, self._outer(positive), values)
         return list(map(_add, self.base.parameter_derivatives(rows, t, *values), zero))
 
-    def mean(self, t: Array, *values: float) -> Array:
-        t, positive = self._positive(t, values)
+    def mean_of(self, rows: Response, t: Array, *values: float) -> Array:
+        t, positive = self._positive(rows if self.has_trials else _ONE_TRIAL, t, values)
         return self.base.mean(t) / positive
 
+    def mean(self, t: Array, *values: float) -> Array:
+        return self.mean_of(_ONE_TRIAL, t, *values)
+
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
-        t, positive = self._positive(t, values)
+        t, positive = self._positive(rows, t, values)
         mean = self.base.mean(t)
         second_moment = (self.base.variance(rows, t, *values) + mean**2) / positive
-        return np.maximum(second_moment - (mean / positive) ** 2, mean / 4)
+        least = self.base.variance(rows, t, *values) * 1e-9 if self.name not in _OVERDISPERSED else mean / 4
+        return np.maximum(second_moment - (mean / positive) ** 2, least)
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        t, positive = self._positive(t, values)
+        t, positive = self._positive(rows, t, values)
         return _Reweighted(self.base.distribution(rows, t, *values), 1 / positive)
 
     def faults(self, rows: Response) -> Iterator[Fault]:
         yield from self.base.faults(rows)
-        yield rows.y == 0, f"is zero. Leave those rows out, or use the {self.base.name} family"
+        yield (
+            rows.y == 0,
+            f"is zero. Leave those rows out, or use the {self.base.name} or hurdle_{self.base.name} family",
+        )
 
     def saturated(self, rows: Response, *values: float) -> Array:
         return np.where(rows.y == 1, _SURELY_ONE, super().saturated(rows, *values))
 
 
-class TruncatedPoisson(_Truncated):
-    name, base = "truncated_poisson", Poisson()
-
-
-class TruncatedNegativeBinomial(_Truncated):
-    name, base = "truncated_negative_binomial", NegativeBinomial()
-    special_cases = ("truncated_poisson",)
-    parameters = tuple(replace(item, edges=(_LOG_SERIES, item.edges[1])) for item in NegativeBinomial.parameters)
-
-
 _ZERO_PROBABILITY = Parameter(
-    "zero_probability",
+    ZERO_PROBABILITY,
     0,
     1,
     0.2,
@@ -149,66 +188,116 @@ _ZERO_PROBABILITY = Parameter(
 )
 
 
-class _Inflated(_Modified):
-    """h = log(π + (1 − π) exp q) for the zeros, with π the first parameter."""
+class WithZeros(Modified):
+    """With the probability π, its first parameter, the response is zero; otherwise it follows the family `rest`."""
+
+    rest: Family
+
+    def mean_of(self, rows: Response, t: Array, *values: float) -> Array:
+        return (1 - values[0]) * self.rest.mean_of(rows, t, *values[1:])
+
+    def mean(self, t: Array, *values: float) -> Array:
+        return self.mean_of(_ONE_TRIAL, t, *values)
+
+    def variance(self, rows: Response, t: Array, *values: float) -> Array:
+        mean = self.rest.mean_of(rows, t, *values[1:])
+        return (1 - values[0]) * (self.rest.variance(rows, t, *values[1:]) + values[0] * mean**2)
+
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
+        return _Thinned(self.rest.distribution(rows, t, *values[1:]), values[0])
+
+    def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
+        return (float(np.clip(np.mean(rows.y == 0) / 2, *_FIRST_ZERO_PROBABILITY)), *self.base.starts(rows, noise))
+
+
+class Inflated(WithZeros):
+    """h = log(π + (1 − π) exp q) for the zeros."""
+
+    prefix = "zero_inflated"
+
+    def __init__(self, base: Family) -> None:
+        super().__init__(base)
+        self.rest, self.parameters = base, (_ZERO_PROBABILITY, *base.parameters)
+        self.special_cases += (base.name, *base.special_cases)
 
     def _zeros(self, rows: Response, t: Array, values: tuple[float, ...]) -> tuple[Array, Array, Slopes]:
         """q, h, and the derivatives of h in q, which are zero for a positive count."""
-        q = self.base.log_density(_ZERO, t, *values[1:])
+        q = self.base.log_density(_zero(rows), t, *values[1:])
         counted = np.log1p(-values[0]) + q
-        h = np.logaddexp(np.log(max(values[0], 1e-300)), counted)
+        h = np.logaddexp(np.log(np.maximum(values[0], 1e-300)), counted)
         share = np.exp(counted - h) * (rows.y == 0)
         spread = share * (1 - share)
         return q, h, (share, spread, spread * (1 - 2 * share))
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
         counted = np.log1p(-values[0]) + self.base.log_density(rows, t, *values[1:])
-        return np.where(rows.y == 0, np.logaddexp(np.log(max(values[0], 1e-300)), counted), counted)
+        return np.where(rows.y == 0, np.logaddexp(np.log(np.maximum(values[0], 1e-300)), counted), counted)
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        zero = chain(self._zeros(rows, t, values)[2], self.base.derivatives(_ZERO, t, *values[1:]))
+        zero = chain(self._zeros(rows, t, values)[2], self.base.derivatives(_zero(rows), t, *values[1:]))
         return _add(self.base.derivatives(rows, t, *values[1:]), zero, rows.y > 0)
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
         q, h, outer = self._zeros(rows, t, values)
-        q1, q2, _ = self.base.derivatives(_ZERO, t, *values[1:])
+        q1, q2, _ = self.base.derivatives(_zero(rows), t, *values[1:])
         moved = -outer[0] * np.exp(-h) / (1 - values[0])
         own = np.where(rows.y == 0, -np.expm1(q) * np.exp(-h), -1 / (1 - values[0]))
         counted = self.base.parameter_derivatives(rows, t, *values[1:])
-        zero = self._through_zero(t, outer, values[1:])
+        zero = self._through_zero(rows, t, outer, values[1:])
         return [
             (own, moved * q1, moved * (1 - 2 * outer[0]) * q1 * q1 + moved * q2),
             *(_add(first, second, rows.y > 0) for first, second in zip(counted, zero, strict=True)),
         ]
 
-    def mean(self, t: Array, *values: float) -> Array:
-        return (1 - values[0]) * self.base.mean(t)
-
-    def variance(self, rows: Response, t: Array, *values: float) -> Array:
-        return (1 - values[0]) * (self.base.variance(rows, t, *values[1:]) + values[0] * self.base.mean(t) ** 2)
-
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return _Reweighted(self.base.distribution(rows, t, *values[1:]), 1 - values[0])
+
+    def faults(self, rows: Response) -> Iterator[Fault]:
+        yield from self.base.faults(rows)
+        single = np.full(rows.y.shape, self.has_trials and (rows.trials == 1).all())
+        yield single, "has one trial, in which extra zeros cannot be told from others. Give trials=, or use binomial"
 
     def first_mean(self, rows: Response) -> Array:
         # Among large counts a zero is an added one, and says nothing of the mean.
         typical = np.median(rows.y[rows.y > 0]) if rows.y.any() else 0.0
-        return np.where(rows.y > 0, rows.y + 0.5, max(0.5, typical - 2))
-
-    def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
-        return (float(np.clip(np.mean(rows.y == 0) / 2, *_FIRST_ZERO_PROBABILITY)), *self.base.starts(rows, noise))
+        stand_in = np.minimum(
+            np.where(rows.y > 0, rows.y, max(0.0, typical - 2.5)), rows.trials if self.has_trials else np.inf
+        )
+        return self.base.first_mean(replace(rows, y=stand_in))
 
     def saturated(self, rows: Response, *values: float) -> Array:
         return self.base.saturated(rows, *values[1:])
 
 
-class ZeroInflatedPoisson(_Inflated):
-    name, base = "zero_inflated_poisson", Poisson()
-    special_cases = ("poisson",)
-    parameters = (_ZERO_PROBABILITY,)
+class Hurdle(WithZeros):
+    """π is the probability of any zero. The likelihood is a product of that of the zeros and that of `rest`, and the
+    two are fitted apart; this class describes the whole response."""
 
+    prefix = "hurdle"
 
-class ZeroInflatedNegativeBinomial(_Inflated):
-    name, base = "zero_inflated_negative_binomial", NegativeBinomial()
-    special_cases = ("poisson", "negative_binomial", "zero_inflated_poisson")
-    parameters = (_ZERO_PROBABILITY, *NegativeBinomial.parameters)
+    def __init__(self, base: Family) -> None:
+        super().__init__(base)
+        self.rest = Truncated(base) if base.discrete else base
+        self.parameters, self.atoms = (_ZERO_PROBABILITY, *self.rest.parameters), (0.0,) * (not base.discrete)
+        self.mean_needs_trials = base.has_trials
+
+    def _positive(self, rows: Response) -> Response:
+        """With a stand-in for the zeros, which any base can take."""
+        return replace(rows, y=np.where(rows.y == 0, 1.0 if self.discrete else 0.5, rows.y))
+
+    def log_density(self, rows: Response, t: Array, *values: float) -> Array:
+        with np.errstate(all="ignore"):
+            rest = np.log1p(-values[0]) + self.rest.log_density(self._positive(rows), t, *values[1:])
+            return np.where(rows.y == 0, np.log(values[0]), rest)
+
+    def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
+        first, second, third = np.where(rows.y == 0, 0, self.rest.derivatives(self._positive(rows), t, *values[1:]))
+        return first, second, third
+
+    def faults(self, rows: Response) -> Iterator[Fault]:
+        yield rows.y < 0, "is negative. A hurdle's responses are zero or positive"
+        for bad, reason in self.base.faults(rows):
+            yield bad & (rows.y != 0), reason
+
+    def first_mean(self, rows: Response) -> Array:
+        return self.base.first_mean(rows)

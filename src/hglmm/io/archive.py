@@ -15,18 +15,22 @@ import pandas as pd
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, quietly, quoted
 from hglmm.base.version import __version__
-from hglmm.design.design import Design, Reading
+from hglmm.design.design import Design
 from hglmm.design.formula import GRAPH_OPTIONS, Call
 from hglmm.design.predictors import right_side
+from hglmm.design.preparation import Reading
 from hglmm.estimators.bayes.cloning import ClonedEstimate
 from hglmm.estimators.bayes.grid import IntegratedEstimate
 from hglmm.estimators.bayes.runs import SampledEstimate
+from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate, Record
 from hglmm.estimators.glm import GlmEstimate
 from hglmm.estimators.maximum_estimate import MaximumEstimate
+from hglmm.estimators.pieces import is_composite, split
+from hglmm.estimators.plan import whole_problem
 from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate
-from hglmm.families import FAMILIES
 from hglmm.families.base import Family
+from hglmm.families.linked import DISPERSION, ZERO
 from hglmm.io import files
 from hglmm.io.codec import Codec
 from hglmm.likelihood.approximation import METHODS
@@ -69,17 +73,19 @@ def save(fit: Fit, path: Any) -> None:
         data = codec.pack_frame(design.frame.assign(**{name: design.source[name].array for name in positions}))
     except TypeError as error:
         raise InputError(f"The data or their index hold {error} objects, which cannot be saved. Use text.") from None
-    outcome, record = design.outcome, {item.name: getattr(estimate.record, item.name) for item in fields(Record)}
+    outcome, dots = design.outcome, (one.dot for one in design.formulas.values() if one.dot is not None)
     content = {
         "format": "hglmm",
         "version": FORMAT_VERSION,
         "written_by": __version__,
         "formula": fit.formula,
-        "dot": design.formula.dot,
+        **design.sides,
+        "dot": next(dots, None),
         "legacy": design.formula.legacy,
         "formula_notes": design.formula.fixed.notes,
+        "family_notes": design.family_notes,
         "family": fit.family,
-        "own_family": type(FAMILIES.get(fit.family)) is not type(outcome.family),
+        "own_family": not type(outcome.family).__module__.startswith("hglmm.families."),
         "link": fit.link,
         "trials": outcome.trials and outcome.trials.text,
         "weights": outcome.weights and outcome.weights.text,
@@ -89,16 +95,9 @@ def save(fit: Fit, path: Any) -> None:
         "needs": needs,
         "coefficients": design.names,
         "kept": design.kept.tolist(),
-        "basis": codec.put(estimate.problem.basis),
-        "ridge": codec.put(estimate.problem.ridge),
-        "floored": estimate.problem.floored,
-        "estimator": fit.estimator,
-        "solver": estimate.solver.choice,
-        "graphs": {label: list(map(codec.put, graph)) for label, graph in estimate.solver.graphs.items()},
-        "starts": {item.name: item.start for item in estimate.parameters},
-        "record": {name: _each(codec.pack, value) for name, value in record.items()},
-        "arrays": {name: codec.put(array) for name, array in estimate.arrays.items()},
     }
+    packed = [_pack_estimate(one, codec) for one in estimate.components]
+    content |= {"pieces": packed} if isinstance(estimate, Composite) else packed[0]
     text = json.dumps(content, indent=1, allow_nan=False, default=int)
     _check_loadable(text, codec, design)
     with files.replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -106,6 +105,20 @@ def save(fit: Fit, path: Any) -> None:
         for name, array in codec.arrays.items():
             with archive.open(f"arrays/{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
+
+
+def _pack_estimate(estimate: Estimate, codec: Codec) -> dict[str, Any]:
+    return {
+        "basis": codec.put(estimate.problem.basis),
+        "ridge": codec.put(estimate.problem.ridge),
+        "floored": estimate.problem.floored,
+        "estimator": estimate.estimator,
+        "solver": estimate.solver.choice,
+        "graphs": {label: list(map(codec.put, graph)) for label, graph in estimate.solver.graphs.items()},
+        "starts": {item.name: item.start for item in estimate.parameters},
+        "record": {item.name: _each(codec.pack, getattr(estimate.record, item.name)) for item in fields(Record)},
+        "arrays": {name: codec.put(array) for name, array in estimate.arrays.items()},
+    }
 
 
 def _check_loadable(text: str, codec: Codec, design: Design) -> None:
@@ -116,7 +129,7 @@ def _check_loadable(text: str, codec: Codec, design: Design) -> None:
         )
     try:
         with quietly():
-            again = _design(json.loads(text), codec, design.context | {"(family)": design.likelihood.family})
+            again = _design(json.loads(text), codec, design.context | {"(family)": design.outcome.family})
         if not (
             np.array_equal(again.used, design.used) and np.allclose(again.rows.matrix, design.rows.matrix, 1e-9, 0)
         ):
@@ -140,10 +153,10 @@ def _unpack_each(codec: Codec, packed: Any) -> Any:
 
 def _pack_context(design: Design, codec: Codec) -> tuple[dict[str, Any], list[str]]:
     """The entries that the formula names: those that are data, and the names of those that are code."""
-    calls = [one for one in design.formula.latent if isinstance(one, Call)]
+    calls = [one for formula in design.formulas.values() for one in formula.latent if isinstance(one, Call)]
     options = [(option, value) for call in calls for option, value in call.options.items()]
     graphs = {name for option, value in options if option in GRAPH_OPTIONS for name in value.names()}
-    expressions = [design.formula.response, *right_side(design.formula), *(value for _, value in options)]
+    expressions = [design.formula.response, *right_side(*design.formulas.values()), *(value for _, value in options)]
     named = {name for one in expressions for name in (*one.names(), *one.called())} | {call.function for call in calls}
     packed, needs = {}, []
     for name in sorted(named & set(design.context)):
@@ -216,13 +229,16 @@ def _design(content: dict[str, Any], codec: Codec, given: dict[str, Any]) -> Des
     context = {name: given[name] for name in content["needs"]}
     context |= {name: codec.unpack(packed) for name, packed in content["context"].items()}
     data, sizes = codec.unpack_frame(content["data"]), (content["trials"], content["weights"])
-    columns = data[content["columns"]]
+    columns, sides = data[content["columns"]], {part: content.get(part) for part in (ZERO, DISPERSION)}
     if content["version"] == 1:
         columns, saved = _as_first_read(columns, content["coefficients"])
     else:
         saved = Reading(content["dot"], content["legacy"] is True, [str(note) for note in content["formula_notes"]])
-    design = Design(content["formula"], columns, _family(content, given), content["link"], *sizes, context, saved)
-    design.source = data
+    design = Design(
+        content["formula"], columns, _family(content, given), content["link"], *sizes, context, saved, sides
+    )
+    design.source, design.family_notes = data, [str(note) for note in content.get("family_notes", ())]
+    design.notes[:0] = design.family_notes
     if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
         raise ValueError("its coefficients are not those of its formula")
     return design
@@ -237,23 +253,25 @@ def _as_first_read(frame: pd.DataFrame, coefficients: list[str]) -> tuple[pd.Dat
 
 def _rebuild(content: dict[str, Any], codec: Codec, given: dict[str, Any]) -> Fit:
     design = _design(content, codec, given)
+    if not is_composite(whole := whole_problem(design)):
+        return Fit(design, _estimate(content, codec, whole))
+    pieces = split(whole)
+    estimates = [_estimate(one, codec, piece.problem) for one, piece in zip(content["pieces"], pieces, strict=True)]
+    return Fit(design, Composite(whole, pieces, estimates))
+
+
+def _estimate(content: dict[str, Any], codec: Codec, plain: Problem) -> Estimate:
     basis, ridge = codec.arrays[content["basis"]], codec.arrays[content["ridge"]]
-    problem = Problem(
-        design.likelihood,
-        design.terms,
-        replace(design.rows, matrix=design.rows.matrix @ basis),
-        basis,
-        ridge,
-        content["floored"] is True,
-    )
+    rows = replace(plain.rows, matrix=plain.rows.matrix @ basis)
+    problem = Problem(plain.likelihood, plain.terms, rows, basis, ridge, content["floored"] is True)
     record = Record(**{name: _unpack_each(codec, one) for name, one in content["record"].items()})
     parameters = tuple(replace(item, start=float(content["starts"][item.name])) for item in problem.parameters)
     graphs = {label: tuple(codec.arrays[key] for key in keys) for label, keys in content.get("graphs", {}).items()}
-    solver = make_solver(content["solver"] | {"graphs": graphs}, design.terms, design.rows.sites, len(design.rows))
+    solver = make_solver(content["solver"] | {"graphs": graphs}, problem.terms, rows.sites, len(rows))
     arrays = {name: codec.arrays[key] for name, key in content["arrays"].items()}
     estimate = _ESTIMATES[content["estimator"]](problem, solver, record, parameters, arrays)
     _check(estimate)
-    return Fit(design, estimate)
+    return estimate
 
 
 def _check(estimate: Estimate) -> None:

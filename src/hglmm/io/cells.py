@@ -27,6 +27,7 @@ _NUMBERS = {
     for mark, group in (".,", ",.")
 }
 _PLAIN = re.compile(r"[+-]?\d{1,15}|[+-]?inf(inity)?", re.ASCII | re.IGNORECASE)
+_LIMIT = re.compile(r"([<>≤≥]=?) ?(.+)")
 _IDENTIFIER = re.compile(r"0\d+|\d{16,}", re.ASCII)
 _CLOCK = r"(?:[T ,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]|Z|UTC|[+-]\d\d:?\d\d)?)?"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -84,12 +85,24 @@ class Column:
             _NEVER_LABELS | {word.casefold() for word in missing} | (set() if "+" in words else _MARKS_FOR_NOTHING)
         )
         given = [value for word in missing if (value := number(word, ".")) is not None]
+        limits = [_LIMIT.fullmatch(cell) if isinstance(cell, str) else None for cell in self.cells]
         self.readings = {mark: np.array([number(cell, mark) for cell in self.cells], float) for mark in ".,"}
+        self.signs = np.full(len(limits), "", object)
         self.absent = np.array([word in nothing for word in words], bool) | pd.isna(self.cells)
         self.absent |= np.isin(self.readings["."], given)
         self.void = self.absent | np.array([word in _WORDS_FOR_NOTHING for word in words], bool)
         self.counts = np.bincount(self.codes, minlength=len(raw)) * ~self.void
+        if any(limits):
+            self._read_limits(limits)
         self.shares = {mark: self._share(~np.isnan(found)) for mark, found in self.readings.items()}
+
+    def _read_limits(self, limits: list[re.Match[str] | None]) -> None:
+        """Cells such as <0,5 count as numbers, if all the others are; in a factor of bands they are labels."""
+        cells = [match[2] if match else cell for match, cell in zip(limits, self.cells, strict=True)]
+        readings = {mark: np.array([number(cell, mark) for cell in cells], float) for mark in ".,"}
+        signs = np.array([match[1] if match else "" for match in limits], object)
+        if any((~np.isnan(one) | self.void).all() for one in readings.values()) and self.counts @ (signs == ""):
+            self.readings, self.signs = readings, signs
 
     def _share(self, chosen: Any) -> float:
         return float(self.counts @ chosen) / max(self.counts.sum(), 1)
@@ -163,6 +176,17 @@ class Column:
             if np.isfinite(values[~stray & ~self.void]).all()
             else False
         )
+        if self.signs.any():
+            written = [
+                value
+                if not sign
+                else cell
+                if re.fullmatch(r"\D+[\d.]+", cell) and mark != ","
+                else f"{sign}{value:.15g}"
+                for cell, sign, value in zip(self.cells, self.signs, values, strict=True)
+            ]
+            if not stray.any():
+                return pd.Series(self._spread(np.array(written, object), self.void), dtype=object), doubt
         if not stray.any():
             found = self._spread(values, self.void)
             return pd.Series(found.astype(np.int64) if whole and np.abs(found).max() < 2**53 else found), doubt

@@ -22,6 +22,7 @@ from hglmm.solvers.base import Dual, Solver
 
 QUICK = 0.06
 """A solver's seconds for an evaluation, below which further digits are worth more evaluations."""
+_LOCATION_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -129,19 +130,42 @@ class Evaluation(ABC):
         It is the average information of the working linear model, UᵀPU, where U (n, h) holds ∂Σ·a for each parameter
         of Σ and −∂d/W for each of the family's. Under ML the coefficients follow, with the block 2·XᵀMX.
         """
-        mode, count = self.mode, len(self.problem.rows)
+        mode, count, likelihood = self.mode, len(self.problem.rows), self.problem.likelihood
         moves = mode.prior.variations(Dual(mode.slopes[0], mode.point.latent))
-        if self._family_slopes:
-            expected = self.problem.likelihood.information(mode.point.eta, mode.values)
-            weights = np.maximum(np.maximum(expected, np.abs(mode.slopes[1])), 1e-300)
-            moves = moves | {name: -slopes[1] / weights for name, slopes in self._family_slopes.items()}
+        for name, slopes in self._family_slopes.items():
+            moves[name] = likelihood.equivalent_move(mode.point.eta, mode.values, mode.slopes[1], slopes[1])
         vectors = np.array([moves[name] for name in names]).reshape(len(names), count).T @ jacobian
         own = mode.factor.gram(mode.prior, vectors)
         cross = self._left_over.T @ (mode.factor.weights[:, None] * vectors)
         shared = cross.T @ self.projection.covariance @ cross
         if self.method.integrates:
-            return own - shared
-        return np.block([[own + shared, 2 * cross.T], [2 * cross, 2 * np.linalg.inv(self.projection.covariance)]])
+            whole = own - shared
+        else:
+            whole = np.block([[own + shared, 2 * cross.T], [2 * cross, 2 * np.linalg.inv(self.projection.covariance)]])
+        if places := [place for place, name in enumerate(names) if name in likelihood.locations]:
+            units = np.append(np.diag(jacobian), np.ones(len(whole) - len(names)))
+            lines = np.zeros((len(places), len(whole)))
+            lines[:, places], lines[:, len(names) :] = self._location_curvature([names[place] for place in places])
+            whole[places] = lines * np.outer(units[places], units)
+            whole[:, places] = whole[places].T
+        return whole
+
+    def _location_curvature(self, names: Sequence[str]) -> tuple[Array, Array]:
+        """For parameters that act as coefficients, the joint density's Hessian serves: 2(−∂²ℓ − BᵀVB) among
+        themselves, with B = ∂d, and −2BᵀE against any coefficients that are searched for."""
+        mode, likelihood = self.mode, self.problem.likelihood
+        pushes, direct = np.column_stack([self._family_slopes[name][1] for name in names]), []
+        totals = np.array([self._family_slopes[name][0].sum() for name in names])
+        for name in names:
+            moved = likelihood.parameter_scores(
+                mode.point.eta, {**mode.values, name: mode.values[name] + _LOCATION_STEP}
+            )
+            direct.append((totals - [moved[other].sum() for other in names]) / _LOCATION_STEP)
+        answers = mode.prior.latent(mode.factor.solve(mode.prior.lift(pushes), rough=True)).effect
+        own, cross = direct - pushes.T @ answers, pushes.T @ self._left_over
+        if self.method.integrates:
+            own, cross = own - cross @ self.projection.covariance @ cross.T, cross[:, :0]
+        return own + own.T, -2 * cross
 
 
 class Approximation(ABC):

@@ -28,6 +28,11 @@ def correction_for(problem: Problem) -> type[Approximation]:
 def check(name: object, problem: Problem, method: Method) -> str:
     """`name`, if it is an approximation that can serve this model."""
     name = choose("approximation", name, [AUTO, *APPROXIMATIONS])
+    if problem.likelihood.is_stacked and name not in (AUTO, Laplace.name):
+        raise InputError(
+            f"approximation='{name}' cannot serve latent terms in dispersion=, or in the zero= of a zero-inflated "
+            "family. Use approximation='laplace', or a hurdle family."
+        )
     if name == Quadrature.name and groups_of(problem) is None:
         raise InputError(
             f"Quadrature serves a model whose only latent term is one grouping with up to {MOST_EFFECTS} effects, such "
@@ -35,4 +40,4 @@ def check(name: object, problem: Problem, method: Method) -> str:
         )
     if method.substitutes and name not in (AUTO, Laplace.name):
         raise InputError("method='ml-gls' belongs to approximation='laplace'. Use that, or method='reml' or 'ml'.")
-    return Laplace.name if method.substitutes else name
+    return Laplace.name if method.substitutes or problem.likelihood.is_stacked else name

@@ -102,7 +102,7 @@ def by_design(problem: Problem, solver: Solver, space: Space, eta: Array) -> Ver
 def unseen_variances(problem: Problem, space: Space) -> list[str]:
     """A binary row's mean fixes its variance, so the diagonal of Σ shows in nothing but the scale of the coefficients.
     These are the free variances that reach no other entry."""
-    alone = problem.likelihood.is_binary and not problem.likelihood.counts_rows
+    alone = problem.likelihood.is_categorical and not problem.likelihood.counts_rows
     terms = [term for term in problem.terms if alone and term.is_row_level(problem.rows.sites[term.label])]
     return [name for term in terms if (name := term.parameters[0].name) in space.names]
 
@@ -153,7 +153,8 @@ def _null_space(
     distribution tells of it too.
     """
     likelihood, values = problem.likelihood, space.unpack(x)
-    apart = set() if likelihood.is_quadratic else _names(likelihood.parameters)
+    plain = likelihood.is_quadratic and not likelihood.mean_has_parameters
+    apart = set() if plain else _names(likelihood.parameters)
     places = [place for place, name in enumerate(space.names) if name not in apart]
     items, jacobian = [space.free[place] for place in places], space.jacobian(x, values)[np.ix_(places, places)]
     if not (items and problem.terms):
@@ -177,7 +178,7 @@ def _null_space(
         for pick in np.eye(count):
             probe = probes.combine(pick)
             moves = prior.variations(probe)
-            moves |= {item.name: probe.rows / weights / values[item.name] for item in likelihood.parameters}
+            moves |= {item.name: probe.rows / weights / values[item.name] for item in likelihood.parameters if plain}
             columns = np.column_stack([moves[item.name] for item in items]) @ jacobian
             gram, cross = factor.project(prior, columns)[1], weighted_left_over.T @ columns
             whole, left = whole + gram, left + (1 - pick[0]) * (gram - cross.T @ projection.covariance @ cross)

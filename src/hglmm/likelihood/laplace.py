@@ -45,11 +45,11 @@ class LaplaceEvaluation(Evaluation):
     def is_degenerate(self) -> bool:
         """Whether negative curvatures all but cancel the precision in some direction. The determinant is then on its
         way to zero, and the approximation to infinity, for no gain in the true likelihood."""
-        roots = np.sqrt(np.maximum(-self.mode.factor.weights, 0))
-        vector, size = roots, 0.0
-        for _ in range(_POWER_STEPS * bool(roots.any())):
-            vector = roots * self.answer(roots * vector / (np.linalg.norm(vector) or 1), self.mode.exact).eta
-            size = float(np.linalg.norm(vector))
+        weights, size = self.mode.factor.weights, 0.0
+        negative, move = self.problem.likelihood.floored(weights) - weights, np.ones(len(weights))
+        for _ in range(_POWER_STEPS * bool(negative.any())):
+            move = self.answer(negative * move / (np.sqrt(abs(negative @ move**2)) or 1), self.mode.exact).eta
+            size = float(np.sqrt(abs(negative @ move**2)))
         return size > _CANCELLED
 
     @cached_property
@@ -68,8 +68,9 @@ class LaplaceEvaluation(Evaluation):
         """
         mode, latent = self.mode, self.mode.point.latent
         score, curvature, rise = mode.slopes
-        variances = self.variances * (curvature > 0) if mode.exact else self.variances
-        t = variances * rise
+        likelihood = self.problem.likelihood
+        variances = likelihood.through_floor(self.variances, curvature) if mode.exact else self.variances
+        t = likelihood.through_curvature(variances, rise)
         answer = self.answer(t, mode.exact)
         moved = answer.eta
         r = t - curvature * moved

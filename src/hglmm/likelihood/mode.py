@@ -148,14 +148,14 @@ class _Newton:
         if not np.isfinite(curvature).all():
             raise InfeasibleError("the curvature is not finite")
         self.factored_at, self.exact = eta, True
-        if (curvature < 0).any():
+        if self.likelihood.floored(curvature) is not curvature:
             try:
                 if exact:
                     return self._factor(curvature)
             except InfeasibleError:
                 pass
             self.exact = False
-            curvature = np.where(curvature < 0, self.likelihood.information(eta, self.values), curvature)
+            curvature = self.likelihood.substitute(eta, self.values, curvature)
         return self._factor(curvature)
 
     def _factor(self, weights: Array) -> None:
@@ -193,7 +193,7 @@ class _Newton:
         self.refactor(guess.eta, curvature, exact=False)
         origin = self.point(beta, np.zeros(self.prior.size))
         step = self.step(origin, score + self.factor.weights * (guess.eta - origin.eta), rough=False)[0]
-        if np.abs(origin.eta + step.eta - guess.eta).max() < self.likelihood.unit and self.likelihood.link.whole_line:
+        if np.abs(origin.eta + step.eta - guess.eta).max() < self.likelihood.unit and self.likelihood.is_unbounded:
             return origin.plus(1, step)
         return self.backtrack(origin, step, 1.0) or origin
 
@@ -275,7 +275,7 @@ class _Newton:
         if not (np.isfinite(size) and np.isfinite(slope)):
             return None
         length = min(slope / bend if bend > 0 and slope > 0 else 1.0, _LONGEST)
-        safe = length * size < _SAFE_SIZE and bend > 0 and self.likelihood.link.whole_line
+        safe = length * size < _SAFE_SIZE and bend > 0 and self.likelihood.is_unbounded
         if self.likelihood.is_quadratic or safe:
             return point.plus(length, step)
         return self.backtrack(point, step, min(length, cap / size))
@@ -289,7 +289,7 @@ class _Newton:
         if joint == -math.inf:
             raise InfeasibleError("the likelihood is zero")
         mode = Mode(self.values, self.prior, point, slopes, joint, self.factor, self.projection)
-        if not (self.problem.floored and (slopes[1] < 0).any()):
+        if not self.problem.floored or (floored := self.likelihood.floored(slopes[1])) is slopes[1]:
             return mode
-        self._factor(np.maximum(slopes[1], 0))
+        self._factor(floored)
         return replace(mode, factor=self.factor, projection=self.projection, exact=mode)

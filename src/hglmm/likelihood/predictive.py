@@ -1,7 +1,7 @@
 """The distribution of η at some rows: one normal, or a weighted mixture of them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,8 @@ class Predictive:
     deviations: Array
     values: list[dict[str, float]]
     nudges: tuple[Nudge, ...] = ()
+    varying: dict[str, Array] = field(default_factory=dict)
+    """Parameters of the family that have a value for each row and part."""
 
     @classmethod
     def of(cls, conditionals: Iterable[Conditional], rows: Rows) -> "Predictive":
@@ -118,9 +120,9 @@ class Predictive:
     @property
     def values_by_name(self) -> dict[str, Any]:
         """Each hyperparameter as an array over the parts, or as a number where there is only one."""
-        if len(self.values) == 1:
-            return self.values[0]
-        return {name: np.array([values[name] for values in self.values]) for name in self.values[0]}
+        if all(values is self.values[0] for values in self.values):
+            return self.values[0] | self.varying
+        return {name: np.array([values[name] for values in self.values]) for name in self.values[0]} | self.varying
 
     @property
     def mean(self) -> Array:

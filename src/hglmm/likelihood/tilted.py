@@ -95,9 +95,9 @@ class Tilted:
     def family_slopes(self) -> dict[str, float]:
         """Σ E′[∂ log p], for each parameter of the family."""
         local = np.flatnonzero(self._is_local)
-        at_means = self.likelihood.take(local).parameter_derivatives(self.means[local], self.values)
-        totals = {name: float(slopes[0].sum()) for name, slopes in at_means.items()}
+        at_means = self.likelihood.take(local).parameter_scores(self.means[local], self.values)
+        totals = {name: float(slopes.sum()) for name, slopes in at_means.items()}
         for _, own, _, eta, weights, _ in self._pieces() if totals else ():
-            for name, slopes in own.parameter_derivatives(eta, self.values).items():
-                totals[name] += float(np.sum(weights * slopes[0], where=weights > 0))
+            for name, slopes in own.parameter_scores(eta, self.values).items():
+                totals[name] += float(np.sum(weights * slopes, where=weights > 0))
         return totals

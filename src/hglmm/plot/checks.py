@@ -12,9 +12,11 @@ from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 from hglmm.analysis.profiles import profile
 from hglmm.analysis.variogram import variogram as empirical_variogram
-from hglmm.base.arrays import generator
+from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import UnavailableError, choose
 from hglmm.base.kinds import Seed
+from hglmm.estimators.composite import Composite
+from hglmm.families.linked import MAIN
 from hglmm.plot.estimates import positions
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, literal
 from hglmm.results.fit import Fit, checked
@@ -34,9 +36,10 @@ def residuals(
     try:
         values = fit.used_residuals(kind or "quantile", rng)
         if kind is None and design.terms:
-            spread = fit.predict(kind="link")["se"].to_numpy()[design.used]
-            eta, label = eta + spread * rng.standard_normal(len(eta)), "drawn value"
-            values = quantile(design.likelihood, eta, record.values, rng)
+            drawn = {part: _drawn(fit, part, rng) for part in design.parts}
+            eta, label, estimate = drawn[MAIN], "drawn value", fit.estimate
+            at = estimate.values_at(drawn) if isinstance(estimate, Composite) else record.values
+            values = quantile(design.likelihood, eta, at, rng)
         kind = kind or "quantile"
     except UnavailableError:
         values, kind = fit.used_residuals(kind or "pearson"), kind or "pearson"
@@ -54,6 +57,13 @@ def residuals(
     places = x.astype(object).map(literal) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x)
     ax.plot(places, values, ".", **dots)
     return ax
+
+
+def _drawn(fit: Fit, part: str, rng: np.random.Generator) -> Array:
+    centre = fit.estimate.predictors[part] if isinstance(fit.estimate, Composite) else fit.estimate.record.eta
+    return centre + fit.predict(kind="link", part=part)["se"].to_numpy()[fit.design.used] * rng.standard_normal(
+        len(centre)
+    )
 
 
 def variogram(

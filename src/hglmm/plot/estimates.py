@@ -19,10 +19,19 @@ from hglmm.tables.columns import Kind, holds_dates, kind_of, moments, numbers
 from hglmm.terms.clock import Clock
 
 
+def slope_names(fit: Fit) -> list[str]:
+    """The coefficients that are neither an intercept nor a cut."""
+    return [fit.design.names[place] for places in fit.design.coefficients.by_term.values() for place in places]
+
+
 def coefficients(fit: Fit, *, intercept: bool = False, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
     """The coefficients with their limits. The intercept is left out unless it is asked for, or alone."""
     found = checked(fit).conf_int(alpha).assign(estimate=fit.params).dropna()
-    found = found if intercept or len(found) == 1 else found.drop("Intercept", errors="ignore")
+    found = (
+        found
+        if intercept or not found.index.isin(slope_names(fit)).any()
+        else found[found.index.isin(slope_names(fit))]
+    )
     ax = axes(ax, f"estimate and {1 - alpha:.0%} limits, {fit.link} scale", "coefficient")
     return intervals(ax, found, found.index)
 
@@ -45,13 +54,18 @@ def effect(
     kind: str = "response",
     alpha: float = 0.05,
     ax: Axes | None = None,
+    part: str | None = None,
 ) -> Axes:
-    """The marginal mean along one covariate or factor, with its limits. `at` is as in `marginal_means`."""
+    """The marginal mean along one covariate or factor, with its limits. `at` and `part` are as in `marginal_means`."""
     design = checked(fit).design
     choose("column of the fixed part", column, typical_values(design))
-    ax, at, values = axes(ax, column, response_label(fit, kind)), dict(at or {}), design.frame[column].iloc[design.used]
+    ax, at, values = (
+        axes(ax, column, response_label(fit, kind, part)),
+        dict(at or {}),
+        design.frame[column].iloc[design.used],
+    )
     if column in factor_columns(design):
-        found = marginal_means(fit, column, at=at, kind=kind, alpha=alpha)
+        found = marginal_means(fit, column, at=at, kind=kind, alpha=alpha, part=part)
         ax.vlines(range(len(found)), found["lower"], found["upper"], color=BLUE)
         ax.plot(range(len(found)), found["estimate"], "o", color=BLUE)
         crowded: dict[str, Any] = {"rotation": 60, "ha": "right"} if len(found) > 5 else {}
@@ -59,7 +73,12 @@ def effect(
         ax.set_xlim(-0.5, len(found) - 0.5)
         return ax
     grid = _along(values)
-    band(ax, positions(grid), marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha), alpha)
+    band(
+        ax,
+        positions(grid),
+        marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha, part=part),
+        alpha,
+    )
     some = positions(values.iloc[:: len(values) // 500 + 1])
     if kind_of(values) is Kind.DURATION:
         ax.set_xlabel(literal(f"{column}, in days"))

@@ -18,6 +18,7 @@ from hglmm.plot.style import axes, literal, response_label
 from hglmm.results import effects
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
+from hglmm.results.scales import KINDS
 from hglmm.tables import table
 from hglmm.tables.columns import numbers
 from hglmm.tables.shapes import has_shapes
@@ -42,8 +43,11 @@ def map(
     named like coordinates. Rows at one place are averaged. Further options go to `predict`.
     """
     frame = checked(fit).design.source if new is None else table.as_frame(new, "new rows")
+    choose("kind of map", kind, KINDS)
     values = fit.predict(new, kind, **options)[choose("column", column, COLUMNS)].to_numpy()
-    return _draw(fit, frame, coords, values, _TITLES[column].format(response_label(fit, kind)), column, ax)
+    return _draw(
+        fit, frame, coords, values, _TITLES[column].format(response_label(fit, kind, options.get("part"))), column, ax
+    )
 
 
 def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: Axes | None = None) -> Axes:

@@ -8,6 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import visible
+from hglmm.families.linked import PART_LINKS
 from hglmm.results.fit import Fit
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
@@ -63,8 +64,11 @@ def response_name(fit: Fit) -> str:
     return text if success is None else f"{text} = {success}"
 
 
-def response_label(fit: Fit, kind: str) -> str:
+def response_label(fit: Fit, kind: str, part: str | None = None) -> str:
     name = response_name(fit)
+    if part in PART_LINKS:
+        return f"{name}: {part} part" + f", {PART_LINKS[part].name} scale" * (kind == "link")
+    name += ": main part" * bool(part)
     if kind == "link":
         return f"{name}, {fit.link} scale"
     return f"probability of {name}" if fit.design.likelihood.family.has_trials and kind != "observation" else name

@@ -11,6 +11,7 @@ from hglmm import plot
 from hglmm.analysis.positions import term_of_kind
 from hglmm.base.errors import InputError, visible
 from hglmm.base.version import __version__
+from hglmm.families.linked import MAIN
 from hglmm.io.files import FilePath, replacing, writable
 from hglmm.io.svg import as_svg
 from hglmm.plot.maps import can_map
@@ -33,7 +34,8 @@ def _choices(fit: Fit) -> Iterator[Choice]:
     design, mapped = fit.design, can_map(fit)
     for term in design.terms[:_MOST]:
         if mapped and isinstance(term.pattern.base, Spatial | Nodes):
-            caption = f"What {term.text} adds to the covariates, on the {fit.link} scale. Lighter is higher."
+            scale = f"on the {fit.link} scale" if term.part == MAIN else f"in the {term.part} part"
+            caption = f"What {term.text} adds to the covariates, {scale}. Lighter is higher."
             yield "Maps", caption, partial(plot.field, fit, term.label)
             caption = "How uncertain that is. Lighter is less certain."
             yield "Maps", caption, partial(plot.field, fit, term.label, column="se")
@@ -43,7 +45,9 @@ def _choices(fit: Fit) -> Iterator[Choice]:
     if len(design.kept) > 1:
         caption = "Each is in its own covariate's units, so one that looks near zero may still matter: see the table."
         yield "Effects", caption, partial(plot.coefficients, fit)
-    covariates = dict.fromkeys(name for one in design.formula.fixed.factors.values() for name in one.names())
+    covariates = dict.fromkeys(
+        name for own in design.parts.values() for one in own.formula.fixed.factors.values() for name in one.names()
+    )
     for name in [name for name in covariates if name in design.frame][:_MOST]:
         caption = f"The mean along {name}, with other columns at their averages and latent effects at zero."
         yield "Effects", caption, partial(plot.effect, fit, name)
@@ -51,7 +55,9 @@ def _choices(fit: Fit) -> Iterator[Choice]:
         yield "Effects", "The fitted mean over time. Of several series, the first is shown.", partial(plot.series, fit)
     for term in design.terms[:_MOST]:
         if isinstance(term.pattern, Groups | Nodes) and not isinstance(term.pattern, Nugget):
-            caption = f"The effects of {term.text}, in order of size."
+            caption = (
+                f"The effects of {term.text}{f' in the {term.part} part' * (term.part != MAIN)}, in order of size."
+            )
             yield "Effects", caption, partial(plot.random_effects, fit, term.label)
     yield "Checks", "Residuals near the dashed line support the family.", partial(plot.residuals, fit, "normal")
     caption = "A funnel or a curve here suggests another family or a missing covariate."

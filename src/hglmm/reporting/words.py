@@ -3,9 +3,11 @@
 import numpy as np
 
 from hglmm.base.errors import listing
+from hglmm.families.linked import MAIN, ZERO
+from hglmm.families.ordered import Ordinal
 from hglmm.plot.style import response_name
 from hglmm.results.fit import Fit
-from hglmm.results.summary import number
+from hglmm.results.summary import number, side_words
 from hglmm.terms import areal, clock, networks, nodes, pattern, spatial
 from hglmm.terms.term import Term
 
@@ -30,7 +32,7 @@ def _term(term: Term) -> str:
         text += f", within each {copies.inputs[0]}"
     if slopes := [name for name in term.amplitude.names if name not in ("", "Intercept")]:
         text += f", with their own slope for {listing(slopes)}"
-    return f"{text}: {term.text}."
+    return f"{text}{f', in the {term.part} part' * (term.part != MAIN)}: {term.text}."
 
 
 def _change(fit: Fit, coefficient: str) -> str:
@@ -53,11 +55,21 @@ def describe(fit: Fit) -> list[str]:
         f"family and the {fit.link} link.",
         f"Its mean depends on {listing(covariates, 12)}." if covariates else "There are no covariates.",
         *(f"It is offset by {offset.text}." for offset in design.formula.offsets),
+        *(f"The {part} part is {words}." for part, words in side_words(design).items()),
         *map(_term, design.terms),
     ]
-    ratio = {"log": "the mean", "logit": "the odds" if design.likelihood.family.has_trials else None}.get(fit.link)
-    slopes = fit.conf_int().assign(estimate=fit.params).drop("Intercept", errors="ignore").dropna()
-    if ratio and len(slopes) <= 6 and "Intercept" in design.names:
+    family = design.likelihood.family
+    mean = "the main part's mean" if ZERO in design.parts or "truncated" in family.name else "the mean"
+    mean += " before truncation" * (family.discrete and family.name.startswith(("hurdle", "truncated")))
+    odds = "the odds of a higher level" if isinstance(family, Ordinal) else "the odds" if family.has_trials else None
+    ratio = {"log": mean, "logit": odds}.get(fit.link)
+    slopes = (
+        fit.conf_int()
+        .assign(estimate=fit.params)
+        .loc[[k for k in design.predictors.coding.names if k != "Intercept"]]
+        .dropna()
+    )
+    if ratio and len(slopes) <= 6 and "Intercept" in design.predictors.coding.names:
         for name, row in np.exp(slopes[slopes.abs().max(axis=1) < 20]).iterrows():
             sentences.append(
                 f"{_change(fit, name)}, with all else held, multiplies {ratio} by {number(row['estimate'])} "
@@ -72,11 +84,14 @@ def python_code(fit: Fit) -> str:
     for role in ("trials", "weights"):
         if given := getattr(design.outcome, role):
             model.append(f"{role}={role}" if given.text == f"({role})" else f"{role}={given.text!r}")
+    model += [f"{part}={text!r}" for part, text in design.sides.items() if text]
     if design.context:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
     options, remark = [repr(fit.method)] if fit.method else [], ""
     if fit.approximation not in (None, "laplace") or estimate.record.penalized:
-        options.append(f"approximation={'auto' if estimate.record.penalized else fit.approximation!r}")
+        options.append(
+            f"approximation={'auto' if estimate.record.penalized or len(estimate.components) > 1 else fit.approximation!r}"
+        )
     if estimate.draws:
         options.append("chains={}, draws={}".format(*estimate.draws[0].shape))
         remark = "  # Add your priors and seed, if any."

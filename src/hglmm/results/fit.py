@@ -14,9 +14,10 @@ from hglmm.base.errors import ConvergenceWarning, InputError, UnavailableError, 
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.estimators.bayes import cloning, diagnostics
+from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.soundness import coefficient_alarms
-from hglmm.estimators.starts import Start, first_look, fixed_mode
+from hglmm.estimators.starts import first_look, fixed_mode
+from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.problem import Problem
 from hglmm.results import effects, prediction, residuals
 from hglmm.results.summary import Summary, summarize
@@ -108,13 +109,13 @@ class Fit:
         return pd.Series(values, pd.Index(self.design.names, dtype=str), name=name)
 
     def _errors(self, covariance: Array) -> Array:
-        basis = self.estimate.problem.basis
+        basis = self.estimate.basis
         return np.sqrt(np.maximum(np.einsum("ij,ij->i", basis @ covariance, basis), 0))
 
     @property
     def params(self) -> pd.Series:
         """The coefficients; NaN for aliased ones."""
-        return self._by_coefficient(self.estimate.problem.basis @ self.estimate.record.beta)
+        return self._by_coefficient(self.estimate.basis @ self.estimate.record.beta)
 
     @property
     def bse(self) -> pd.Series:
@@ -137,13 +138,13 @@ class Fit:
         return two_sided(self.tvalues, self.estimate.degrees_of_freedom)
 
     def cov_params(self) -> pd.DataFrame:
-        basis, names = self.estimate.problem.basis, self.design.names
+        basis, names = self.estimate.basis, self.design.names
         kept = self.design.kept_names
         return pd.DataFrame(basis @ self.estimate.covariance @ basis.T, kept, kept).reindex(index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         critical = critical_value(alpha, self.estimate.degrees_of_freedom)
-        if (limits := self.estimate.combination_limits(self.estimate.problem.basis, alpha)) is not None:
+        if (limits := self.estimate.combination_limits(self.estimate.basis, alpha)) is not None:
             return pd.DataFrame({"lower": self._by_coefficient(limits[0]), "upper": self._by_coefficient(limits[1])})
         return pd.DataFrame({"lower": self.params - critical * self.bse, "upper": self.params + critical * self.bse})
 
@@ -172,11 +173,8 @@ class Fit:
     @property
     def llf_error(self) -> float:
         """About how far an approximate solver may have put `llf` off; 0 for an exact solver."""
-        _, estimate = self.llf, self.estimate
-        if estimate.record.llf_error is not None:
-            return estimate.record.llf_error
-        loss = estimate.solver.expected_loss(estimate.record.values, next(estimate.conditionals()).factor.weights)
-        return loss + loss**0.5
+        _ = self.llf
+        return self.estimate.llf_error
 
     @property
     def n_params(self) -> int:
@@ -200,9 +198,15 @@ class Fit:
     def null_deviance(self) -> float:
         """Of an intercept and the offset alone, with the family's own parameters as fitted."""
         self._check_deviance()
-        likelihood, rows, values = self.design.likelihood, self.design.rows, self.estimate.record.values
-        null = first_look(Problem.orthonormal(likelihood, (), Rows(np.ones((len(rows), 1)), rows.offset, {})))
-        return float(likelihood.unit_deviances(fixed_mode(null.problem, values, null.guess).point.eta, values).sum())
+        likelihood, rows, values = self.estimate.likelihood, self.design.rows, self.estimate.record.values
+        null = Problem.orthonormal(likelihood, (), Rows(np.ones((len(rows), 1)), rows.offset, {}))
+        if isinstance(self.estimate, Composite):
+            guess = Guess(
+                null.rows.matrix.T @ (self.estimate.record.eta - rows.offset) / len(rows), self.estimate.record.eta
+            )
+        else:
+            null, guess = (start := first_look(null)).problem, start.guess
+        return float(likelihood.unit_deviances(fixed_mode(null, values, guess).point.eta, values).sum())
 
     def _check_deviance(self) -> None:
         if not self.design.likelihood.family.exponential:
@@ -210,7 +214,7 @@ class Fit:
 
     def used_residuals(self, kind: str, seed: Any = None) -> Array:
         """`residuals` at the rows of the likelihood alone."""
-        record, likelihood = self.estimate.record, self.design.likelihood
+        record, likelihood = self.estimate.record, self.estimate.likelihood
         if choose("kind of residual", kind, [*residuals.PLAIN, "quantile"]) == "quantile":
             self.estimate.require_distribution("quantile residuals")
             return residuals.quantile(likelihood, record.eta, record.values, generator(seed))
@@ -236,7 +240,7 @@ class Fit:
     def fittedvalues(self) -> pd.Series:
         """The mean response on the data's index; NaN in rows that were dropped."""
         record = self.estimate.record
-        fitted = self._by_row(self.design.likelihood.mean(record.eta, record.values))
+        fitted = self._by_row(self.estimate.likelihood.mean(record.eta, record.values))
         if len(idle := self.design.idle):
             terms = None if self.estimate.has_distribution else ()
             fitted.iloc[idle] = self.predict(terms=terms)["estimate"].to_numpy()[idle]
@@ -251,14 +255,18 @@ class Fit:
         terms: Sequence[str] | None = None,
         corrected: bool = True,
         progress: bool | None = None,
+        part: str | None = None,
     ) -> pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` for each row of `new`, or of the data.
 
         `kind` is "link"; "response", the mean at the predicted link; "expected", the mean averaged over the
         prediction error; or "observation", a new response. `terms` lists the latent terms to keep.
         `corrected=False` gives the naive variance, which treats η as observed at the data.
+
+        `part` picks "main", "zero" or "dispersion"; otherwise it is the whole response, with the error of every part,
+        or the main link. An ordinal model also has `kind="probabilities"`, with a column for each level.
         """
-        return prediction.predict(self.design, self.estimate, new, kind, alpha, terms, corrected, progress)
+        return prediction.predict(self.design, self.estimate, new, kind, alpha, terms, corrected, progress, part)
 
     def random_effects(self, label: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """A term's effects by level, area, time or location: `estimate`, `se`, `lower` and `upper`. The errors
@@ -276,7 +284,8 @@ class Fit:
         effects.warn_of_weights(self.design.likelihood)
         rng = generator(seed)
         drawn = np.hstack(list(effects.responses(self.estimate, check_count("n", n), conditional, rng)))
-        frame = pd.DataFrame(drawn[:, rng.permutation(n)], self.design.used).reindex(range(len(self.design.frame)))
+        columns = (effects.labelled(self.design.likelihood.family, column) for column in drawn.T[rng.permutation(n)])
+        frame = pd.DataFrame(dict(enumerate(columns)), self.design.used).reindex(range(len(self.design.frame)))
         return frame.set_axis(self.design.frame.index)
 
     def to_arviz(self) -> dict[str, Array]:
@@ -297,7 +306,7 @@ class Fit:
         estimate = self.estimate
         if estimate.draws is None:
             raise UnavailableError(f"A fit by {estimate.title} has no draws. Those by sample() and fit_cloning() have.")
-        draws = np.concatenate([estimate.draws[0] @ estimate.problem.basis.T, estimate.draws[1]], axis=2)
+        draws = np.concatenate([estimate.draws[0] @ estimate.basis.T, estimate.draws[1]], axis=2)
         return list(zip([*self.design.kept_names, *estimate.record.free], np.moveaxis(draws, 2, 0), strict=True))
 
     @property
@@ -326,9 +335,8 @@ class Fit:
         return summarize(self, alpha)
 
 
-def announced(design: Design, start: Start, estimate: Estimate) -> Fit:
-    """A new fit, with the notes on its coefficients, and with a warning of whatever calls it into doubt."""
-    estimate.record = estimate.record.alarmed(coefficient_alarms(start, estimate, design.kept_names))
+def announced(design: Design, estimate: Estimate) -> Fit:
+    """A new fit, with a warning of whatever calls it into doubt."""
     for alarm in estimate.record.alarms:
         warn(alarm, ConvergenceWarning)
     return Fit(design, estimate)

@@ -10,7 +10,7 @@ from hglmm.families.likelihood import Likelihood
 
 
 def _response(likelihood: Likelihood, eta: Array, values: Values) -> Array:
-    return likelihood.rows.proportion - likelihood.mean(eta, values)
+    return likelihood.observed(eta, values) - likelihood.mean(eta, values)
 
 
 def _deviance(likelihood: Likelihood, eta: Array, values: Values) -> Array:
@@ -19,9 +19,11 @@ def _deviance(likelihood: Likelihood, eta: Array, values: Values) -> Array:
 
 
 def quantile(likelihood: Likelihood, eta: Array, values: Values, rng: np.random.Generator) -> Array:
-    """The normal score of each response, (n,): Φ⁻¹(F(y)), or for a count Φ⁻¹(uF(y) + (1 − u)F(y − 1)), u uniform."""
-    distribution, y = likelihood.distribution(eta, values), likelihood.rows.y
-    before, share = y - likelihood.family.discrete, rng.random(len(y))
+    """The normal score of each response, (n,): Φ⁻¹(F(y)), or for a count Φ⁻¹(uF(y) + (1 − u)F(y − 1)), u uniform.
+    A censored response is drawn between its ends in the same way."""
+    distribution, rows = likelihood.distribution(eta, values), likelihood.rows
+    low, y = (rows.y, rows.y) if rows.ends is None else rows.ends
+    before, share = likelihood.family.before(low), rng.random(len(y))
     # Each tail is taken from its own end, where it keeps its digits.
     below, above = (share * tail(y) + (1 - share) * tail(before) for tail in (distribution.cdf, distribution.sf))
     return np.sign(above - below) * special.ndtri(np.maximum(np.minimum(below, above), 1e-300))

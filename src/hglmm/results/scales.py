@@ -13,6 +13,7 @@ from scipy import special
 from hglmm.base.arrays import Array, Values, spans
 from hglmm.families.base import Family
 from hglmm.families.likelihood import Likelihood
+from hglmm.families.tabulated import root
 from hglmm.likelihood.predictive import Predictive
 
 Summary = tuple[Array, Array, Array, Array]
@@ -37,8 +38,6 @@ _ROWS_AT_ONCE = 2000
 """Each has hundreds of nodes, so this bounds memory."""
 _MOST_STEPS = 60
 """Of widening a bracket, or of halving one over counts: enough for any count that a float holds exactly."""
-_HALVINGS = 28
-"""For a continuous response, they leave 4e-9 of the bracket."""
 _COUNT_PRECISION = 1e-6
 """The share of a large count to which its limit is found; the quadrature is no more exact."""
 _LARGEST_COUNT = 1e15
@@ -47,7 +46,7 @@ _LARGEST_COUNT = 1e15
 
 def inside(likelihood: Likelihood, eta: Array) -> Array:
     """Some links reach the end of the mean's range at η = 0."""
-    return eta if likelihood.link.whole_line or likelihood.is_quadratic else np.maximum(eta, 1e-100)
+    return eta if likelihood.is_unbounded else np.maximum(eta, 1e-100)
 
 
 def link(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float | Array) -> Summary:
@@ -70,7 +69,7 @@ def equivalent(likelihood: Likelihood, values: Values, eta: Predictive) -> Predi
         return eta
     if len(eta.weights) == 1:
         return eta.widened(family_errors(likelihood, eta))
-    means, own = inside(likelihood, eta.means), eta.values_by_name
+    means, own, likelihood = inside(likelihood, eta.means), eta.values_by_name, likelihood.as_column()
     wanted, slopes = likelihood.mean(means, own), likelihood.mean_slope(means, own)
     for _ in range(_NEWTON_STEPS):
         found, rise = likelihood.mean(means, values), likelihood.mean_slope(means, values)
@@ -111,23 +110,25 @@ def average(likelihood: Likelihood, eta: Predictive, function: Callable[[Array, 
     return total
 
 
-def _moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
+def moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
     """E μ(η) and var μ(η), each (rows,). The variance counts the error of the family's parameters too."""
-    mean = average(likelihood, eta, likelihood.mean)
-    eta = equivalent(likelihood, eta.values[0], eta) if eta.nudges else eta
-    middle = average(likelihood, eta, likelihood.mean) if likelihood.mean_has_parameters else mean
-    return mean, average(likelihood, eta, lambda at, values: (likelihood.mean(at, values) - middle[:, None]) ** 2)
+    function = likelihood.as_column().mean
+    middle = mean = average(likelihood, eta, function)
+    if eta.nudges:
+        eta = equivalent(likelihood, eta.values[0], eta)
+        middle = average(likelihood, eta, function)
+    return mean, average(likelihood, eta, lambda at, values: (function(at, values) - middle[:, None]) ** 2)
 
 
 def expected(likelihood: Likelihood, values: Values, eta: Predictive, alpha: float) -> Summary:
     """E μ(η) and its standard deviation, with the limits of `response`."""
-    mean, variance = _moments(likelihood, eta)
+    mean, variance = moments(likelihood, eta)
     return mean, np.sqrt(variance), *response(likelihood, values, eta, alpha)[2:]
 
 
 def observed_moments(likelihood: Likelihood, eta: Predictive) -> tuple[Array, Array]:
     """A new response's mean t·E μ and deviation t·√(var μ + E var(y/t | η)), for t trials; each is (rows,)."""
-    mean, variance = _moments(likelihood, eta)
+    mean, variance = moments(likelihood, eta)
     variance = variance + average(likelihood, eta, likelihood.each_once().as_column().variance)
     return likelihood.rows.trials * mean, likelihood.rows.trials * np.sqrt(variance)
 
@@ -140,7 +141,9 @@ def observation(likelihood: Likelihood, values: Values, eta: Predictive, alpha: 
         return mean, deviation, mean - reach, mean + reach
     # The sharper the response given η, beside the spread of η, the more nodes the integral needs.
     upper = inside(likelihood, eta.mean + eta.deviation)
-    sharpness = eta.deviation * np.sqrt(np.maximum(likelihood.information(upper, values), 1 / likelihood.unit**2))
+    information = likelihood.information(upper, values)
+    sharpness = eta.deviation * np.sqrt(np.maximum(information, 1 / likelihood.unit**2))
+    spread = np.where(np.isfinite(deviation), deviation, eta.deviation + information**-0.5)
     levels = np.clip(np.ceil(np.log2(np.nan_to_num(sharpness) + 1e-9)) + _COARSEST, _COARSEST, _FINEST).astype(int)
     limits = np.empty((2, len(mean)))
     for level in np.unique(levels):
@@ -149,9 +152,7 @@ def observation(likelihood: Likelihood, values: Values, eta: Predictive, alpha: 
             nodes, weights, at = _nodes(eta, rows, 2**level + 1)
             distribution = likelihood.take(rows).as_column().distribution(inside(likelihood, nodes), at or values)
             for side, probability in zip(limits, (alpha / 2, 1 - alpha / 2), strict=True):
-                side[rows] = _quantile(
-                    distribution, weights, probability, likelihood.family, mean[rows], deviation[rows]
-                )
+                side[rows] = _quantile(distribution, weights, probability, likelihood.family, mean[rows], spread[rows])
     return mean, deviation, limits[0], limits[1]
 
 
@@ -164,38 +165,50 @@ def _nodes(eta: Predictive, rows: Array, count: int) -> tuple[Array, Array, dict
     parts = np.searchsorted(eta.weights.cumsum(), (steps + 0.5) / len(steps))
     grid = special.ndtri((steps * _LATTICE_STRIDE % len(steps) + 0.5) / len(steps))
     nodes = eta.means[rows][:, parts] + eta.deviations[rows][:, parts] * grid
-    return nodes, np.full(len(steps), 1 / len(steps)), {name: each[parts] for name, each in eta.values_by_name.items()}
+    values = eta.values_by_name | {name: each[rows] for name, each in eta.varying.items()}
+    return (
+        nodes,
+        np.full(len(steps), 1 / len(steps)),
+        {k: one[..., parts] if np.ndim(one) else one for k, one in values.items()},
+    )
 
 
 def _quantile(
     distribution: Distribution, weights: Array, probability: float, family: Family, guess: Array, deviation: Array
 ) -> Array:
-    """The least y, (rows,), with Σⱼ weightsⱼ · F(y | ηⱼ) ≥ `probability`: a bracket, then bisection."""
-    to_response = np.floor if family.discrete else family.scale_link.mean
+    """The least y, (rows,), with Σⱼ weightsⱼ · F(y | ηⱼ) ≥ `probability`."""
 
-    def reached(t: Array) -> Array:
-        return distribution.cdf(to_response(t)[:, None]) @ weights >= probability
+    def below(y: Array) -> Array:
+        return distribution.cdf(y[:, None]) @ weights
 
     if family.discrete:
-        centre = np.round(np.minimum(guess, _LARGEST_COUNT))
-        unit = np.ceil(np.sqrt(centre + 1))
-    else:
-        centre, unit = np.clip(family.scale_link(guess), -1e300, 1e300), np.full(len(guess), 1.0)
-    unit = deviation if family.scale == "identity" else unit
-    low, high = centre - unit, centre + unit
+        return _count(lambda y: below(y) >= probability, np.round(np.minimum(guess, _LARGEST_COUNT)))
+    scale, ends = family.scale_link, np.full(len(guess), np.nan)
+    for atom in family.atoms:
+        at = np.full(len(guess), atom)
+        ends[(below(family.before(at)) < probability) & (probability <= below(at))] = atom
+    centre, unit = np.clip(scale(guess), -1e300, 1e300), deviation if family.scale == "identity" else 1.0
+    found = root(
+        lambda t: np.where(np.isnan(ends), below(scale.mean(t)) - probability, t - centre), centre - unit, centre + unit
+    )
+    return np.where(np.isnan(ends), scale.mean(found), ends)
+
+
+def _count(reached: Callable[[Array], Array], centre: Array) -> Array:
+    """A bracket, then bisection."""
+    low, high = centre - np.ceil(np.sqrt(np.abs(centre) + 1)), centre + np.ceil(np.sqrt(np.abs(centre) + 1))
     for _ in range(_MOST_STEPS):
         under, over = reached(low), ~reached(high)
         if not (under | over).any():
             break
         width = 2 * (high - low)
         low, high = np.where(over, high, low - under * width), np.where(under, low, high + over * width)
-    for _ in range(_MOST_STEPS if family.discrete else _HALVINGS):
-        if family.discrete and (high - low <= np.maximum(1, _COUNT_PRECISION * high)).all():
+    for _ in range(_MOST_STEPS):
+        if (high - low <= np.maximum(1, _COUNT_PRECISION * high)).all():
             break
-        middle = np.floor((low + high) / 2) if family.discrete else (low + high) / 2
-        enough = reached(middle)
+        enough = reached(middle := np.floor((low + high) / 2))
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return to_response(high)
+    return high
 
 
 KINDS: dict[str, Callable[[Likelihood, Values, Predictive, float], Summary]] = {

@@ -11,6 +11,9 @@ import pandas as pd
 
 from hglmm.base.arrays import Values
 from hglmm.base.errors import UnavailableError, visible
+from hglmm.design.design import Design
+from hglmm.families.linked import DISPERSION, ZERO, parameter_of
+from hglmm.families.zeros import Hurdle
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term
 
@@ -76,12 +79,25 @@ def _time_unit(term: Term, values: Values) -> str | None:
     return next((clock.scale_words(term.label, term.own(values)) for clock in clocks), None)
 
 
+def side_words(design: Design) -> dict[str, str]:
+    """Each further part's formula, and what it is the formula of."""
+    meanings = {
+        ZERO: f"the logit of the probability of {'a' if isinstance(design.outcome.family, Hurdle) else 'an extra'} zero",
+        DISPERSION: f"the log of {parameter_of(DISPERSION, design.likelihood.family)}",
+    }
+    return {
+        part: f"{design.sides[part] or 'as the formula, without offsets'}; {meanings[part]}"
+        for part in design.rows.others
+    }
+
+
 def summarize(fit: Any, alpha: float) -> Summary:
     design, estimate = fit.design, fit.estimate
     success = f"; a success is '{design.success}'" if design.success else ""
     solver = f", {fit.solver} solver" if design.terms else ""
     facts = {
         "Formula": fit.formula,
+        **{part.capitalize(): words for part, words in side_words(design).items()},
         "Family": f"{fit.family}, {fit.link} link{success}",
         "Estimator": f"{estimate.title}{f' ({fit.method})' if fit.method else ''}{solver}; "
         + ("converged" if fit.converged else "NOT CONVERGED"),

@@ -42,11 +42,16 @@ Choice = str | Vecchia | dict[str, Any]
 """What the user gave as `solver`, or another solver's `choice`."""
 
 
+def _is_nugget(term: Term, sites: Sites) -> bool:
+    """It is none to a solver where an observation has several rows."""
+    return isinstance(term.pattern, Nugget) and len(np.unique(sites.points)) == len(sites)
+
+
 class _Candidates:
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         self.terms, self.sites, self.count = terms, sites, count
         # Nuggets are eliminated in closed form, unless they are all that there is.
-        self.formed = [term for term in terms if not isinstance(term.pattern, Nugget)] or terms[:1]
+        self.formed = [term for term in terms if not _is_nugget(term, sites[term.label])] or terms[:1]
         self._forms: dict[str, Form] = {}
 
     def form(self, term: Term) -> Form:

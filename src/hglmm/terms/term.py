@@ -52,6 +52,8 @@ class Term:
     text: str
     amplitude: Amplitude
     pattern: Pattern
+    part: str = "main"
+    """The predictor that it adds to."""
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -134,6 +134,10 @@ class ClonedEstimate(SampledEstimate):
         return float(self.arrays["cloning"][-1, 0])
 
     @property
+    def inflation(self) -> float:  # type: ignore[override]
+        return self.clones
+
+    @property
     def covariance(self) -> Array:
         """K times the posterior covariance under K clones, (p, p)."""
         return self.clones * super().covariance

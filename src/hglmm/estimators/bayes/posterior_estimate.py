@@ -1,7 +1,7 @@
 """Estimates that are mixtures over values of the hyperparameters."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import ClassVar
 
@@ -20,6 +20,8 @@ class PosteriorEstimate(Estimate):
     """`arrays` holds, for each part, its `weights`, free `values`, coefficients `betas` and linear predictor `etas`."""
 
     has_tests = False
+    inflation = 1.0
+    """The sampling covariance, over that of the draws."""
     shapes: ClassVar = {"weights": "k", "values": "kh", "betas": "kp", "etas": "kn"}
 
     @property
@@ -32,6 +34,20 @@ class PosteriorEstimate(Estimate):
 
     @abstractmethod
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional: ...
+
+    @cached_property
+    def central(self) -> Conditional:
+        return self._conditional(self.record.values, self.record.beta, self.record.eta, 1.0)
+
+    def covariance_with(self, names: Sequence[str]) -> Array:
+        places, size = [self.record.free.index(name) for name in names], len(self.basis)
+        betas, values = map(np.concatenate, self.draws) if self.draws else (self.arrays["betas"], self.arrays["values"])
+        together = np.hstack([betas, values[:, places]])
+        covariance = self.inflation * np.atleast_2d(
+            np.cov(together.T, aweights=None if self.draws else self.weights, ddof=0)
+        )
+        covariance[:size, :size] = self.covariance
+        return covariance
 
     def _each(self) -> Iterator[Conditional]:
         for values, *rest in zip(*(self.arrays[key] for key in ("values", "betas", "etas", "weights")), strict=True):

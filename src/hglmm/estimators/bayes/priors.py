@@ -15,6 +15,7 @@ from scipy import special
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.parameters import Constraints, Parameter, Space
+from hglmm.families.linked import PART_LINKS
 from hglmm.likelihood.problem import Problem
 
 _COEFFICIENT_SPREAD = 10.0
@@ -51,17 +52,20 @@ def _default(problem: Problem, item: Parameter) -> Callable[[float], float]:
     likelihood, family = problem.likelihood, problem.likelihood.family
     written = next(other for other in problem.parameters if other.name == item.name)
     if item.relative:
-        unit = written.start * likelihood.unit**2
-        if written in likelihood.parameters:
+        unit = written.start * (
+            1 if item.name.startswith(tuple(f"{part}." for part in PART_LINKS)) else likelihood.unit**2
+        )
+        if written.name in likelihood.names:
             noise = float(likelihood.rows.y.var()) if family.scale == "identity" else 1.0
-            unit = family.starts(likelihood.rows, noise)[likelihood.parameters.index(written)]
+            unit = family.starts(likelihood.rows, noise)[likelihood.names.index(written.name)]
         return lambda x: _log_exponential(written.power * (x - math.log(unit)) / 2)
     if item.is_range:
         return lambda x: _log_exponential(_RANGE_POWER * (math.log(item.start) - x))
     if item.joint or item.upper - item.lower <= math.pi + 1e-9:
         return lambda x: -abs(x) - 2 * math.log1p(math.exp(-abs(x)))
     centre = float(item.scale.forward(item.start))
-    return lambda x: -(((x - centre) / _OTHER_SPREAD) ** 2) / 2
+    spread = _COEFFICIENT_SPREAD if item.lower == -math.inf and written in likelihood.parameters else _OTHER_SPREAD
+    return lambda x: -(((x - centre) / spread) ** 2) / 2
 
 
 def _log_exponential(s: float) -> float:
@@ -87,7 +91,7 @@ class Priors:
         given: Mapping[str, Distribution] | None = None,
     ) -> None:
         """`names` are those of the user's coefficients, if they may have priors."""
-        space, given = unconstrained_space(parameters, constraints), _checked(given, parameters, names)
+        space, given = unconstrained_space(parameters, constraints), check_priors(given, parameters, names)
         bounds = dict(space.bounds)
         for item in space.parameters:
             if item.name in given and item.name in space.fixed:
@@ -157,7 +161,7 @@ class NormalPriors(Priors):
         return beta
 
 
-def _checked(given: object, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, Distribution]:
+def check_priors(given: object, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, Distribution]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError("priors must be a dict keyed by the name of a hyperparameter or a coefficient.")
     for name, distribution in (given or {}).items():

@@ -1,0 +1,104 @@
+"""The two ends of each censored response: from interval(), from Surv(), or from cells such as <0.5."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, choose
+from hglmm.design.expressions import Expression, Scope
+from hglmm.families.base import Family
+from hglmm.tables import table
+from hglmm.tables.columns import is_text, numbers, refuse
+
+Ends = tuple[Array, Array]
+_LIMIT = re.compile(r"\s*([<>≤≥]=?)\s*(\S+)\s*")
+
+
+class Limits:
+    """A response that is written as a call. `kind` is "interval", or the side on which Surv censors."""
+
+    def __init__(self, kind: str, first: Expression, second: Expression | None) -> None:
+        self.kind, self.first, self.second = kind, first, second
+
+    @classmethod
+    def of(cls, response: Expression, context: Collection[str]) -> "Limits | None":
+        if not response.call or response.call[0] not in ("interval", "Surv") or response.call[0] in context:
+            return None
+        name, arguments, options = response.call
+        options = dict(options)
+        kind = "interval" if name == "interval" else "right"
+        if name == "Surv" and "type" in options:
+            kind = choose(
+                "type of Surv", options.pop("type").value(Scope(pd.DataFrame(), {})), ("right", "left", "interval2")
+            )
+        arguments = [
+            *arguments,
+            *(options.pop(key) for key in ("time", "low", "time2", "event", "high") if key in options),
+        ]
+        if options or len(arguments) not in ((1, 2) if kind == "right" else (2,)):
+            raise InputError(
+                "Write a censored response as interval(low, high) or Surv(time, status). Late entry, as in "
+                "Surv(start, stop, event), is not supported."
+            )
+        return cls(kind.removesuffix("2"), arguments[0], arguments[1] if len(arguments) > 1 else None)
+
+    @property
+    def open_columns(self) -> list[list[str]]:
+        """For each end, the columns in which a gap leaves it open."""
+        return [list(end.names()) for end in (self.first, self.second) if end and self.kind == "interval"]
+
+    def ends(self, scope: Scope, family: Family) -> Ends:
+        if self.kind == "interval":
+            assert self.second
+            return _end(self.first, scope, -np.inf), _end(self.second, scope, np.inf)
+        time = self.first.numbers(scope)
+        exact = _events(self.second.series(scope)) if self.second else np.ones(len(time), bool)
+        if self.kind == "left":
+            return np.where(exact, time, -np.inf), time
+        return time + family.discrete * ~exact, np.where(exact, time, np.inf)
+
+
+def _end(end: Expression, scope: Scope, missing: float) -> Array:
+    known = table.complete(scope.frame[[name for name in dict.fromkeys(end.names()) if name in scope.frame]])
+    found = np.full(len(known), missing)
+    if known.any():
+        column = end.series(Scope(scope.frame[known], scope.context))
+        values = (
+            pd.to_numeric(column, errors="coerce").to_numpy(float, copy=True)
+            if not is_text(column)
+            else np.zeros(len(column))
+        )
+        finite = ~np.isinf(values)
+        values[finite] = numbers(column[finite])
+        found[known] = values
+    return found
+
+
+def _events(status: pd.Series) -> Array:
+    """As in R: 1 or true for an event; or 2, where the codes are 1 and 2."""
+    codes = numbers(status)
+    codes = codes - (codes.max() == 2 and codes.min() >= 1)
+    refuse(
+        status,
+        (codes != 0) & (codes != 1),
+        "is no status. Give 1 or true for an event, and 0 or false for a censored time",
+    )
+    return codes == 1
+
+
+def in_cells(column: pd.Series, family: Family) -> Ends | None:
+    """None unless some cell is a limit. A count under 5 is at most 4."""
+    if not is_text(column):
+        return None
+    found = column.astype(object).map(lambda cell: _LIMIT.fullmatch(cell) if isinstance(cell, str) else None)
+    if not found.notna().any():
+        return None
+    signs = np.array([match[1] if match else "" for match in found])
+    values = numbers(column.astype(object).mask(signs != "", found.map(lambda match: match and match[2])))
+    below, above = (np.isin(signs, [sign, f"{sign}=", weak]) for sign, weak in ("<≤", ">≥"))
+    if family.discrete:
+        values = np.select([signs == "<", signs == ">"], [np.ceil(values) - 1, np.floor(values) + 1], values)
+    return np.where(below, -np.inf, values), np.where(above, np.inf, values)

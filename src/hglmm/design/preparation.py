@@ -1,0 +1,114 @@
+"""A model's formulas, parsed against its table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglmm.base.errors import InputError, quoted
+from hglmm.design.catalog import builders
+from hglmm.design.expressions import Expression
+from hglmm.design.formula import Formula, parse
+from hglmm.design.predictors import right_side
+from hglmm.design.scanning import split
+from hglmm.families.base import Family
+from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of
+from hglmm.families.zeros import Hurdle
+from hglmm.tables import table
+
+Sides = Mapping[str, str | None]
+"""What the user gave as `zero` and `dispersion`."""
+_REMEDIES = {
+    ZERO: "Use a family such as zero_inflated_poisson, hurdle_negative_binomial or hurdle_gamma",
+    DISPERSION: "Use a family that has one, such as negative_binomial or beta_binomial",
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a saved formula was read: the columns that a dot stood for, and whether by format version 1's rules."""
+
+    dot: Sequence[str] | None = None
+    legacy: bool = False
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`frame` has any arrays that were given beside the table as columns, and `sizes` the expressions for them."""
+
+    formulas: dict[str, Formula]
+    frame: pd.DataFrame
+    context: dict[str, Any]
+    sizes: list[Expression | None] = field(default_factory=list)
+
+
+def prepare(
+    text: str,
+    data: Any,
+    family: Family,
+    context: Mapping[str, Any] | None,
+    sizes: Mapping[str, Any],
+    sides: Sides,
+    saved: Reading | None = None,
+) -> Prepared:
+    if context is not None and not isinstance(context, Mapping):
+        raise InputError("context must be a dict of the objects that the formula names, such as {'W': edges}.")
+    frame, context = table.as_frame(data), dict(context or {})
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    formulas = {MAIN: _parsed(text, frame, context, saved)}
+    for part, given in sides.items():
+        if given is not None:
+            if parameter_of(part, family) is None:
+                raise InputError(f"The {family.name} family has no parameter for {part}= to model. {_REMEDIES[part]}.")
+            try:
+                formulas[part] = _parsed(with_response(text, given), frame, context, saved and Reading(saved.dot))
+            except InputError as error:
+                raise type(error)(f"In {part}=: {error}") from None
+        elif part == ZERO and isinstance(family, Hurdle):
+            formulas[part] = replace(formulas[MAIN], offsets=())
+    beside = {f"({role})": given for role, given in sizes.items() if not (given is None or isinstance(given, str))}
+    for expression in (formulas[MAIN].response, *right_side(*formulas.values())):
+        for name in expression.names():
+            if name not in frame and getattr(context.get(name), "shape", None) == (len(frame),):
+                beside[name] = context.pop(name)
+    if beside:
+        frame = frame.assign(**{name: aligned(name, given, frame) for name, given in beside.items()})
+    names = [given if isinstance(given, str | None) else f"({role})" for role, given in sizes.items()]
+    return Prepared(formulas, frame, context, [None if name is None else Expression.column(name) for name in names])
+
+
+def with_response(main: str, side: object) -> str:
+    """A side's formula as a whole one, with the response of `main`."""
+    pieces = [piece for _, piece in split(side, "~")] if isinstance(side, str) else []
+    if not (pieces and pieces[-1] and pieces[:-1] in ([], [""])):
+        raise InputError("It must be text with no response, such as '~ depth + (1 | site)'.")
+    return f"{next(split(main, '~'))[1]} ~ {pieces[-1]}"
+
+
+def _parsed(text: str, frame: pd.DataFrame, context: Mapping[str, Any], saved: Reading | None) -> Formula:
+    columns = list(frame.columns if saved is None or saved.dot is None else saved.dot)
+    formula = parse(text, builders(context), context, columns, bool(saved and saved.legacy))
+    if saved is None and (unnamed := _row_numbers(formula, frame)):
+        formula = parse(text, builders(context), context, [name for name in columns if name not in unnamed])
+        note = f"The dot leaves out {quoted(unnamed)}, which has no header and only numbers or names the rows."
+        return replace(formula, fixed=replace(formula.fixed, notes=(*formula.fixed.notes, note)))
+    return (
+        replace(formula, fixed=replace(formula.fixed, notes=tuple(saved.notes))) if saved and saved.notes else formula
+    )
+
+
+def _row_numbers(formula: Formula, frame: pd.DataFrame) -> list[str]:
+    named = set(formula.dot or ()) & set(formula.fixed.factors)
+    return [str(name) for name, column in frame.items() if name in named and table.is_row_numbers(column)]
+
+
+def aligned(name: str, given: Any, frame: pd.DataFrame) -> Any:
+    if isinstance(given, pd.Series) and given.index.is_unique and frame.index.isin(given.index).all():
+        return given.reindex(frame.index).array
+    if np.ndim(given) and np.shape(given) != (len(frame),):
+        raise InputError(f"{name.strip('()')} has shape {np.shape(given)}, but the data have {len(frame):,} rows.")
+    return np.asarray(given) if np.ndim(given) else given

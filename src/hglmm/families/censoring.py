@@ -1,0 +1,151 @@
+"""Any family, for responses of which some are known only to lie between two ends."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hglmm.base.arrays import Array
+from hglmm.families.base import Distribution, Family, Fault, Response, differences
+from hglmm.families.links import Slopes
+
+_COPIED = "name scale links parameters label discrete has_trials weights_divide_dispersion special_cases smoothness"
+_COPIED += " support atoms locations mean_needs_trials notes"
+_STEP = 0.03
+"""Of the differences in t, in the response's standard deviations there."""
+_HALF = np.log(0.5)
+
+
+class Censored(Family):
+    """A censored row has ℓ = log(F(high) − F(low⁻)), taken from whichever tail is the smaller."""
+
+    def __init__(self, base: Family) -> None:
+        self.base = base
+        for name in _COPIED.split():
+            setattr(self, name, getattr(base, name))
+
+    def _log_mass(self, rows: Response, t: Array, *values: float) -> Array:
+        assert rows.ends is not None
+        low, high = self.base.before(rows.ends[0]), rows.ends[1]
+        has_low, has_high = (
+            low >= self.support[0] + 1e-300 * (not self.atoms and not self.discrete),
+            high < self.support[1],
+        )
+        has_low &= np.isfinite(low)
+
+        def tail(y: Array, known: Array, upper: bool, otherwise: float) -> Array:
+            if not known.any():
+                return np.full(t.shape, otherwise)
+            return np.where(known, self.base.log_tail(rows, t, np.where(known, y, rows.y), upper, *values), otherwise)
+
+        with np.errstate(all="ignore"):
+            below, above = tail(high, has_high, False, 0.0), tail(low, has_low, True, 0.0)
+            found, closed = np.minimum(below, above), has_low & has_high
+            lost = np.where(below < above, tail(low, closed, False, -np.inf), tail(high, closed, True, -np.inf))
+            found = found + np.log(-np.expm1(lost - found))
+            if (gone := ~np.isfinite(found)).any():
+                # Where a tail underflows, the density at its edge falls in the same way.
+                edge = np.where(has_high & (below < _HALF), high, np.where(has_low, rows.ends[0], rows.y))
+                found = np.where(gone, self.base.log_density(replace(rows, y=edge, ends=None), t, *values), found)
+        return found
+
+    def _log_mass_slopes(self, rows: Response, t: Array, *values: float) -> Slopes:
+        """The step comes from the spread at the row's typical value, and so is the same at every t."""
+        typical = self.scale_link(self.base.first_mean(rows))
+        with np.errstate(all="ignore"):
+            own = self.base.information(rows, typical, *values)
+            own = (
+                self.scale_link.slopes(typical)[0] ** 2 / self.base.variance(rows, typical, *values)
+                if own is None
+                else own
+            )
+        step = _STEP / np.sqrt(own if self.scale == "identity" else np.maximum(own, 1))
+        return differences(lambda at: self._log_mass(rows, at, *values), t, step)
+
+    def _joined(
+        self,
+        exact: Callable[..., Any],
+        censored: Callable[..., Any],
+        rows: Response,
+        t: Array,
+        values: tuple[float, ...],
+    ) -> Array:
+        """What `exact` gives, with the censored rows' own results in their places."""
+        found, chosen = np.array(exact(rows, t, *values), float), np.flatnonzero(rows.is_censored)
+        if len(chosen):
+            own = [value[chosen] if np.ndim(value) else value for value in values]  # type: ignore[index]
+            t = np.broadcast_to(t, np.broadcast_shapes(t.shape, rows.y.shape))
+            found[(..., chosen, *[slice(None)] * (t.ndim - 1))] = censored(rows.take(chosen), t[chosen], *own)
+        return found
+
+    def log_density(self, rows: Response, t: Array, *values: float) -> Array:
+        return self._joined(self.base.log_density, self._log_mass, rows, t, values)
+
+    def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
+        first, second, third = self._joined(self.base.derivatives, self._log_mass_slopes, rows, t, values)
+        return first, second, third
+
+    def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
+        def censored(own: Response, at: Array, *given: float) -> list[Array]:
+            def stack(*moved: float) -> Array:
+                return np.array([self._log_mass(own, at, *moved), *self._log_mass_slopes(own, at, *moved)[:2]])
+
+            return self.in_parameters(stack, given)
+
+        found = self._joined(self.base.parameter_derivatives, censored, rows, t, values) if values else []
+        return [(own, first, second) for own, first, second in found]
+
+    def parameter_scores(self, rows: Response, t: Array, *values: float) -> list[Array]:
+        def censored(own: Response, at: Array, *given: float) -> list[Array]:
+            return self.in_parameters(lambda *moved: self._log_mass(own, at, *moved), given)
+
+        return list(self._joined(self.base.parameter_scores, censored, rows, t, values)) if values else []
+
+    def variance(self, rows: Response, t: Array, *values: float) -> Array:
+        return self.base.variance(rows, t, *values)
+
+    def information(self, rows: Response, t: Array, *values: float) -> Array | None:
+        return self.base.information(rows, t, *values)
+
+    def mean_of(self, rows: Response, t: Array, *values: float) -> Array:
+        return self.base.mean_of(rows, t, *values)
+
+    @property
+    def has_own_mean(self) -> bool:
+        return self.base.has_own_mean
+
+    def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
+        return self.base.distribution(rows, t, *values)
+
+    def faults(self, rows: Response) -> Iterator[Fault]:
+        return self.base.faults(rows)
+
+    def first_mean(self, rows: Response) -> Array:
+        return self.base.first_mean(rows)
+
+    def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
+        return self.base.starts(rows, noise)
+
+
+def uncensored(family: Family) -> Family:
+    return family.base if isinstance(family, Censored) else family
+
+
+def like(model: Family, family: Family) -> Family:
+    """`family`, censored if `model` is."""
+    return Censored(family) if isinstance(model, Censored) else family
+
+
+def between(family: Family, low: Array, high: Array, sizes: Response) -> Response:
+    """Responses from their ends, of which those beyond the support count as its edge."""
+    least, most = family.support[0], sizes.trials if family.has_trials else family.support[1]
+    inner = np.maximum(low, least), np.minimum(high, most)
+    with np.errstate(invalid="ignore"):
+        typical = np.where(
+            np.isfinite(inner[0]) & np.isfinite(inner[1]),
+            (inner[0] + inner[1]) / 2,
+            np.where(np.isfinite(inner[0]), *inner),
+        )
+    typical = np.where(low == high, low, np.ceil(typical) if family.discrete else typical)
+    return Response(typical, sizes.trials, sizes.weights, np.array([low, high]))
