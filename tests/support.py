@@ -66,6 +66,7 @@ ROADS = pd.concat([STREAM, pd.DataFrame({"from": [3, 7, 5], "to": [4, 10, 6], "l
 _ROOT = np.random.default_rng(0).standard_normal((15, 30)) / 5
 CONTEXT = {"W": ROADS, "S": STREAM, "K": pd.DataFrame(_ROOT @ _ROOT.T)}
 FAMILY_VALUES = {"variance": 0.4, "shape": 4.0, "precision": 15.0, "zero_probability": 0.2}
+FAMILY_VALUES |= {"scale": 0.7, "power": 1.4, "df": 9.0, "lower_cut": -1.5, "upper_cut": 1.8, "gap[2]": 1.2}
 LIKELIHOOD_FAMILIES = [name for name, family in FAMILIES.items() if family.has_likelihood]
 
 
@@ -100,20 +101,29 @@ def layout(n=60, seed=0):
 def table(n=60, seed=0, family="poisson", link=None):
     """`layout`, with a response `r` that has spatial and group structure."""
     own = {f"{FAMILIES[family].label}.{p.name}": FAMILY_VALUES[p.name] for p in FAMILIES[family].parameters}
+    params = [1.0 if FAMILIES[family].scale == "log" else 0.0, 0.4]
+    if family == "ordinal":
+        params, own = {"cut[1|2]": -0.7, "cut[2|3]": 0.5, "z": 0.4}, {}
     return hglmm.simulate(
         "r ~ z + exponential(x, y) + (1 | g)",
         layout(n, seed),
         family,
-        params=[1.0 if FAMILIES[family].scale == "log" else 0.0, 0.4],
+        params=params,
         hyperparams={"exponential.variance": 0.4, "exponential.range": 0.3, "g.variance": 0.3, **own},
         seed=seed,
         link=link,
+        **sizes(family),
     )
+
+
+def sizes(family):
+    """The options that a family's `table` needs."""
+    return {"trials": "size"} if family == "beta_binomial" else {}
 
 
 @cache
 def fitted(formula="r ~ z + exponential(x, y) + (1 | g)", family="poisson", n=80, **options):
-    return hglmm.fit(formula, table(n, family=family), family, context=CONTEXT, **options)
+    return hglmm.fit(formula, table(n, family=family), family, context=CONTEXT, **sizes(family), **options)
 
 
 def landscape(model, method="reml", solver="dense", approximation="laplace"):

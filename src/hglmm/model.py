@@ -210,7 +210,8 @@ class Model:
         method = choose("method", method, ("reml", "ml"))
         if self._plan.pieces:
             raise InputError(
-                f"fit_{name} uses one mean and one variance, so it serves no model with cuts, a hurdle, zero= or dispersion=. Use fit()."
+                f"fit_{name} uses one mean and one variance, so it serves no model with cuts, a hurdle, zero= or "
+                "dispersion=. Use fit()."
             )
         return self._run(
             lambda task: Recipe(task.start.problem, name, method, solver, task.constraints), constraints, progress
@@ -229,10 +230,8 @@ class Model:
         check_priors(priors, self._plan.parameters, self._plan.coefficients)
 
         def sampled(task: Task) -> Estimate:
-            problem, own = (
-                task.start.problem,
-                share_of(priors, [*task.names, *(item.name for item in task.start.parameters)]),
-            )
+            problem = task.start.problem
+            own = share_of(priors, [*task.names, *(item.name for item in task.start.parameters)])
             engine = for_sampling(solver, problem.terms, problem.rows.sites, len(problem.rows))
             return sampler(task.start, engine, task.constraints, task.names, own, *more)
 

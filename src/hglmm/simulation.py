@@ -21,7 +21,7 @@ from hglmm.design.response import Outcome
 from hglmm.families import resolve
 from hglmm.families.base import Family
 from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of, value_of
+from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of, varied
 from hglmm.families.ordered import Ordinal
 from hglmm.results.effects import Fresh, labelled, warn_of_weights
 from hglmm.tables import table
@@ -52,11 +52,9 @@ def simulate(
     given = prepare(
         formula, data, family, context, {"trials": trials, "weights": weights}, {ZERO: zero, DISPERSION: dispersion}
     )
-    parsed, context, read = (
-        given.formulas[MAIN],
-        given.context,
-        [*right_side(*given.formulas.values()), *filter(None, given.sizes)],
-    )
+    parsed = given.formulas[MAIN]
+    context = given.context
+    read = [*right_side(*given.formulas.values()), *filter(None, given.sizes)]
     outcome, name = Outcome(family, parsed.response, given.sizes[0], given.sizes[1]), parsed.response.text
     frame = table.select(given.frame, columns_read(read, list(given.frame.columns), context))
     if list(parsed.response.names()) != [name]:
@@ -69,14 +67,10 @@ def simulate(
     if not whole.any():
         raise InputError("No rows are left: every row has a missing value.")
     frame = table.rows_of(frame, whole)
-    parts, family = (
-        learned(given.formulas, frame, context, family.label),
-        _with_levels(family, params, chosen_link.name),
-    )
-    rows, terms = (
-        Rows.of_parts({k: one.rows for k, one in parts.items()}),
-        [term for one in parts.values() for term in one.terms],
-    )
+    parts = learned(given.formulas, frame, context, family.label)
+    family = _with_levels(family, params, chosen_link.name)
+    rows = Rows.of_parts({k: one.rows for k, one in parts.items()})
+    terms = [term for one in parts.values() for term in one.terms]
     varying = dict.fromkeys((str(parameter_of(part, family)) for part in rows.others), np.zeros(len(rows)))
     likelihood = Likelihood(family, chosen_link, outcome.sizes(Scope(frame, context)).drawable(), varying)
     check_link(likelihood, terms)
@@ -98,10 +92,8 @@ def simulate(
         predictors = Fresh(terms, rows, fixed, space.fixed).draw(1, rng)
     except InfeasibleError as error:
         raise InputError(f"Cannot simulate: {error}.") from None
-    eta, values = (
-        predictors[MAIN][:, 0],
-        space.fixed | {str(parameter_of(k, family)): value_of(k, predictors[k][:, 0]) for k in rows.others},
-    )
+    eta = predictors[MAIN][:, 0]
+    values = dict(varied(family, space.fixed, {part: one[:, 0] for part, one in predictors.items()}))
     if cuts:
         if not (gaps := np.diff(beta[: len(cuts)])).all() or (gaps < 0).any():
             raise InputError("Each cut must be above the one before it.")

@@ -165,3 +165,16 @@ def test_numbers_that_become_a_factor_are_warned_of(run, spelling, levels, term,
     assert not code
     assert len(json.loads(out)["params"]) == levels
     assert warning in err if warning else not err
+
+
+def test_parts_and_non_detects_from_a_spreadsheet(run):
+    rows = table(120, family="lognormal")
+    rows["r"] = rows["r"].round(2).where(rows["r"] > 1.5, "<1.5")
+    rows.to_excel("assays.xlsx", index=False)
+    options = ("--family", "lognormal", "--dispersion", "~ h", "--save", "a.fit", "--json")
+    found = json.loads(run("fit", "assays.xlsx", "r ~ z + (1 | g)", *options)[1])
+    fit = hglmm.fit("r ~ z + (1 | g)", rows, "lognormal", dispersion="~ h")
+    assert found["params"] == pytest.approx(fit.params.to_dict(), abs=1e-4) and "censored" in found["notes"][0]
+    predicted = pd.read_csv(io.StringIO(run("predict", "a.fit", "assays.xlsx", "--part", "dispersion")[1]))
+    assert predicted["estimate"].tolist() == pytest.approx(fit.predict(part="dispersion")["estimate"], rel=1e-3)
+    assert (predicted["r"] == "<1.5").tolist() == (rows["r"] == "<1.5").tolist()

@@ -7,16 +7,17 @@ from hglmm.families import FAMILIES
 from hglmm.families.base import Response
 from hglmm.families.likelihood import Likelihood
 from hglmm.families.links import LINKS
+from hglmm.families.ordered import Ordinal
 
 PAIRS = [(name, link) for name in LIKELIHOOD_FAMILIES for link in FAMILIES[name].links]
 
 
 def example(name, link, weighted=True, n=40):
     rng = np.random.default_rng(1)
-    family, link = FAMILIES[name], LINKS[link]
+    family, link = Ordinal(link=link) if name == "ordinal" else FAMILIES[name], LINKS[link]
     trials = rng.integers(1, 9, n).astype(float) if family.has_trials else np.ones(n)
     weights = rng.uniform(0.5, 2, n) if weighted else np.ones(n)
-    eta = link(rng.uniform(0.1, 0.9, n) if family.scale == "logit" else rng.uniform(0.5, 4, n))
+    eta = link(rng.uniform(0.5, 4, n) if family.scale in ("log", "identity") else rng.uniform(0.1, 0.9, n))
     empty = Likelihood(family, link, Response(np.zeros(n), trials, weights))
     values = {p.name: FAMILY_VALUES[p.name.split(".")[1]] for p in empty.parameters}
     return Likelihood(family, link, Response(empty.draw(eta, values, rng).astype(float), trials, weights)), eta, values
@@ -51,7 +52,13 @@ def test_density_mean_and_variance_are_those_of_the_distribution(name):
     family = FAMILIES[name]
     likelihood, eta, values = example(name, family.links[0], weighted=family.weights_divide_dispersion)
     distribution, y = likelihood.distribution(eta, values), likelihood.rows.y
-    density = distribution.cdf(y) - distribution.cdf(y - 1) if family.discrete else distribution.pdf(y)
+    density = distribution.cdf(y) - distribution.cdf(family.before(y))
+    if hasattr(distribution, "pdf"):
+        density = distribution.pdf(y)
+    elif not family.discrete:
+        h = 1e-3 * np.minimum(y, family.support[1] - y)
+        far, near = (distribution.cdf(y + k * h) - distribution.cdf(y - k * h) for k in (2, 1))
+        density = np.divide(8 * near - far, 12 * h, density, where=h > 0)
     np.testing.assert_allclose(likelihood.log_density(eta, values), np.log(density), atol=1e-8)
     many = np.tile(eta[:, None], 20_000)
     drawn = likelihood.as_column().draw(many, values, np.random.default_rng(2)) / likelihood.rows.trials[:, None]
@@ -64,7 +71,7 @@ def test_no_mean_beats_the_saturated_one(name):
     likelihood, eta, values = example(name, FAMILIES[name].links[0])
     values = likelihood.unscaled(values)
     best = likelihood.log_density(eta, values) + likelihood.unit_deviances(eta, values) / 2
-    grid = likelihood.as_column().log_density(np.linspace(-25, 8, 6001)[None], values).max(axis=1)
+    grid = likelihood.as_column().log_density(np.append(np.linspace(-25, 8, 6001), 15)[None], values).max(axis=1)
     np.testing.assert_allclose(best, grid, atol=2e-3)
 
 

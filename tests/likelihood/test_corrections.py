@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
-from support import CONTEXT, LIKELIHOOD_FAMILIES, TERMS, landscape, layout, numeric_gradient, read, table
+from support import CONTEXT, LIKELIHOOD_FAMILIES, TERMS, landscape, layout, numeric_gradient, read, sizes, table
 
 import hglmm
 from hglmm.base.errors import InfeasibleError
@@ -24,8 +24,8 @@ def assert_gradient(model, method, solver, approximation):
 @pytest.mark.parametrize("family", NOT_NORMAL)
 def test_the_gradients_for_every_family(family, method):
     data = table(40, family=family)
-    assert_gradient(hglmm.Model("r ~ z + exponential(x, y)", data, family), method, "dense", "ep")
-    assert_gradient(hglmm.Model("r ~ z + (1 | g)", data, family), method, "sparse", "quadrature")
+    assert_gradient(hglmm.Model("r ~ z + exponential(x, y)", data, family, **sizes(family)), method, "dense", "ep")
+    assert_gradient(hglmm.Model("r ~ z + (1 | g)", data, family, **sizes(family)), method, "sparse", "quadrature")
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse", hglmm.Vecchia(5)])

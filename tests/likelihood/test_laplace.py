@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import CONTEXT, LIKELIHOOD_FAMILIES, MAY_REACH_A_RIDGE, TERMS, landscape, numeric_gradient, table
+from support import CONTEXT, LIKELIHOOD_FAMILIES, MAY_REACH_A_RIDGE, TERMS, landscape, numeric_gradient, sizes, table
 
 import hglmm
 from hglmm.families import FAMILIES
@@ -31,7 +31,9 @@ def test_gradient_for_every_term(term, method, solver):
 )
 def test_gradient_for_every_family(family, link, method):
     data = table(family=family, link=link)
-    model = hglmm.Model("r ~ z + exponential(x, y) + (1 | g)", data, family, link=link, weights=data["size"] / 4)
+    model = hglmm.Model(
+        "r ~ z + exponential(x, y) + (1 | g)", data, family, link=link, weights=data["size"] / 4, **sizes(family)
+    )
     assert_gradient(model, method)
 
 
@@ -76,5 +78,6 @@ def test_a_pole_of_the_approximation_is_not_taken_for_its_maximum(method):
     )
     fit = model.fit(method)
     assert fit.converged and fit.bse["z"] < 0.25
-    model.__dict__["_start"] = replace(model._plan.starts[0], problem=replace(model._start.problem, floored=True))
+    start = model._plan.starts[0]
+    model._plan.starts[0] = replace(start, problem=replace(start.problem, floored=True))
     assert_gradient(model, method)

@@ -142,7 +142,7 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
         massed = [np.isin(first.likelihood.rows.y, one.atoms) for one in (own, family)]
         if (
             own.discrete != family.discrete
-            or not np.array_equal(*massed)
+            or not np.array_equal(massed[0], massed[1])
             or (own.name != family.name and not (own.has_likelihood and family.has_likelihood))
         ):
             raise InputError(f"A fit by the {own.name} family cannot be compared with one by {family.name}.")

@@ -12,7 +12,7 @@ from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InputError, check_alpha, check_count
 from hglmm.estimators.composite import CompositeRecipe, recipe_of
 from hglmm.estimators.recipe import Recipe
-from hglmm.families.linked import MAIN, parameter_of, value_of
+from hglmm.families.linked import MAIN, varied
 from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
@@ -50,11 +50,8 @@ class _Replicate:
     def __call__(self, rng: np.random.Generator) -> Array:
         problem, likelihood = self.recipe.problem, self.recipe.problem.likelihood
         drawn = {MAIN: self.fixed[MAIN][:, None] + self.prior.draw(1, rng)} if self.prior else self.fresh.draw(1, rng)
-        varying = {
-            str(parameter_of(part, likelihood.family)): value_of(part, drawn[part][:, 0])
-            for part in problem.rows.others
-        }
-        rows = recensored(likelihood, likelihood.draw(drawn[MAIN][:, 0], {**self.values, **varying}, rng), rng)
+        values = varied(likelihood.family, self.values, {part: one[:, 0] for part, one in drawn.items()})
+        rows = recensored(likelihood, likelihood.draw(drawn[MAIN][:, 0], values, rng), rng)
         if not np.ptp(rows.proportion):
             raise InputError("The simulated response is constant.")
         estimate = self.recipe.run(replace(problem, likelihood=replace(likelihood, rows=rows)))

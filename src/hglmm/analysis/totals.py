@@ -16,7 +16,7 @@ from hglmm.design.preparation import aligned
 from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import MAIN
+from hglmm.families.linked import MAIN, varied
 from hglmm.likelihood.predictive import Predictive
 from hglmm.results import prediction, scales
 from hglmm.results.fit import Fit, checked
@@ -94,11 +94,9 @@ def _expected(design: Design, estimate: Estimate, rows: Rows, part: str | None) 
     likelihood = prediction.for_rows(design, rows)
     if isinstance(estimate, Composite):
         whole = Whole.of(likelihood, estimate.record.values, estimate.joint(rows), part)
-        likelihood, mixture, errors = (
-            whole.likelihood,
-            whole.mixture,
-            whole.errors[..., : None if estimate.parts == 1 else 0],
-        )
+        likelihood = whole.likelihood
+        mixture = whole.mixture
+        errors = whole.errors[..., : None if estimate.parts == 1 else 0]
     else:
         likelihood, mixture = of_part(likelihood, part), Predictive.of(estimate.conditionals(), rows)
         errors = scales.family_errors(likelihood, mixture)[:, None]
@@ -125,7 +123,7 @@ def _draws(
         own = drawn[[drawn_parts.index(one) for one in parts]] + shared @ rng.standard_normal(
             (shared.shape[2], drawn.shape[2])
         )
-        yield own[0], {**values, **estimate.varying(dict(zip(parts[1:], own[1:], strict=True)))}
+        yield own[0], varied(likelihood.family, values, dict(zip(parts[1:], own[1:], strict=True)))
 
 
 def _groups(

@@ -87,10 +87,8 @@ def cross_validate(
         joint = estimate.left_out() if isinstance(estimate, Composite) else _normal(*estimate.leave_one_out())
         found = _predictions(design.likelihood, estimate, joint, alpha)
     else:
-        codes, found = (
-            _folds(fit, folds, group, block, coords, generator(seed)),
-            np.full((fit.nobs, len(_COLUMNS)), np.nan),
-        )
+        codes = _folds(fit, folds, group, block, coords, generator(seed))
+        found = np.full((fit.nobs, len(_COLUMNS)), np.nan)
         held = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
         results = workers.map("Cross-validating", partial(_fold, recipe_of(estimate, "refits"), alpha), held)
         failed = count_failures(results, "folds")
@@ -157,10 +155,8 @@ def _fold(recipe: Recipe | CompositeRecipe, alpha: float, held: Index) -> Array:
 
 
 def _predictions(likelihood: Likelihood, estimate: Estimate, joint: Joint, alpha: float) -> Array:
-    found, known = (
-        np.full((len(joint.means), len(_COLUMNS)), np.nan),
-        np.flatnonzero(np.isfinite(joint.means).all(axis=1)),
-    )
+    found = np.full((len(joint.means), len(_COLUMNS)), np.nan)
+    known = np.flatnonzero(np.isfinite(joint.means).all(axis=1))
     whole = Whole(likelihood.take(known), values := estimate.record.values, joint.take(known))
     likelihood, eta, blank = whole.likelihood, whole.mixture, np.full(len(known), np.nan)
     mean, deviation = eta.mean, eta.deviation

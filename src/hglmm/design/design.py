@@ -161,7 +161,11 @@ class Design:
         pinned = constraints.bounds if hasattr(constraints.bounds, "items") else {}
         held = {
             *(fixed or ()),
-            *(name for name, ends in (pinned or {}).items() if np.size(ends) == 2 and ends[0] == ends[1] is not None),
+            *(
+                name
+                for name, ends in (pinned or {}).items()
+                if np.asarray(ends, object).size == 2 and ends[0] == ends[1] is not None
+            ),
         }
         for term in (one for one in self.terms if one.is_row_level(self.rows.sites[one.label])):
             if not {term.parameters[0].name, likelihood.parameters[0].name} & held:

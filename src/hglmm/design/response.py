@@ -74,6 +74,7 @@ class Outcome:
     def read(self, scope: Scope, link: Link) -> tuple[Likelihood, str | None]:
         """The checked response; and the label of a success, where the response is text."""
         sizes, family, success = self.sizes(scope), self.family, None
+        ends: Ends | None
         if self.limits:
             column, ends = pd.Series("", scope.frame.index, name=self.response.text), self.limits.ends(scope, family)
         else:
@@ -142,15 +143,17 @@ def _ordered(column: pd.Series, link: Link) -> tuple[Ordinal, Array]:
         if not declared:
             refuse_stray_words(column)
         raise InputError(
-            f"The response '{column.name}' is text, which has no order: {quoted(Levels.of(column).labels)}. Give one, as in "
-            f"ordered({column.name}, levels=['low', 'middle', 'high']) or an ordered pandas Categorical; or use numbers."
+            f"The response '{column.name}' is text, which has no order: {quoted(Levels.of(column).labels)}. Give one, "
+            f"as in ordered({column.name}, levels=['low', 'middle', 'high']) or an ordered pandas Categorical; or use "
+            "numbers."
         )
     if not is_text(column):
         numbers(column)
     levels = Levels.of(column if not declared or column.cat.ordered else column.astype(object))
     if len(levels) > MAX_LEVELS:
         raise InputError(
-            f"The response '{column.name}' has {len(levels):,} levels, and the limit is {MAX_LEVELS}. Merge some, or use a continuous family."
+            f"The response '{column.name}' has {len(levels):,} levels, and the limit is {MAX_LEVELS}. Merge some, "
+            "or use a continuous family."
         )
     family = Ordinal(levels.labels, link.name)
     if declared and len(unused := column.cat.categories.difference(column.unique(), sort=False)):

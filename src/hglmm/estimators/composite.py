@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import cast
 
 import numpy as np
 from scipy import linalg, special
@@ -16,7 +17,7 @@ from hglmm.estimators.pieces import Piece, split, summed
 from hglmm.estimators.recipe import Recipe
 from hglmm.estimators.soundness import side_notes
 from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import MAIN, parameter_of, value_of
+from hglmm.families.linked import MAIN, varied
 from hglmm.families.ordered import Ordinal
 from hglmm.families.stacked import Stacked
 from hglmm.likelihood.joint import Joint, Move
@@ -122,7 +123,7 @@ class Fitted:
 
 
 class Composite(Estimate):
-    """Its coefficients are the user's own, of all parts. `problem` is the whole model, which no engine takes as it is."""
+    """Its coefficients are the user's own, of all parts. `problem` is the whole model, which no engine takes."""
 
     def __init__(self, problem: Problem, pieces: Sequence[Piece], estimates: Sequence[Estimate]) -> None:
         self.fitted = [Fitted(*pair) for pair in zip(pieces, estimates, strict=True)]
@@ -157,9 +158,8 @@ class Composite(Estimate):
             values,
             {name: shown[name] for name in names},
             [name for name in names if name in free],
-            sum(
-                turn @ one.piece.coefficients(one.estimate.record.beta, values)
-                for one, turn in zip(self.fitted, self._turns, strict=True)
+            np.sum(
+                [turn @ one.piece.coefficients(one.estimate.record.beta, values) for one, turn in self._turned], axis=0
             ),
             self.predictors[MAIN],
             None if records[0].llf is None else sum(one.llf or 0.0 for one in records),
@@ -175,8 +175,8 @@ class Composite(Estimate):
         )
 
     @cached_property
-    def _turns(self) -> list[Array]:
-        """For each piece, from its coefficients in its estimate's basis to ours."""
+    def _turned(self) -> list[tuple[Fitted, Array]]:
+        """Each piece, with the matrix from its coefficients in its estimate's basis to ours."""
         rows, turns = self.problem.rows, []
         for one in self.fitted:
             columns, sides = one.piece.columns, len(one.piece.sides)
@@ -187,7 +187,7 @@ class Composite(Estimate):
             if isinstance(self.problem.likelihood.family, Ordinal):
                 gaps = np.pad(np.tri(sides + 1, sides, -1), ((0, 0), (width - sides, 0)))
                 turn = np.vstack([gaps - turn[0], turn[1:]])
-            turns.append(turn @ linalg.block_diag(one.estimate.problem.basis, np.eye(sides)))
+            turns.append((one, turn @ linalg.block_diag(one.estimate.problem.basis, np.eye(sides))))
         return turns
 
     @property
@@ -199,7 +199,7 @@ class Composite(Estimate):
         return self if same else Composite(self.problem, [one.piece for one in self.fitted], estimates)
 
     def fixed_part(self) -> Estimate:
-        return self.of_components([one.fixed_part() for one in self.components])
+        return self.of_components([one.fixed_part().with_full_errors() for one in self.components])
 
     @property
     def basis(self) -> Array:
@@ -215,18 +215,11 @@ class Composite(Estimate):
     @cached_property
     def likelihood(self) -> Likelihood:
         own = self.problem.likelihood
-        return replace(own, varying=self.varying({part: one for part, one in self.predictors.items() if part != MAIN}))
-
-    def varying(self, predictors: dict[str, Array]) -> dict[str, Array]:
-        """The values that the other predictors give the family's parameters."""
-        family = self.problem.likelihood.family
-        return {
-            str(parameter_of(part, family)): value_of(part, one) for part, one in predictors.items() if part != MAIN
-        }
+        return replace(own, varying=cast(dict[str, Array], varied(own.family, {}, self.predictors)))
 
     @cached_property
     def fixed_predictors(self) -> dict[str, Array]:
-        rows, found = self.problem.rows, {}
+        rows, found = self.problem.rows, dict[str, Array]()
         for one in self.fitted:
             own = one.piece.coefficients(one.estimate.problem.basis @ one.estimate.record.beta, self.record.values)
             found |= {
@@ -241,8 +234,9 @@ class Composite(Estimate):
 
     @cached_property
     def covariance(self) -> Array:
-        pairs = zip(self.fitted, self._turns, strict=True)
-        return sum(turn @ one.estimate.covariance_with(one.piece.sides) @ turn.T for one, turn in pairs)
+        return np.sum(
+            [turn @ one.estimate.covariance_with(one.piece.sides) @ turn.T for one, turn in self._turned], axis=0
+        )
 
     def combination_limits(self, rows: Array, alpha: float) -> Array | None:
         """A posterior's own quantiles, for the rows within the main coefficients of one piece."""
@@ -252,7 +246,7 @@ class Composite(Estimate):
             return None
         reach = special.ndtri(1 - alpha / 2) * np.sqrt(np.einsum("ij,ij->i", rows @ self.covariance, rows))
         limits = rows @ self.record.beta + np.array([-reach, reach])
-        for one, turn in zip(self.fitted, self._turns, strict=True):
+        for one, turn in self._turned:
             size = len(one.estimate.basis)
             within = ~rows[:, turn[:, size:].any(axis=1) | ~turn.any(axis=1)].any(axis=1)
             if within.any():
@@ -261,7 +255,7 @@ class Composite(Estimate):
 
     def covariance_slopes(self) -> tuple[Array, Array] | None:
         slopes, among = [], []
-        for one, turn in zip(self.components, self._turns, strict=True):
+        for one, turn in ((fitted.estimate, turn) for fitted, turn in self._turned):
             if found := one.covariance_slopes():
                 slopes.append(turn[:, : len(one.basis)] @ found[0] @ turn[:, : len(one.basis)].T)
                 among.append(found[1])
@@ -269,20 +263,19 @@ class Composite(Estimate):
 
     @property
     def draws(self) -> tuple[Array, Array] | None:
-        betas, values = [], {}
-        for one, turn in zip(self.fitted, self._turns, strict=True):
+        betas, values = [], dict[str, Array]()
+        for one, turn in self._turned:
             if one.estimate.draws is None:
                 return None
             own, drawn = one.estimate.draws
             values |= dict(zip(one.estimate.record.free, np.moveaxis(drawn, 2, 0), strict=True))
             betas.append(np.dstack([own, *(values[name] for name in one.piece.sides)]) @ turn.T)
-        return sum(betas), np.dstack([betas[0][..., :0], *(values[name] for name in self.record.free)])
+        return np.sum(betas, axis=0), np.dstack([betas[0][..., :0], *(values[name] for name in self.record.free)])
 
     def side_notes(self, names: Sequence[str]) -> list[str]:
-        pairs = zip(self.fitted, self._turns, strict=True)
         return [
             note
-            for one, turn in pairs
+            for one, turn in self._turned
             for note in side_notes(one.estimate, one.piece.sides, turn[:, len(one.estimate.basis) :], names)
         ]
 
@@ -302,7 +295,7 @@ class Composite(Estimate):
             return Joint.independent([one.left_out(self.problem.rows) for one in self.fitted])
 
     def values_at(self, predictors: dict[str, Array]) -> Values:
-        return self.record.values | self.varying(predictors)  # type: ignore[operator]
+        return varied(self.problem.likelihood.family, self.record.values, predictors)
 
 
 @dataclass(frozen=True)

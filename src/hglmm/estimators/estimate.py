@@ -193,6 +193,10 @@ class Estimate(ABC):
         """The estimate to predict from when no latent term takes part."""
         return self
 
+    def with_full_errors(self) -> "Estimate":
+        """One whose predictions without latent terms have the errors that `covariance` gives them."""
+        return self
+
     def combination_limits(self, rows: Array, alpha: float) -> Array | None:
         """For linear combinations of the coefficients, where they are not Wald limits."""
         return None

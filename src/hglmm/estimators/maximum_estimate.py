@@ -1,6 +1,7 @@
 """The estimate at a likelihood's maximum, and the errors that its curvature there gives."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,7 +21,7 @@ from hglmm.solvers.base import Solver, with_fit_solver
 _NUDGE = 1e-3
 """A step in the search's coordinates that is short enough to be straight, and long beside the tolerance of the mode."""
 _LONGEST_NUDGE, _FARTHEST = 0.1, 10.0
-"""That step for a rough approximation; and the largest standard error that is followed, as of a diverging coefficient."""
+"""That step for a rough approximation; and the largest standard error that is followed."""
 _ON_LIMIT = 1e-9
 _NO_CURVATURE = 1e-6
 """A hyperparameter with less curvature than this has no effect, as the range of a term with no variance has none."""
@@ -215,6 +216,18 @@ class MaximumEstimate(Estimate):
             moved = self._at(self._clipped(x + step * direction), near).posterior
             found.append(replace(moved, factor=self.conditional.factor, projection=None, weight=step))
         return tuple(found)
+
+    def with_full_errors(self) -> Estimate:
+        """The nudges carry the part of `covariance` that the family's parameters explain, and C is set to the rest."""
+        if not (self.covers_family and (projection := self.conditional.projection)):
+            return self
+        moves = np.reshape(
+            [(one.beta - self.conditional.beta) / one.weight for one in self._nudged], (-1, len(self.basis))
+        )
+        widened = copy(self)
+        projection = replace(projection, covariance=self.covariance - moves.T @ moves)
+        widened.conditional = replace(self.conditional, projection=projection)
+        return widened
 
     def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
         plain = self.conditional if corrected or not self.problem.terms else self._naive

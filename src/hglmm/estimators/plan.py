@@ -74,11 +74,8 @@ class Plan:
             found.record = replace(found.record, shown=found.record.shown | dict.fromkeys(noiseless, 0.0))
         if not self.pieces:
             return estimates[0]
-        if (
-            notes := Composite(self.whole, self.pieces, estimates).side_notes(self.design.kept_names)
-            if self.pieces[0].sides
-            else []
-        ):
+        if self.pieces[0].sides:
+            notes = Composite(self.whole, self.pieces, estimates).side_notes(self.design.kept_names)
             estimates[0].record = replace(estimates[0].record, notes=[*estimates[0].record.notes, *notes])
         return Composite(self.whole, self.pieces, estimates)
 
@@ -90,10 +87,8 @@ class Plan:
         item = self.starts[0].parameters[-1]
         if not any(name == item.name and str(value).strip() in ("0", "0.0") for name, value in (fix or {}).items()):
             return {}
-        values, solver = (
-            {one.name: one.start for one in self.starts[0].parameters},
-            make_solver("auto", problem.terms, problem.rows.sites, len(problem.rows)),
-        )
+        values = {one.name: one.start for one in self.starts[0].parameters}
+        solver = make_solver("auto", problem.terms, problem.rows.sites, len(problem.rows))
         if is_singular(problem, solver.at(values), solver.noise * item.start):
             raise InputError(
                 f"{item.name} can be fixed at 0 only if the latent terms give every row variation of its own, as a "

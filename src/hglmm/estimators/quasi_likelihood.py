@@ -251,7 +251,8 @@ class _Rounds:
 def _check_family(family: Family, estimator: str) -> None:
     if family.has_own_mean or len(family.parameters) > 1 or isinstance(family, Censored):
         raise InputError(
-            f"{estimator} uses a mean and a variance alone, which lose what is special to {'censored responses' if isinstance(family, Censored) else family.name}. Use fit()."
+            f"{estimator} uses a mean and a variance alone, which lose what is special to "
+            f"{'censored responses' if isinstance(family, Censored) else family.name}. Use fit()."
         )
 
 

@@ -59,10 +59,8 @@ def optimum(
     approximation, space = objective.approximation, objective.space
     problem = approximation.problem
     cost = approximation.effort * approximation.solver.cost * (1 + len(problem.basis) / _COEFFICIENTS_PER_COST)
-    cheap, tolerance = (
-        cost < _CHEAP,
-        tolerance or max(_TOLERANCES[cost >= QUICK], _ABOVE_NOISE * approximation.precision),
-    )
+    cheap = cost < _CHEAP
+    tolerance = tolerance or max(_TOLERANCES[cost >= QUICK], _ABOVE_NOISE * approximation.precision)
     if not len(x := objective.place(start)):
         return Outcome(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
 

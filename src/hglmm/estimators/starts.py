@@ -93,10 +93,8 @@ def first_look(problem: Problem) -> Start:
 
 def _with_sides(problem: Problem, likelihood: Linked) -> Start:
     """From the model in which each side is a constant."""
-    rows, copies = (
-        problem.rows.take(slice(len(likelihood.rows.y))),
-        likelihood.sums[:, 0] if isinstance(likelihood, Stacked) else np.ones(1),
-    )
+    rows = problem.rows.take(slice(len(likelihood.rows.y)))
+    copies = likelihood.sums[:, 0] if isinstance(likelihood, Stacked) else np.ones(1)
     plain = first_look(
         Problem.orthonormal(likelihood.plain, tuple(one for one in problem.terms if one.part == MAIN), rows)
     )

@@ -36,7 +36,7 @@ FAMILIES: dict[str, Family] = {
         ordered.Ordinal(),
     )
 }
-_PREFIXES = {
+_PREFIXES: dict[str, type[zeros.Modified]] = {
     "zero_inflated": zeros.Inflated,
     "hurdle": zeros.Hurdle,
     "delta": zeros.Hurdle,

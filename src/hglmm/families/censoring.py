@@ -28,10 +28,8 @@ class Censored(Family):
     def _log_mass(self, rows: Response, t: Array, *values: float) -> Array:
         assert rows.ends is not None
         low, high = self.base.before(rows.ends[0]), rows.ends[1]
-        has_low, has_high = (
-            low >= self.support[0] + 1e-300 * (not self.atoms and not self.discrete),
-            high < self.support[1],
-        )
+        has_low = low >= self.support[0] + 1e-300 * (not self.atoms and not self.discrete)
+        has_high = high < self.support[1]
         has_low &= np.isfinite(low)
 
         def tail(y: Array, known: Array, upper: bool, otherwise: float) -> Array:
@@ -76,7 +74,9 @@ class Censored(Family):
         if len(chosen):
             own = [value[chosen] if np.ndim(value) else value for value in values]  # type: ignore[index]
             t = np.broadcast_to(t, np.broadcast_shapes(t.shape, rows.y.shape))
-            found[(..., chosen, *[slice(None)] * (t.ndim - 1))] = censored(rows.take(chosen), t[chosen], *own)
+            np.moveaxis(found, -t.ndim, 0)[chosen] = np.moveaxis(
+                np.asarray(censored(rows.take(chosen), t[chosen], *own)), -t.ndim, 0
+            )
         return found
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
@@ -93,8 +93,8 @@ class Censored(Family):
 
             return self.in_parameters(stack, given)
 
-        found = self._joined(self.base.parameter_derivatives, censored, rows, t, values) if values else []
-        return [(own, first, second) for own, first, second in found]
+        found = self._joined(self.base.parameter_derivatives, censored, rows, t, values) if values else None
+        return [(own, first, second) for own, first, second in (() if found is None else found)]
 
     def parameter_scores(self, rows: Response, t: Array, *values: float) -> list[Array]:
         def censored(own: Response, at: Array, *given: float) -> list[Array]:

@@ -62,7 +62,8 @@ class Positive(Family):
     parameters = (concentration("shape"),)
     support = (0.0, np.inf)
     weights_divide_dispersion = True
-    dispersion_power, unit_value = -1.0, 1.0
+    dispersion_power = -1.0
+    unit_value: float | None = 1.0
     variance_power = 2
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:

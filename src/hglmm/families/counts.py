@@ -1,6 +1,7 @@
 """Families for counts and for successes out of trials."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -112,7 +113,8 @@ class LinearNegativeBinomial(Poisson):
     parameters = (Parameter("scale", limits=(1e-7, 1e6), knee=0.05, relative=True, edges=(_POISSON_LIMIT, "")),)
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        return NegativeBinomial().log_density(rows, np.clip(t, -MAX_EXPONENT, MAX_EXPONENT), bounded_exp(t) / values[0])
+        shape: Any = bounded_exp(t) / values[0]
+        return NegativeBinomial().log_density(rows, np.clip(t, -MAX_EXPONENT, MAX_EXPONENT), shape)
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
         shape = bounded_exp(t) / values[0]
@@ -221,7 +223,7 @@ class BetaBinomial(Binomial):
         return super().variance(rows, t) * (values[0] + rows.trials) / (values[0] + 1)
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        def log_mass(y: Array, trials: Array, t: Array, precision: Array) -> Array:
+        def log_mass(y: Array, trials: Array, t: Array, precision: Any) -> Array:
             own = Response(np.minimum(y, trials), trials, trials)
             return np.where(y > trials, -np.inf, self.log_density(own, t, precision))
 

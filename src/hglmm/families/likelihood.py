@@ -211,10 +211,8 @@ class Likelihood:
         if self.rows.ends is None:
             return self.rows.proportion
         chosen, found = np.flatnonzero(self.rows.is_censored), self.rows.y.copy()
-        ends, distribution = (
-            self.rows.ends[:, chosen, None],
-            self.take(chosen).as_column().distribution(eta[chosen, None], values),
-        )
+        ends = self.rows.ends[:, chosen, None]
+        distribution = self.take(chosen).as_column().distribution(eta[chosen, None], values)
         low, high = distribution.cdf(self.family.before(ends[0])), distribution.cdf(ends[1])
         nodes, weights = np.polynomial.legendre.leggauss(_QUANTILES)
         between = np.clip(low + (high - low) * (nodes + 1) / 2, 1e-300, 1 - 2**-53)

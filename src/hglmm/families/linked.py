@@ -1,9 +1,9 @@
-"""A likelihood in which a family's parameter follows a linear predictor ζ of its own: the zeros', or the dispersion's."""
+"""A likelihood in which the probability of a zero, or the dispersion, follows a linear predictor ζ of its own."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,6 +31,12 @@ def parameter_of(part: str, family: Family) -> str | None:
 
 def value_of(part: str, predictor: Array) -> Array:
     return PART_LINKS[part].mean(np.clip(predictor, *_REACHES[part]))
+
+
+def varied(family: Family, values: Values, predictors: Mapping[str, Array]) -> Values:
+    """With a value for each row in place of those that follow a formula. A family takes either kind."""
+    own = {str(parameter_of(part, family)): value_of(part, one) for part, one in predictors.items() if part != MAIN}
+    return cast(Values, {**values, **own})
 
 
 @dataclass(frozen=True)
@@ -92,9 +98,7 @@ class Linked(Likelihood):
         return True
 
     def _own(self, values: Values) -> list[Any]:
-        return super()._own(
-            {**values, **{side.name: value_of(side.part, side.predictor(values)) for side in self.sides}}
-        )
+        return super()._own(varied(self.family, values, {side.part: side.predictor(values) for side in self.sides}))
 
     def _chained(self, slopes: Mapping[str, Any], values: Values) -> dict[str, Array]:
         """With the derivatives in a side's parameter turned into those in its ζ."""

@@ -16,7 +16,7 @@ _PROBIT_REACH, _CLOGLOG_REACH = 37, 200
 """Where erfcx of −η/√2, and the cube of the hazard exp η, still fit a float."""
 
 
-def chain(outer: Slopes, inner: Slopes) -> Slopes:
+def chain(outer: Slopes, inner: tuple[Array | float, Array | float, Array | float]) -> Slopes:
     """The derivatives of f(g(x)) from those of f and g."""
     (f1, f2, f3), (g1, g2, g3) = outer, inner
     return f1 * g1, f2 * g1 * g1 + f1 * g2, f3 * g1 * g1 * g1 + 3 * f2 * g1 * g2 + f1 * g3

@@ -23,7 +23,7 @@ _FAR_CUT = 40.0
 class _Between:
     """ℓ = log(F(upper − t) − F(lower − t)), where F is the link's inverse and either cut may be infinite.
 
-    With a and b the log odds of the two, ℓ = log expit(a) + log expit(−b) + log(1 − exp(b − a)), which keeps both tails.
+    With a and b the log odds of the two, ℓ = log expit(a) + log expit(−b) + log(1 − exp(b − a)). No tail is lost.
     """
 
     def __init__(self, link: Link, t: Array, lower: Array, upper: Array) -> None:
@@ -89,7 +89,7 @@ class _Levels:
 
 
 class Ordinal(Family):
-    """P(y ≤ k) = F(cutₖ − t). Here the first cut is 0, t has an intercept, and the parameters are the gaps to the others.
+    """P(y ≤ k) = F(cutₖ − t). Here the first cut is 0, t has an intercept, and the parameters are the gaps.
 
     A response is its level's score: the level itself if all are whole numbers, and otherwise its rank from 1.
     """
@@ -263,10 +263,8 @@ class OrderedBeta(Family):
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         mean = self.first_mean(rows)
-        centre, ends = (
-            special.logit(mean).mean(),
-            [(np.sum(rows.y == end) + 0.5) / (len(rows.y) + 2) for end in self.atoms],
-        )
+        centre = special.logit(mean).mean()
+        ends = [(np.sum(rows.y == end) + 0.5) / (len(rows.y) + 2) for end in self.atoms]
         cuts = centre + special.logit([ends[0], 1 - ends[1]])
         held = [cut if item.fixed is None else item.fixed for item, cut in zip(self.parameters[1:], cuts, strict=True)]
         return *self._beta.starts(replace(rows, y=mean), noise), *held

@@ -116,7 +116,7 @@ class Student(Family):
             knee=0.05,
             power=-1,
             edges=(
-                "is at its limit of 1: the tails are so long that the response has no mean, and the fit is of its median",
+                "is at its limit of 1: the response's tails are too long for a mean, and the fit is of its median",
                 "is at the normal limit: the tails are no longer than the gaussian family's",
             ),
         ),

@@ -104,9 +104,9 @@ class _Compound:
 
 
 class Tweedie(Family):
-    """The variance is φμᵖ. With a = p − 1 and b = 2 − p, ℓ = −μᵇ/(φb) at zero. Elsewhere it is the log density at μ = y,
-    ½ log α − log 2πy + G, less the deviance over 2φ: m·b·(expm1(bδ)/b + expm1(−aδ)/a). Here δ = t − log y, α = b/a,
-    m = yᵇ/(φb), and G is Dunn and Smyth's series."""
+    """The variance is φμᵖ. With a = p − 1 and b = 2 − p, ℓ = −μᵇ/(φb) at zero. Elsewhere it is the log density at
+    μ = y, ½ log α − log 2πy + G, less the deviance over 2φ: m·b·(expm1(bδ)/b + expm1(−aδ)/a). Here δ = t − log y,
+    α = b/a, m = yᵇ/(φb), and G is Dunn and Smyth's series."""
 
     name, support, atoms = "tweedie", (0.0, np.inf), (0.0,)
     parameters = (

@@ -80,11 +80,9 @@ class Tilted:
         for rows, _, nodes, _, weights, own in self._pieces():
             first, variances = weights @ nodes, self.variances[rows]
             ratio = np.clip(weights @ nodes**2 - first**2, 1 / _MOST_CHANGE, _MOST_CHANGE)
-            log_mass[rows], push[rows], bend[rows] = (
-                own,
-                first / ratio / np.sqrt(variances),
-                (1 / ratio - 1) / variances,
-            )
+            log_mass[rows] = own
+            push[rows] = first / ratio / np.sqrt(variances)
+            bend[rows] = (1 / ratio - 1) / variances
         if len(rows := np.flatnonzero(self._is_local)):
             likelihood, means = self.likelihood.take(rows), self.means[rows]
             score, curvature, _ = likelihood.derivatives(means, self.values)

@@ -59,11 +59,9 @@ def effect(
     """The marginal mean along one covariate or factor, with its limits. `at` and `part` are as in `marginal_means`."""
     design = checked(fit).design
     choose("column of the fixed part", column, typical_values(design))
-    ax, at, values = (
-        axes(ax, column, response_label(fit, kind, part)),
-        dict(at or {}),
-        design.frame[column].iloc[design.used],
-    )
+    ax = axes(ax, column, response_label(fit, kind, part))
+    at = dict(at or {})
+    values = design.frame[column].iloc[design.used]
     if column in factor_columns(design):
         found = marginal_means(fit, column, at=at, kind=kind, alpha=alpha, part=part)
         ax.vlines(range(len(found)), found["lower"], found["upper"], color=BLUE)

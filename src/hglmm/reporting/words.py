@@ -89,9 +89,8 @@ def python_code(fit: Fit) -> str:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
     options, remark = [repr(fit.method)] if fit.method else [], ""
     if fit.approximation not in (None, "laplace") or estimate.record.penalized:
-        options.append(
-            f"approximation={'auto' if estimate.record.penalized or len(estimate.components) > 1 else fit.approximation!r}"
-        )
+        chosen = estimate.record.penalized or len(estimate.components) > 1
+        options.append(f"approximation={'auto' if chosen else fit.approximation!r}")
     if estimate.draws:
         options.append("chains={}, draws={}".format(*estimate.draws[0].shape))
         remark = "  # Add your priors and seed, if any."

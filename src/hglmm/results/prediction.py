@@ -44,10 +44,8 @@ def term_labels(design: Design, terms: Sequence[str] | str | None) -> list[str]:
 
 
 def chunk_size(estimate: Estimate) -> int:
-    chunk, parts = (
-        min(one.solver.chunk for one in estimate.components),
-        estimate.parts + _NODES * bool(estimate.problem.rows.others),
-    )
+    chunk = min(one.solver.chunk for one in estimate.components)
+    parts = estimate.parts + _NODES * bool(estimate.problem.rows.others)
     return min(chunk, _MIXTURE_CELLS // parts, _MATRIX_CELLS // (len(estimate.basis) + 1))
 
 

@@ -81,8 +81,9 @@ def _time_unit(term: Term, values: Values) -> str | None:
 
 def side_words(design: Design) -> dict[str, str]:
     """Each further part's formula, and what it is the formula of."""
+    which = "a" if isinstance(design.outcome.family, Hurdle) else "an extra"
     meanings = {
-        ZERO: f"the logit of the probability of {'a' if isinstance(design.outcome.family, Hurdle) else 'an extra'} zero",
+        ZERO: f"the logit of the probability of {which} zero",
         DISPERSION: f"the log of {parameter_of(DISPERSION, design.likelihood.family)}",
     }
     return {

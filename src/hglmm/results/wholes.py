@@ -12,7 +12,7 @@ from hglmm.base.errors import InputError
 from hglmm.families import resolve
 from hglmm.families.censoring import uncensored
 from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of, value_of
+from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of, value_of, varied
 from hglmm.families.zeros import WithZeros
 from hglmm.likelihood.joint import Joint
 from hglmm.likelihood.predictive import Predictive
@@ -57,9 +57,8 @@ class Whole:
         }
 
     def _mean(self, predictors: Array, values: Values) -> Array:
-        return self.likelihood.mean(
-            scales.inside(self.likelihood, predictors[0]), {**values, **self._varying(predictors)}
-        )
+        values = varied(self.likelihood.family, values, dict(zip(self._names, predictors[1:], strict=True)))
+        return self.likelihood.mean(scales.inside(self.likelihood, predictors[0]), values)
 
     @cached_property
     def _slopes(self) -> Array:
@@ -75,10 +74,8 @@ class Whole:
         move of η."""
         errors, means = self.joint.shifts.copy(), self.joint.means.T
         if self.likelihood.family.has_own_mean and self.likelihood.parameters:
-            centre, slope = (
-                self._mean(means, self.values),
-                np.where(self._slopes[:, 0] == 0, np.inf, self._slopes[:, 0]),
-            )
+            centre = self._mean(means, self.values)
+            slope = np.where(self._slopes[:, 0] == 0, np.inf, self._slopes[:, 0])
             for place, move in enumerate(self.joint.moves):
                 errors[:, 0, place] += move.scale * (self._mean(means, {**self.values, **move.values}) - centre) / slope
         return errors

@@ -73,10 +73,8 @@ class SparseSolver(Solver):
         forms = [slot.form for slot in self.layout.slots]
         self.reuse = int(min((plan.seconds + 2e-8 * len(self.layout.pair_rows)) / step + 1, 14))
         self.cost = 1e-3 + 6 * plan.seconds + 12 * step + sum(form.seconds + 3e-8 * form.count for form in forms)
-        self.parallel, self.footprint = (
-            plan.parallel,
-            1e10 * plan.solve_seconds + 100.0 * (self.count + len(self.layout.lower)),
-        )
+        self.parallel = plan.parallel
+        self.footprint = 1e10 * plan.solve_seconds + 100.0 * (self.count + len(self.layout.lower))
 
     @cached_property
     def row_finder(self) -> RowFinder:

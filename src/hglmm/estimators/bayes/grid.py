@@ -35,10 +35,8 @@ def integrate_estimate(
 ) -> "IntegratedEstimate":
     problem, old = estimate.problem, estimate.record
     priors = Priors(problem, estimate.parameters, estimate.constraints, [], given)
-    space, approximation = (
-        priors.space,
-        estimate.approximation(problem, solver, METHODS["reml"], Guess(old.beta, old.eta)),
-    )
+    space = priors.space
+    approximation = estimate.approximation(problem, solver, METHODS["reml"], Guess(old.beta, old.eta))
     found: dict[bytes, tuple[Any, ...]] = {}
 
     def log_density(x: Array) -> float:
@@ -122,10 +120,8 @@ def _sampled(log_density: Callable[[Array], float], centre: Array, covariance: A
         proposals.append(multivariate_t(centre, covariance, df=6))
         ratios = np.array(logs) - special.logsumexp([one.logpdf(nodes) for one in proposals], axis=0)
         weights = special.softmax(ratios)
-        centre, covariance = (
-            weights @ nodes,
-            0.8 * np.cov(np.transpose(nodes), aweights=weights, ddof=0) + covariance / 5,
-        )
+        centre = weights @ nodes
+        covariance = 0.8 * np.cov(np.transpose(nodes), aweights=weights, ddof=0) + covariance / 5
     return nodes, ratios
 
 

@@ -22,8 +22,11 @@ class NormalScores:
     so that its Jacobian is exact."""
 
     def __init__(self, priors: Priors, centre: Array) -> None:
-        """A coordinate whose `centre` is far out in its prior's tail is left as it is."""
-        self._x = np.linspace(priors.space.lower, priors.space.upper, _KNOTS).T
+        """A coordinate whose `centre` is far out in its prior's tail, or that has no bounds, is left as it is."""
+        ends = np.array([priors.space.lower, priors.space.upper])
+        bounded = np.isfinite(ends).all(axis=0)
+        ends, centre = np.where(bounded, ends, [[-1.0], [1.0]]), np.where(bounded, centre, np.nan)
+        self._x = np.linspace(ends[0], ends[1], _KNOTS).T
         with np.errstate(all="ignore"):
             logs = np.array([priors.hyper(x) for x in (self._x[:, 1:] + self._x[:, :-1]).T / 2]).T
         self._y = self._x.copy()
