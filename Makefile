@@ -31,6 +31,7 @@ lint: .venv/dev
 bench: .venv/bench
 	$(BIN)/python benchmarks/dense.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/responses.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/cloning.py
 	$(BIN)/python benchmarks/chart.py
@@ -38,6 +39,7 @@ bench: .venv/bench
 stress: .venv/bench
 	$(BIN)/python benchmarks/stress.py
 	$(BIN)/python benchmarks/stress.py --laplace
+	$(BIN)/python benchmarks/stress.py --first-seed 600000 --fits 600
 
 # The simulations run in full by hand; here they get REPLICATES data sets.
 REPLICATES ?= 20

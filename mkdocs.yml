@@ -20,7 +20,7 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - Tutorials: [tutorials/points.md, tutorials/areas.md, tutorials/time.md, tutorials/large.md]
+  - Tutorials: [tutorials/points.md, tutorials/areas.md, tutorials/time.md, tutorials/survey.md, tutorials/large.md]
   - Reference:
       - formulas.md
       - terms.md

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -51,6 +52,20 @@ def gpboost_fit(data: pd.DataFrame, family: str, groups: list[str] | None = None
     model.fit(y=data["count"].to_numpy(float), X=np.column_stack([np.ones(len(data)), data["z"]]))
     estimates = [*np.ravel(model.get_coef()), *np.ravel(model.get_cov_pars())]
     return {"llf": round(-model.get_current_neg_log_likelihood(), 4), "estimates": np.round(estimates, 4).tolist()}
+
+
+def r_fit(call: str, data: pd.DataFrame, repeats: int = 1) -> dict[str, Any]:
+    """The seconds, log-likelihood, estimates and first fitted values of an R call on the table `d`."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(file := Path(folder) / "data.csv", index=False)
+        command = ["Rscript", Path(__file__).with_name("peer.R"), file, call, str(repeats)]
+        return json.loads(subprocess.check_output(command))
+
+
+def yardstick(rows: int) -> float:
+    """The seconds of a lone field's Laplace REML fit to so many rows, once its code is loaded."""
+    data = field_data(rows)
+    return min(timed(lambda: hglmm.fit(FIELD, data, "poisson", method="reml").bse)[0] for _ in range(4))
 
 
 def peak_gigabytes() -> float:

@@ -7,12 +7,11 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import FIELD, described, field_data, gpboost_fit, in_fresh_process, peak_gigabytes, report, timed
+from common import FIELD, described, field_data, gpboost_fit, in_fresh_process, peak_gigabytes, r_fit, report, timed
 from scipy import sparse
 
 import hglmm
@@ -73,9 +72,8 @@ def crossed() -> None:
     peer_seconds, peer = timed(partial(gpboost_fit, data, "binomial", ["a", "b"]))
     figures = {"seconds": seconds, "gpboost_seconds": peer_seconds, "ratio": peer_seconds / seconds}
     if shutil.which("Rscript"):
-        with tempfile.TemporaryDirectory() as folder:
-            data.to_csv(file := Path(folder) / "crossed.csv")
-            found = json.loads(subprocess.check_output(["Rscript", Path(__file__).with_name("crossed.R"), file]))
+        found = r_fit(f"glmmTMB({CROSSED}, d, binomial, se = FALSE)", data)
+        del found["link"]
         figures |= {"glmmtmb_ratio": found["seconds"] / seconds, "glmmtmb": found}
     report("crossed", **figures, hglmm=described(fit), gpboost=peer)
 

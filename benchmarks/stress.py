@@ -2,6 +2,7 @@
 
 Families, terms, sizes from 20 to 500, weak and strong signals and rare events are drawn at random. Fits are the default
 ones; `--laplace` makes them Laplace's by REML or ML, as glmmTMB's are. `--show SEED` repeats one case.
+Seeds from 600,000 draw from the further families, and give some a formula for zeros or dispersion.
 """
 
 import argparse
@@ -23,7 +24,10 @@ from scipy import optimize
 
 import hglmm
 from hglmm.base.errors import InfeasibleError
-from hglmm.families import FAMILIES
+from hglmm.estimators.estimate import Estimate
+from hglmm.estimators.plan import Plan
+from hglmm.families import FAMILIES, resolve
+from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import SPURIOUS, Objective
 from hglmm.likelihood.quadrature import Quadrature
 from hglmm.runtime.threads import one_core
@@ -49,15 +53,18 @@ TERMS = {
 }
 IN_R = {"gaussian": "gaussian()", "poisson": "poisson()", "binomial": "binomial()", "negative_binomial": "nbinom2()"}
 IN_R |= {"gamma": "Gamma('log')", "beta": "beta_family()"}
+CLASSICAL = [*IN_R, *list(FAMILIES)[:12]]
+FURTHER = [*list(FAMILIES)[14:], "hurdle_poisson", "hurdle_negative_binomial", "hurdle_gamma", "zero_inflated_nbinom1"]
+FURTHER_FROM = 600_000
 UNSOUND = ("Separation", "The latent variance", "The data cannot determine")
 """The warnings that are about the data, and not about the fit."""
 CELLS = np.arange(36).reshape(6, 6)
 CONTEXT = {"W": pd.DataFrame({"from": np.append(CELLS[1:], CELLS[:, 1:]), "to": np.append(CELLS[:-1], CELLS[:, :-1])})}
 
 
-def case(seed: int) -> tuple[str, str, str, pd.DataFrame]:
+def case(seed: int) -> tuple[str, str, str, pd.DataFrame, dict[str, Any]]:
     rng = np.random.default_rng(seed)
-    family = str(rng.choice([*IN_R, *(name for name, one in FAMILIES.items() if one.has_likelihood)]))
+    family = str(rng.choice(FURTHER if seed >= FURTHER_FROM else CLASSICAL))
     term = str(rng.choice([one for one in TERMS if family != "gaussian" or "nugget" not in one]))
     n = int(20 * 25 ** (rng.random() ** 1.5))
     rows = pd.DataFrame(rng.random((n, 2)), columns=["x", "y"]).assign(
@@ -73,31 +80,42 @@ def case(seed: int) -> tuple[str, str, str, pd.DataFrame]:
         "variance[z]": spread / 3,
     }
     usual |= {"shape": rng.choice([1.5, 10]), "precision": rng.choice([5, 40]), "zero_probability": 0.2}
-    own = [f"{FAMILIES[family].label}.{item.name}" for item in FAMILIES[family].parameters]
+    usual |= {"scale": 1.0, "df": 5, "lower_cut": -2, "upper_cut": 2}
+    options, kind = {"context": CONTEXT}, resolve(family, None)[0]
+    own = [f"{kind.label}.{item.name}" for item in kind.parameters]
+    params: Any = [rng.choice([-2.5, 0, 0, 1.5]), rng.choice([0, 0.5])]
+    if seed >= FURTHER_FROM:
+        usual["power"] = rng.choice([1.1, 1.5, 1.9])
+        options |= {"trials": np.full(n, 12)} if kind.has_trials else {}
+        if family == "ordinal":
+            params, own = (
+                {"cut[1|2]": -1 - params[0], "cut[2|3]": -params[0], "cut[3|4]": 2 - params[0], "z": params[1]},
+                [],
+            )
+        elif family.startswith(("hurdle", "zero")):
+            options, params, own = options | {"zero": "~ z"}, [*params, -1, 0.5], own[1:]
+        elif rng.random() < 0.3:
+            options, params, own = (
+                options | {"dispersion": "~ z"},
+                [*params, np.log(usual.get(kind.parameters[0].name, 0.4)), 0.3],
+                own[1:],
+            )
     names = [*hglmm.Model(formula, rows, "poisson", context=CONTEXT).hyperparameter_names, *own]
-    truth = {name: usual.get(name.partition(".")[2], 0.4) for name in names} | dict.fromkeys(
-        {"residual.variance"} & set(own), 0.5
-    )
-    params = [rng.choice([-2.5, 0, 0, 1.5]), rng.choice([0, 0.5])]
-    data = hglmm.simulate(formula, rows, family, params=params, hyperparams=truth, seed=rng, context=CONTEXT)
-    return term, family, str(rng.choice(["reml", "ml"])), data
+    truth = {name: 0.5 if name == "residual.variance" else usual.get(name.partition(".")[2], 0.4) for name in names}
+    data = hglmm.simulate(formula, rows, family, params=params, hyperparams=truth, seed=rng, **options)
+    return term, family, str(rng.choice(["reml", "ml"])), data, options
 
 
-def slow_search(model: hglmm.Model, fit: hglmm.Fit, seed: int) -> pd.DataFrame:
+def slow_search(estimate: Estimate, guess: Guess, seed: int) -> pd.DataFrame:
     """Where our own local search ends from six scattered starts, and SciPy's from the estimate and from one more.
 
     Each is of the fit's own approximation, with its penalty. The first row is the fit itself.
     """
-    estimate, rng, penalty = fit.estimate, np.random.default_rng(seed), fit.estimate.penalty
-    space, ends = (
-        estimate.space,
-        [{"llf": fit.llf - (penalty(estimate.record.values) if penalty else 0), "spurious": False}],
-    )
+    rng, penalty, space = np.random.default_rng(seed), estimate.penalty, estimate.space
+    ends = [{"llf": estimate.record.llf - (penalty(estimate.record.values) if penalty else 0), "spurious": False}]
     centre = space.pack(space.start)
     for attempt in range(8):
-        likelihood = estimate.approximation(
-            estimate.problem, estimate.solver, estimate.method, model._plan.starts[0].guess
-        )
+        likelihood = estimate.approximation(estimate.problem, estimate.solver, estimate.method, guess)
         objective = Objective(likelihood, space, None, penalty)
         scattered = space.unpack(np.clip(centre + 1.3 * rng.standard_normal(len(centre)), space.lower, space.upper))
         with suppress(InfeasibleError):
@@ -124,13 +142,13 @@ def slow_search(model: hglmm.Model, fit: hglmm.Fit, seed: int) -> pd.DataFrame:
 
 
 def trial(seed: int, laplace: bool, show: bool = False) -> dict[str, Any]:
-    term, family, method, data = case(seed)
+    term, family, method, data, options = case(seed)
     found: dict[str, Any] = {"seed": seed, "term": term, "family": family, "n": len(data)}
     if data["count"].nunique() == 1:
         return found | {"constant": True}
     try:
         with warnings.catch_warnings(record=True, action="always") as caught, one_core():
-            model = hglmm.Model(f"count ~ z + {term}", data, family, context=CONTEXT)
+            model = hglmm.Model(f"count ~ z + {term}", data, family, **options)
             fit = model.fit(method if laplace else None)
             numbers = np.concatenate(
                 [fit.params, fit.bse, fit.hyperparams, fit.predict(data[:5], "link").to_numpy().ravel()]
@@ -138,17 +156,21 @@ def trial(seed: int, laplace: bool, show: bool = False) -> dict[str, Any]:
     except Exception:
         return found | {"error": traceback.format_exc(-2)}
     with warnings.catch_warnings(action="ignore"), one_core():
-        ends = slow_search(model, fit, seed)
+        pieces = zip(fit.estimate.components, Plan(model.design).starts, strict=True)
+        each = [slow_search(one, start.guess, seed) for one, start in pieces if one.problem.terms]
     if show:
-        print(fit.summary(), fit.estimate.record.evaluations, ends.to_string(), sep="\n")
-    best, own = ends.loc[~ends["spurious"], "llf"].max(), ends["llf"].iloc[0]
+        print(fit.summary(), fit.estimate.record.evaluations, *(ends.to_string() for ends in each), sep="\n")
+    best, own = (
+        sum(ends.loc[~ends["spurious"], "llf"].max() for ends in each),
+        sum(ends["llf"].iloc[0] for ends in each),
+    )
     messages = [str(one.message) for one in caught]
     return found | {
         "method": fit.method,
         "approximation": fit.approximation,
         "best": best,
         "gap": best - own,
-        "raw_gap": ends["llf"].max() - own,
+        "raw_gap": sum(ends["llf"].max() for ends in each) - own,
         "converged": fit.converged,
         "nan": not np.isfinite([*numbers, fit.llf]).all(),
         "unsound": any(one.startswith(UNSOUND) for one in messages),
@@ -207,7 +229,7 @@ def main() -> None:
     results = everything[everything["gap"].notna()].infer_objects()
     short, warned = results["gap"] > 0.01, (results["warning"] != "") & ~results["unsound"]
     report(
-        "stress" if options.laplace else "stress default",
+        "stress" + " default" * (not options.laplace) + " further" * (options.first_seed >= FURTHER_FROM),
         first_seed=options.first_seed,
         fits=len(results),
         constant_responses=int(everything["constant"].count()),
