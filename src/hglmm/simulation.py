@@ -82,9 +82,7 @@ def simulate(
     )
     if space.names:
         raise InputError(f"hyperparams lacks {quoted(space.names, 20)}. Simulation needs a value for each.")
-    names = Coefficients(
-        {k: one.coding for k, one in parts.items()}, {k: one.rows.matrix[:1] for k, one in parts.items()}, cuts
-    )
+    names = Coefficients(parts, {k: one.rows.matrix[:1] for k, one in parts.items()}, cuts)
     beta, rng = _coefficients(params, names.names), generator(seed)
     fixed = {k: one.rows.offset + names.widened(k, one.rows.matrix) @ beta for k, one in parts.items()}
     try:

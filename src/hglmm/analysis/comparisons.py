@@ -41,7 +41,7 @@ def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
     """Tests by term for one fit; for several, their AIC and likelihood-ratio tests.
 
     For one fit, `test="wald"` tests each term's coefficients given all others, with `df` as in `contrast`, and
-    `test="deviance"` adds the terms in order, as an analysis of deviance.
+    lists each smooth's own test. `test="deviance"` adds the fixed terms in order, as an analysis of deviance.
 
     Several fits are listed by size, and indexed by their place among the arguments. Each is tested against the one
     before it if that is nested in it. REML fits whose fixed parts differ are refitted by ML, fits by different
@@ -58,7 +58,9 @@ def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
     design, wald = fits[0].design, Wald(fits[0], df)
     terms = design.coefficients.by_term
     tests = [wald.together(design.coefficients.testable(places)) for places in terms.values()]
-    return pd.DataFrame(tests, list(terms), ["df", "df_denom", "chi2", "F", "pvalue"])
+    smooths = fits[0].smooths.set_axis(["df", "chi2", "pvalue"], axis=1)
+    tests += smooths.to_dict("records")
+    return pd.DataFrame(tests, [*terms, *smooths.index], ["df", "df_denom", "chi2", "F", "pvalue"])
 
 
 def _require_likelihood(estimate: Estimate) -> None:
@@ -94,7 +96,8 @@ def _tail(statistic: float, extra: int, on_boundary: int) -> float:
 def _sequence(fit: Fit) -> pd.DataFrame:
     _require_likelihood(fit.estimate)
     design, recipe, own = fit.design, recipe_of(fit.estimate, "refits", "ml"), fit.design.coefficients.own[MAIN]
-    terms = {"Intercept": list[int]()} | design.predictors.coding.columns_by_term
+    curves = [place for trend in design.predictors.trends.values() for place in trend.places]
+    terms = {"Intercept": curves} | design.predictors.coding.columns_by_term
     columns, estimates, counts = np.zeros(len(own), bool), [], []
     for places in terms.values():
         columns |= np.isin(own, places)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from hglmm.analysis.wald import Wald
 from hglmm.base.arrays import Array
@@ -17,14 +17,18 @@ from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.families.base import Response
 from hglmm.families.linked import MAIN
-from hglmm.results import scales
+from hglmm.results import curves, scales
 from hglmm.results.fit import Fit, checked, critical_value
 from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, summarized
 from hglmm.results.wholes import of_part
 from hglmm.tables.columns import Kind, moments
 from hglmm.tables.levels import Levels
+from hglmm.terms.splines import Spline
+from hglmm.terms.term import Sites
 
 _MAX_CELLS = 20_000_000
+Curves = dict[str, dict[str, Sites]]
+"""The sites of smooths, by part and label."""
 
 
 def marginal_means(
@@ -45,7 +49,7 @@ def marginal_means(
     nested in another, as in `route / drug`, is averaged over the levels that each of the other's has.
 
     Args:
-        fit: Any fit. Its latent effects are set to zero.
+        fit: Any fit. Its smooths are kept, and its other latent effects set to zero.
         by: A column, or several.
         at: Values for covariates or levels for factors, by column: one, or a list.
         kind: "response" or "link". Averages are taken on the link scale.
@@ -58,11 +62,15 @@ def marginal_means(
     design, by = checked(fit).design, [by] if isinstance(by, str) else list(dict.fromkeys(by))
     choose("kind", kind, ("response", "link"))
     choose("adjustment", adjust, ("tukey", "bonferroni", "holm", "none"))
-    index, each = _averaged_rows(design, by, dict(at or {}))
+    index, each, sites, shares = _averaged_rows(design, by, dict(at or {}))
     parts = needed_parts(design, "link" if pairwise else kind, checked_part(design, part))
     known, means, own = ~np.isnan(each[MAIN].offset), index, parts[0]
     each = {k: Rows(np.nan_to_num(one.matrix), np.nan_to_num(one.offset), {}) for k, one in each.items()}
-    rows, offsets = each[own].matrix, each[own].offset
+    rows, offsets, further = each[own].matrix, each[own].offset, None
+    if sites[own]:
+        weights = linalg.block_diag(*shares)
+        added, covariance = curves.shares(fit.estimate, own, design.reduced(each), sites[own], weights)
+        offsets, further = offsets + added, covariance.diagonal()
     if pairwise:
         if len(index) < 2:
             raise InputError("There is only one mean, so nothing to compare. Give a covariate's values with at=.")
@@ -71,10 +79,14 @@ def marginal_means(
         index = pd.Index([f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)])
         rows, offsets = rows[first] - rows[second], offsets[first] - offsets[second]
         known = known[first] & known[second]
-    table = Wald(fit, df).each(design.coefficients.widened(own, rows)[:, design.kept], -offsets, alpha).set_axis(index)
+        further = None if further is None else further[first] + further[second] - 2 * covariance[first, second]
+    combined = design.coefficients.widened(own, rows)[:, design.kept]
+    table = Wald(fit, df).each(combined, -offsets, alpha, further).set_axis(index)
     table[["estimate", "lower", "upper"]] += offsets[:, None]
     if kind == "response" and not pairwise:
-        table[COLUMNS] = np.column_stack(_on_response_scale(fit, design.reduced(each), table, alpha, part))
+        table[COLUMNS] = np.column_stack(
+            _on_response_scale(fit, design.reduced(each), sites, shares, table, alpha, part)
+        )
     known &= np.all([design.coefficients.estimable(rows if k == own else each[k].matrix, k) for k in parts], axis=0)
     table.loc[~known] = np.nan
     compared = np.unique([first[known], second[known]]) if pairwise else np.flatnonzero(known)
@@ -90,9 +102,26 @@ def marginal_means(
     return table.drop(columns=["statistic", "pvalue"])
 
 
-def _on_response_scale(fit: Fit, rows: Rows, table: pd.DataFrame, alpha: float, part: str | None) -> Sequence[Array]:
+def _mean_sites(design: Design, sites: Curves, shares: Array) -> dict[str, Sites]:
+    """One site for each mean. A spline's loadings can be averaged, and a walk's times cannot."""
+    found = {}
+    for term in (term for term in design.terms if term.is_smooth):
+        own = sites[term.part][term.label]
+        points, loadings = (one.reshape(*shares.shape, -1) for one in (own.points, own.loadings))
+        if not isinstance(term.pattern, Spline) and np.ptp(points, axis=1).any():
+            raise InputError(
+                f"With this family a mean needs one time and copy of {term.text}. Give them in by= or at=, or use "
+                "kind='link'."
+            )
+        found[term.label] = Sites(points[:, 0], np.einsum("ij,ijk->ik", shares, loadings))
+    return found
+
+
+def _on_response_scale(
+    fit: Fit, rows: Rows, sites: Curves, shares: Array, table: pd.DataFrame, alpha: float, part: str | None
+) -> Sequence[Array]:
     """From the `table` on the link scale. A mean that depends on more than one predictor needs all their errors."""
-    design, estimate = fit.design, fit.estimate.fixed_part()
+    design, estimate = fit.design, fit.estimate if any(sites.values()) else fit.estimate.fixed_part()
     if (
         not (likelihood := of_part(design.likelihood, part)).mean_has_parameters
         and not likelihood.family.mean_needs_trials
@@ -100,14 +129,20 @@ def _on_response_scale(fit: Fit, rows: Rows, table: pd.DataFrame, alpha: float, 
         centre, error, lower, upper = table[COLUMNS].to_numpy().T
         return scales.from_link(likelihood, estimate.record.values, (centre, error, lower, upper))
     level, trials = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy())), np.median(likelihood.rows.trials)
-    rows = replace(rows, sizes=Response(np.zeros(len(rows)), np.full(len(rows), np.round(trials)), np.ones(len(rows))))
+    rows = replace(
+        rows,
+        sites=_mean_sites(design, sites, shares),
+        sizes=Response(np.zeros(len(rows)), np.full(len(rows), np.round(trials)), np.ones(len(rows))),
+    )
     return summarized(design, estimate, estimate.problem.in_basis(rows), "response", level, part)
 
 
 def factor_columns(design: Design) -> list[str]:
     """The columns of the fixed part that are averaged level by level."""
-    codings, kinds = [one.coding for one in design.parts.values()], design.predictors.schema.kinds
-    coded = {name for coding in codings for text in coding.levels for name in coding.linear.factors[text].names()}
+    kinds, parts = design.predictors.schema.kinds, design.parts.values()
+    coded = {name for one in parts for factor, _ in one.factors.values() for name in factor.names()}
+    walks = [one for part in parts for one in part.smooths.values() if one.term.pattern.copies]
+    coded |= {name for one in walks for name in one.inputs[one.term.pattern.inputs[-1]].names()}
     return [one for one in design.columns([]) if one in coded or kinds[one] in (Kind.FACTOR, Kind.BOOLEAN)]
 
 
@@ -157,8 +192,11 @@ def _shares(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
     return shares
 
 
-def _averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd.Index, dict[str, Rows]]:
-    """The labels of the means, and by part their rows of the design and offsets: NaN for a cell that no nest has."""
+def _averaged_rows(
+    design: Design, by: list[str], at: dict[str, Any]
+) -> tuple[pd.Index, dict[str, Rows], Curves, Array]:
+    """The labels of the means, and by part their rows of the design and offsets: NaN for a cell that no nest has. Then
+    the smooths' sites over the whole grid, and the weights (means, rows of each) that average those."""
     values, schema = typical_values(design), design.predictors.schema
     for name in (*by, *at):
         choose("column of the fixed part", name, values)
@@ -170,14 +208,15 @@ def _averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[p
     if (size := math.prod(map(len, values.values()))) * len(design.names) > _MAX_CELLS:
         raise InputError(f"The factors make {size:,} combinations to average over. Hold some at one level with at=.")
     grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
-    each, cells = {}, pd.MultiIndex.from_product([values[n] for n in by], names=by)
+    each, sites, cells = {}, {}, pd.MultiIndex.from_product([values[n] for n in by], names=by)
     shares = _shares(design, grid, by).reshape(len(cells), -1)
     shares = shares / np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)[:, None]
     for part, predictors in design.parts.items():
         rows = predictors.encode(grid, [])
+        sites[part] = rows.sites
         matrix = np.einsum("ij,ijk->ik", shares, rows.matrix.reshape(*shares.shape, -1))
         each[part] = Rows(matrix, (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1), {})
-    return cells if len(by) > 1 else cells.get_level_values(0), each
+    return cells if len(by) > 1 else cells.get_level_values(0), each, sites, np.nan_to_num(shares)
 
 
 def _adjusted(table: pd.DataFrame, adjust: str, means: int, alpha: float) -> pd.DataFrame:

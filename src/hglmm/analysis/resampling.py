@@ -17,6 +17,8 @@ from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.solvers.base import Prior
+from hglmm.solvers.choice import without_smooths
+from hglmm.terms.term import random_terms
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,12 @@ class _Replicate:
 
     @cached_property
     def fresh(self) -> Fresh:
-        return Fresh(self.recipe.problem.terms, self.recipe.problem.rows, self.fixed, self.values)
+        return Fresh(random_terms(self.recipe.problem.terms), self.recipe.problem.rows, self.fixed, self.values)
 
     @cached_property
     def prior(self) -> Prior | None:
         """Of all the terms together, where the model has one predictor."""
-        return self.recipe.make_solver().at(self.values) if isinstance(self.recipe, Recipe) else None
+        return without_smooths(self.recipe.make_solver()).at(self.values) if isinstance(self.recipe, Recipe) else None
 
     def __call__(self, rng: np.random.Generator) -> Array:
         problem, likelihood = self.recipe.problem, self.recipe.problem.likelihood

@@ -19,6 +19,7 @@ from hglmm.families.linked import MAIN
 from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
 from hglmm.results.scales import inside
+from hglmm.terms.term import random_terms
 
 _MOST_ROWS = 3000
 _SIMULATIONS = 199
@@ -97,7 +98,7 @@ def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, A
     if not estimate.has_distribution:
         return fit.used_residuals("pearson")[some], None
     with suppress(UnavailableError):
-        drawn = Fresh(estimate.problem.terms, rows, parts, record.values).draw(_SIMULATIONS, rng)
+        drawn = Fresh(random_terms(estimate.problem.terms), rows, parts, record.values).draw(_SIMULATIONS, rng)
         values = estimate.values_at(drawn) if isinstance(estimate, Composite) else record.values
         responses = likelihood.as_column().draw(inside(likelihood, drawn[MAIN]), values, rng)
         sets = (likelihood.rows, *(recensored(likelihood, y, rng) for y in responses.T))
@@ -112,7 +113,7 @@ def _semivariances(fit: Fit, some: Index) -> Array:
     estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood
     rows, noise = estimate.problem.rows.take(some), 1 / likelihood.information(record.eta, record.values)[some]
     covariance = np.diag(noise * estimate.has_distribution)
-    for term in fit.design.terms:
+    for term in random_terms(fit.design.terms):
         covariance += term.covariance(record.values, rows.sites[term.label], rows.sites[term.label])
     first, second = np.triu_indices(len(some), 1)
     return (np.diag(covariance)[first] + np.diag(covariance)[second]) / 2 - covariance[first, second]

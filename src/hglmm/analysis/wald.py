@@ -47,12 +47,15 @@ class Wald:
         moves = np.einsum("ij,kjl,il->ik", rows, slopes, rows, optimize=True) / np.maximum(variances, 1e-300)[:, None]
         return 2 / np.maximum(np.einsum("ij,ij->i", moves @ among, moves), 2 / self._degrees)
 
-    def each(self, rows: Array, values: ArrayLike, alpha: float) -> pd.DataFrame:
-        """Lβ for the `rows` L (k, p), its errors √diag(LCLᵀ), and the t test that each equals its entry of `values`."""
+    def each(self, rows: Array, values: ArrayLike, alpha: float, further: Array | None = None) -> pd.DataFrame:
+        """Lβ for the `rows` L (k, p), its errors √diag(LCLᵀ), and the t test that each equals its entry of `values`.
+        Smooths add their `further` variances."""
         estimate, rows = self._estimate, rows @ self._estimate.basis
         centre, degrees = rows @ estimate.record.beta, self._satterthwaite(rows)
-        error = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ estimate.covariance, rows), 0))
-        reach, limits = critical_value(alpha, degrees) * error, estimate.combination_limits(rows, alpha)
+        variances = np.einsum("ij,ij->i", rows @ estimate.covariance, rows) + (0 if further is None else further)
+        error = np.sqrt(np.maximum(variances, 0))
+        reach = critical_value(alpha, degrees) * error
+        limits = estimate.combination_limits(rows, alpha) if further is None else None
         lower, upper = (centre - reach, centre + reach) if limits is None else limits
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (centre - values) / error

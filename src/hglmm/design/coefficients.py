@@ -1,6 +1,7 @@
 """The coefficients of all of a model's predictors, as the user sees them: their names, and which are aliased."""
 
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
@@ -21,33 +22,44 @@ def prefix(part: str) -> str:
     return "" if part == MAIN else f"{part}."
 
 
+class Columns(Protocol):
+    """A predictor's: those of its `coding`, and then the trends of its smooths."""
+
+    coding: Coding
+    names: list[str]
+
+
 class Coefficients:
     """`kept` are the places among `names` of those that are not aliased, and `own` each part's among its columns.
 
     An ordinal model's `cuts` stand in place of the intercept, which its main part has as a column all the same.
     """
 
-    def __init__(self, codings: Mapping[str, Coding], seen: Mapping[str, Array], cuts: Sequence[str] = ()) -> None:
+    def __init__(self, parts: Mapping[str, Columns], seen: Mapping[str, Array], cuts: Sequence[str] = ()) -> None:
         """`seen` has each part's design, on the rows that tell of it."""
-        if cuts and codings[MAIN].names[:1] != ["Intercept"]:
+        if cuts and parts[MAIN].names[:1] != ["Intercept"]:
             raise InputError(
                 "An ordinal model's cuts are its intercept, so it cannot be without one. Remove the 0 or the -1."
             )
         self.names, self._places, self._cuts = list(cuts), dict[str, Index](), len(cuts)
         self.by_term: dict[str, list[int]] = {}
-        for part, coding in codings.items():
+        self.trends: list[int] = []
+        for part, one in parts.items():
             hidden = bool(cuts) and part == MAIN
-            self._places[part] = places = len(self.names) - hidden + np.arange(len(coding.names))
-            self.names += [prefix(part) + name for name in coding.names[hidden:]]
+            self._places[part] = places = len(self.names) - hidden + np.arange(len(one.names))
+            self.names += [prefix(part) + name for name in one.names[hidden:]]
+            self.trends += places[len(one.coding.names) :].tolist()
             self.by_term |= {
-                prefix(part) + k: places[at].tolist() for k, at in coding.columns_by_term.items() if k != "Intercept"
+                prefix(part) + k: places[at].tolist()
+                for k, at in one.coding.columns_by_term.items()
+                if k != "Intercept"
             }
         if len(set(self.names)) < len(self.names):
             raise InputError("Two coefficients would have the same name. Rename the column that clashes.")
         found = {part: independent_columns(matrix) for part, matrix in seen.items()}
         self.own, self._nulls = ({part: one[k] for part, one in found.items()} for k in (0, 1))
         self.kept = np.unique(
-            [*range(len(cuts)), *(k for part in codings for k in self._places[part][self.own[part]])]
+            [*range(len(cuts)), *(k for part in parts for k in self._places[part][self.own[part]])]
         ).astype(np.intp)
         self._null = np.hstack([self.widened(part, null.T, cuts=True).T for part, null in self._nulls.items()])
 

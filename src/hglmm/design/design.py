@@ -96,8 +96,7 @@ class Design:
             else one.rows.matrix
             for part, one in self.parts.items()
         }
-        codings = {part: one.coding for part, one in self.parts.items()}
-        self.coefficients = Coefficients(codings, seen, family.cut_names if isinstance(family, Ordinal) else ())
+        self.coefficients = Coefficients(self.parts, seen, family.cut_names if isinstance(family, Ordinal) else ())
         self.names, self.kept = self.coefficients.names, self.coefficients.kept
         self.rows = self.reduced({part: one.rows for part, one in self.parts.items()})
         varying = {str(parameter_of(part, family)): np.full(len(y), np.nan) for part in self.rows.others}
@@ -181,7 +180,7 @@ class Design:
     def _note_columns(self) -> None:
         if aliased := np.delete(self.names, self.kept).tolist():
             self.notes.append(f"Aliased with earlier columns, so dropped and shown as NaN: {quoted(aliased, 10)}.")
-        own = (note for one in self.parts.values() for note in one.coding.notes)
+        own = (note for one in self.parts.values() for note in one.notes)
         self.notes += dict.fromkeys(
             [*self.likelihood.family.notes, *own, *(n for one in self.terms for n in one.pattern.notes)]
         )
@@ -233,7 +232,7 @@ class Design:
             return None, places
         conformed, each = self.predictors.schema.conform(table.rows_of(frame, whole)), {}
         for part, one in self.parts.items():
-            blank = Rows(np.broadcast_to(0.0, (len(places), len(one.coding.names))), np.zeros(len(places)), {})
+            blank = Rows(np.broadcast_to(0.0, (len(places), len(one.names))), np.zeros(len(places)), {})
             each[part] = one.encode(conformed, labels, first) if part in (parts or self.parts) else blank
         rows = self.reduced(each)
         self._check_new(rows)

@@ -81,11 +81,6 @@ class Coding:
         remedy += ": a grouping with so many levels belongs in a term such as (1 | g)." if widest in contrasts else "."
         check_matrix(rows, count, "The formula", remedy)
 
-    def codable(self, scope: Scope) -> Array:
-        """Which rows have only levels that the fit has met."""
-        met = [levels.codes(self.linear.factors[name].series(scope)) >= 0 for name, levels in self.levels.items()]
-        return np.all([np.ones(len(scope.frame), bool), *met], axis=0)
-
     def encode(self, scope: Scope) -> Array:
         return self._materialize({name: item.value(scope) for name, item in self.linear.factors.items()}, scope)[0]
 

@@ -1,13 +1,15 @@
 """Latent terms, built from the way that a formula writes them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, choose
+from hglmm.design import smooths
 from hglmm.design.catalog import Arguments, builders
 from hglmm.design.coefficients import prefix
 from hglmm.design.expressions import Expression, Scope
@@ -15,6 +17,7 @@ from hglmm.design.fixed import Coding
 from hglmm.design.formula import Call, Grouping
 from hglmm.terms.amplitude import Amplitude
 from hglmm.terms.pattern import ROW, Groups, Pattern
+from hglmm.terms.smooth import Smooth
 from hglmm.terms.term import Sites, Term
 
 MAX_EFFECTS = 20
@@ -30,41 +33,78 @@ def expressions(written: Grouping | Call) -> Iterator[Expression]:
         yield from (written.options[option] for option in _COLUMN_OPTIONS if option in written.options)
 
 
+Loadings = Coding | Expression | smooths.Level | None
+
+
+def functions(context: Mapping[str, object]) -> list[str]:
+    """The names that make a term."""
+    return [*builders(context), *smooths.builders(context)]
+
+
 @dataclass(frozen=True)
 class Locator:
     """Finds where rows meet a term."""
 
     term: Term
     inputs: dict[str, Expression]
-    loadings: Coding | Expression | None
+    loadings: Loadings
 
     def locate(self, scope: Scope, row_numbers: Index) -> Sites:
+        pattern, loadings = self.term.pattern, _loadings(self.loadings, scope)
         columns = [
-            pd.Series(row_numbers) if name == ROW else self.inputs[name].series(scope)
-            for name in self.term.pattern.inputs
+            pd.Series(row_numbers) if name == ROW else self.inputs[name].series(scope) for name in pattern.inputs
         ]
-        return Sites(self.term.pattern.encode(columns), _loadings(self.loadings, scope))
+        points = pattern.encode(columns)
+        if not isinstance(pattern, Smooth):
+            return Sites(points, loadings)
+        return Sites(points, pattern.columns(points) if self.loadings is None else loadings * pattern.columns(points))
+
+    def multiplier(self, scope: Scope) -> Array:
+        return _loadings(self.loadings, scope)
+
+    def trend(self, scope: Scope, sites: Sites) -> Array:
+        """A smooth's columns of the fixed part."""
+        return self.multiplier(scope) * cast(Smooth, self.term.pattern).trend(sites.points)
 
 
-def _loadings(source: Coding | Expression | None, scope: Scope) -> Array:
+def _loadings(source: Loadings, scope: Scope) -> Array:
     if source is None:
         return np.ones((len(scope.frame), 1))
     return source.encode(scope) if isinstance(source, Coding) else source.numbers(scope)[:, None]
 
 
-def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -> Locator:
-    """The term, under a label that is not among those `taken`."""
+def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -> list[Locator]:
+    """The term, or one for each level of a spline's `by`, under labels that are not among those `taken`."""
     try:
-        label, pattern, source = _grouped(written, scope) if isinstance(written, Grouping) else _called(written, scope)
-        names = source.names if isinstance(source, Coding) else [""]
-        correlated = isinstance(written, Grouping) and written.correlated
-        amplitude = Amplitude(names, _loadings(source, scope), pattern.typical_variance, correlated)
+        found = _built(written, scope)
     except InputError as error:
         raise type(error)(f"In {written.text[:200]}: {error}") from None
-    label = prefix(part) + label
-    free = (name for name in (label, *(f"{label}_{count}" for count in range(2, len(taken) + 3))) if name not in taken)
-    inputs = {expression.text: expression for expression in expressions(written)}
-    return Locator(Term(next(free), written.text, amplitude, pattern, part), inputs, source)
+    inputs, locators = {expression.text: expression for expression in expressions(written)}, []
+    for label, pattern, amplitude, source in found:
+        label = prefix(part) + label
+        names = (label, *(f"{label}_{count}" for count in range(2, len(taken) + 3)))
+        term = Term(next(name for name in names if name not in taken), written.text, amplitude, pattern, part)
+        locators.append(Locator(term, inputs, source))
+    return locators
+
+
+def _built(written: Grouping | Call, scope: Scope) -> list[tuple[str, Pattern, Amplitude, Loadings]]:
+    if isinstance(written, Call) and (builder := smooths.builders(scope.context).get(written.function)):
+        curves = list(builder(arguments := Arguments(written, scope)))
+        name = _named(arguments)
+        return [
+            (
+                (name or one.label) + (one.suffix if not name or len(curves) > 1 else ""),
+                one.pattern,
+                one.amplitude,
+                one.multiplier,
+            )
+            for one in curves
+        ]
+    label, pattern, source = _grouped(written, scope) if isinstance(written, Grouping) else _called(written, scope)
+    names = source.names if isinstance(source, Coding) else [""]
+    correlated = isinstance(written, Grouping) and written.correlated
+    return [(label, pattern, Amplitude(names, _loadings(source, scope), pattern.typical_variance, correlated), source)]
 
 
 def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | None]:
@@ -83,11 +123,17 @@ def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | No
 def _called(call: Call, scope: Scope) -> tuple[str, Pattern, Expression | None]:
     arguments = Arguments(call, scope)
     pattern = builders(scope.context)[call.function](arguments)
-    for option in call.options:
-        choose("option", option, [*arguments.asked, "slope", "name"])
-    label = call.function
-    if name := call.options.get("name"):
-        label = name.text if name.text.isidentifier() else arguments.value("name")
-        if not (isinstance(label, str) and label):
-            raise InputError("name= must be text, as in name='regional'.")
-    return label, pattern, call.options.get("slope")
+    arguments.asked.append("slope")
+    return _named(arguments) or call.function, pattern, call.options.get("slope")
+
+
+def _named(arguments: Arguments) -> str | None:
+    """Any `name=`, once the builder has asked for all of its own options."""
+    for option in arguments.call.options:
+        choose("option", option, [*dict.fromkeys(arguments.asked), "name"])
+    if not (name := arguments.call.options.get("name")):
+        return None
+    label = name.text if name.text.isidentifier() else arguments.value("name")
+    if not (isinstance(label, str) and label):
+        raise InputError("name= must be text, as in name='regional'.")
+    return label

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,16 @@ import pandas as pd
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError
 from hglmm.design import latent
+from hglmm.design.coefficients import prefix
 from hglmm.design.expressions import Expression, Scope
-from hglmm.design.fixed import Coding
-from hglmm.design.formula import Formula
+from hglmm.design.fixed import Coding, independent_columns
+from hglmm.design.formula import Formula, Grouping
+from hglmm.design.smooths import Level
 from hglmm.families.base import Response
 from hglmm.families.linked import MAIN
+from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
+from hglmm.terms.smooth import Smooth
 from hglmm.terms.term import Sites
 
 
@@ -77,39 +81,95 @@ def columns_read(
     return list(dict.fromkeys(name for item in expressions for name in item.columns(available, context)))
 
 
+@dataclass(frozen=True)
+class Trend:
+    """Which of a smooth's trends are `kept`, and their `places` among the columns of its predictor."""
+
+    kept: Index
+    places: Index
+
+
 class Predictors:
+    """`names` are those of the columns: the coding's, and then the smooths' `trends`."""
+
     def __init__(
         self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], taken: list[str], part: str = MAIN
     ) -> None:
         """`taken` holds labels that no term may have."""
         self.formula, self.context = formula, context
-        self._available = list(frame.columns)
+        self._frame, self._available = frame, list(frame.columns)
         self._learned: dict[str, Any] = {}
         self.schema = Schema.of(frame, zoned=not formula.legacy)
         scope = self.scope(frame)
         self.coding = Coding(formula.fixed, scope)
         self.locators: dict[str, latent.Locator] = {}
         for written in formula.latent:
-            locator = latent.build(written, scope, [*taken, *self.locators], part)
-            self.locators[locator.term.label] = locator
+            built = latent.build(written, scope, [*taken, *self.locators], part)
+            self.locators |= {locator.term.label: locator for locator in built}
         self.terms = tuple(locator.term for locator in self.locators.values())
+        self.smooths = {label: one for label, one in self.locators.items() if one.term.is_smooth}
+        self._kept: Index | slice = slice(None)
         self.rows = self._rows(self.coding.matrix, scope, self.locators, np.arange(len(frame)))
+        self.names, self.notes, self.trends = list(self.coding.names), list(self.coding.notes), dict[str, Trend]()
+        if self.smooths:
+            self._add_trends(part)
+
+    def _add_trends(self, part: str) -> None:
+        """The smooths' columns follow the formula's own, without any that earlier ones already span."""
+        independent, start = independent_columns(self.rows.matrix)[0], len(self.names)
+        self._kept = np.union1d(np.arange(start), independent)
+        self.rows = replace(self.rows, matrix=self.rows.matrix[:, self._kept])
+        for label, locator in self.smooths.items():
+            names = cast(Smooth, locator.term.pattern).trend_names
+            kept = np.flatnonzero(np.isin(start + np.arange(len(names)), independent))
+            self.trends[label], start = Trend(kept, len(self.names) + np.arange(len(kept))), start + len(names)
+            self.names += [f"{label.removeprefix(prefix(part))}.{names[place]}" for place in kept]
+            if len(kept) < len(names):
+                self.notes.append(
+                    f"Another term already holds {'part of ' * bool(len(kept))}the trend of {label}, so that smooth, "
+                    "its degrees of freedom and its test are of what it adds to that."
+                )
+            level = locator.loadings
+            if isinstance(level, Level) and not level.place and not self._has_own_means(level):
+                self.notes.append(
+                    f"Each curve of {locator.term.text} sums to zero, and the levels have no means of their own. You "
+                    f"may want {level.factor.text} as a term too."
+                )
+
+    def _has_own_means(self, level: Level) -> bool:
+        grouped = (one.groups for one in self.formula.latent if isinstance(one, Grouping))
+        others = [*self.formula.fixed.factors.values(), *(group for groups in grouped for group in groups)]
+        return any(set(level.factor.names()) <= set(one.names()) for one in others)
+
+    def multiplier(self, label: str) -> Array:
+        """What a smooth is multiplied by at the rows of the fit, (n, 1)."""
+        return self.smooths[label].multiplier(self.scope(self._frame))
+
+    @property
+    def factors(self) -> dict[str, tuple[Expression, Levels]]:
+        """By their text, those of the mean: in the fixed part, and in a spline's `by`."""
+        own = {text: (self.formula.fixed.factors[text], levels) for text, levels in self.coding.levels.items()}
+        split = (one.loadings for one in self.smooths.values() if isinstance(one.loadings, Level))
+        return {one.factor.text: (one.factor, one.levels) for one in split} | own
 
     def scope(self, frame: pd.DataFrame) -> Scope:
         return Scope(frame, self.context, self._learned, self.schema, self.formula.legacy)
 
     def columns(self, labels: Iterable[str]) -> list[str]:
-        """The columns that new rows need for the fixed part and these terms."""
-        terms = (item for label in labels if label in self.locators for item in self.locators[label].inputs.values())
+        """The columns that new rows need for the fixed part, the smooths and these terms."""
+        own = [self.locators[label] for label in (*self.smooths, *labels) if label in self.locators]
+        terms = (item for locator in own for item in locator.inputs.values())
         needed = [*self.formula.fixed.factors.values(), *self.formula.offsets, *terms]
         return columns_read(needed, self._available, self.context)
 
     def encodable(self, frame: pd.DataFrame) -> Array:
         """Which rows have only levels that the fit has met, and finite covariates and offsets."""
         scope = self.scope(frame)
-        values = [item.value(scope) for item in (*self.formula.fixed.factors.values(), *self.formula.offsets)]
+        curved = (item for one in self.smooths.values() for item in one.inputs.values())
+        values = [item.value(scope) for item in (*self.formula.fixed.factors.values(), *self.formula.offsets, *curved)]
         finite = [np.isfinite(one) for one in values if getattr(one, "ndim", 0) == 1 and one.dtype.kind == "f"]
-        return np.all([self.coding.codable(scope), *finite], axis=0)
+        met = [levels.codes(factor.series(scope)) >= 0 for factor, levels in self.factors.values()]
+        return np.all([np.ones(len(frame), bool), *met, *finite], axis=0)
 
     def encode(self, frame: pd.DataFrame, labels: Iterable[str], first: int = 0) -> Rows:
         """New rows, numbered from `first` so that each has a nugget of its own."""
@@ -118,11 +178,12 @@ class Predictors:
 
     def _rows(self, matrix: Array, scope: Scope, labels: Iterable[str], row_numbers: Index) -> Rows:
         offset = sum((item.numbers(scope) for item in self.formula.offsets), np.zeros(len(matrix)))
-        return Rows(
-            matrix,
-            offset,
-            {label: self.locators[label].locate(scope, row_numbers) for label in labels if label in self.locators},
-        )
+        wanted = dict.fromkeys(label for label in (*labels, *self.smooths) if label in self.locators)
+        sites = {label: self.locators[label].locate(scope, row_numbers) for label in wanted}
+        if self.smooths:
+            trends = (one.trend(scope, sites[label]) for label, one in self.smooths.items())
+            matrix = np.hstack([matrix, *trends])[:, self._kept]
+        return Rows(matrix, offset, sites)
 
 
 def learned(

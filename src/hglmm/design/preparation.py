@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.errors import InputError, quoted
-from hglmm.design.catalog import builders
+from hglmm.design import latent
 from hglmm.design.expressions import Expression
 from hglmm.design.formula import Formula, parse
 from hglmm.design.predictors import right_side
@@ -91,9 +91,9 @@ def with_response(main: str, side: object) -> str:
 
 def _parsed(text: str, frame: pd.DataFrame, context: Mapping[str, Any], saved: Reading | None) -> Formula:
     columns = list(frame.columns if saved is None or saved.dot is None else saved.dot)
-    formula = parse(text, builders(context), context, columns, bool(saved and saved.legacy))
+    formula = parse(text, latent.functions(context), context, columns, bool(saved and saved.legacy))
     if saved is None and (unnamed := _row_numbers(formula, frame)):
-        formula = parse(text, builders(context), context, [name for name in columns if name not in unnamed])
+        formula = parse(text, latent.functions(context), context, [name for name in columns if name not in unnamed])
         note = f"The dot leaves out {quoted(unnamed)}, which has no header and only numbers or names the rows."
         return replace(formula, fixed=replace(formula.fixed, notes=(*formula.fixed.notes, note)))
     return (

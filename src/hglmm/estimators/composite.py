@@ -223,8 +223,8 @@ class Composite(Estimate):
         for one in self.fitted:
             own = one.piece.coefficients(one.estimate.problem.basis @ one.estimate.record.beta, self.record.values)
             found |= {
-                k: rows.part(k).offset + rows.part(k).matrix @ (columns @ own)
-                for k, columns in one.piece.columns.items()
+                k: rows.part(k).offset + rows.part(k).matrix @ (columns @ own) + one.estimate.curves(each)
+                for (k, columns), each in zip(one.piece.columns.items(), one.rows_of(rows), strict=True)
             }
         return found
 

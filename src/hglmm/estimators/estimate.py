@@ -12,6 +12,7 @@ from scipy import special
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints, Parameter, Space
+from hglmm.design.predictors import Rows
 from hglmm.families.likelihood import Likelihood
 from hglmm.families.linked import MAIN
 from hglmm.likelihood.approximation import METHODS, Approximation, Method
@@ -70,6 +71,16 @@ def wald_limits(parameter: Parameter, value: float, error: float, alpha: float) 
     return float(scale.inverse(scale.forward(value) - reach)), float(scale.inverse(scale.forward(value) + reach))
 
 
+@dataclass(frozen=True)
+class Working:
+    """The linear mixed model that stands for an estimate: each row's log density is a quadratic about `eta`."""
+
+    estimate: "Estimate"
+    score: Array
+    weights: Array
+    eta: Array
+
+
 class Estimate(ABC):
     """Its coefficients are in the basis of `problem`: the user's are `basis` times them."""
 
@@ -118,8 +129,22 @@ class Estimate(ABC):
 
     @property
     def fixed_predictors(self) -> dict[str, Array]:
-        """Each part's predictor at the data, without the latent effects."""
-        return {MAIN: self.problem.rows.offset + self.problem.rows.matrix @ self.record.beta}
+        """Each part's predictor at the data, with its smooths and without other latent effects."""
+        rows = self.problem.rows
+        return {MAIN: rows.offset + rows.matrix @ self.record.beta + self.curves(rows)}
+
+    def curves(self, rows: Rows) -> Array:
+        """What the smooths among the sites of `rows` add to their trends."""
+        own = [term.label for term in self.problem.terms if term.is_smooth and term.label in rows.sites]
+        sites, total = {label: rows.sites[label] for label in own}, np.zeros(len(rows))
+        for part in self.conditionals() if own else ():
+            total += part.weight * part.effect(sites, len(rows), self.solver.chunk)
+        return total
+
+    @property
+    def working(self) -> "Working":
+        score, curvature, _ = self.problem.likelihood.derivatives(self.record.eta, self.record.values)
+        return Working(self, score, self.problem.likelihood.floored(curvature), self.record.eta)
 
     @property
     def central(self) -> Conditional:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hglmm.base.arrays import Array
-from hglmm.estimators.estimate import Estimate, wald_limits
+from hglmm.estimators.estimate import Estimate, Working, wald_limits
 from hglmm.likelihood.approximation import Approximation, Evaluation
 from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.laplace import noiseless
@@ -17,6 +17,7 @@ from hglmm.likelihood.predictive import Conditional
 from hglmm.runtime.threads import blas_threads
 from hglmm.search.trust_region import differences
 from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.terms.term import random_terms
 
 _NUDGE = 1e-3
 """A step in the search's coordinates that is short enough to be straight, and long beside the tolerance of the mode."""
@@ -162,7 +163,7 @@ class MaximumEstimate(Estimate):
     @cached_property
     def naive_covariance(self) -> Array:
         """(XᵀΣ⁻¹X)⁻¹, extrapolated from two small noises to none."""
-        if not self.problem.terms:
+        if not random_terms(self.problem.terms):
             return self.covariance
         near, far = (self._noiseless(times).projection for times in (1, 2))
         assert near and far
@@ -174,6 +175,11 @@ class MaximumEstimate(Estimate):
     def conditional(self) -> Conditional:
         with blas_threads(self.solver.parallel):
             return self.evaluation.posterior
+
+    @property
+    def working(self) -> Working:
+        mode = self.evaluation.mode
+        return Working(self, mode.slopes[0], mode.factor.weights, mode.point.eta)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         mode = self.evaluation.mode
@@ -230,5 +236,5 @@ class MaximumEstimate(Estimate):
         return widened
 
     def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
-        plain = self.conditional if corrected or not self.problem.terms else self._naive
+        plain = self.conditional if corrected or not random_terms(self.problem.terms) else self._naive
         yield replace(plain, nudged=self._nudged)

@@ -82,8 +82,14 @@ def _pilot(start: Start, space: Space, method: Method, solver: Solver) -> Values
             outcome = optimum(objective, space.start, False, _PILOT_TOLERANCE)
     except InfeasibleError:
         return space.start
+    # A few rows say little of how smooth a curve is, which is no reason to distrust what they say of the field.
+    curves = {item.name: space.start[item.name] for term in few.terms if term.is_smooth for item in term.parameters}
     found = objective.values(outcome.x)
-    return space.start if space.at_edge(found) or (outcome.errors[: len(space.names)] > 1).any() else found
+    vague = {
+        *space.at_edge(found),
+        *(name for name, error in zip(space.names, outcome.errors, strict=False) if error > 1),
+    }
+    return space.start if vague - set(curves) else found | {name: curves[name] for name in vague}
 
 
 def is_singular(problem: Problem, prior: Prior, noise: float) -> bool:

@@ -59,7 +59,7 @@ class Plan:
     def _tasks(self, constraints: Constraints) -> Iterator[Task]:
         constraints.checked(self.parameters)
         for start, part in zip(self.starts, [piece.parts[0] for piece in self.pieces] or [MAIN], strict=True):
-            names = [prefix(part) + self.design.parts[part].coding.names[k] for k in self.design.coefficients.own[part]]
+            names = [prefix(part) + self.design.parts[part].names[k] for k in self.design.coefficients.own[part]]
             own = [item.name for item in start.parameters]
             shares = {key: share_of(getattr(constraints, key), own) for key in ("fix", "start", "bounds")}
             yield Task(start, names, replace(constraints, **shares))  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.design.predictors import Rows
-from hglmm.estimators.estimate import Estimate, Record
+from hglmm.estimators.estimate import Estimate, Record, Working
 from hglmm.estimators.maximum_estimate import MaximumEstimate
 from hglmm.estimators.maximum_likelihood import is_singular
 from hglmm.estimators.restarts import optimum
@@ -101,6 +101,10 @@ class LinearizedEstimate(Estimate):
         if not corrected:
             raise InputError(f"corrected=False belongs to a Laplace fit, not to one by {self.title}.")
         yield replace(self.inner.conditional, values=self.record.values)
+
+    @property
+    def working(self) -> Working:
+        return self.inner.working
 
     def covariance_slopes(self) -> tuple[Array, Array]:
         return self.inner.covariance_slopes()
@@ -298,6 +302,10 @@ def fit_quasi(
     problem, rounds = start.problem, _Rounds(start, solver, method, progress)
     family, own = problem.likelihood.family, problem.likelihood.parameters
     _check_family(family, "fit_quasi")
+    if any(term.is_smooth for term in problem.terms):
+        raise InputError(
+            "In fit_quasi the terms are the response's own covariance, so none can be a smooth. Use fit_pql()."
+        )
     if not problem.terms:
         raise InputError("fit_quasi needs a latent term to carry the scale. With nugget() alone it fits a quasi GLM.")
     if own and family.unit_value is not None:

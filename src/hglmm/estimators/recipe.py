@@ -24,6 +24,7 @@ from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver, with_fit_solver
 from hglmm.solvers.choice import Choice, Vecchia, dense_only, make_solver
+from hglmm.terms.term import random_terms
 
 _FITTERS: dict[str, Callable[..., Estimate]] = {
     "glm": fit_maximum,
@@ -58,6 +59,7 @@ class Recipe:
         approximation = (AUTO if method is None else Laplace.name) if approximation is None else approximation
         # The restricted likelihood of binary rows grows without bound in the variance. Only Laplace hides that.
         binary = problem.likelihood.is_categorical and approximation != Laplace.name
+        binary &= bool(random_terms(problem.terms))
         chosen = METHODS[
             choose("method", (usual if problem.terms and not binary else "ml") if method is None else method, METHODS)
         ]

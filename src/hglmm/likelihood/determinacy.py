@@ -166,7 +166,9 @@ def _null_space(
         factor = prior.factor(weights)
         projection = Projection.of(problem, prior, factor)
         weighted_left_over = weights[:, None] * (problem.rows.matrix - projection.shift.effect)
-        count = max(term.amplitude.size for term in problem.terms) + 2
+        count = (
+            max(len(term.amplitude.parameters) if term.is_smooth else term.amplitude.size for term in problem.terms) + 2
+        )
         noise = np.random.default_rng(0).standard_normal((len(weights), count)) / np.sqrt(weights)[:, None]
         # The first probe keeps its fixed part, and so measures what each parameter could show but for that.
         noise[:, 1:] -= problem.rows.matrix @ (projection.covariance @ (weighted_left_over.T @ noise[:, 1:]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.likelihood.problem import Problem
+from hglmm.terms.term import random_terms
 
 FREE_VARIANCE = 4.0
 """Up to this total variance, on the logit scale, there is no penalty."""
@@ -18,7 +19,7 @@ class VariancePenalty:
 
     def __init__(self, problem: Problem) -> None:
         self._parts, link = [], problem.likelihood.link
-        for term in problem.terms:
+        for term in random_terms(problem.terms):
             sites = problem.rows.sites[term.label]
             points = unique_rows(sites.points)[0]
             moments = sites.loadings.T @ sites.loadings / len(sites)

@@ -1,17 +1,18 @@
 """The distribution of η at some rows: one normal, or a weighted mixture of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from hglmm.base.arrays import Array
+from hglmm.base.arrays import Array, spans
 from hglmm.design.predictors import Rows
 from hglmm.likelihood.mode import Projection
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Factor, Prior
+from hglmm.terms.term import Sites
 
 _FULL_LEVERAGE = 1 - 1e-9
 
@@ -44,6 +45,13 @@ class Conditional:
     def mean(self, rows: Rows) -> Array:
         effect = self.prior.kriging(rows.sites, len(rows)).effect(self.state)
         return rows.offset + rows.matrix @ self.beta + self.scales(rows) * effect
+
+    def effect(self, sites: Mapping[str, Sites], count: int, chunk: int) -> Array:
+        """Of the terms in `sites` alone, `chunk` rows at a time."""
+        parts = (
+            ({k: one.take(span) for k, one in sites.items()}, span.stop - span.start) for span in spans(count, chunk)
+        )
+        return np.concatenate([self.prior.kriging(*part).effect(self.state) for part in parts])
 
     def variances(self, problem: Problem) -> Array:
         """Of η at the rows of the fit: the diagonal of S + ECEᵀ, (n,)."""

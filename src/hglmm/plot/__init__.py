@@ -3,6 +3,7 @@
 from hglmm.plot.checks import cloning, residuals, surface, traces, variogram
 from hglmm.plot.estimates import coefficients, effect, random_effects, series
 from hglmm.plot.maps import field, map
+from hglmm.plot.smooths import smooth
 
 __all__ = [
     "cloning",
@@ -13,6 +14,7 @@ __all__ = [
     "random_effects",
     "residuals",
     "series",
+    "smooth",
     "surface",
     "traces",
     "variogram",

@@ -12,7 +12,7 @@ from hglmm.analysis.positions import term_of_kind
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
-from hglmm.plot.style import BLUE, GREY, axes, band, intervals, literal, response_label, ticks
+from hglmm.plot.style import BLUE, axes, band, intervals, literal, response_label, rug, ticks
 from hglmm.results.fit import Fit, checked
 from hglmm.tables import dates, table
 from hglmm.tables.columns import Kind, holds_dates, kind_of, moments, numbers
@@ -70,22 +70,21 @@ def effect(
         ax.set_xticks(*ticks(found.index, 20), **crowded)
         ax.set_xlim(-0.5, len(found) - 0.5)
         return ax
-    grid = _along(values)
+    grid = along(values)
     band(
         ax,
         positions(grid),
         marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha, part=part),
         alpha,
     )
-    some = positions(values.iloc[:: len(values) // 500 + 1])
     if kind_of(values) is Kind.DURATION:
         ax.set_xlabel(literal(f"{column}, in days"))
-    ax.plot(some, np.zeros(len(some)), "|", color=GREY, transform=ax.get_xaxis_transform(), markersize=10, label="data")
+    rug(ax, positions(values))
     ax.legend(frameon=False)
     return ax
 
 
-def _along(values: pd.Series, count: int = 80) -> pd.Series:
+def along(values: pd.Series, count: int = 80) -> pd.Series:
     """Evenly spaced values of the same kind, from the least to the greatest."""
     if isinstance(values.dtype, pd.PeriodDtype):
         every = pd.period_range(values.min(), values.max())

@@ -16,6 +16,7 @@ from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
 from hglmm.plot.style import axes, literal, response_label
 from hglmm.results import effects
+from hglmm.results.curves import curve
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
 from hglmm.results.scales import KINDS
@@ -62,8 +63,11 @@ def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: A
         dots, coords = np.column_stack(pattern.describe(points)), pattern.inputs
         frame = pd.DataFrame(_grid_near(dots), columns=list(coords))
         points = pattern.encode([frame[name] for name in coords])
-    summary = effects.at_points(fit.estimate, term, points, 0.05)
-    values = summary[:: term.amplitude.size, COLUMNS.index(choose("column", column, COLUMNS))]
+    if term.is_smooth:
+        summary = curve(design, fit.estimate, term, points, 0.05)
+    else:
+        summary = effects.at_points(fit.estimate, term, points, 0.05)[:: term.amplitude.size]
+    values = summary[:, COLUMNS.index(choose("column", column, COLUMNS))]
     ax = _draw(fit, frame, coords, values, _TITLES[column].format(f"{term.label} effect"), column, ax)
     if dots is not None and len(dots) <= 2000:
         size = 2.8 if len(dots) < 300 else 1.6

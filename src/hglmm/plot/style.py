@@ -59,6 +59,11 @@ def band(ax: Axes, x: Array | pd.Index, table: pd.DataFrame, alpha: float) -> No
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
+def rug(ax: Axes, x: Array) -> None:
+    some = x[:: len(x) // 500 + 1]
+    ax.plot(some, [0] * len(some), "|", color=GREY, transform=ax.get_xaxis_transform(), markersize=10, label="data")
+
+
 def response_name(fit: Fit) -> str:
     text, success = fit.design.formula.response.text, fit.design.success
     return text if success is None else f"{text} = {success}"

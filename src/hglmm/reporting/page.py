@@ -22,6 +22,7 @@ from hglmm.terms.nodes import Nodes
 from hglmm.terms.pattern import Groups, Nugget
 from hglmm.terms.series import Clock
 from hglmm.terms.spatial import Spatial
+from hglmm.terms.term import random_terms
 
 _MOST = 4
 """Of each kind of plot that a model may have many of."""
@@ -32,7 +33,7 @@ Choice = tuple[str, str, Callable[..., object]]
 
 def _choices(fit: Fit) -> Iterator[Choice]:
     design, mapped = fit.design, can_map(fit)
-    for term in design.terms[:_MOST]:
+    for term in random_terms(design.terms)[:_MOST]:
         if mapped and isinstance(term.pattern.base, Spatial | Nodes):
             scale = f"on the {fit.link} scale" if term.part == MAIN else f"in the {term.part} part"
             caption = f"What {term.text} adds to the covariates, {scale}. Lighter is higher."
@@ -42,7 +43,9 @@ def _choices(fit: Fit) -> Iterator[Choice]:
     if mapped:
         yield "Maps", "The fitted mean at each place with data, averaged over its rows.", partial(plot.map, fit)
         yield "Maps", "Its standard error.", partial(plot.map, fit, column="se")
-    if len(design.kept) > 1:
+    for term in (term for term in design.terms if term.is_smooth):
+        yield "Effects", f"What {term.label} adds to the other terms.", partial(plot.smooth, fit, term.label)
+    if len(design.kept) - len(design.coefficients.trends) > 1:
         caption = "Each is in its own covariate's units, so one that looks near zero may still matter: see the table."
         yield "Effects", caption, partial(plot.coefficients, fit)
     covariates = dict.fromkeys(
@@ -53,7 +56,7 @@ def _choices(fit: Fit) -> Iterator[Choice]:
         yield "Effects", caption, partial(plot.effect, fit, name)
     if term_of_kind(fit, Clock):
         yield "Effects", "The fitted mean over time. Of several series, the first is shown.", partial(plot.series, fit)
-    for term in design.terms[:_MOST]:
+    for term in random_terms(design.terms)[:_MOST]:
         if isinstance(term.pattern, Groups | Nodes) and not isinstance(term.pattern, Nugget):
             caption = (
                 f"The effects of {term.text}{f' in the {term.part} part' * (term.part != MAIN)}, in order of size."

@@ -25,6 +25,9 @@ _METHODS = {"pql": "fit_pql", "quasi": "fit_quasi", "mcmc": "sample", "cloning":
 
 def _term(term: Term) -> str:
     base = term.pattern.base
+    if term.is_smooth:
+        whose = "mean" if term.part == MAIN else f"{term.part} part"
+        return f"The {whose} changes smoothly with {listing(base.inputs)}: {term.text}."
     text = next(words for kind, words in _MEANINGS if isinstance(base, kind)).format(" and ".join(base.inputs))
     if time := term.pattern.time:
         text += f", and more so when they are close in {time.inputs[0]} too"
@@ -53,10 +56,11 @@ def describe(fit: Fit) -> list[str]:
     sentences = [
         f"{response_name(fit)} is modelled in {fit.nobs:,} rows, with the {fit.family.replace('_', ' ')} "
         f"family and the {fit.link} link.",
-        f"Its mean depends on {listing(covariates, 12)}." if covariates else "There are no covariates.",
+        *([f"Its mean depends on {listing(covariates, 12)}."] if covariates else []),
+        *["There are no covariates."] * (not covariates and not design.predictors.smooths),
         *(f"It is offset by {offset.text}." for offset in design.formula.offsets),
         *(f"The {part} part is {words}." for part, words in side_words(design).items()),
-        *map(_term, design.terms),
+        *dict.fromkeys(map(_term, design.terms)),
     ]
     family = design.likelihood.family
     mean = "the main part's mean" if ZERO in design.parts or "truncated" in family.name else "the mean"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hglmm.base.arrays import Array, Values, spans
 from hglmm.base.errors import DataWarning, warn
+from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
@@ -16,9 +17,10 @@ from hglmm.families.linked import MAIN, Linked
 from hglmm.families.ordered import Ordinal
 from hglmm.likelihood.predictive import Predictive
 from hglmm.results import scales
+from hglmm.results.curves import curve
 from hglmm.results.prediction import COLUMNS, chunk_size
-from hglmm.solvers.choice import term_solvers
-from hglmm.terms.term import Sites, Term
+from hglmm.solvers.choice import term_solvers, without_smooths
+from hglmm.terms.term import Sites, Term, random_terms
 
 _CELLS = 2_000_000
 """Rows times draws that are held at once, to bound memory."""
@@ -45,14 +47,18 @@ def at_points(estimate: Estimate, term: Term, points: Array, alpha: float) -> Ar
     return np.vstack(pieces)
 
 
-def random_effects(estimate: Estimate, term: Term, alpha: float) -> pd.DataFrame:
-    support, names = term.pattern.support(estimate.problem.rows.sites[term.label].points), term.amplitude.names
+def random_effects(design: Design, estimate: Estimate, term: Term, alpha: float) -> pd.DataFrame:
+    support = term.pattern.support(estimate.problem.rows.sites[term.label].points)
+    names = ("",) if term.is_smooth else term.amplitude.names
     points = np.repeat(support, len(names), axis=0)
     levels, labels = term.pattern.describe(points), [name.strip("()") for name in term.pattern.inputs]
     if len(names) > 1:
         levels, labels = [*levels, pd.Index(names * len(support))], [*labels, "effect"]
     index = pd.MultiIndex.from_arrays(levels, names=labels) if len(levels) > 1 else levels[0].rename(labels[0])
-    return pd.DataFrame(at_points(estimate, term, support, alpha), index, COLUMNS)
+    found = (
+        curve(design, estimate, term, support, alpha) if term.is_smooth else at_points(estimate, term, support, alpha)
+    )
+    return pd.DataFrame(found, index, COLUMNS)
 
 
 def warn_of_weights(likelihood: Likelihood) -> None:
@@ -88,7 +94,7 @@ def labelled(family: Family, drawn: Array) -> Array | pd.Categorical:
 def _composite_responses(
     estimate: Composite, count: int, conditional: bool, rng: np.random.Generator
 ) -> Iterator[Array]:
-    problem, terms = estimate.problem, () if conditional else estimate.problem.terms
+    problem, terms = estimate.problem, () if conditional else random_terms(estimate.problem.terms)
     fresh = Fresh(
         terms, problem.rows, estimate.predictors if conditional else estimate.fixed_predictors, estimate.record.values
     )
@@ -103,10 +109,17 @@ def responses(estimate: Estimate, count: int, conditional: bool, rng: np.random.
         yield from _composite_responses(estimate, count, conditional, rng)
         return
     rows, likelihood = estimate.problem.rows, estimate.problem.likelihood.as_column()
-    weights = estimate.weights
+    weights, terms = estimate.weights, estimate.problem.terms
+    curves = {term.label: rows.sites[term.label] for term in terms if term.is_smooth and not conditional}
+    others = without_smooths(estimate.solver)
     for part, share in zip(estimate.conditionals(), rng.multinomial(count, weights / weights.sum()), strict=True):
-        fixed = (rows.offset + rows.matrix @ part.beta)[:, None]
+        fixed, prior = (rows.offset + rows.matrix @ part.beta)[:, None], part.prior
+        if curves:
+            fixed, prior = (
+                fixed + part.effect(curves, len(rows), estimate.solver.chunk)[:, None],
+                others.at(part.values),
+            )
         for batch in spans(share, _CELLS // len(rows) + 1):
             size = batch.stop - batch.start
-            effects = part.prior.latent(part.state).effect[:, None] if conditional else part.prior.draw(size, rng)
+            effects = part.prior.latent(part.state).effect[:, None] if conditional else prior.draw(size, rng)
             yield likelihood.draw(np.broadcast_to(fixed + effects, (len(rows), size)), part.values, rng)

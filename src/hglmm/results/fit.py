@@ -20,8 +20,10 @@ from hglmm.estimators.starts import first_look, fixed_mode
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.problem import Problem
 from hglmm.results import effects, prediction, residuals
+from hglmm.results.smooths import Smooths
 from hglmm.results.summary import Summary, summarize
 from hglmm.runtime.threads import blas_threads
+from hglmm.terms.term import random_terms
 
 _ARVIZ_NAMES = ("chain", "draw", "sample", "__sample__", ".", "..")
 
@@ -93,7 +95,17 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         """Plain sentences on whatever a reader of the results should know."""
-        return [*self.design.notes, *self.estimate.record.notes]
+        return [*self.design.notes, *self.estimate.record.notes, *self._smooths.notes]
+
+    @cached_property
+    def _smooths(self) -> Smooths:
+        return Smooths(self.design, self.estimate)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """By label: `edf`, the effective degrees of freedom, and the `statistic` and `pvalue` of the test that the
+        whole smooth is zero. A posterior has no test."""
+        return self._smooths.table.copy()
 
     @property
     def nobs(self) -> int:
@@ -260,7 +272,8 @@ class Fit:
         """`estimate`, `se`, `lower` and `upper` for each row of `new`, or of the data.
 
         `kind` is "link"; "response", the mean at the predicted link; "expected", the mean averaged over the
-        prediction error; or "observation", a new response. `terms` lists the latent terms to keep.
+        prediction error; or "observation", a new response. `terms` lists the latent terms to keep; smooths always stay.
+
         `corrected=False` gives the naive variance, which treats η as observed at the data.
 
         `part` picks "main", "zero" or "dispersion"; otherwise it is the whole response, with the error of every part,
@@ -270,16 +283,20 @@ class Fit:
 
     def random_effects(self, label: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """A term's effects by level, area, time or location: `estimate`, `se`, `lower` and `upper`. The errors
-        include the coefficients' uncertainty. `label` may be left out where there is one term."""
+        include the coefficients' uncertainty. `label` may be left out where there is one term, or one beside smooths.
+        A smooth gives its curve at the data's values."""
         check_alpha(alpha)
-        labels = [term.label for term in self.design.terms]
-        place = 0 if label is None and len(labels) == 1 else labels.index(choose("term", label, labels))
+        terms, usual = (
+            {term.label: term for term in self.design.terms},
+            random_terms(self.design.terms) or self.design.terms,
+        )
+        term = usual[0] if label is None and len(usual) == 1 else terms[choose("term", label, terms)]
         with blas_threads(self.estimate.solver.parallel):
-            return effects.random_effects(self.estimate, self.design.terms[place], alpha)
+            return effects.random_effects(self.design, self.estimate, term, alpha)
 
     def simulate(self, n: int = 1, *, seed: Any = None, conditional: bool = False) -> pd.DataFrame:
         """`n` columns of new responses on the data's index. Latent effects are drawn afresh, unless `conditional`
-        keeps the fitted ones."""
+        keeps the fitted ones. Smooths are always kept."""
         self.estimate.require_distribution("distribution to simulate from")
         effects.warn_of_weights(self.design.likelihood)
         rng = generator(seed)

@@ -40,7 +40,8 @@ def term_labels(design: Design, terms: Sequence[str] | str | None) -> list[str]:
     if not isinstance(terms, str | list | tuple):
         raise InputError("terms must be a list of the labels of latent terms; [] leaves them all out.")
     named = [terms] if isinstance(terms, str) else terms
-    return list(dict.fromkeys(choose("term", label, labels) for label in named))
+    smooths = [term.label for term in design.terms if term.is_smooth]
+    return list(dict.fromkeys([*(choose("term", label, labels) for label in named), *smooths]))
 
 
 def chunk_size(estimate: Estimate) -> int:

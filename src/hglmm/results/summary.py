@@ -15,7 +15,7 @@ from hglmm.design.design import Design
 from hglmm.families.linked import DISPERSION, ZERO, parameter_of
 from hglmm.families.zeros import Hurdle
 from hglmm.terms.clock import Clock
-from hglmm.terms.term import Term
+from hglmm.terms.term import Term, random_terms
 
 
 def escape(text: str) -> str:
@@ -112,13 +112,15 @@ def summarize(fit: Any, alpha: float) -> Summary:
         facts["Residuals"] = f"deviance {number(fit.deviance)}, Pearson's statistic {number(fit.pearson_chi2)}"
     ends = {"lower": f"{50 * alpha:g}%", "upper": f"{100 - 50 * alpha:g}%"}
     columns = {"estimate": fit.params.map(lambda value: "aliased" if pd.isna(value) else value), "se": fit.bse}
-    if design.terms:
+    if random_terms(design.terms):
         with suppress(UnavailableError):
             columns["naive se"] = fit.bse_naive.replace(0, float("nan"))
     if estimate.has_tests:
         statistic = "t" if np.isfinite(estimate.degrees_of_freedom) else "z"
         columns |= {statistic: fit.tvalues, "p": fit.pvalues.map(_probability)}
     tables = {"Coefficient": pd.DataFrame(columns).join(fit.conf_int(alpha).rename(columns=ends))}
+    # A smooth's trend means little without the rest of its curve.
+    tables["Coefficient"] = tables["Coefficient"].drop([design.names[place] for place in design.coefficients.trends])
     if len(fit.hyperparams):
         limits = fit.hyper_conf_int(alpha).astype(object)
         limits.loc[~limits.index.isin(estimate.record.free), "lower"] = "fixed"
@@ -126,4 +128,9 @@ def summarize(fit: Any, alpha: float) -> Summary:
     with suppress(UnavailableError):
         chains = fit.diagnostics[["r_hat", "ess"]].round({"r_hat": 3, "ess": 0}).set_axis(["R-hat", "ESS"], axis=1)
         tables = {title: table.join(chains) for title, table in tables.items()}
+    smooths = fit.smooths.assign(pvalue=fit.smooths["pvalue"].map(_probability)).rename(columns={"pvalue": "p"})
+    tables = {
+        "Coefficient": tables.pop("Coefficient"),
+        "Smooth": smooths if estimate.has_tests else smooths[["edf"]],
+    } | tables
     return Summary(facts, {title: table for title, table in tables.items() if len(table)}, fit.notes)

@@ -14,9 +14,11 @@ from hglmm.precisions.form import Form
 from hglmm.runtime import memory
 from hglmm.solvers.base import Empty, Solver
 from hglmm.solvers.dense import DenseSolver, dense_bytes, dense_seconds
+from hglmm.solvers.low_rank import LowRankSolver
 from hglmm.solvers.sparse import SparseSolver
 from hglmm.terms.pattern import Nugget
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.splines import Spline
+from hglmm.terms.term import Sites, Term, random_terms
 
 _PATIENCE = 6.0
 """Seconds for one evaluation of an exact solver: a fit takes about ten."""
@@ -138,10 +140,15 @@ def _as_dict(choice: Choice) -> dict[str, Any]:
 
 
 def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
+    """With `joint` in the choice, splines are factored with the other terms, as the samplers need."""
     given = _as_dict(choice)
     name = choose("solver", given["name"], ("auto", "dense", "sparse", "vecchia"))
     if not terms:
         return Empty(terms, sites, count)
+    splines = [term for term in terms if isinstance(term.pattern, Spline)]
+    if splines and not given.get("joint"):
+        base = make_solver(given, [term for term in terms if term not in splines], sites, count)
+        return LowRankSolver(terms, sites, splines, base, "dense" if name in ("auto", "dense") else "sparse")
     candidates = _Candidates(terms, sites, count)
     if name == "vecchia":
         neighbors = given.get("neighbors", Vecchia().neighbors)
@@ -161,6 +168,13 @@ def for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Site
         choice = make_solver(choice, terms, sites, count).choice["name"]
     given = _as_dict("sparse" if choice == "dense" else choice)
     return make_solver(given | {"fill": True}, terms, sites, count)
+
+
+def without_smooths(solver: Solver) -> Solver:
+    """For the effects that a simulation draws afresh."""
+    solver = solver.base if isinstance(solver, LowRankSolver) else solver
+    terms, given = random_terms(solver.terms), solver.choice | {"graphs": solver.graphs}
+    return solver if len(terms) == len(solver.terms) else make_solver(given, terms, solver.sites, solver.count)
 
 
 def term_solvers(terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> list[Solver]:

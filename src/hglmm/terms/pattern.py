@@ -52,6 +52,8 @@ class Pattern(ABC):
     """The side of a dense matrix that `at` builds, however few the points."""
     time: "Clock | None" = None
     copies: "Groups | None" = None
+    is_smooth: bool = False
+    """Whether it is part of the mean, and so kept where latent effects are left out or drawn afresh."""
 
     @property
     def base(self) -> "Pattern":

@@ -1,6 +1,6 @@
 """A latent term: the covariance of rows i and j is zᵢᵀ Γ zⱼ · pattern(pᵢ, pⱼ)."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,6 +59,10 @@ class Term:
     def parameters(self) -> tuple[Parameter, ...]:
         return prefixed(self.label, (*self.amplitude.parameters, *self.pattern.parameters))
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.pattern.is_smooth
+
     def own(self, values: Values) -> dict[str, float]:
         """This term's values, without its label."""
         return {item.name[len(self.label) + 1 :]: values[item.name] for item in self.parameters}
@@ -108,3 +112,8 @@ class Term:
         own = self.own(values)
         spread = ((sites.loadings @ self.amplitude.root(own)[0]) ** 2).sum(axis=1)
         return spread * self.pattern.variances(own, sites.points)
+
+
+def random_terms(terms: Iterable[Term]) -> list[Term]:
+    """Those that another sample would have other effects of: all but the smooths."""
+    return [term for term in terms if not term.is_smooth]

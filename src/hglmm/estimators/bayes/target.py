@@ -81,7 +81,8 @@ class Target:
 
     @cached_property
     def solver(self) -> Solver:
-        return make_solver(self.choice, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
+        rows = self.problem.rows
+        return make_solver(self.choice | {"joint": True}, self.problem.terms, rows.sites, len(rows))
 
     def normal(self, start: Values) -> tuple[Array, Array]:
         """Laplace's approximation to the distribution of x. `guess` moves to the mode of η there."""

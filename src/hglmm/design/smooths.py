@@ -1,0 +1,191 @@
+"""Smooth terms, built from the way that a formula writes them."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, check_count, choose, quoted
+from hglmm.design.catalog import Arguments
+from hglmm.design.expressions import Categorical, Expression, Scope, check_matrix
+from hglmm.tables.columns import Kind, holds_dates, is_dated, kind_of, moments, refuse, refuse_stray_words
+from hglmm.tables.levels import Levels
+from hglmm.terms.bases import BASES
+from hglmm.terms.bases.basis import Limits
+from hglmm.terms.kernels import Kernel
+from hglmm.terms.smooth import Roughness, Smooth
+from hglmm.terms.splines import Margin, Spline
+from hglmm.terms.walks import Walk
+
+_MOST_COLUMNS = 2000
+_PRODUCT_SIZE = 5
+_INSTEAD = {
+    "re": "For a random effect write (1 | g), or (0 + x | g) for a slope.",
+    "fs": "For a curve in each level write s(x, by=g); or rw(x, by=g), whose curves share their smoothness.",
+    "mrf": "For areas write icar(area, graph=W) or bym2(area, graph=W).",
+    "gp": "For a Gaussian process write matern(x) or exponential(x, y).",
+    "sos": "For a field on the sphere write matern(lon, lat, sphere=True).",
+}
+"""Our spelling of mgcv's bases that are no splines here."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """Marks the rows in which a factor has one of its levels."""
+
+    factor: Expression
+    levels: Levels
+    place: int
+
+    def numbers(self, scope: Scope) -> Array:
+        codes = self.levels.codes(column := self.factor.series(scope))
+        refuse(column, codes < 0, f"has a level that the fit does not know. It has {quoted(self.levels.labels, 10)}")
+        return 1.0 * (codes == self.place)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A smooth, and what it is multiplied by. Its label is the term's own and then `suffix`."""
+
+    label: str
+    suffix: str
+    pattern: Smooth
+    amplitude: Roughness
+    multiplier: Expression | Level | None
+
+
+def _variables(arguments: Arguments, fewest: int, most: int) -> list[pd.Series]:
+    written, scope = arguments.call.arguments, arguments.scope
+    if not fewest <= len(written) <= most:
+        raise InputError(f"It takes {fewest} to {most} variables before its options, not {len(written)}.")
+    if len({one.text for one in written}) < len(written):
+        raise InputError("It names a variable twice.")
+    for one, column in zip(written, columns := arguments.columns(), strict=True):
+        if not list(one.names()):
+            raise InputError(f"{one.text} is no variable. Name the options, as in s(x, k=20).")
+        if _is_factor(one, column, scope):
+            raise InputError(
+                f"'{one.text}' holds {'labels' if kind_of(column) is not Kind.BOOLEAN else 'true or false'}, and a "
+                f"smooth needs numbers or dates. Write {one.text} for fixed effects, (1 | {one.text}) for random ones, "
+                f"or s(x, by={one.text}) for a curve in each level."
+                + " Convert text to dates with pandas.to_datetime."
+                * holds_dates(column)
+            )
+    return columns
+
+
+def _is_factor(written: Expression, column: pd.Series, scope: Scope) -> bool:
+    if isinstance(written.value(scope), Categorical):
+        return True
+    if kind_of(column) is Kind.FACTOR:
+        refuse_stray_words(column)
+    return kind_of(column) in (Kind.FACTOR, Kind.BOOLEAN) and not is_dated(column)
+
+
+def _margin(variables: slice, columns: list[pd.Series], scope: Scope, name: Any, size: Any, limits: Any) -> Margin:
+    kind, count = BASES[choose("basis", name, BASES)], len(columns[variables])
+    if count > kind.most_variables:
+        raise InputError(f"bs='{name}' takes one variable. For several, use bs='tp', or te(x, z).")
+    if limits is not None and not kind.periodic:
+        raise InputError("limits= gives the ends of a cycle, so it belongs to bs='cc'.")
+    least, usual = kind.sizes(count)
+    size = (
+        usual
+        if size is None
+        else check_count("k", int(size) if isinstance(size, float) and size % 1 == 0 else size, least)
+    )
+    return Margin(kind, variables, size, None if limits is None else _limits(limits, columns[variables][0], scope))
+
+
+def _limits(given: Any, column: pd.Series, scope: Scope) -> Limits:
+    if np.shape(np.asarray(given, object)) != (2,):
+        raise InputError("limits= must be the two ends of the cycle, as in limits=[0.5, 12.5].")
+    ends = pd.Series(list(given), name=column.name)
+    low, high = scope.schema.numbers(moments(ends) if is_dated(column) else ends.rename("limits"))
+    if not low < high:
+        raise InputError("limits= must have the lower end first.")
+    values = scope.schema.numbers(column)
+    refuse(column, (values < low) | (values > high), "is outside limits=. Widen them to the whole cycle")
+    return float(low), float(high)
+
+
+def _spline(arguments: Arguments) -> Iterator[Curve]:
+    name, size, limits = arguments.value("bs", "tp"), arguments.value("k"), arguments.value("limits")
+    if isinstance(name, str) and name in _INSTEAD:
+        raise InputError(f"There is no bs='{name}'. {_INSTEAD[name]}")
+    columns = _variables(arguments, 1, 3)
+    return _curves(arguments, columns, [_margin(slice(len(columns)), columns, arguments.scope, name, size, limits)])
+
+
+def _tensor(arguments: Arguments) -> Iterator[Curve]:
+    columns, limits = _variables(arguments, 1, 4), arguments.value("limits")
+
+    def each(option: str, given: Any) -> list[Any]:
+        if isinstance(given, list | tuple | np.ndarray) and len(given) not in (1, len(columns)):
+            raise InputError(f"{option}= must have one value, or one for each of the {len(columns)} variables.")
+        return (list(given) if isinstance(given, list | tuple | np.ndarray) else [given]) * len(columns)
+
+    names, sizes = each("bs", arguments.value("bs", "cr")), each("k", arguments.value("k", _PRODUCT_SIZE))
+    if isinstance(limits, list | tuple) and any(isinstance(one, list | tuple) for one in limits):
+        ends = each("limits", limits)
+    else:
+        ends = [limits if name == "cc" or "cc" not in names else None for name in names]
+    margins = [
+        _margin(slice(k, k + 1), columns, arguments.scope, names[k], sizes[k], ends[k]) for k in range(len(columns))
+    ]
+    return _curves(arguments, columns, margins)
+
+
+def _curves(arguments: Arguments, columns: list[pd.Series], margins: list[Margin]) -> Iterator[Curve]:
+    scope, written, by = arguments.scope, arguments.call.options.get("by"), arguments.column("by")
+    levels = Levels.of(by) if written and by is not None and _is_factor(written, by, scope) else None
+    count = math.prod(min(one.size, len(scope.frame)) for one in margins) * len(levels or [0])
+    remedy = "Use a smaller k" + ", or rw(x, by=g) for many levels" * bool(levels) + "."
+    if count > _MOST_COLUMNS:
+        raise InputError(f"It would have {count:,} basis functions; the limit is {_MOST_COLUMNS:,}. {remedy}")
+    check_matrix(len(scope.frame), count, "It", remedy)
+    pattern = Spline(columns, scope.schema, margins, centred=by is None or levels is not None)
+    label = f"{arguments.call.function}({','.join(pattern.inputs)})"
+    shape = "flat" if not pattern.trend_names else "a straight line" if len(columns) == 1 else "no more than its trend"
+    zero = f"the curve is {shape}" if len(margins) == 1 else "the surface has no bend along that variable"
+    names = pattern.inputs if len(margins) > 1 else [""]
+    if written and levels:
+        pattern.notes += levels.notes(written.text)
+        for place, level in enumerate(levels.labels):
+            amplitude = Roughness(names, pattern.penalties, 1.0, len(scope.frame) // len(levels), zero)
+            yield Curve(label, f"[{level}]", pattern, amplitude, Level(written, levels, place))
+        return
+    amplitude = Roughness(names, pattern.penalties, _mean_square(written, scope), len(scope.frame), zero)
+    yield Curve(label, f":{written.text}" if written else "", pattern, amplitude, written)
+
+
+def _mean_square(multiplier: Expression | None, scope: Scope) -> float:
+    found = float(np.mean(multiplier.numbers(scope) ** 2)) if multiplier else 1.0
+    if multiplier and not found:
+        raise InputError(f"'{multiplier.text}' is zero in every row. Remove the term.")
+    return found
+
+
+def _walk(arguments: Arguments) -> Iterator[Curve]:
+    order, scope, slope = arguments.value("order", 1), arguments.scope, arguments.call.options.get("slope")
+    if isinstance(order, bool) or not np.isscalar(order) or order not in (1, 2):
+        raise InputError(f"order= must be 1 or 2, not {order!r}.")
+    pattern = Walk(arguments.times(*arguments.columns(1)), int(order == 2) + 1, arguments.column("by"))
+    arguments.asked.append("slope")
+    check_matrix(len(scope.frame), len(pattern.trend_names), "A trend in each copy", "Use order=1.")
+    typical, rows = pattern.typical_variance * _mean_square(slope, scope), len(scope.frame) // pattern.count
+    zero = "the walk is flat" if order == 1 else "the walk is a straight line"
+    yield Curve("rw", "", pattern, Roughness([""], np.ones((1, 1)), typical, rows, zero), slope)
+
+
+_BUILDERS: dict[str, Callable[[Arguments], Iterator[Curve]]] = {"s": _spline, "te": _tensor, "rw": _walk}
+
+
+def builders(context: Mapping[str, object]) -> dict[str, Callable[[Arguments], Iterator[Curve]]]:
+    """A function or a kernel of the user's own keeps its name."""
+    taken = {name for name, entry in context.items() if callable(entry) or isinstance(entry, Kernel)}
+    return {name: builder for name, builder in _BUILDERS.items() if name not in taken}

@@ -1,0 +1,86 @@
+"""A smooth's curve at any points, and the smooths' share in combinations of predictions."""
+
+from collections.abc import Mapping
+from typing import cast
+
+import numpy as np
+
+from hglmm.base.arrays import Array, spans
+from hglmm.design.design import Design
+from hglmm.design.predictors import Rows
+from hglmm.estimators.composite import Composite
+from hglmm.estimators.estimate import Estimate
+from hglmm.results.prediction import chunk_size, summarized
+from hglmm.runtime.threads import blas_threads
+from hglmm.terms.smooth import Smooth
+from hglmm.terms.splines import Spline
+from hglmm.terms.term import Sites, Term
+
+_CELLS = 4_000_000
+"""Of the covariances between new rows and the data, the most that are held at once."""
+
+
+def curve(design: Design, estimate: Estimate, term: Term, points: Array, alpha: float) -> Array:
+    """The estimate, error and limits of a smooth with its trend, before any `by` or `slope`: (points, 4)."""
+    pattern, trend, found = cast(Smooth, term.pattern), design.parts[term.part].trends[term.label], []
+    for some in (points[span] for span in spans(len(points), chunk_size(estimate))):
+        each = {
+            k: Rows(np.zeros((len(some), len(one.names))), np.zeros(len(some)), {}) for k, one in design.parts.items()
+        }
+        each[term.part].matrix[:, trend.places] = pattern.trend(some)[:, trend.kept]
+        each[term.part].sites[term.label] = Sites(some, pattern.columns(some))
+        rows = estimate.problem.in_basis(design.reduced(each))
+        with blas_threads(estimate.solver.parallel):
+            found.append(np.column_stack(summarized(design, estimate, rows, "link", alpha, term.part)))
+    return np.vstack(found)
+
+
+def shares(
+    estimate: Estimate, part: str, rows: Rows, sites: Mapping[str, Sites], weights: Array
+) -> tuple[Array, Array]:
+    """What a part's smooths add to the means (r,) and the covariance (r, r) of the predictors at `rows`, which have no
+    sites. Each row is the combination of `sites` (m,) that its line of `weights` (r, m) gives.
+
+    For covariances c with the data, the smooths' error is K − cᵀMc + kᵀCk less xᵀCx, where k = x − XᵀMc.
+    """
+    matrix = estimate.problem.in_basis(rows).matrix
+    if isinstance(estimate, Composite):
+        owner = next(one for one in estimate.fitted if part in one.piece.parts)
+        estimate, matrix = owner.estimate, owner.rows_of(rows)[owner.piece.parts.index(part)].matrix
+    own, fitted = [term for term in estimate.problem.terms if term.label in sites], estimate.problem.rows
+    reduced, found = {term.label: _reduced(term, sites[term.label], weights) for term in own}, []
+    for one in estimate.conditionals():
+        cross, prior, mean = np.zeros((len(fitted), len(rows))), np.zeros((len(rows),) * 2), np.zeros(len(rows))
+        left_over = matrix.copy()
+        for term in own:
+            at, mixing = reduced[term.label]
+            kriging = one.prior.kriging({term.label: at}, len(at))
+            for span in spans(len(fitted), _CELLS // len(at)):
+                cross[span] += term.covariance(one.values, fitted.sites[term.label].take(span), at) @ mixing.T
+            prior += mixing @ term.covariance(one.values, at, at) @ mixing.T
+            mean += mixing @ kriging.effect(one.state)
+            left_over -= mixing @ kriging.effect(one.projection.shift.state) if one.projection else 0
+        # The combinations span few dimensions, and each dimension costs a solve.
+        roots, axes = np.linalg.eigh(cross.T @ cross)
+        axes = axes[:, roots > 1e-15 * roots[-1]]
+        covariance = prior - axes @ one.factor.project(one.prior, cross @ axes)[1] @ axes.T
+        if one.projection:
+            covariance += left_over @ one.projection.covariance @ left_over.T
+            covariance -= matrix @ one.projection.covariance @ matrix.T
+        found.append((one.weight, mean, matrix @ one.beta, covariance))
+    weight, means, fixed, covariances = map(np.array, zip(*found, strict=True))
+    whole, alone = (each - weight @ each for each in (means + fixed, fixed))
+    between = whole.T @ (weight[:, None] * whole) - alone.T @ (weight[:, None] * alone)
+    return weight @ means, np.tensordot(weight, covariances, 1) + between
+
+
+def _reduced(term: Term, sites: Sites, weights: Array) -> tuple[Sites, Array]:
+    """Fewer sites, with the weights that give the same combinations."""
+    if isinstance(term.pattern, Spline):
+        return Sites(
+            sites.points[:1].repeat(term.amplitude.size, 0), np.eye(term.amplitude.size)
+        ), weights @ sites.loadings
+    points, place = np.unique(sites.points, axis=0, return_inverse=True)
+    mixing = np.zeros((len(points), len(weights)))
+    np.add.at(mixing, place.ravel(), sites.loadings * weights.T)
+    return Sites(points, np.ones((len(points), 1))), mixing.T

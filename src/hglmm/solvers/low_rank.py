@@ -1,0 +1,189 @@
+"""Splines beside any other solver. Their few columns are dense in the rows, so they are carried as coefficients are.
+
+With the columns B (n, k) and their standard deviations s, f = g + B·(s∘b), where g is the other solver's and
+b ~ N(0, I). A state is that solver's followed by b. With its M₀ and S₀: G = BᵀM₀B, E = B − S₀WB, and the posterior
+covariance of b is A = (I + sGs)⁻¹.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Index, Values, by_row
+from hglmm.linalg.dense import inverse
+from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
+from hglmm.terms.smooth import Roughness
+from hglmm.terms.term import Sites, Term
+
+_COLUMNS_PER_STEP, _MOST_REUSE = 4, 14
+"""A factor costs a further step for every so many columns; and the most steps that are worth taking on a stale one."""
+_CHUNK_ENTRIES = 2_000_000
+
+
+class LowRankSolver(Solver):
+    """`terms` are all of the model's, of which `base` has those that are not among `splines`."""
+
+    def __init__(
+        self, terms: Sequence[Term], sites: Mapping[str, Sites], splines: Sequence[Term], base: Solver, name: str
+    ) -> None:
+        super().__init__(terms, sites, base.count)
+        self.splines, self.base, self.name = splines, base, base.name if base.terms else name
+        self.columns = self.columns_at(sites, self.count)
+        width = self.columns.shape[1]
+        self.reuse = min(base.reuse + width // _COLUMNS_PER_STEP, _MOST_REUSE)
+        self.cost = 1e-3 + base.cost * (1 + width / 40) + self.count * (3e-7 + 2e-8 * width + 3e-10 * width**2)
+        self.footprint = base.footprint + 16.0 * self.columns.size
+        self.chunk = min(base.chunk, _CHUNK_ENTRIES // width)
+        self.parallel, self.noise, self.notes, self.neighbors = base.parallel, base.noise, base.notes, base.neighbors
+
+    def columns_at(self, sites: Mapping[str, Sites], count: int) -> Array:
+        """B for any rows, which need not have every spline."""
+        found = np.zeros((count, sum(term.amplitude.size for term in self.splines)), order="F")
+        for term, span in self.spans:
+            if term.label in sites:
+                found[:, span] = sites[term.label].loadings
+        return found
+
+    @property
+    def spans(self) -> list[tuple[Term, slice]]:
+        ends = np.cumsum([term.amplitude.size for term in self.splines])
+        return [(term, slice(end - term.amplitude.size, end)) for term, end in zip(self.splines, ends, strict=True)]
+
+    @property
+    def choice(self) -> dict[str, Any]:
+        return self.base.choice | {"name": self.name}
+
+    @property
+    def graphs(self) -> dict[str, tuple[Index, Index]]:
+        return self.base.graphs
+
+    def expected_loss(self, values: Values, weights: Array) -> float:
+        return self.base.expected_loss(values, weights)
+
+    def filled(self) -> Solver:
+        return LowRankSolver(self.terms, self.sites, self.splines, self.base.filled(), self.name)
+
+    def at(self, values: Values, wanted: Collection[str] = ()) -> "LowRankPrior":
+        return LowRankPrior(self, values, wanted)
+
+
+class LowRankPrior(Prior):
+    """`scales` is s, and `slopes` has the derivatives of s²."""
+
+    def __init__(self, solver: LowRankSolver, values: Values, wanted: Collection[str]) -> None:
+        self.solver, self.base, self.columns = solver, solver.base.at(values, wanted), solver.columns
+        self.scales, self.slopes = np.empty(self.columns.shape[1]), dict[str, Array]()
+        self.size = self.base.size + len(self.scales)
+        for term, span in solver.spans:
+            diagonal, slopes = cast(Roughness, term.amplitude).diagonal(term.own(values))
+            self.scales[span] = np.sqrt(diagonal)
+            for own, name in term.among(wanted).items():
+                self.slopes.setdefault(name, np.zeros(len(self.scales)))[span] = slopes[own]
+
+    def joined(self, base: Latent, b: Array) -> Latent:
+        effect = self.columns @ (by_row(self.scales, b) * b)
+        if not self.base.size:
+            return Latent(b, effect, b, b)
+        state, coords, pull = (np.concatenate([view, b]) for view in (base.state, base.coords, base.pull))
+        return Latent(state, effect + base.effect, coords, pull)
+
+    def of_base(self, dual: Dual) -> Dual:
+        """The same vectors as the other solver has them. It reads only their rows and their states."""
+        latent, size = dual.latent, self.base.size
+        cut = slice(-len(self.scales))
+        return Dual(dual.rows, Latent(latent.state[:size], latent.effect, latent.coords[cut], latent.pull[cut]))
+
+    def latent(self, state: Array) -> Latent:
+        return self.joined(self.base.latent(state[: self.base.size]), state[self.base.size :])
+
+    def lift(self, rows: Array) -> Array:
+        return np.concatenate([self.base.lift(rows), by_row(self.scales, rows) * (self.columns.T @ rows)])
+
+    def factor(self, weights: Array) -> "LowRankFactor":
+        return LowRankFactor(self, weights)
+
+    def variations(self, dual: Dual) -> dict[str, Array]:
+        pulled = dual.rows @ self.columns
+        own = {name: self.columns @ (slope * pulled) for name, slope in self.slopes.items()}
+        return self.base.variations(self.of_base(dual)) | own
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        own = self.columns @ (self.scales[:, None] * rng.standard_normal((len(self.scales), count)))
+        return self.base.draw(count, rng) + own
+
+    def forget_derivatives(self) -> None:
+        self.base.forget_derivatives()
+
+    def kriging(self, sites: Mapping[str, Sites], count: int) -> "LowRankKriging":
+        return LowRankKriging(self.base.kriging(sites, count), self.solver.columns_at(sites, count), self.scales)
+
+
+class LowRankFactor(Factor):
+    """`shift` has the effects S₀WB, and `covariance` is sAs, that of the columns' own coefficients s∘b."""
+
+    def __init__(self, prior: LowRankPrior, weights: Array) -> None:
+        self.base, self.weights, self.scales = prior.base.factor(weights), weights, prior.scales
+        self.shift, self.information = self.base.project(prior.base, prior.columns)
+        self.left_over = prior.columns - self.shift.effect if prior.base.size else prior.columns
+        outer = np.outer(self.scales, self.scales)
+        self.standard, logdet = inverse(np.eye(len(outer)) + outer * self.information)
+        self.covariance, self.logdet = outer * self.standard, self.base.logdet + logdet
+
+    @property
+    def is_substitute(self) -> bool:  # type: ignore[override]
+        return self.base.is_substitute
+
+    def solve(self, residual: Array, rough: bool = False) -> Array:
+        """b = A(r_b − s∘(S₀WB)ᵀr), and the other solver's answer to r less the shift for s∘b."""
+        base, own = residual[: -len(self.scales)], residual[-len(self.scales) :]
+        scales = by_row(self.scales, own)
+        b = self.standard @ (own - scales * (self.shift.coords.T @ base))
+        return np.concatenate([self.base.solve(base, rough) - self.shift.state @ (scales * b), b])
+
+    def _crossed(self, columns: Array) -> tuple[Array, Array]:
+        """The b that answers the columns, and what it takes from XᵀM₀X."""
+        cross = self.scales[:, None] * (self.left_over.T @ (self.weights[:, None] * columns))
+        b = self.standard @ cross
+        return b, cross.T @ b
+
+    def project(self, prior: Any, columns: Array) -> tuple[Latent, Array]:
+        (shift, gram), (b, taken) = self.base.project(prior.base, columns), self._crossed(columns)
+        if prior.base.size:
+            shift = shift.plus(1, self.shift.combine(-self.scales[:, None] * b))
+        return prior.joined(shift, b), gram - taken
+
+    def gram(self, prior: Any, columns: Array) -> Array:
+        return self.base.gram(prior.base, columns) - self._crossed(columns)[1]
+
+    def variances(self, prior: Any) -> Array:
+        """The diagonal of S₀ + E·sAs·Eᵀ."""
+        own = np.einsum("ij,ij->j", self.covariance @ self.left_over.T, self.left_over.T)
+        return self.base.variances(prior.base) + own
+
+    def gradient(self, prior: Any, left: Dual, right: Dual) -> dict[str, float]:
+        """For the other solver, M = M₀ − WE·sAs·EᵀW. For a spline, BᵀMB = GsAs⁻¹, in which nothing cancels."""
+        each = np.einsum("ji,ij->j", self.information, self.covariance) / self.scales**2
+        each += np.einsum("ij,ij->i", prior.columns.T @ left.rows, prior.columns.T @ right.rows)
+        slopes = {name: float(slope @ each) for name, slope in prior.slopes.items()}
+        if not prior.base.size:
+            return slopes
+        weighted = Dual(self.weights[:, None] * self.left_over, self.shift)
+        left, right = (
+            prior.of_base(left).beside(weighted.combine(-self.covariance)),
+            prior.of_base(right).beside(weighted),
+        )
+        return self.base.gradient(prior.base, left, right) | slopes
+
+
+class LowRankKriging(Kriging):
+    def __init__(self, base: Kriging, columns: Array, scales: Array) -> None:
+        self._base, self._columns, self._scales = base, columns, scales
+
+    def effect(self, state: Array) -> Array:
+        base, b = state[: -len(self._scales)], state[-len(self._scales) :]
+        return self._base.effect(base) + self._columns @ (by_row(self._scales, b) * b)
+
+    def variances(self, factor: Any) -> Array:
+        left_over = self._columns - self._base.effect(factor.shift.state)
+        return self._base.variances(factor.base) + np.einsum("ij,ij->i", left_over @ factor.covariance, left_over)
