@@ -102,7 +102,7 @@ def test_estimators(run, options, status):
         (["rows.csv", "r ~ z", "--report", "raw.xlsx"], "cannot be a '.xlsx' file"),
         (["rows.csv", "r ~ z", "--text", "sizes"], "Did you mean 'size'"),
         (["rows.csv", "r ~ z", "--graph", "W=rows.csv"], "does not use 'W'"),
-        (["rows.csv", "r ~ z", "--family", "nbinom2"], "Did you mean 'negative_binomial'"),
+        (["rows.csv", "r ~ z", "--family", "negative_binomal"], "Did you mean 'negative_binomial'"),
         (["rows.csv", "r ~ z", "--family", "binomial"], "with --trials,"),
         (["rows.csv", "r ~ (1 | g)", "--family", "quasipoisson"], "--estimator pql"),
         (["rows.csv", "r ~ exponential(x + y)"], "with commas"),

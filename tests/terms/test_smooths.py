@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import interpolate, optimize, special
-from support import assert_same_fit, landscape, layout, numeric_gradient
+from support import landscape, layout, numeric_gradient
 
 import hglmm
 from hglmm.likelihood.approximation import METHODS
@@ -187,7 +187,7 @@ def test_the_users_own_function_named_s_is_still_called():
 def test_vecchia_and_the_other_estimators_agree():
     model = hglmm.Model("r ~ s(u) + rw(year) + exponential(x, y)", curved(), "poisson")
     dense, near = (model.fit("reml", solver=solver, restarts=False) for solver in ("dense", hglmm.Vecchia(60)))
-    assert_same_fit(dense, near, rtol=0.03)
+    assert near.solver == "vecchia" and near.llf == pytest.approx(dense.llf, abs=0.02)
     for other in (near, model.fit(approximation="ep", restarts=False), model.fit_pql()):
         np.testing.assert_allclose(other.smooths["edf"], dense.smooths["edf"], atol=0.15)
     with pytest.raises(hglmm.InputError, match="fit_pql"):

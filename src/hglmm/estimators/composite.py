@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from hglmm.base.arrays import Array, Values, spans
+from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate, Record
@@ -283,6 +284,10 @@ class Composite(Estimate):
         return {
             k: ends for one in self.components for k, ends in one.hyper_limits(alpha).items() if k not in self._hidden
         }
+
+    @property
+    def naive_covariance(self) -> Array:
+        raise UnavailableError("A model with cuts or with several predictors has no naive standard errors. Use bse.")
 
     def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
         raise self.lacks("single linear predictor")

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hglmm.base.arrays import Array
+from hglmm.base.errors import UnavailableError
 from hglmm.estimators.estimate import Estimate, Working, wald_limits
 from hglmm.likelihood.approximation import Approximation, Evaluation
 from hglmm.likelihood.choice import APPROXIMATIONS
@@ -155,6 +156,8 @@ class MaximumEstimate(Estimate):
         return self._noiseless()
 
     def _noiseless(self, times: float = 1.0) -> Conditional:
+        if any(term.is_smooth for term in self.problem.terms):
+            raise UnavailableError("A model with smooths has no naive standard errors. Use the corrected ones.")
         noise = times * self.solver.noise * self.problem.typical_variance(self.record.values)
         with blas_threads(self.solver.parallel):
             factor, projection = noiseless(self.problem, self.conditional.prior, noise)

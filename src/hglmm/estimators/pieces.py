@@ -119,4 +119,4 @@ def summed(predictors: Sequence[Rows], shares: Array) -> Rows:
 
 
 def share_of(given: Mapping[str, object] | None, names: Collection[str]) -> dict[str, object] | None:
-    return given and {name: one for name, one in given.items() if name in names}  # type: ignore[return-value]
+    return None if given is None else {name: one for name, one in given.items() if name in names}

@@ -58,9 +58,11 @@ def optimum(
     """Search from `start`, then from further starts if the likelihood may have another maximum."""
     approximation, space = objective.approximation, objective.space
     problem = approximation.problem
-    cost = approximation.effort * approximation.solver.cost * (1 + len(problem.basis) / _COEFFICIENTS_PER_COST)
-    cheap = cost < _CHEAP
-    tolerance = tolerance or max(_TOLERANCES[cost >= QUICK], _ABOVE_NOISE * approximation.precision)
+
+    def cost() -> float:
+        return approximation.effort * approximation.solver.cost * (1 + len(problem.basis) / _COEFFICIENTS_PER_COST)
+
+    tolerance = tolerance or max(_TOLERANCES[cost() >= QUICK], _ABOVE_NOISE * approximation.precision)
     if not len(x := objective.place(start)):
         return Outcome(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
 
@@ -70,7 +72,7 @@ def optimum(
     best = minimize(objective, x, tolerance, give_up=give_up)
     if not explore or best.abandoned or (not best.converged and objective.is_degenerate(best.x)):
         return best
-    margin = _MARGINS[(cost >= _CHEAP) + (cost >= QUICK)]
+    cheap, margin = cost() < _CHEAP, _MARGINS[(cost() >= _CHEAP) + (cost() >= QUICK)]
     for _ in range(_RUGGED_ROUNDS if any(item.rugged for item in space.free) else 1):
         further, found = Restarts(problem, space, best, cheap), best
         tries = [([other], np.inf if cheap else margin) for other in further.without_noise()]

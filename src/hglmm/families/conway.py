@@ -80,7 +80,7 @@ def _solved(t: Array, shape: Array | float) -> Array:
         pairs = ((squares, gaps), (squares * gaps, gaps), (squares, residuals), (squares * gaps, residuals))
         third, fourth, *mixed = (np.einsum("ij,ij->i", *pair) for pair in pairs)
         found[2:, rows] = theta, top + np.log(total), second, third, fourth - 3 * second**2, level, slope, *mixed
-    return found.reshape(-1, *mean.shape)
+    return found.reshape(len(found), *mean.shape)
 
 
 def _log_mass(y: Array, mean: Array, shape: Array, theta: Array, log_total: Array) -> Array:

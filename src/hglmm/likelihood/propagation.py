@@ -23,7 +23,8 @@ from hglmm.likelihood.problem import Problem
 from hglmm.likelihood.tilted import Tilted
 from hglmm.solvers.base import Dual, Prior, Solver
 
-_MOST_SWEEPS = 80
+_MOST_SWEEPS, _MANY_SWEEPS = 80, 12
+_EFFORT = 3.0
 _TOLERANCES = (1e-10, 1e-4)
 """The `misfit` at which sweeps stop, where they are quick and where they are not. The estimates are then within about
 its root, in standard errors, of those at the fixed point."""
@@ -150,12 +151,18 @@ class SiteGuess(Guess):
 class Propagation(Approximation):
     name, title = "ep", "expectation propagation"
     shapes: ClassVar = {"curvature": "n", "score": "n"}
-    effort, spreads_coefficients = 3.0, True
+    spreads_coefficients = True
 
     def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
         super().__init__(problem, solver, method, guess)
         self.tolerance, self.sweeps = _TOLERANCES[not self.is_quick], 0
         self.precision, self.stride = self.tolerance, _STRIDES[not self.is_quick]
+
+    @property
+    def effort(self) -> float:  # type: ignore[override]
+        """A density that is not concave needs many more sweeps, each damped."""
+        sweeps = self.sweeps / max(self.evaluations, 1)
+        return _EFFORT if sweeps < _MANY_SWEEPS else _EFFORT * sweeps / 2
 
     def _evaluate(self, values: Values, beta: Array | None, wanted: Sequence[str]) -> Evaluation:
         prior = self.solver.at(values, wanted)

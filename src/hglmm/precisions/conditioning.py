@@ -71,7 +71,7 @@ def expected_loss(
         own, distances = cliques[point, 1:], ((axes[:, point + 1 :] - axes[:, point, None]) ** 2).sum(axis=0)
         own = own[own >= 0]
         distances[own - point - 1], more = np.inf, min((CANDIDATES - 1) * count, rank - len(own))
-        members = nodes[[*own, *(point + 1 + np.argpartition(distances, more)[:more]), point]]
+        members = nodes[[*own, *(point + 1 + np.argpartition(distances, min(more, rank - 1))[:more]), point]]
         matrix = correlate(pattern.separate(members[:, None], members[None]))[0] + _JITTER * np.eye(len(members))
         squares, noise = np.linalg.cholesky(matrix)[-1] ** 2, rank / information
         total += weight * np.log1p(squares[len(own) : -1].sum() / (squares[-1] + noise)) / 2
