@@ -16,7 +16,7 @@ import hglmm
 from hglmm.linalg import plans
 from hglmm.precisions.vecchia import VecchiaForm
 from hglmm.runtime import memory
-from hglmm.solvers import sparse
+from hglmm.solvers import factoring, sparse
 from hglmm.solvers.choice import make_solver
 
 FIELD = "r ~ z + exponential(x, y) + (1 | g)"
@@ -24,7 +24,7 @@ FIELD = "r ~ z + exponential(x, y) + (1 | g)"
 
 @pytest.fixture
 def no_fill(monkeypatch):
-    monkeypatch.setattr(sparse, "INCOMPLETE_FROM", 0)
+    monkeypatch.setattr(factoring, "INCOMPLETE_FROM", 0)
 
 
 @MAY_REACH_A_RIDGE
@@ -53,7 +53,7 @@ def test_vecchia_with_all_earlier_points_is_the_dense_likelihood(term, no_fill):
     nodes = np.unique(sites[field.label].points, axis=0)
     forms = {field.label: VecchiaForm(field.pattern, nodes, *field.pattern.position(), 40)}
     forms["g"] = group.pattern.form(sites["g"].points, group.pattern)
-    rough.approximation.solver = sparse.SparseSolver(design.terms, sites, 40, forms, 40)
+    rough.approximation.solver = sparse.SparseSolver(design.terms, sites, 40, forms, 40, fill=False)
     assert not rough.approximation.solver.fill
     assert rough.value(x) == pytest.approx(dense.value(x), abs=1e-6)
     np.testing.assert_allclose(rough.gradient(), dense.gradient(), atol=1e-5)

@@ -157,7 +157,7 @@ class Estimate(ABC):
             if one.record.llf_error is not None:
                 return one.record.llf_error
             loss = one.solver.expected_loss(one.record.values, one.central.factor.weights)
-            return loss + loss**0.5
+            return loss + loss**0.5 + one.central.factor.error / 2
 
         return sum(map(own, self.components))
 

@@ -10,7 +10,7 @@ import numpy as np
 from hglmm.base.arrays import Array
 from hglmm.base.errors import UnavailableError
 from hglmm.estimators.estimate import Estimate, Working, wald_limits
-from hglmm.likelihood.approximation import Approximation, Evaluation
+from hglmm.likelihood.approximation import QUICK, Approximation, Evaluation
 from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.laplace import noiseless
 from hglmm.likelihood.objective import Objective
@@ -31,6 +31,7 @@ _FLATTEST = 1e-7
 """A ridge that is flat to rounding gets this curvature, and so a huge variance and not a negative one."""
 _WIDEST = 2.0
 """A standard error in the search's coordinates beyond which no slope at the estimate says how β̂ would move."""
+_DEAR = 200 * QUICK
 _SPANNED = 1e-3
 """A naive variance that loses all but this share as the noise goes to zero is in a direction that Σ does not span."""
 
@@ -106,13 +107,22 @@ class MaximumEstimate(Estimate):
         """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p])."""
         return with_fit_solver(self._differences, self.solver)
 
+    def _is_dear(self, solver: Solver) -> bool:
+        """Whether a difference along every coefficient costs more than its last digits are worth."""
+        return solver.cost * len(self.basis) > _DEAR or bool(solver.neighbors and solver.cost > QUICK)
+
     def _differences(self, solver: Solver) -> tuple[Array, Array]:
         objective, x = _Traced(self._near(solver), self.space, None, self.penalty), self._coordinates
         objective.trail = []
         objective.value(x)
         gradient, guide = objective.gradient(), objective.information()
         guide[np.diag_indices(len(x))] = np.maximum(np.abs(np.diag(guide)), 1e-200)
-        hessian = differences(objective, x, gradient, guide, central=objective.approximation.is_quick)
+        quick, count, known = objective.approximation.is_quick, len(self.space.names), None
+        if not self.method.integrates and (self.problem.likelihood.is_quadratic or self._is_dear(solver)):
+            known = objective.at(x).coefficient_curvature()
+        if known is not None:
+            guide[count:, count:] = known
+        hessian = differences(objective, x, gradient, guide, quick, None if known is None else count)
         places, betas = (np.array(column) for column in zip(*objective.trail, strict=True))
         return hessian, np.linalg.lstsq(places - places[0], betas - betas[0])[0].T
 

@@ -8,6 +8,7 @@ import numpy as np
 from hglmm.base.arrays import Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Space
+from hglmm.base.work import CALL
 from hglmm.estimators.estimate import with_noise
 from hglmm.estimators.peak import Peak
 from hglmm.estimators.restarts import Leave, optimum
@@ -22,10 +23,11 @@ from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.search.trust_region import Outcome
 from hglmm.solvers.base import Prior, Solver
-from hglmm.solvers.dense import DenseSolver, dense_seconds
+from hglmm.solvers.dense import DenseSolver, dense_work
 
 _PILOT_ROWS = (400, 900)
 """The fewest and the most rows of a pilot fit; it takes more the dearer the whole is."""
+_WORK_PER_PILOT_ROW = 1000 * CALL
 _PILOT_RIDGE = 1e-6
 """Keeps a pilot finite in the coefficients of levels that its rows lack."""
 _PILOT_TOLERANCE = 0.02
@@ -67,13 +69,17 @@ def _pilot(start: Start, space: Space, method: Method, solver: Solver) -> Values
     problem, count, (fewest, most) = start.problem, len(start.problem.rows), _PILOT_ROWS
     if count < 2 * fewest or space.started or not any(item.is_range for item in space.free):
         return space.start
-    if problem.likelihood.is_stacked or solver.cost < 2 * dense_seconds(fewest, problem.terms):
+    if problem.likelihood.is_stacked or solver.cost < 2 * dense_work(fewest, problem.terms):
         return space.start
     field = next(term for term in problem.terms if any(item.is_range for item in term.parameters))
     points = problem.rows.sites[field.label].points
     # Rows are picked by position, so that the pilot does not depend on their order in the table.
     order = np.lexsort([problem.likelihood.rows.y, ((points - points.mean(axis=0)) ** 2).sum(axis=1)])
-    rows = order[np.linspace(0, count - 1, min(count // 3, fewest + int(100 * solver.cost), most)).astype(np.intp)]
+    rows = order[
+        np.linspace(0, count - 1, min(count // 3, fewest + int(solver.cost / _WORK_PER_PILOT_ROW), most)).astype(
+            np.intp
+        )
+    ]
     few = replace(problem.take(rows), ridge=problem.ridge + _PILOT_RIDGE / problem.likelihood.unit**2)
     small = DenseSolver(few.terms, few.rows.sites, len(rows))
     objective = Objective(Laplace(few, small, method, Guess(start.guess.beta, start.guess.eta[rows])), space)

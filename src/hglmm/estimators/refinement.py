@@ -31,6 +31,11 @@ _NOTEWORTHY = 1.0
 
 def refined(peak: Peak, adds_neighbors: bool) -> Peak:
     """`peak` with its error, or that of a solver with better or more neighbours."""
+    peak = _with_neighbors(peak, adds_neighbors)
+    return replace(peak, error=(peak.error or 0.0) + peak.evaluation.mode.factor.error / 2)
+
+
+def _with_neighbors(peak: Peak, adds_neighbors: bool) -> Peak:
     if not _solver(peak).neighbors:
         return replace(peak, error=0.0)
     loss, shift = _loss(peak, _solver(peak)), 0.0

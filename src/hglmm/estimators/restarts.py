@@ -7,6 +7,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.base.parameters import Parameter, Space
+from hglmm.base.work import CALL
 from hglmm.likelihood.approximation import QUICK
 from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.problem import Problem
@@ -16,8 +17,8 @@ from hglmm.terms.pattern import Nugget
 
 _FAINT = 0.03
 """The share of its starting variance that a source of variation gets when it is all but absent."""
-_CHEAP = 0.025
-"""Seconds for an evaluation, below which further starts get whole searches and not just a look."""
+_CHEAP = 2500 * CALL
+"""The work of an evaluation, below which further starts get whole searches and not just a look."""
 _TOLERANCES = (1e-7, 1e-4)
 """The gain in −2 llf that a search may leave, where evaluations are quick and where they are not."""
 _MARGINS = (20.0, 2.0, -0.01)

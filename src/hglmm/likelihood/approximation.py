@@ -14,14 +14,15 @@ from typing import ClassVar
 import numpy as np
 
 from hglmm.base.arrays import Array, Values
+from hglmm.base.work import CALL
 from hglmm.families.links import Slopes
 from hglmm.likelihood.mode import Guess, Mode, Point, Projection
 from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Dual, Solver
 
-QUICK = 0.06
-"""A solver's seconds for an evaluation, below which further digits are worth more evaluations."""
+QUICK = 6000 * CALL
+"""A solver's work for an evaluation, below which further digits are worth more evaluations."""
 _LOCATION_STEP = 1e-4
 
 
@@ -150,6 +151,10 @@ class Evaluation(ABC):
             whole[:, places] = whole[places].T
         return whole
 
+    def coefficient_curvature(self) -> Array | None:
+        """The Hessian of `value` in coefficients that are searched for, if it has a form that is close and cheap."""
+        return None
+
     def _location_curvature(self, names: Sequence[str]) -> tuple[Array, Array]:
         """For parameters that act as coefficients, the joint density's Hessian serves: 2(−∂²ℓ − BᵀVB) among
         themselves, with B = ∂d, and −2BᵀE against any coefficients that are searched for."""
@@ -176,7 +181,7 @@ class Approximation(ABC):
     shapes: ClassVar[dict[str, str]] = {"curvature": "n"}
     """Of an evaluation's `arrays`."""
     effort: float = 1.0
-    """The time of an evaluation, in multiples of the solver's own cost."""
+    """The work of an evaluation, in multiples of the solver's own cost."""
     precision: float = 0.0
     """The error that its own iteration may leave in a value."""
     stride: float = 1.0

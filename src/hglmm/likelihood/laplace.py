@@ -11,8 +11,10 @@ from hglmm.base.errors import InfeasibleError
 from hglmm.likelihood.approximation import Approximation, Evaluation, Method
 from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode, known_mode
 from hglmm.likelihood.problem import Problem
+from hglmm.linalg.dense import weighted_squares
 from hglmm.solvers.base import Dual, Factor, Prior
 
+_STEP = 1e-4
 _POWER_STEPS = 6
 """Of the power method, for an eigenvalue that need only be roughly right."""
 _CANCELLED = 9.0
@@ -88,6 +90,26 @@ class LaplaceEvaluation(Evaluation):
         return np.append(
             gradient, (r - 2 * score) @ self.problem.rows.matrix + 2 * self.problem.ridge * mode.point.beta
         )
+
+    def coefficient_curvature(self) -> Array | None:
+        """2XᵀMX, and the determinant's part Eᵀ(diag(vW″ − W′∘St) − W′(S∘S)W′)E, with t = v∘W′.
+
+        S∘S is taken as v^½ S v^½. That is exact on the diagonal and for one grouping; and where else it errs, the
+        columns are smooth and E is small.
+        """
+        mode, likelihood = self.mode, self.problem.likelihood
+        if mode.exact or likelihood.is_stacked:
+            return None
+        plain = 2 * np.linalg.inv(self.projection.covariance)
+        if likelihood.is_quadratic:
+            return plain
+        step, rise, variances = _STEP * likelihood.unit, mode.slopes[2], self.variances
+        up, down = (likelihood.derivatives(mode.point.eta + move, mode.values)[2] for move in (step, -step))
+        direct = variances * (up - down) / (2 * step) - rise * self.answer(variances * rise).eta
+        pushes = (rise * np.sqrt(np.maximum(variances, 0)))[:, None] * self._left_over
+        lifted = mode.prior.lift(pushes)
+        shared = lifted.T @ mode.prior.latent(mode.factor.solve(lifted, rough=True)).coords
+        return plain + weighted_squares(self._left_over, direct) - (shared + shared.T) / 2
 
 
 class Laplace(Approximation):

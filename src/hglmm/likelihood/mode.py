@@ -70,8 +70,8 @@ class Projection:
     logdet: float
 
     @classmethod
-    def of(cls, problem: Problem, prior: Prior, factor: Factor) -> "Projection":
-        shift, information = factor.project(prior, problem.rows.matrix)
+    def of(cls, problem: Problem, prior: Prior, factor: Factor, rough: bool = False) -> "Projection":
+        shift, information = factor.project(prior, problem.rows.matrix, rough)
         return cls(shift, *inverse(information + np.diag(problem.ridge)))
 
 
@@ -126,12 +126,15 @@ def known_mode(problem: Problem, prior: Prior, values: Values, found: Guess, wei
 class _Newton:
     factor: Factor
     projection: Projection | None
+    projected_roughly = False
 
     def __init__(self, problem: Problem, prior: Prior, values: Values, free: bool, reuse: int) -> None:
         self.problem, self.prior, self.values, self.free, self.reuse = problem, prior, values, free, reuse
         self.likelihood, self.matrix = problem.likelihood, problem.rows.matrix
         self.factored_at: Array | None = None
         self.exact = False
+        self.rough = not problem.likelihood.is_quadratic
+        """Whether a new factor is unlikely to be the last, so that its projection need only precondition."""
 
     def joint(self, point: Point) -> float:
         """ℓ − ½ aᵀf − ½ βᵀRβ, or −∞ where that is not finite."""
@@ -160,7 +163,10 @@ class _Newton:
 
     def _factor(self, weights: Array) -> None:
         self.factor = self.prior.factor(weights)
-        self.projection = Projection.of(self.problem, self.prior, self.factor) if self.free else None
+        self.projected_roughly = self.free and self.rough and self.factor.has_rough_solves
+        self.projection = (
+            Projection.of(self.problem, self.prior, self.factor, self.projected_roughly) if self.free else None
+        )
 
     def step(self, point: Point, score: Array, rough: bool = True) -> tuple[Point, Array, Array]:
         """The Newton step, with the gradients in the latent coordinates and in the coefficients.
@@ -235,6 +241,7 @@ class _Newton:
             if fresh:
                 last_fresh = size
             if not fresh and (not size >= TOLERANCE or not decrement > 0 or self.slow(previous, decrement, size)):
+                self.rough &= size >= TOLERANCE
                 self.refactor(point.eta, curvature)
                 previous = None
                 continue
@@ -283,8 +290,11 @@ class _Newton:
     def finish(self, point: Point) -> Mode:
         """The mode at `point`, with the factor of the true curvatures, or of the floored ones if the problem asks."""
         slopes = self.likelihood.derivatives(point.eta, self.values)
+        self.rough = False
         if not self.exact:
             self._factor(slopes[1])
+        elif self.projected_roughly:
+            self.projection = Projection.of(self.problem, self.prior, self.factor)
         joint = self.joint(point)
         if joint == -math.inf:
             raise InfeasibleError("the likelihood is zero")

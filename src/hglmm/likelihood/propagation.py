@@ -25,6 +25,7 @@ from hglmm.solvers.base import Dual, Prior, Solver
 
 _MOST_SWEEPS, _MANY_SWEEPS = 80, 12
 _EFFORT = 3.0
+_MANY_COLUMNS = 16
 _TOLERANCES = (1e-10, 1e-4)
 """The `misfit` at which sweeps stop, where they are quick and where they are not. The estimates are then within about
 its root, in standard errors, of those at the fixed point."""
@@ -139,6 +140,10 @@ class Propagated(Normal):
 
     def _expected_slopes(self) -> dict[str, float]:
         return self._tilted.family_slopes()
+
+    def coefficient_curvature(self) -> Array | None:
+        """2XᵀMX. It leaves out how one row's site answers another's, which for many columns is as much noise."""
+        return 2 * np.linalg.inv(self.projection.covariance) if len(self.problem.basis) > _MANY_COLUMNS else None
 
 
 @dataclass(frozen=True)

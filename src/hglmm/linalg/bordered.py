@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, spans
+from hglmm.base.work import ENTRY
 from hglmm.linalg import dense
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.lower import Lower
@@ -17,8 +18,6 @@ _CHUNK_ENTRIES = 100_000
 """Rows are gathered in pieces that stay in the cache."""
 _BYTES_PER_ENTRY = 40.0
 """About five dense arrays the size of the constraints are alive at once."""
-_COLUMNS_PER_SOLVE = 16
-"""Bounds the work arrays of an iterative solve."""
 
 
 def _on_pattern(root: Array, rows: Index, columns: Index) -> Array:
@@ -36,14 +35,22 @@ class ConstrainedPlan(Plan):
             _BYTES_PER_ENTRY * np.prod(constraints.shape), what, "Use leroux or car, which need no constraints."
         )
         self.inner, self.lower, self.constraints, self.columns = inner, lower, constraints, constraints.T.tocsr()
-        self.seconds = inner.seconds + constraints.shape[0] * inner.solve_seconds / 2
-        self.solve_seconds, self.parallel = inner.solve_seconds, inner.parallel
+        self.work = inner.work + constraints.shape[0] * inner.solve_work / 2
+        self.solve_work, self.parallel = inner.solve_work, inner.parallel
 
     def factor(self, entries: Array) -> Cholesky:
         return _Constrained(self, self.inner.factor(entries))
 
 
-class _Constrained(Cholesky):
+class _Wrapper(Cholesky):
+    _inner: Cholesky
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._inner.error
+
+
+class _Constrained(_Wrapper):
     """For constraints A, (c, q), let GGᵀ = AH⁻¹Aᵀ and R = H⁻¹AᵀG⁻ᵀ, (q, c). The inverse is H⁻¹ − RRᵀ, and the log
     determinant log|H| + log|GGᵀ|."""
 
@@ -81,22 +88,23 @@ class BorderedPlan(Plan):
         self.outside = lower.rows >= size
         self.border = lower.columns[self.outside], lower.rows[self.outside] - size
         self.core = lower.rows[~self.outside], lower.columns[~self.outside]
-        self.seconds = inner.seconds + 2 * self.width * inner.solve_seconds
-        self.solve_seconds = inner.solve_seconds + 2e-9 * size * self.width
+        self.work = inner.work + 2 * self.width * inner.solve_work
+        self.solve_work = inner.solve_work + 2 * ENTRY * size * self.width
 
     def factor(self, entries: Array) -> Cholesky:
         return _Bordered(self, entries)
 
 
-class _Bordered(Cholesky):
+class _Bordered(_Wrapper):
     """With GGᵀ = S, (b, b), the root is [−X; I]·G⁻ᵀ, (q + b, b), and the log determinant log|H| + log|S|."""
 
     def __init__(self, plan: BorderedPlan, entries: Array) -> None:
         self._plan, self._inner, size = plan, plan.inner.factor(entries[~plan.outside]), plan.size
         border = np.zeros((size + plan.width, plan.width))
         border[plan.border] = entries[plan.outside]
-        answers = np.hstack([self._inner.solve(border[:size, part]) for part in spans(plan.width, _COLUMNS_PER_SOLVE)])
+        answers = self._inner.solve(border[:size])
         schur = dense.cholesky(np.asfortranarray(border[size:].T - border[:size].T @ answers))
+        self.has_rough_solves = self._inner.has_rough_solves
         self.logdet = self._inner.logdet + dense.log_determinant(schur)
         # The whole inverse is the inner one, padded with zeros, plus root·rootᵀ.
         self._root = np.ascontiguousarray(dense.triangular_solve(schur, np.hstack([-answers.T, np.eye(plan.width)])).T)

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from hglmm.base.arrays import Array, by_row, spans
 from hglmm.base.errors import InfeasibleError
+from hglmm.base.work import ENTRY, MULTIPLY
 from hglmm.linalg import dense
 from hglmm.linalg.lower import Lower
 
@@ -22,6 +23,10 @@ class Cholesky(ABC):
     """H = LLᵀ, (q, q), with `logdet` = log|H|."""
 
     logdet: float
+    error: float = 0.0
+    """About how far `logdet` may be off."""
+    has_rough_solves: bool = False
+    """Whether a rough solve is several times cheaper than a full one, and still close."""
 
     @abstractmethod
     def solve(self, right: Array, rough: bool = False) -> Array:
@@ -43,9 +48,9 @@ class Cholesky(ABC):
 class Plan(ABC):
     """All that depends on the pattern alone."""
 
-    seconds: float
-    """Roughly, for one factorization."""
-    solve_seconds: float
+    work: float
+    """Of one factorization, in the units of `hglmm.base.work`."""
+    solve_work: float
     parallel: bool = False
 
     @abstractmethod
@@ -55,7 +60,7 @@ class Plan(ABC):
 
 class DiagonalPlan(Plan):
     def __init__(self, lower: Lower) -> None:
-        self.seconds = self.solve_seconds = 1e-8 * lower.size
+        self.work = self.solve_work = 10 * ENTRY * lower.size
 
     def factor(self, entries: Array) -> Cholesky:
         return _Diagonal(entries)
@@ -83,8 +88,8 @@ class _Diagonal(Cholesky):
 class DensePlan(Plan):
     def __init__(self, lower: Lower) -> None:
         self.size, self.places = lower.size, lower.columns.astype(np.intp) * lower.size + lower.rows
-        self.solve_seconds = 1e-9 * lower.size**2
-        self.seconds = 1e-11 * lower.size**3 + 2 * self.solve_seconds
+        self.solve_work = ENTRY * lower.size**2
+        self.work = MULTIPLY * lower.size**3 / 6 + 2 * self.solve_work
         self.parallel = lower.size > dense.PARALLEL_ABOVE
 
     def factor(self, entries: Array) -> Cholesky:

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from hglmm.base.arrays import Array, by_row
+from hglmm.base.arrays import Array, by_row, spans
 from hglmm.base.errors import InfeasibleError
 
 PARALLEL_ABOVE = 600
 """The size above which a factorization repays the threads of a BLAS."""
 _FEW_SOLVES, _LARGE_FACTOR, _FEW_PRODUCTS = 3, 200, 6
 """So few columns are faster one at a time: in a solve with a factor above this size, and in a product."""
+_CACHED, _LEAST_ROWS = 30_000, 1000
 
 
 def cholesky(matrix: Array) -> Array:
@@ -50,6 +51,14 @@ def symmetric_product(lower: Array, right: Array) -> Array:
 
 def row_squares(matrix: Array) -> Array:
     return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def weighted_squares(columns: Array, weights: Array) -> Array:
+    """XᵀWX, from pieces of X that stay in the cache."""
+    total = np.zeros((columns.shape[1],) * 2)
+    for span in spans(len(columns), max(_CACHED // (columns.shape[1] + 1), _LEAST_ROWS)):
+        total += (columns[span].T * weights[span]) @ columns[span]
+    return total
 
 
 def mirrored(lower: Array) -> Array:

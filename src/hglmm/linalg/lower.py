@@ -1,12 +1,15 @@
 """Sparse symmetric matrices whose pattern is fixed, so that a matrix is just a vector of entries."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, by_row, ranges
+
+_COMPILED_ABOVE = 100_000
+"""The entries from which products repay loading compiled code."""
 
 
 class Lower:
@@ -57,6 +60,10 @@ class Lower:
         diagonal = entries[self.diagonal]
         if len(self) == self.size:
             return lambda x: by_row(diagonal, x) * x
+        if len(self) > _COMPILED_ABOVE:
+            from hglmm.linalg.compiled.products import product
+
+            return partial(product, self.starts, self.rows, np.ascontiguousarray(entries))
         below = self.triangle(entries)
         above = below.T
         return lambda x: below @ x + above @ x - by_row(diagonal, x) * x

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from hglmm.base.arrays import Array, Index, Values, ranges
 from hglmm.base.errors import InfeasibleError
+from hglmm.base.work import MULTIPLY
 from hglmm.linalg.lower import Lower
 from hglmm.precisions.form import JITTER, Covariance, Form, Precision, Separation
 
@@ -17,7 +18,7 @@ class Blocks(Form):
         self.pattern, self.nodes, self.size = pattern, nodes[np.argsort(copies, kind="stable")], len(nodes)
         self.sizes = np.unique(copies, return_counts=True)[1]
         self.count = float(self.sizes @ (self.sizes + 1.0)) / 2
-        self.seconds = 2.5e-10 * float((self.sizes**3.0).sum())
+        self.work = 5 * MULTIPLY * float((self.sizes**3.0).sum())
         self.spread = self.size
 
     @cached_property

@@ -39,7 +39,7 @@ class Covariance(Protocol):
 
 
 class Form(ABC):
-    """Constructors are cheap, so that a solver can be chosen by `size`, `count` and `seconds` first."""
+    """Constructors are cheap, so that a solver can be chosen by `size`, `count` and `work` first."""
 
     pattern: Covariance
     nodes: Array
@@ -48,7 +48,7 @@ class Form(ABC):
     """The length of u."""
     count: float
     """About how many entries `lower` has."""
-    seconds: float = 0.0
+    work: float = 0.0
     """Any dense work that each evaluation needs."""
     exact: bool = True
     graph: tuple[Index, Index] | None = None

@@ -16,7 +16,7 @@ class Kronecker(Form):
 
     def __init__(self, pattern: Covariance, inner: Form, outer: Form, width: int) -> None:
         self.pattern, self.inner, self.outer, self.width = pattern, inner, outer, width
-        self.size, self.seconds, self.spread = inner.size * outer.size, inner.seconds, 2 * inner.spread
+        self.size, self.work, self.spread = inner.size * outer.size, inner.work, 2 * inner.spread
         self.count = inner.count * (2 * outer.count - outer.size)
 
     @cached_property

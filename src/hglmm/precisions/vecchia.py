@@ -1,6 +1,6 @@
 """Vecchia's approximation: each location is conditioned on a few neighbours among the coarser ones."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,11 +22,24 @@ _BATCH = 50_000
 """Pairs of points in one pass of NumPy, so that its arrays stay in the cache."""
 
 
+class Cliques:
+    """All that depends on the graph alone, which fields on the same points share: the structure of B, the pattern of Q,
+    and the `places` in it of each clique's pairs."""
+
+    def __init__(self, order: Index, members: Index) -> None:
+        self.order, self.members, self.real = order, members, members >= 0
+        self.starts, self.columns = np.append(0, self.real.sum(axis=1).cumsum()).astype(np.int32), members[self.real]
+        slots = sparse.csr_array((np.flatnonzero(self.real), self.columns, self.starts)).tocsc()
+        starts, rows, self.places = conditionals.clique_pattern(members, slots.indptr.astype(np.int64), slots.data)
+        self.lower, self.layout = Lower(starts, rows), column_layout(self.starts, self.columns)
+
+
 class VecchiaForm(Form):
     """`position` maps points to coordinates in which to seek neighbours; no neighbour is farther than `reach`.
 
     The neighbours are the nearest, unless they are chosen by their correlation at the values `tuned`, or a saved
     `graph` gives them. Q = BᵀB, where row i of B is (1, −b)/√d for the regression of point i on its neighbours.
+    It shares what it can with the `others` of its model.
     """
 
     exact = False
@@ -40,35 +53,42 @@ class VecchiaForm(Form):
         neighbors: int,
         tuned: Values | None = None,
         graph: tuple[Index, Index] | None = None,
+        others: Sequence["VecchiaForm"] = (),
     ) -> None:
-        self.pattern, self.position, self.reach = pattern, position, reach
+        self.pattern, self.position, self.reach, self.is_nearest = pattern, position, reach, not (tuned or graph)
         self.size, self.spread = len(nodes), min(neighbors, len(nodes) - 1)
         if graph:
             check_graph(*graph, self.size, self.spread)
         elif tuned:
             order, near = ordered_neighbors(position(nodes), min(CANDIDATES * self.spread, self.size - 1), reach)
             graph = order, most_telling(pattern, tuned, nodes[order], near, self.spread)
-        self.graph = order, self.cliques = graph or ordered_neighbors(position(nodes), self.spread, reach)
+        twin = next((one for one in others if self.is_nearest and one.has_nearest(position(nodes), reach)), None)
+        self.cliques: Cliques = (
+            twin.cliques if twin else Cliques(*graph or ordered_neighbors(position(nodes), self.spread, reach))
+        )
+        self.graph, self.nodes = (self.cliques.order, self.cliques.members), nodes[self.cliques.order]
         # One more than a node has, so that a point beside a node sees as much; more where the nearest are not best.
         self.predictors = min(self.spread + 1 + self.spread // 2 * bool(tuned), self.size)
-        self.nodes, self.real = nodes[order], self.cliques >= 0
-        self.root_starts = np.append(0, self.real.sum(axis=1).cumsum()).astype(np.int32)
-        self.root_columns = self.cliques[self.real]
-        slots = sparse.csr_array((np.flatnonzero(self.real), self.root_columns, self.root_starts)).tocsc()
-        starts, rows, self.places = conditionals.clique_pattern(self.cliques, slots.indptr.astype(np.int64), slots.data)
-        self.lower, self.count = Lower(starts, rows), len(rows)
-        self.layout, columns = column_layout(self.root_starts, self.root_columns), self.lower.columns
+        self.lower, self.count = self.cliques.lower, len(self.cliques.lower)
+        rows, columns = self.lower.rows, self.lower.columns
         self.batches = in_threads(
             lambda part: (part, pattern.separate(self.nodes.take(rows[part], 0), self.nodes.take(columns[part], 0))),
             list(spans(len(rows), _BATCH)),
         )
+
+    def has_nearest(self, positions: Array, reach: float) -> bool:
+        """Whether its cliques are those of the nearest neighbours among these points."""
+        alike = self.is_nearest and self.reach == reach and len(positions) == self.size
+        return alike and np.array_equal(positions[self.cliques.order], self.position(self.nodes))
 
     @cached_property
     def tree(self) -> cKDTree:
         return cKDTree(self.position(self.nodes))
 
     def expected_loss(self, values: Values, information: float) -> float:
-        return expected_loss(self.pattern, values, self.nodes, self.position(self.nodes), self.cliques, information)
+        return expected_loss(
+            self.pattern, values, self.nodes, self.position(self.nodes), self.cliques.members, information
+        )
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
         return _VecchiaPrecision(self, values, wanted)
@@ -79,9 +99,10 @@ class _VecchiaPrecision(Precision):
 
     def __init__(self, form: VecchiaForm, values: Values, wanted: Collection[str]) -> None:
         super().__init__(form, values)
+        cliques = form.cliques
         names = [parameter.name for parameter in form.pattern.parameters if parameter.name in wanted]
         correlate, matrices = form.pattern.at(values, wanted), np.empty((1 + len(names), len(form.lower)))
-        roots = np.zeros((len(matrices), *form.cliques.shape))
+        roots = np.zeros((len(matrices), *cliques.members.shape))
 
         def evaluate(batch: tuple[slice, Any]) -> None:
             matrices[0, batch[0]], slopes = correlate(batch[1])
@@ -89,25 +110,28 @@ class _VecchiaPrecision(Precision):
                 matrix[batch[0]] = slopes[name]
 
         def regress(part: slice) -> None:
-            conditionals.regress(form.cliques[part], form.places[part], matrices, JITTER, roots, part.start)
+            conditionals.regress(cliques.members[part], cliques.places[part], matrices, JITTER, roots, part.start)
 
         def assemble(place: int) -> None:
             matrices[place] = 0
-            conditionals.symmetric_product(form.places, roots[0], roots[place], matrices[place])
+            conditionals.symmetric_product(cliques.places, roots[0], roots[place], matrices[place])
 
         in_threads(evaluate, form.batches)
         in_threads(regress, list(spans(form.size, -(-form.size // cores()))))
         if not np.isfinite(roots).all():
             raise InfeasibleError("a covariance among neighbours is not positive definite")
         in_threads(assemble, range(len(matrices)))
-        self.entries, self._triangle = matrices[0] / 2, Triangle(form.layout, roots[0][form.real])
-        self._root = sparse.csr_array((self._triangle.values, form.root_columns, form.root_starts), (form.size,) * 2)
+        self.entries, self._triangle = (
+            np.divide(matrices[0], 2, out=matrices[0]),
+            Triangle(cliques.layout, roots[0][cliques.real]),
+        )
         self.logdet = self._triangle.logdet
         for name, matrix, root in zip(names, matrices[1:], roots[1:], strict=True):
             self.slopes[name] = matrix, 2 * float((root[:, 0] / roots[0, :, 0]).sum())
 
     def multiply(self, u: Array) -> Array:
-        return self._root.T @ (self._root @ u)
+        """Through B, since Q's own entries would cancel."""
+        return self._triangle.multiply(u)
 
     def solve(self, right: Array) -> Array:
         return self._triangle.solve(right)

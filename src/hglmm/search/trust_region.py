@@ -152,14 +152,17 @@ def minimize(
     return Outcome(x, value, False, hessian, information)
 
 
-def differences(function: Function, x: Array, gradient: Array, guide: Array, central: bool = False) -> Array:
-    """The Hessian from differences of the gradient. `guide` sets the steps, and fills in where none can be taken."""
+def differences(
+    function: Function, x: Array, gradient: Array, guide: Array, central: bool = False, count: int | None = None
+) -> Array:
+    """The Hessian from differences of the gradient, along the first `count` coordinates or all. `guide` sets the steps,
+    and fills in where none is taken."""
     hessian = guide.copy()
     sizes = _DIFFERENCE / np.sqrt(np.diag(guide))
     sizes[: function.limited] = np.clip(sizes[: function.limited], *_DIFFERENCE_LIMITS)
     sizes *= function.stride * (3 if central else 1)
     sizes[: function.limited] = np.minimum(sizes[: function.limited], _LONGEST_DIFFERENCE)
-    for place, size in enumerate(sizes):
+    for place, size in enumerate(sizes[:count]):
         ends = [(0.0, gradient)]
         for step in (size, -size):
             moved = x + step * (np.arange(len(x)) == place)
@@ -171,6 +174,8 @@ def differences(function: Function, x: Array, gradient: Array, guide: Array, cen
                     continue
         if len(ends) > 1:
             hessian[place] = (ends[-1][1] - ends[-2][1]) / (ends[-1][0] - ends[-2][0])
+    if count is not None:
+        hessian[count:, :count] = hessian[:count, count:].T
     return (hessian + hessian.T) / 2
 
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values
+from hglmm.linalg.dense import weighted_squares
 from hglmm.terms.term import Sites, Term
 
 Result = TypeVar("Result")
@@ -75,6 +76,10 @@ class Factor(ABC):
     weights: Array
     logdet: float
     """log|I + WΣ|"""
+    error: float = 0.0
+    """About how far `logdet` may be off."""
+    has_rough_solves: bool = False
+    """Whether a rough projection is worth having first, where it may not be the last."""
     is_substitute: bool = False
     """Whether the solver's own way of factoring failed on this matrix, so that the full factor stands in."""
 
@@ -83,12 +88,12 @@ class Factor(ABC):
         """The state that answers a residual over `coords`; for lift(v) its effect is Sv. A step may be `rough`."""
 
     @abstractmethod
-    def project(self, prior: "Prior", columns: Array) -> tuple[Latent, Array]:
+    def project(self, prior: "Prior", columns: Array, rough: bool = False) -> tuple[Latent, Array]:
         """For columns X: the latent values with effects SWX, and XᵀMX."""
 
     def gram(self, prior: "Prior", columns: Array) -> Array:
         """XᵀMX alone, which need only be roughly right."""
-        return self.project(prior, columns)[1]
+        return self.project(prior, columns, rough=True)[1]
 
     @abstractmethod
     def variances(self, prior: "Prior") -> Array:
@@ -148,7 +153,7 @@ class Solver(ABC):
     parallel: bool = False
     """Whether its matrices are large enough for a threaded BLAS."""
     cost: float = 0.0
-    """Roughly the seconds that one evaluation of the likelihood takes."""
+    """The work of one evaluation of the likelihood, in the units of `hglmm.base.work`."""
     noise: float = 1e-10
     """The smallest variance, as a share of Σ's diagonal, that can be added to a singular Σ."""
     footprint: float = 0.0
@@ -209,7 +214,7 @@ class Empty(Solver, Prior, Factor, Kriging):
         return Latent(state, self.effect(state), state, state)
 
     def effect(self, state: Array) -> Array:
-        return np.zeros((self.count, *state.shape[1:]))
+        return np.broadcast_to(0.0, (self.count, *state.shape[1:]))
 
     def lift(self, rows: Array) -> Array:
         return rows[:0]
@@ -225,8 +230,8 @@ class Empty(Solver, Prior, Factor, Kriging):
     def solve(self, residual: Array, rough: bool = False) -> Array:
         return residual
 
-    def project(self, prior: Prior, columns: Array) -> tuple[Latent, Array]:
-        return self.latent(columns[:0]), columns.T @ (self.weights[:, None] * columns)
+    def project(self, prior: Prior, columns: Array, rough: bool = False) -> tuple[Latent, Array]:
+        return self.latent(columns[:0]), weighted_squares(columns, self.weights)
 
     def variances(self, prior: Any) -> Array:
         return np.zeros(self.count)

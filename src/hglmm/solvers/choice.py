@@ -1,4 +1,4 @@
-"""The choice of a solver, by estimated cost."""
+"""The choice of a solver, by counted work."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,23 +9,25 @@ import numpy as np
 
 from hglmm.base.arrays import Index, Values, unique_rows
 from hglmm.base.errors import InputError, check_count, choose
+from hglmm.base.work import CALL, ENTRY, MULTIPLY
 from hglmm.linalg.plans import needs_compiled_code
 from hglmm.precisions.form import Form
 from hglmm.runtime import memory
 from hglmm.solvers.base import Empty, Solver
-from hglmm.solvers.dense import DenseSolver, dense_bytes, dense_seconds
+from hglmm.solvers.dense import DenseSolver, dense_bytes, dense_work
+from hglmm.solvers.factoring import crosses_widely
 from hglmm.solvers.low_rank import LowRankSolver
 from hglmm.solvers.sparse import SparseSolver
 from hglmm.terms.pattern import Nugget
 from hglmm.terms.splines import Spline
 from hglmm.terms.term import Sites, Term, random_terms
 
-_PATIENCE = 6.0
-"""Seconds for one evaluation of an exact solver: a fit takes about ten."""
-_BEFORE_COMPILING = 0.1
-"""A dense evaluation quicker than this is not worth loading compiled code to beat."""
-_TRIVIAL = 2.5e-3
-"""A dense evaluation quicker than this cannot be beaten."""
+_PATIENCE = 600_000 * CALL
+"""The most work for one evaluation by an exact solver, where there is an approximate one. A fit takes about ten."""
+_BEFORE_COMPILING = 10_000 * CALL
+"""A dense evaluation with less work is not worth loading compiled code to beat."""
+_TRIVIAL = 250 * CALL
+"""A dense evaluation with less work cannot be beaten."""
 _BYTES_PER_ENTRY = 130
 
 
@@ -79,12 +81,24 @@ class _Candidates:
             what = f"{term.text}, over {self.form(term).size:,} distinct effects,"
             memory.require(_BYTES_PER_ENTRY * self.form(term).count, what, remedy)
 
-    def sparse(self) -> Solver:
+    def sparse(self) -> SparseSolver:
         self._require(self.formed)
         return SparseSolver(self.terms, self.sites, self.count, {term.label: self.form(term) for term in self.formed})
 
+    def iterative(self) -> Solver:
+        return self.sparse().iterative()
+
+    def _sparse_or_iterative(self) -> Solver:
+        solver = self.sparse()
+        return solver.iterative() if crosses_widely(solver.layout) else solver
+
     def vecchia(
-        self, neighbors: int, fill: bool = False, tuned: Values | None = None, graphs: Graphs | None = None
+        self,
+        neighbors: int,
+        fill: bool = False,
+        tuned: Values | None = None,
+        graphs: Graphs | None = None,
+        probes: bool = True,
     ) -> Solver:
         """Neighbours are the nearest; or chosen by their correlation at the values `tuned`; or as in `graphs`."""
         fields = {}
@@ -104,31 +118,35 @@ class _Candidates:
         from hglmm.precisions.vecchia import VecchiaForm
 
         forms = {term.label: self.form(term) for term in exact}
-        forms |= {label: VecchiaForm(*field) for label, field in fields.items()}
-        return SparseSolver(self.terms, self.sites, self.count, forms, neighbors, fill, tuned)
+        made: list[VecchiaForm] = []
+        for label, field in fields.items():
+            made.append(VecchiaForm(*field, made))
+            forms[label] = made[-1]
+        return SparseSolver(self.terms, self.sites, self.count, forms, neighbors, fill, tuned, probes)
 
     def _sparse_outlook(self) -> tuple[float, bool]:
-        """Before any of it is built: the least seconds that the sparse solver may take, and whether it compiles."""
+        """Before any of it is built: the least work that the sparse solver may need, and whether it compiles."""
         forms = [self.form(term) for term in self.formed for _ in range(term.amplitude.size)]
         size = sum(form.size for form in forms)
         entries = sum(form.count for form in forms) + min(self.count, size) * (len(forms) > 1)
         compiles = needs_compiled_code(size, entries)
-        lapack = 7e-11 * size**3 if entries > size and not compiles else 0.0
-        return 2e-3 + 5e-7 * self.count + sum(form.seconds for form in forms) + 1e-7 * entries + lapack, compiles
+        lapack = 1.4 * MULTIPLY * size**3 if entries > size and not compiles else 0.0
+        passes = ENTRY * (500 * self.count + 100 * entries)
+        return 200 * CALL + passes + sum(form.work for form in forms) + lapack, compiles
 
     def cheapest(self) -> Solver:
-        dense = dense_seconds(self.count, self.terms)
+        dense = dense_work(self.count, self.terms)
         if dense < _TRIVIAL:
             return self.dense()
         dense = dense if dense_bytes(self.count, self.terms) < memory.budget() else np.inf
         # Only a field has an approximation to fall back on.
         limit = min(dense, _PATIENCE if any(term.pattern.position() for term in self.terms) else np.inf)
         if limit == np.inf:
-            return self.sparse()
+            return self._sparse_or_iterative()
         least, compiles = self._sparse_outlook()
         if least < limit and not (compiles and dense < _BEFORE_COMPILING):
             with suppress(memory.TooLargeError):
-                if (solver := self.sparse()).cost < limit:
+                if (solver := self._sparse_or_iterative()).cost < limit:
                     return solver
         return self.dense() if dense == limit else self.vecchia(Vecchia().neighbors)
 
@@ -142,7 +160,7 @@ def _as_dict(choice: Choice) -> dict[str, Any]:
 def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
     """With `joint` in the choice, splines are factored with the other terms, as the samplers need."""
     given = _as_dict(choice)
-    name = choose("solver", given["name"], ("auto", "dense", "sparse", "vecchia"))
+    name = choose("solver", given["name"], ("auto", "dense", "sparse", "iterative", "vecchia"))
     if not terms:
         return Empty(terms, sites, count)
     splines = [term for term in terms if isinstance(term.pattern, Spline)]
@@ -152,7 +170,9 @@ def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites
     candidates = _Candidates(terms, sites, count)
     if name == "vecchia":
         neighbors = given.get("neighbors", Vecchia().neighbors)
-        return candidates.vecchia(neighbors, given.get("fill", False), given.get("tuned"), given.get("graphs"))
+        # A choice that names `fill` and not `probes` was saved before there were any.
+        probes = given.get("probes", "fill" not in given)
+        return candidates.vecchia(neighbors, given.get("fill", False), given.get("tuned"), given.get("graphs"), probes)
     return candidates.cheapest() if name == "auto" else getattr(candidates, name)()
 
 
@@ -166,7 +186,7 @@ def for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Site
     """The samplers need an exact factor of the precision. The sparse solver stands in for the dense, its equal."""
     if choice == "auto":
         choice = make_solver(choice, terms, sites, count).choice["name"]
-    given = _as_dict("sparse" if choice == "dense" else choice)
+    given = _as_dict("sparse" if choice in ("dense", "iterative") else choice)
     return make_solver(given | {"fill": True}, terms, sites, count)
 
 

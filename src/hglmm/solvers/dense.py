@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from hglmm.base.arrays import Array, Values, by_row, spans
+from hglmm.base.work import CALL, ENTRY, MULTIPLY
 from hglmm.linalg.dense import PARALLEL_ABOVE, SignedCholesky, semidefinite_root, symmetric_product
 from hglmm.precisions.form import Separation
 from hglmm.runtime.threads import in_threads
@@ -30,10 +31,10 @@ _FAINT = 1e7
 """The ratio of 1/W to a row's prior variance beyond which its posterior variance would lose most of its digits."""
 
 
-def dense_seconds(count: int, terms: Sequence[Term]) -> float:
-    """Roughly, for one evaluation: filling Σ, factoring and inverting it, and any graph's own dense algebra."""
-    graphs = sum(1.5e-10 * term.pattern.dense_size**3 + 2e-8 * term.pattern.dense_size**2 for term in terms)
-    return 1e-3 + 1e-8 * (1 + len(terms)) * count**2 + 2.5e-11 * count**3 + graphs
+def dense_work(count: int, terms: Sequence[Term]) -> float:
+    """Of one evaluation: filling Σ, factoring and inverting it, and any graph's own dense algebra."""
+    graphs = sum(3 * MULTIPLY * term.pattern.dense_size**3 + 20 * ENTRY * term.pattern.dense_size**2 for term in terms)
+    return 100 * CALL + 10 * ENTRY * (1 + len(terms)) * count**2 + MULTIPLY * count**3 / 2 + graphs
 
 
 def dense_bytes(count: int, terms: Sequence[Term]) -> float:
@@ -49,7 +50,7 @@ class DenseSolver(Solver):
         super().__init__(terms, sites, count)
         self.reuse = min(count // _ROWS_PER_REUSE, _MOST_REUSE)
         self.parallel = count > PARALLEL_ABOVE
-        self.cost = dense_seconds(count, terms)
+        self.cost = dense_work(count, terms)
         self.footprint = 16.0 * count**2
         self.chunk = max(_LEAST_CHUNK, _CHUNK_ENTRIES // count)
         self.panels = list(spans(count, _PANEL if count > _WIDE_PANELS_UP_TO else 2 * _PANEL))
@@ -140,7 +141,7 @@ class DenseFactor(Factor):
         """a = K⁻¹W⁻¹r, so that Σa = Sr."""
         return self.cholesky.finish_solve(self.cholesky.half_solve(residual * by_row(self._noise, residual)))
 
-    def project(self, prior: Prior, columns: Array) -> tuple[Latent, Array]:
+    def project(self, prior: Prior, columns: Array, rough: bool = False) -> tuple[Latent, Array]:
         """The states MX, (n, p), since SW = ΣM; and XᵀMX, (p, p)."""
         half = self.cholesky.half_solve(columns)
         return prior.latent(self.cholesky.finish_solve(half)), half.T @ (self.cholesky.signs[:, None] * half)

@@ -6,18 +6,22 @@ covariance of b is A = (I + sGs)⁻¹.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values, by_row
-from hglmm.linalg.dense import inverse
+from hglmm.base.work import CALL, ENTRY, MULTIPLY
+from hglmm.linalg.dense import inverse, weighted_squares
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
 from hglmm.terms.smooth import Roughness
 from hglmm.terms.term import Sites, Term
 
 _COLUMNS_PER_STEP, _MOST_REUSE = 4, 14
 """A factor costs a further step for every so many columns; and the most steps that are worth taking on a stale one."""
+_COLUMNS_PER_COST = 40
+"""So many columns double the other solver's work, since each needs a solve."""
 _CHUNK_ENTRIES = 2_000_000
 
 
@@ -32,7 +36,8 @@ class LowRankSolver(Solver):
         self.columns = self.columns_at(sites, self.count)
         width = self.columns.shape[1]
         self.reuse = min(base.reuse + width // _COLUMNS_PER_STEP, _MOST_REUSE)
-        self.cost = 1e-3 + base.cost * (1 + width / 40) + self.count * (3e-7 + 2e-8 * width + 3e-10 * width**2)
+        own = self.count * (ENTRY * (300 + 20 * width) + 6 * MULTIPLY * width**2)
+        self.cost = 100 * CALL + base.cost * (1 + width / _COLUMNS_PER_COST) + own
         self.footprint = base.footprint + 16.0 * self.columns.size
         self.chunk = min(base.chunk, _CHUNK_ENTRIES // width)
         self.parallel, self.noise, self.notes, self.neighbors = base.parallel, base.noise, base.notes, base.neighbors
@@ -82,7 +87,7 @@ class LowRankPrior(Prior):
                 self.slopes.setdefault(name, np.zeros(len(self.scales)))[span] = slopes[own]
 
     def joined(self, base: Latent, b: Array) -> Latent:
-        effect = self.columns @ (by_row(self.scales, b) * b)
+        effect = ((b.T * self.scales) @ self.columns.T).T
         if not self.base.size:
             return Latent(b, effect, b, b)
         state, coords, pull = (np.concatenate([view, b]) for view in (base.state, base.coords, base.pull))
@@ -119,16 +124,53 @@ class LowRankPrior(Prior):
         return LowRankKriging(self.base.kriging(sites, count), self.solver.columns_at(sites, count), self.scales)
 
 
-class LowRankFactor(Factor):
-    """`shift` has the effects S₀WB, and `covariance` is sAs, that of the columns' own coefficients s∘b."""
+@dataclass(frozen=True)
+class _Columns:
+    """How the other terms answer the splines' columns. `shift` has the effects S₀WB, `information` is G, `standard` is
+    A, and `logdet` is log|A⁻¹|."""
 
+    shift: Latent
+    information: Array
+    left_over: Array
+    standard: Array
+    logdet: float
+
+
+class LowRankFactor(Factor):
     def __init__(self, prior: LowRankPrior, weights: Array) -> None:
         self.base, self.weights, self.scales = prior.base.factor(weights), weights, prior.scales
-        self.shift, self.information = self.base.project(prior.base, prior.columns)
-        self.left_over = prior.columns - self.shift.effect if prior.base.size else prior.columns
-        outer = np.outer(self.scales, self.scales)
-        self.standard, logdet = inverse(np.eye(len(outer)) + outer * self.information)
-        self.covariance, self.logdet = outer * self.standard, self.base.logdet + logdet
+        self._prior, self.has_rough_solves = prior, self.base.has_rough_solves
+        self._found: dict[bool, _Columns] = {}
+        if not self.has_rough_solves:
+            self._columns(False)
+
+    def _columns(self, rough: bool) -> _Columns:
+        """Rough ones only while there are no others."""
+        if False in self._found or rough in self._found:
+            return self._found.get(False) or self._found[True]
+        prior = self._prior
+        shift, information = self.base.project(prior.base, prior.columns, rough)
+        left_over = prior.columns - shift.effect if prior.base.size else prior.columns
+        standard, logdet = inverse(np.eye(len(self.scales)) + np.outer(self.scales, self.scales) * information)
+        self._found = {rough: _Columns(shift, information, left_over, standard, logdet)}
+        return self._found[rough]
+
+    @property
+    def exact(self) -> _Columns:
+        return self._columns(False)
+
+    @property
+    def covariance(self) -> Array:
+        """sAs: that of the columns' own coefficients s∘b."""
+        return np.outer(self.scales, self.scales) * self.exact.standard
+
+    @property
+    def logdet(self) -> float:  # type: ignore[override]
+        return self.base.logdet + self.exact.logdet
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self.base.error
 
     @property
     def is_substitute(self) -> bool:  # type: ignore[override]
@@ -136,39 +178,44 @@ class LowRankFactor(Factor):
 
     def solve(self, residual: Array, rough: bool = False) -> Array:
         """b = A(r_b − s∘(S₀WB)ᵀr), and the other solver's answer to r less the shift for s∘b."""
-        base, own = residual[: -len(self.scales)], residual[-len(self.scales) :]
+        base, own, found = residual[: -len(self.scales)], residual[-len(self.scales) :], self._columns(rough)
         scales = by_row(self.scales, own)
-        b = self.standard @ (own - scales * (self.shift.coords.T @ base))
-        return np.concatenate([self.base.solve(base, rough) - self.shift.state @ (scales * b), b])
+        b = found.standard @ (own - scales * (found.shift.coords.T @ base))
+        return np.concatenate([self.base.solve(base, rough) - found.shift.state @ (scales * b), b])
 
-    def _crossed(self, columns: Array) -> tuple[Array, Array]:
+    def _crossed(self, columns: Array, found: _Columns) -> tuple[Array, Array]:
         """The b that answers the columns, and what it takes from XᵀM₀X."""
-        cross = self.scales[:, None] * (self.left_over.T @ (self.weights[:, None] * columns))
-        b = self.standard @ cross
+        cross = self.scales[:, None] * ((columns.T * self.weights) @ found.left_over).T
+        b = found.standard @ cross
         return b, cross.T @ b
 
-    def project(self, prior: Any, columns: Array) -> tuple[Latent, Array]:
-        (shift, gram), (b, taken) = self.base.project(prior.base, columns), self._crossed(columns)
-        if prior.base.size:
-            shift = shift.plus(1, self.shift.combine(-self.scales[:, None] * b))
-        return prior.joined(shift, b), gram - taken
+    def project(self, prior: Any, columns: Array, rough: bool = False) -> tuple[Latent, Array]:
+        (shift, gram), found = self.base.project(prior.base, columns, rough), self._columns(rough)
+        b, taken = self._crossed(columns, found)
+        if not prior.base.size:
+            return prior.joined(shift, b), gram - taken
+        latent = prior.joined(shift.plus(1, found.shift.combine(-self.scales[:, None] * b)), b)
+        if not self.has_rough_solves:
+            return latent, gram - taken
+        # As a sum of squares, which an error in the solves enters only to second order.
+        return latent, weighted_squares(columns - latent.effect, self.weights) + latent.coords.T @ latent.pull
 
     def gram(self, prior: Any, columns: Array) -> Array:
-        return self.base.gram(prior.base, columns) - self._crossed(columns)[1]
+        return self.base.gram(prior.base, columns) - self._crossed(columns, self.exact)[1]
 
     def variances(self, prior: Any) -> Array:
         """The diagonal of S₀ + E·sAs·Eᵀ."""
-        own = np.einsum("ij,ij->j", self.covariance @ self.left_over.T, self.left_over.T)
+        own = np.einsum("ij,ij->j", self.covariance @ self.exact.left_over.T, self.exact.left_over.T)
         return self.base.variances(prior.base) + own
 
     def gradient(self, prior: Any, left: Dual, right: Dual) -> dict[str, float]:
         """For the other solver, M = M₀ − WE·sAs·EᵀW. For a spline, BᵀMB = GsAs⁻¹, in which nothing cancels."""
-        each = np.einsum("ji,ij->j", self.information, self.covariance) / self.scales**2
+        each = np.einsum("ji,ij->j", self.exact.information, self.covariance) / self.scales**2
         each += np.einsum("ij,ij->i", prior.columns.T @ left.rows, prior.columns.T @ right.rows)
         slopes = {name: float(slope @ each) for name, slope in prior.slopes.items()}
         if not prior.base.size:
             return slopes
-        weighted = Dual(self.weights[:, None] * self.left_over, self.shift)
+        weighted = Dual(self.weights[:, None] * self.exact.left_over, self.exact.shift)
         left, right = (
             prior.of_base(left).beside(weighted.combine(-self.covariance)),
             prior.of_base(right).beside(weighted),
@@ -185,5 +232,5 @@ class LowRankKriging(Kriging):
         return self._base.effect(base) + self._columns @ (by_row(self._scales, b) * b)
 
     def variances(self, factor: Any) -> Array:
-        left_over = self._columns - self._base.effect(factor.shift.state)
+        left_over = self._columns - self._base.effect(factor.exact.shift.state)
         return self._base.variances(factor.base) + np.einsum("ij,ij->i", left_over @ factor.covariance, left_over)

@@ -14,18 +14,16 @@ from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, RowFinder, Values, by_row
 from hglmm.base.errors import InfeasibleError, RoughFactorError
+from hglmm.base.work import CALL, ENTRY
 from hglmm.linalg.cholesky import Cholesky, Plan
-from hglmm.linalg.plans import exact_plan, incomplete_plan
+from hglmm.linalg.plans import exact_plan
 from hglmm.precisions.form import Form
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
+from hglmm.solvers.factoring import SKIPPED, inexact_plan
 from hglmm.solvers.layout import Layout
 from hglmm.terms.term import Sites, Term
 
-INCOMPLETE_FROM = 3000
-"""The size from which a lone Vecchia field gets a factor with no fill."""
-_MAX_BORDER = 120
-_SKIPPED = 3e-4
-"""Under an approximation, a prediction's variance leaves out effects with less than this share of the weight."""
+_MOST_REUSE = 14
 
 
 class SparseSolver(Solver):
@@ -38,43 +36,73 @@ class SparseSolver(Solver):
         count: int,
         forms: Mapping[str, Form],
         neighbors: int = 0,
-        fill: bool = False,
+        fill: bool = True,
         tuned: Values | None = None,
+        probes: bool = True,
     ) -> None:
-        """Terms that `forms` lacks are nuggets. With `neighbors`, some forms are Vecchia's; `fill` then asks for
-        the exact factor, and `tuned` holds any values at which the neighbours were chosen."""
+        """Terms that `forms` lacks are nuggets. With `neighbors`, some forms are Vecchia's, and `tuned` holds any
+        values at which the neighbours were chosen. `fill` asks for the exact factor, and `probes` allows an inexact one
+        for a sum of large terms."""
         super().__init__(terms, sites, count)
         self.nuggets = [term for term in terms if term.label not in forms]
         others = sorted((term for term in terms if term.label in forms), key=lambda term: forms[term.label].exact)
         self.layout = layout = Layout([(term, forms[term.label]) for term in others], sites, count)
-        self.tuned = tuned
-        self.neighbors, field = neighbors, layout.slots[0].form
+        self.tuned, self.neighbors, self.probes = tuned, neighbors, probes
         self.chunk = max(200, min(100_000, 2_000_000 // sum(slot.form.spread for slot in layout.slots)))
-        if neighbors:
-            names = ", ".join(term.label for term in others if not forms[term.label].exact)
-            self.name = "vecchia"
-            self.notes = (f"The field {names} is approximated by Vecchia's method, with {neighbors} neighbours.",)
-        lone = layout.size - field.size <= _MAX_BORDER and layout.constraints is None
-        rough = neighbors and lone and field.size >= INCOMPLETE_FROM and not fill
-        self._adopt(incomplete_plan(layout.lower, field.lower, _SKIPPED) if rough else self.exact_plan, not rough)
+        self._adopt(None if fill else inexact_plan(layout, probes))
 
     @cached_property
     def exact_plan(self) -> Plan:
-        return exact_plan(self.layout.lower, self.layout.constraints, _SKIPPED * bool(self.neighbors))
+        return exact_plan(self.layout.lower, self.layout.constraints, SKIPPED * bool(self.neighbors))
 
     def filled(self) -> "SparseSolver":
         other = copy(self)
-        other._adopt(self.exact_plan, True)
+        other._adopt(None)
         return other
 
-    def _adopt(self, plan: Plan, fill: bool) -> None:
-        self.plan, self.fill = plan, fill
-        step = plan.solve_seconds + 5e-8 * self.count + 1e-4
-        forms = [slot.form for slot in self.layout.slots]
-        self.reuse = int(min((plan.seconds + 2e-8 * len(self.layout.pair_rows)) / step + 1, 14))
-        self.cost = 1e-3 + 6 * plan.seconds + 12 * step + sum(form.seconds + 3e-8 * form.count for form in forms)
-        self.parallel = plan.parallel
-        self.footprint = 1e10 * plan.solve_seconds + 100.0 * (self.count + len(self.layout.lower))
+    def iterative(self) -> "SparseSolver":
+        other = copy(self)
+        other._adopt(inexact_plan(self.layout, True))
+        return other
+
+    def _adopt(self, inexact: Plan | None) -> None:
+        self._inexact, self.fill = inexact, inexact is None
+        self.name = "vecchia" if self.neighbors else "sparse" if self.fill else "iterative"
+        for name in ("_step_work", "reuse", "cost", "parallel", "footprint"):
+            vars(self).pop(name, None)
+
+    @property
+    def plan(self) -> Plan:
+        """The exact one is made on first use, since its analysis may cost more than a fit by the other."""
+        return self._inexact or self.exact_plan
+
+    @property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        names = ", ".join(dict.fromkeys(slot.term.label for slot in self.layout.slots if not slot.form.exact))
+        if names:
+            return (f"The field {names} is approximated by Vecchia's method, with {self.neighbors} neighbours.",)
+        return ("The determinant is estimated from fixed probes; llf_error says how closely.",) * (not self.fill)
+
+    @cached_property
+    def _step_work(self) -> float:
+        return self.plan.solve_work + 50 * ENTRY * self.count + 10 * CALL
+
+    @cached_property
+    def reuse(self) -> int:  # type: ignore[override]
+        return int(min((self.plan.work + 20 * ENTRY * len(self.layout.pair_rows)) / self._step_work + 1, _MOST_REUSE))
+
+    @cached_property
+    def cost(self) -> float:  # type: ignore[override]
+        forms = sum(slot.form.work + 30 * ENTRY * slot.form.count for slot in self.layout.slots)
+        return 100 * CALL + 6 * self.plan.work + 12 * self._step_work + forms
+
+    @cached_property
+    def parallel(self) -> bool:  # type: ignore[override]
+        return self.plan.parallel
+
+    @cached_property
+    def footprint(self) -> float:  # type: ignore[override]
+        return 10 * self.plan.solve_work / ENTRY + 100.0 * (self.count + len(self.layout.lower))
 
     @cached_property
     def row_finder(self) -> RowFinder:
@@ -82,7 +110,7 @@ class SparseSolver(Solver):
 
     @property
     def choice(self) -> dict[str, Any]:
-        return {"name": self.name, "neighbors": self.neighbors, "fill": self.fill, "tuned": self.tuned}
+        return {"name": self.name} | {key: getattr(self, key) for key in ("neighbors", "fill", "tuned", "probes")}
 
     @property
     def graphs(self) -> dict[str, tuple[Index, Index]]:
@@ -201,26 +229,38 @@ class SparseFactor(Factor):
     def __init__(self, prior: SparsePrior, weights: Array) -> None:
         # Not the prior itself, whose arrays a stale factor would otherwise keep alive.
         self.solver, self.z, self.z_transposed, self.nugget = prior.solver, prior.z, prior.z_transposed, prior.nugget
-        layout, self.weights, self.logdet = prior.layout, weights, 0.0
+        layout, self.weights, self._own_logdet = prior.layout, weights, 0.0
         self.shrunk, self.damping = weights, None
         if self.solver.nuggets:
             if not ((total := 1 + prior.nugget * weights) > 0).all():
                 raise InfeasibleError("the joint density is not concave")
-            self.shrunk, self.damping, self.logdet = weights / total, 1 / total, float(np.log(total).sum())
+            self.shrunk, self.damping, self._own_logdet = weights / total, 1 / total, float(np.log(total).sum())
         first, second = (prior.z.data[side] for side in layout.outline.pairs)
         self._entries = np.bincount(
             layout.pair_places, first * second * self.shrunk[layout.pair_rows], len(layout.lower)
         )
         for places, precision in zip(layout.prior_places, prior.precisions, strict=True):
             self._entries[places] += precision.entries
-            self.logdet -= precision.logdet
+            self._own_logdet -= precision.logdet
         try:
             self.cholesky = self.solver.plan.factor(self._entries)
         except RoughFactorError:
             if (weights < 0).any():
                 raise
             self.cholesky = self._filled()
-        self.logdet += self.cholesky.logdet
+        self.has_rough_solves = self.cholesky.has_rough_solves
+
+    @cached_property
+    def logdet(self) -> float:  # type: ignore[override]
+        try:
+            return self._own_logdet + self.cholesky.logdet
+        except RoughFactorError:
+            self.cholesky = self._filled()
+            return self._own_logdet + self.cholesky.logdet
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self.cholesky.error
 
     def _filled(self) -> Cholesky:
         self.is_substitute = True
@@ -248,9 +288,6 @@ class SparseFactor(Factor):
         # As a sum of squares: it cannot cancel, and an error in u enters it only to second order.
         return latent, left_over.T @ weighted + u.T @ latent.pull[: len(u)]
 
-    def gram(self, prior: Prior, columns: Array) -> Array:
-        return self.project(prior, columns, rough=True)[1]
-
     @cached_property
     def _posterior(self) -> tuple[Array, Array, Array]:
         """H⁻¹ on H's pattern, ZH⁻¹ on Z's, and the diagonal of ZH⁻¹Zᵀ."""
@@ -268,13 +305,14 @@ class SparseFactor(Factor):
         layout, (inverse, product, spread) = self.solver.layout, self._posterior
         del self._posterior
         ours, theirs = left.latent.state[: layout.size], right.latent.state[: layout.size]
-        in_rows = self.shrunk * (1 - self.shrunk * spread) + np.einsum("ij,ij->i", left.rows, right.rows)
-        slopes = {name: float(slope @ in_rows) for name, slope in prior.nugget_slopes.items()}
-        rows, columns = layout.outline.rows, layout.outline.columns
-        in_z = 2 * self.shrunk[rows] * product
-        for k in range(ours.shape[1] if prior.z_slopes else 0):
-            in_z += left.rows[:, k][rows] * theirs[:, k][columns] + right.rows[:, k][rows] * ours[:, k][columns]
-        slopes |= {name: float(slope @ in_z) for name, slope in prior.z_slopes.items()}
+        slopes = {}
+        if prior.nugget_slopes:
+            in_rows = self.shrunk * (1 - self.shrunk * spread) + np.einsum("ij,ij->i", left.rows, right.rows)
+            slopes = {name: float(slope @ in_rows) for name, slope in prior.nugget_slopes.items()}
+        in_z = 2 * self.shrunk[layout.outline.rows] * product
+        for name, slope in prior.z_slopes.items():
+            moved = layout.outline.matrix(slope)
+            slopes[name] = float(slope @ in_z + np.vdot(left.rows, moved @ theirs) + np.vdot(right.rows, moved @ ours))
         for name, (place, entries, trace) in prior.q_slopes.items():
             span, lower = layout.slots[place].span, layout.slots[place].form.lower
             moved = lower.inner(entries, inverse[layout.prior_places[place]]) - trace

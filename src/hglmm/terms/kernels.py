@@ -105,7 +105,7 @@ def _bessel_spline(smoothness: float, lowered: int) -> Array:
 
 def _matern(x: Array, smoothness: float, lowered: int) -> Array:
     """`_bessel`; for many points from a spline, which is some twenty times as fast."""
-    if x.size < 2 * len(_LOG_X):
+    if x.size < len(_LOG_X) // 4:
         return _bessel(x, smoothness, lowered)
     place = (np.log(np.clip(x, 1e-300, _FARTHEST - 0.1)) - _LOG_X[0]) / (_LOG_X[1] - _LOG_X[0])
     step = np.maximum(place, 0).astype(np.intp)

@@ -10,6 +10,7 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError, quoted
 from hglmm.base.parameters import Constraints
+from hglmm.base.work import CALL
 from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.chain import Chain, Leg, run_leg
 from hglmm.estimators.bayes.normal_scores import NormalScores
@@ -36,8 +37,8 @@ _DRAWS_TO_TRUST = 300
 """The pooled draws that count as much as the chains' own proposals."""
 _BEST_EFFICIENCY, _FULL_RUN = 0.7, 2000
 """A short run aims lower: at this share of its draws, and at an R-hat looser in proportion below so many."""
-_PARTS_SECONDS, _PARTS_PER_EVALUATION, _PARTS = 5, 4, (200, 2000)
-"""A prediction rebuilds each part, at a fraction of an evaluation's cost. As many are kept as fit this time and
+_PARTS_WORK, _PARTS_PER_EVALUATION, _PARTS = 500_000 * CALL, 4, (200, 2000)
+"""A prediction rebuilds each part, at a fraction of an evaluation's cost. As many are kept as fit this work and
 range."""
 _PARTS_ENTRIES, _LEAST_PARTS = 3e7, 50
 """But their η may take no more than 240 MB, unless that leaves too few for a mixture."""
@@ -69,7 +70,7 @@ class Run:
         centre, slopes = self.normal_map.forward(centre)
         shape = self.normal_map, target.guess.eta[:, None], centre, covariance * np.outer(slopes, slopes)
         self.chains = [Chain(rng, *shape) for rng in settings.rng.spawn(settings.chains)]
-        affordable = _PARTS_SECONDS / max(target.solver.cost / _PARTS_PER_EVALUATION, 1e-3)
+        affordable = _PARTS_WORK / max(target.solver.cost / _PARTS_PER_EVALUATION, 100 * CALL)
         parts = np.clip(affordable, *_PARTS) if target.clones == 1 else 1
         parts = min(parts, max(_PARTS_ENTRIES / len(target.problem.rows), _LEAST_PARTS))
         self.eta_every = -int(-settings.draws * settings.chains // parts)

@@ -6,16 +6,18 @@ from scipy import sparse
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import RoughFactorError
+from hglmm.base.work import ENTRY
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.compiled import compiled
-from hglmm.linalg.compiled.triangle import FEW_COLUMNS, Triangle, column_layout
+from hglmm.linalg.compiled.lanes import WIDTH, by_tiles
+from hglmm.linalg.compiled.triangle import Triangle, column_layout
+from hglmm.linalg.krylov import Operator, Quadrature, conjugate_gradients, log_quadrature
 from hglmm.linalg.lower import Lower
-from hglmm.runtime.threads import in_threads
 
-_TOLERANCE = 1e-8
-"""The share of its first preconditioned norm that a solve leaves of the residual."""
-_MAX_STEPS = 20
-"""A factor that needs more steps is too far from H for its determinant to be trusted."""
+_TOLERANCES = (1e-8, 1e-6)
+"""The share of its first preconditioned norm that a solve leaves of the residual: for a few columns; and for many,
+which are a design's, whose errors enter the likelihood squared."""
+_ROUGH_VALUE = 0.05
 
 Pattern = tuple[Index, Index, Index, Index, Index]
 """The columns' starts and rows; and by row, the starts, and each entry's place and the end of its column."""
@@ -44,11 +46,12 @@ def _factor(pattern: Pattern, values: Array) -> bool:
 
 @compiled
 def _reverse(pattern: Pattern, values: Array, bar: Array) -> None:
-    """`_factor` run backwards: `bar`, all zeros, becomes ∂ log|LLᵀ| / ∂H, halved off the diagonal."""
+    """`_factor` run backwards: `bar` becomes ∂(log|LLᵀ| + ⟨bar, L⟩) / ∂H, halved off the diagonal."""
     starts, rows, row_starts, places, stops = pattern
     x = np.zeros(len(starts) - 1)
     for j in range(len(x) - 1, -1, -1):
-        pivot, total = values[starts[j]], 0.0
+        pivot = values[starts[j]]
+        total = -bar[starts[j]] * pivot
         for p in range(starts[j] + 1, starts[j + 1]):
             total += bar[p] * values[p]
             x[rows[p]] = bar[p] / pivot
@@ -67,18 +70,6 @@ def _reverse(pattern: Pattern, values: Array, bar: Array) -> None:
             x[rows[p]] = 0
 
 
-@compiled
-def _product(starts: Index, rows: Index, entries: Array, x: Array, out: Array) -> None:
-    """Add H·x to `out`, in one pass over the lower triangle."""
-    for j in range(len(x)):
-        own, total = x[j], entries[starts[j]] * x[j]
-        for p in range(uint64(starts[j] + 1), uint64(starts[j + 1])):
-            row = uint32(rows[p])
-            total += entries[p] * x[row]
-            out[row] += entries[p] * own
-        out[j] += total
-
-
 class IncompletePlan(Plan):
     def __init__(self, lower: Lower, tolerance: float) -> None:
         self.lower, self.tolerance = lower, tolerance
@@ -86,54 +77,64 @@ class IncompletePlan(Plan):
         row_starts, stops = by_row.indptr.astype(np.int32), lower.starts[1:][by_row.indices]
         self.pattern = lower.starts, lower.rows, row_starts, by_row.data, stops
         self.layout = column_layout(lower.starts, lower.rows)
-        self.seconds, self.solve_seconds = 5e-8 * len(lower), 2e-9 * len(lower)
+        self.work, self.solve_work = ENTRY * float((np.diff(lower.starts) ** 2.0).sum()), 2 * ENTRY * len(lower)
 
-    def factor(self, entries: Array) -> Cholesky:
-        return _Incomplete(self, entries)
-
-
-class _Incomplete(Cholesky):
-    def __init__(self, plan: IncompletePlan, entries: Array) -> None:
-        self._plan, self._entries = plan, entries
-        self._triangle = Triangle(plan.layout, entries.copy())
-        if not _factor(plan.pattern, self._triangle.values):
+    def triangle(self, values: Array) -> Triangle:
+        """L, in place of these entries of H."""
+        if not _factor(self.pattern, values):
             raise RoughFactorError("the incomplete factor broke down")
-        self.logdet = self._triangle.logdet
+        return Triangle(self.layout, values)
 
-    def _multiply(self, x: Array) -> Array:
-        lower = self._plan.lower
-        if x.ndim == 1:
-            _product(lower.starts, lower.rows, self._entries, np.ascontiguousarray(x), out := np.zeros(len(x)))
-            return out
-        if 1 <= x.shape[1] <= FEW_COLUMNS:
-            return np.column_stack(in_threads(self._multiply, list(x.T)))
-        return lower.operator(self._entries)(x)
-
-    def solve(self, right: Array, rough: bool = False) -> Array:
-        """By conjugate gradients, each column on its own."""
-        direction = self._triangle.solve(right)
-        if rough:
-            return direction
-        solution, residual = np.zeros_like(direction), right
-        size = first = np.einsum("i...,i...->...", residual, direction)
-        for _ in range(_MAX_STEPS):
-            if np.all(size <= _TOLERANCE**2 * first):
-                return solution
-            pushed = self._multiply(direction)
-            length = size / np.maximum(np.einsum("i...,i...->...", direction, pushed), 1e-300)
-            solution, residual = solution + length * direction, residual - length * pushed
-            step = self._triangle.solve(residual)
-            last, size = size, np.einsum("i...,i...->...", residual, step)
-            direction = step + size / np.maximum(last, 1e-300) * direction
-        raise RoughFactorError("the incomplete factor is too far from its matrix")
-
-    def inverse(self) -> Array:
-        bar = np.zeros(len(self._plan.lower))
-        _reverse(self._plan.pattern, self._triangle.values, bar)
+    def pull_back(self, triangle: Triangle, bar: Array) -> Array:
+        """The derivative in H of log|LLᵀ| + ⟨bar, L⟩, in place of `bar`."""
+        _reverse(self.pattern, triangle.values, bar)
         return bar
 
+    def factor(self, entries: Array) -> Cholesky:
+        return Incomplete(self, self.triangle(entries.copy()), self.lower.operator(entries))
+
+
+class Incomplete(Cholesky):
+    """LLᵀ is so near H that it stands for it in all but solves."""
+
+    has_rough_solves, most_steps = True, 20
+    """A factor that needs more steps is too far from H for its determinant to be trusted."""
+
+    def __init__(self, plan: IncompletePlan, triangle: Triangle, multiply: Operator) -> None:
+        self.plan, self.triangle, self.multiply = plan, triangle, multiply
+
+    @property
+    def logdet(self) -> float:  # type: ignore[override]
+        return self.triangle.logdet
+
+    def probed(self, seed: int, tolerance: float) -> Quadrature:
+        """Of A = L⁻¹HL⁻ᵀ, whose log determinant is what L misses."""
+
+        def whitened(tile: Array) -> Array:
+            return self.triangle.solve(self.multiply(self.triangle.solve(tile, forward=False)), backward=False)
+
+        signs = np.random.default_rng(seed).integers(2, size=(self.plan.lower.size, WIDTH), dtype=np.int8) * 2 - 1
+        return log_quadrature(whitened, signs, tolerance, 2 * self.most_steps)
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        values = self.probed(0, _ROUGH_VALUE).values
+        return float(np.hypot(values.mean(), values.std(ddof=1) / np.sqrt(len(values))))
+
+    def solve(self, right: Array, rough: bool = False) -> Array:
+        return self.triangle.solve(right) if rough else self.solved(right, _TOLERANCES[right[0].size > WIDTH])
+
+    def solved(self, right: Array, tolerance: float) -> Array:
+        return by_tiles(
+            lambda part: conjugate_gradients(self.multiply, self.triangle.solve, part, tolerance, self.most_steps),
+            right,
+        )
+
+    def inverse(self) -> Array:
+        return self.plan.pull_back(self.triangle, np.zeros(len(self.plan.lower)))
+
     def quadratic(self, rows: sparse.csr_array) -> Array:
-        return self._triangle.squared_norms(rows, self._plan.tolerance)
+        return self.triangle.squared_norms(rows, self.plan.tolerance)
 
     def colour(self, noise: Array) -> Array:
-        return self._triangle.solve(noise, forward=False)
+        return self.triangle.solve(noise, forward=False)

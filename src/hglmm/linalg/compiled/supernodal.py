@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, chain_ends
 from hglmm.base.errors import InfeasibleError
+from hglmm.base.work import CALL, ENTRY, MULTIPLY
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.compiled import ordering, panels
 from hglmm.linalg.compiled.triangle import Triangle
@@ -17,8 +18,8 @@ from hglmm.runtime.threads import blas_threads, cores, in_threads
 
 _BYTES_PER_ENTRY = 36
 """A factor, the one before it, and an inverse, with their stored zeros."""
-_PARALLEL_SECONDS = 5e-3
-"""A factorization that takes longer repays its threads."""
+_PARALLEL_WORK = 500 * CALL
+"""A factorization that takes more repays its threads."""
 _SUBTREES_PER_THREAD, _SPLITS_PER_THREAD = 3, 8
 """Subtrees are split until so many of the largest make a thread's load, which evens the loads; but only so often,
 since splitting a chain gains nothing."""
@@ -58,9 +59,9 @@ class SupernodalPlan(Plan):
         self.places = self.layout[0][column] + spot - self.layout[1][column]
         self.updates = _updates(holder, owner[rows], row_at)
         self.front_size = int(heights.max()) ** 2
-        work = 2e-7 + heights * heights * (1e-9 + 2e-11 * widths)
-        self.seconds, self.solve_seconds = float(work.sum()) / 2, 2e-9 * float(counts.sum())
-        self.parallel = self.seconds > _PARALLEL_SECONDS
+        work = 100 * ENTRY + heights * heights * (ENTRY / 2 + MULTIPLY * widths / 5)
+        self.work, self.solve_work = float(work.sum()), 2 * ENTRY * float(counts.sum())
+        self.parallel = self.work > _PARALLEL_WORK
         self.subtrees, self.top = _shares(above, work, max(cores(), 2) if self.parallel else 1)
 
     def factor(self, entries: Array) -> Cholesky:

@@ -12,12 +12,11 @@ from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.linalg.compiled import compiled
+from hglmm.linalg.compiled.lanes import by_tiles, load, plus, store, times
 from hglmm.runtime.threads import in_threads
 
 Layout = tuple[Index, Index, Index, Index]
 """at, row_at, counts and rows."""
-FEW_COLUMNS = 6
-"""Up to so many columns are faster one at a time, by the loops for a vector."""
 _THREADS_ABOVE, _ROWS_PER_TASK = 100_000, 1000
 """The entries of a factor, and the rows of a task, that repay handing work to a thread."""
 
@@ -44,27 +43,46 @@ def _solve_vector(layout: Layout, values: Array, x: Array, forward: bool, backwa
 
 
 @compiled
-def _solve_matrix(layout: Layout, values: Array, x: Array, forward: bool, backward: bool) -> None:
-    """`_solve_vector` for x (q, k), in one pass over L each way."""
+def _solve_tile(layout: Layout, values: Array, x: Array, forward: bool, backward: bool) -> None:
+    """`_solve_vector` for a tile."""
     at, row_at, counts, rows = layout
-    size, width = x.shape
-    known = np.empty(width)
-    for j in range(size if forward else 0):
-        for k in range(width):
-            x[j, k] = known[k] = x[j, k] / values[at[j]]
+    for j in range(len(x) if forward else 0):
+        start, row_start = at[j], row_at[j]
+        known = times(1 / values[start], load(x, j))
+        store(x, j, known)
         for p in range(1, counts[j]):
-            row, entry = uint32(rows[row_at[j] + p]), values[at[j] + p]
-            for k in range(width):
-                x[row, k] -= entry * known[k]
-    for j in range(size - 1 if backward else -1, -1, -1):
-        for k in range(width):
-            known[k] = x[j, k]
+            row = uint32(rows[uint64(row_start + p)])
+            store(x, row, plus(load(x, row), times(-values[uint64(start + p)], known)))
+    for j in range(len(x) - 1 if backward else -1, -1, -1):
+        start, row_start, total = at[j], row_at[j], load(x, j)
         for p in range(1, counts[j]):
-            row, entry = uint32(rows[row_at[j] + p]), values[at[j] + p]
-            for k in range(width):
-                known[k] -= entry * x[row, k]
-        for k in range(width):
-            x[j, k] = known[k] / values[at[j]]
+            total = plus(total, times(-values[uint64(start + p)], load(x, uint32(rows[uint64(row_start + p)]))))
+        store(x, j, times(1 / values[start], total))
+
+
+@compiled
+def _square_vector(layout: Layout, values: Array, x: Array, out: Array) -> None:
+    """Add LLᵀx to `out`, in one pass."""
+    at, row_at, counts, rows = layout
+    for j in range(len(x)):
+        start, row_start, total = at[j], row_at[j], 0.0
+        for p in range(counts[j]):
+            total += values[uint64(start + p)] * x[uint32(rows[uint64(row_start + p)])]
+        for p in range(counts[j]):
+            out[uint32(rows[uint64(row_start + p)])] += values[uint64(start + p)] * total
+
+
+@compiled
+def _square_tile(layout: Layout, values: Array, x: Array, out: Array) -> None:
+    at, row_at, counts, rows = layout
+    for j in range(len(x)):
+        start, row_start = at[j], row_at[j]
+        total = times(values[start], load(x, j))
+        for p in range(1, counts[j]):
+            total = plus(total, times(values[uint64(start + p)], load(x, uint32(rows[uint64(row_start + p)]))))
+        for p in range(counts[j]):
+            row = uint32(rows[uint64(row_start + p)])
+            store(out, row, plus(load(out, row), times(values[uint64(start + p)], total)))
 
 
 @compiled
@@ -138,15 +156,20 @@ class Triangle:
     def solve(self, right: Array, forward: bool = True, backward: bool = True) -> Array:
         """L⁻¹ if `forward`, then L⁻ᵀ if `backward`."""
 
-        def solved(part: Array) -> Array:
-            x = np.array(part, float, order="C")
-            (_solve_vector if x.ndim == 1 else _solve_matrix)(self.layout, self.values, x, forward, backward)
+        def solved(x: Array) -> Array:
+            (_solve_vector if x.ndim == 1 else _solve_tile)(self.layout, self.values, x, forward, backward)
             return x
 
-        if right.ndim == 1 or not right.size:
-            return solved(right)
-        parts = list(right.T) if right.shape[1] <= FEW_COLUMNS else np.array_split(right, 2, axis=1)
-        return np.column_stack(in_threads(solved, parts, len(self.values) > _THREADS_ABOVE))
+        return by_tiles(solved, right, len(self.values) > _THREADS_ABOVE)
+
+    def multiply(self, right: Array) -> Array:
+        """LLᵀ·right."""
+
+        def product(x: Array) -> Array:
+            (_square_vector if x.ndim == 1 else _square_tile)(self.layout, self.values, x, out := np.zeros(x.shape))
+            return out
+
+        return by_tiles(product, right, len(self.values) > _THREADS_ABOVE)
 
     def squared_norms(self, rows: sparse.csr_array, tolerance: float) -> Array:
         """‖L⁻¹a‖² for each row a, leaving out unknowns below `tolerance` times its largest entry."""

@@ -1,0 +1,107 @@
+"""Eight columns at a time, held in vector registers. A tile is a C-ordered array (q, 8), and `Lanes` one of its rows.
+
+One pass over a sparse matrix then serves eight vectors for little more than the cost of one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+from hglmm.base.arrays import Array, spans
+from hglmm.runtime.threads import in_threads
+
+WIDTH = 8
+_FEW = 2
+"""Up to so many columns are faster one at a time."""
+_VECTOR, _FLAGS = ir.VectorType(ir.DoubleType(), WIDTH), ("contract",)
+
+
+class Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = Lanes()
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _row(context: Any, builder: Any, signature: Any, tile: Any, row: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, tile).data
+    row = context.cast(builder, row, signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(WIDTH))]), _VECTOR.as_pointer())
+
+
+def _repeated(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+
+
+@intrinsic
+def load(typing: Any, tile: Any, row: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, *arguments), align=8, typ=_VECTOR)
+
+    return _LANES(tile, row), build
+
+
+@intrinsic
+def store(typing: Any, tile: Any, row: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row(context, builder, signature, *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(tile, row, lanes), build
+
+
+@intrinsic
+def times(typing: Any, number: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(_repeated(builder, arguments[0]), arguments[1], flags=_FLAGS)
+
+    return _LANES(types.float64, lanes), build
+
+
+@intrinsic
+def plus(typing: Any, first: Any, second: Any) -> Any:
+    return _LANES(first, second), lambda context, builder, signature, pair: builder.fadd(*pair, flags=_FLAGS)
+
+
+@intrinsic
+def inner(typing: Any, first: Any, second: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, half = builder.fmul(*arguments), WIDTH
+        while half := half // 2:
+            turned = ir.VectorType(ir.IntType(32), WIDTH)([(lane + half) % WIDTH for lane in range(WIDTH)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, turned))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float64(first, second), build
+
+
+def by_tiles(work: Callable[[Array], Array], right: Array, parallel: bool = True) -> Array:
+    """`work` on each column of `right` (q,) or (q, k), through copies that are vectors or tiles."""
+    if right.ndim == 1:
+        return work(np.array(right, float))
+    if right.shape[1] == WIDTH:
+        return work(np.array(right, float, order="C"))
+    found = np.empty(right.shape)
+
+    def fill(span: slice) -> None:
+        if span.stop - span.start == 1:
+            found[:, span.start] = work(np.array(right[:, span.start], float))
+            return
+        tile = np.zeros((len(right), WIDTH))
+        tile[:, : span.stop - span.start] = right[:, span]
+        found[:, span] = work(tile)[:, : span.stop - span.start]
+
+    in_threads(fill, list(spans(right.shape[1], 1 if right.shape[1] <= _FEW else WIDTH)), parallel)
+    return found

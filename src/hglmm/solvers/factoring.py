@@ -1,0 +1,96 @@
+"""How the sparse solver factors H: exactly, with no fill, or with little fill and probes of what that misses."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from hglmm.base.arrays import Index
+from hglmm.base.work import MULTIPLY
+from hglmm.linalg.bordered import ConstrainedPlan
+from hglmm.linalg.cholesky import Plan
+from hglmm.linalg.plans import incomplete_plan
+from hglmm.precisions.form import neighbor_rows
+from hglmm.solvers.layout import Layout, Slot
+
+INCOMPLETE_FROM = 3000
+"""The size from which a Vecchia field gets an incomplete factor."""
+SKIPPED = 3e-4
+"""Under an approximation, a prediction's variance leaves out effects with less than this share of the weight."""
+_BORDERS = (16, 120)
+"""The further effects that a lone field takes as a dense border, each at the cost of a solve: where probes are the
+other way, and where the exact factor is."""
+_UNLIKE_FROM = 150_000
+"""Fields on different points couple in a way that no narrow pattern holds, so only from this size, where the exact
+factor is out of reach, are they worth the many steps that an incomplete one then needs."""
+_MOST_WIDENING = 2.0
+"""The most entries that a factor may add, for each of H's."""
+_DENSE_CORNER = MULTIPLY * 2500**3 / 6
+"""The work of the exact factor's dense part, beyond which crossed terms are cheaper by iteration."""
+
+
+def inexact_plan(layout: Layout, probes: bool) -> Plan | None:
+    """None where the exact factor is the better one. Without `probes`, only a lone field has another."""
+    field, fields = layout.slots[0].form, [slot.form for slot in layout.slots if not slot.form.exact]
+    if fields and field.size < INCOMPLETE_FROM:
+        return None
+    constrained, plan = layout.constraints is not None, None
+    if fields and layout.size - field.size <= _BORDERS[constrained or not probes]:
+        plan = incomplete_plan(layout.lower, field.lower, SKIPPED) if probes or not constrained else None
+    elif probes and not constrained:
+        alike = all(np.array_equal(one.nodes, field.nodes) for one in fields)
+        plan = _probed(layout) if alike or layout.size >= _UNLIKE_FROM else None
+    return ConstrainedPlan(plan, layout.lower, layout.constraints) if plan and constrained else plan
+
+
+def _probed(layout: Layout) -> Plan:
+    from hglmm.linalg.compiled.probed import ProbedPlan
+
+    return ProbedPlan(layout.lower, _order(layout.slots), _widening(layout), SKIPPED)
+
+
+def _order(slots: Sequence[Slot]) -> Index:
+    """The fields from fine to coarse, each point beside those of its rank in the others; then the other terms, the
+    largest first."""
+    sizes = [slot.form.size for slot in slots]
+    ranks = [
+        np.full(size, 1 / size) if one.form.exact else np.arange(-size, 0)
+        for one, size in zip(slots, sizes, strict=True)
+    ]
+    return np.argsort(np.concatenate(ranks), kind="stable")
+
+
+def _widening(layout: Layout) -> sparse.coo_array:
+    """BᵀC: whatever shares a row with a field's point is coupled to the neighbours of that point too."""
+    shape, (first, second) = (layout.size,) * 2, (side[layout.apart] for side in layout.outline.pair_columns)
+    coupled = sparse.csr_array((np.ones(len(first), bool), (first, second)), shape)
+    coupled = coupled + coupled.T
+    blocks, count = [], 0.0
+    for slot in layout.slots:
+        cliques = slot.form.graph[1][:, 1:] if slot.form.graph else np.zeros((slot.form.size, 0), np.int32)
+        blocks.append(neighbor_rows(cliques >= 0, cliques, slot.form.size))
+        count += cliques.shape[1] * coupled[slot.span].nnz
+    if count > _MOST_WIDENING * len(layout.lower):
+        return sparse.coo_array(shape, dtype=bool)
+    return sparse.coo_array(sparse.block_diag(blocks, format="csr").T @ coupled)
+
+
+def crosses_widely(layout: Layout) -> bool:
+    """Whether the exact factor would have a dense corner that is too large.
+
+    Once the largest term is eliminated, the effects at one distance from any start separate the rest, and become
+    dense. Nested terms fall apart into small pieces. Small terms are left out, since they would join those up.
+    """
+    sizes = np.concatenate([np.full(slot.form.size, slot.form.size) for slot in layout.slots])
+    large = np.flatnonzero(MULTIPLY * (2.0 * sizes) ** 3 / 6 > _DENSE_CORNER)
+    if layout.constraints is not None or not len(large) or sizes[large].min() * 2 > len(large):
+        return False
+    graph = layout.lower.triangle(np.ones(len(layout.lower), bool))[large][:, large]
+    pieces = csgraph.connected_components(graph, directed=False)[1]
+    start = int(np.argmax(pieces == np.bincount(pieces).argmax()))
+    distances = csgraph.dijkstra(graph, directed=False, indices=start, unweighted=True)
+    largest = max(layout.slots, key=lambda slot: slot.form.size).term
+    rest = np.concatenate([np.full(slot.form.size, slot.term is not largest) for slot in layout.slots])[large]
+    widths = np.bincount(distances[rest & np.isfinite(distances)].astype(np.intp), minlength=1)
+    return bool(MULTIPLY * float(widths.max()) ** 3 / 6 > _DENSE_CORNER)
