@@ -9,6 +9,7 @@ from hglmm.base.arrays import generator
 from hglmm.base.errors import InputError, check_count, choose
 from hglmm.base.parameters import Constraints
 from hglmm.design.design import Design
+from hglmm.design.r_options import refusing_r_options
 from hglmm.estimators.bayes import runs
 from hglmm.estimators.bayes.cloning import fit_cloning
 from hglmm.estimators.bayes.priors import check_priors
@@ -38,13 +39,15 @@ class Model:
         family: A family's name, or a subclass of `Family`.
         link: A link's name; by default the family's first.
         trials: The binomial trials, as a column's name or an array.
-        weights: Prior weights, as a column's name or an array. A row of zero weight is only predicted.
+        weights: Prior weights, as a column's name or an array; or the trials, if a binomial response is a proportion.
+            A row of zero weight is only predicted.
         context: The objects that the formula names, such as `{"W": edges}`.
         zero: A formula such as `"~ depth + (1 | site)"`, for the logit of the probability of an extra zero, or under a
             hurdle of any zero. A hurdle's default is the right side of `formula`, without its offsets.
         dispersion: A formula for the log of the family's variance, shape, precision or scale.
     """
 
+    @refusing_r_options
     def __init__(
         self,
         formula: str,
@@ -76,6 +79,7 @@ class Model:
         """The keys of `fix`, `start`, `bounds` and `priors`."""
         return [parameter.name for parameter in self._plan.parameters]
 
+    @refusing_r_options
     def fit(
         self,
         method: str | None = None,
@@ -99,7 +103,7 @@ class Model:
             fix: Hyperparameters to hold, by name.
             start: Starting values, by name.
             bounds: Pairs (lower, upper) by name; None leaves a side at its default.
-            solver: "auto", "dense", "sparse", "vecchia" or `Vecchia(neighbors)`.
+            solver: "auto", "dense", "sparse", "iterative", "vecchia" or `Vecchia(neighbors)`.
             restarts: Whether to try further starts where the likelihood may have another maximum. Without them a
                 small, weakly determined model is fitted several times as fast.
             progress: Whether to show progress. By default a long fit does so on a terminal.
@@ -246,6 +250,7 @@ _MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion")
 _FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "progress")
 
 
+@refusing_r_options
 def fit(formula: str, data: Any, family: Any = "gaussian", **options: Any) -> Fit:
     """Build a `Model` and call its `fit`. The options are those of both."""
     for name in options:

@@ -90,8 +90,6 @@ _SYNONYMS = {
     "normal": "gaussian",
     "bernoulli": "binomial",
     "beta_family": "beta",
-    "s": "bs",
-    "ns": "cr",
 }
 """What other packages call things."""
 

@@ -89,7 +89,7 @@ def fit(
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a hyperparameter.")] = None,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a hyperparameter here.")] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Either side may be empty.")] = None,
-    solver: Annotated[str, Option(help="auto, dense, sparse or vecchia.")] = "auto",
+    solver: Annotated[str, Option(help="auto, dense, sparse, iterative or vecchia.")] = "auto",
     neighbors: Annotated[int | None, Option(help="Use the Vecchia solver with so many neighbours.")] = None,
     draws: Annotated[int | None, Option(help="For each chain of cloning or mcmc.")] = None,
     chains: Annotated[int | None, Option(help="For cloning or mcmc.")] = None,

@@ -98,7 +98,7 @@ class _Reader:
 
     def product(self, text: str) -> Expanded:
         parts, terms = [], set[frozenset[str]]()
-        for operator, piece in split(text, r"(?<!\*)\*(?!\*)|/"):
+        for operator, piece in split(text, r"(?<!\*)\*(?!\*)|(?<!%)/"):
             skeleton, own = self.interaction(piece)
             parts += [operator, skeleton]
             if operator == "/":
@@ -109,7 +109,8 @@ class _Reader:
 
     def interaction(self, text: str) -> Expanded:
         parts, terms = [], {frozenset[str]()}
-        for _, piece in split(text, ":"):
+        # Between terms, `b %in% a` is their interaction.
+        for _, piece in split(text, r"(?<!:):(?!:)|%in%(?!\s*c\()"):
             skeleton, own = self.power(piece)
             parts.append(skeleton)
             terms = _crossed(terms, own)

@@ -73,9 +73,11 @@ class Design:
         self.source = given.frame.copy(deep=False)
         self.used, self.idle = self._sort_rows()
         fitted = self.frame if len(self.used) == len(self.frame) else self.frame.iloc[self.used]
-        self.likelihood, self.success = self.outcome.read(
-            Scope(fitted, self.context, legacy=self.formula.legacy), chosen_link
-        )
+        scope = Scope(fitted, self.context, legacy=self.formula.legacy)
+        self.outcome = self.outcome.for_rows(scope)
+        self.likelihood, self.success = self.outcome.read(scope, chosen_link)
+        if self.outcome.proportions:
+            self.notes.append("The response is a proportion, so its weights are its trials. New responses are counts.")
         self._learn(fitted)
         self._check()
         self._note_columns()
@@ -267,7 +269,7 @@ class Design:
         usual = [np.median(self.likelihood.rows.trials), np.median(self.likelihood.rows.weights)] if typical else [0, 1]
         sizes, whole = np.zeros((2, len(frame))), np.ones(len(frame), bool)
         if not typical or set(names) <= set(frame.columns):
-            weighing = self.outcome.weights.names() if self.outcome.weights else ()
+            weighing = self.outcome.weights.names() if self.outcome.weights and not self.outcome.proportions else ()
             frame = frame.assign(**{name: 1 for name in weighing if name not in frame})
             frame = table.select(frame, names, "column of trials in the new rows:")
             whole = table.complete(frame)

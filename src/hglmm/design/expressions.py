@@ -1,13 +1,10 @@
 """Expressions inside a formula, and their values on a table. They are interpreted, never run by Python."""
 
 import ast
-import keyword
 import operator
-import re
-import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -15,11 +12,11 @@ import pandas as pd
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, listing, unknown
-from hglmm.design import functions
-from hglmm.design.scanning import QUOTED
+from hglmm.design import bases, factors, functions, syntax
+from hglmm.design.factors import Categorical
 from hglmm.runtime import memory
 from hglmm.tables import dates
-from hglmm.tables.columns import holds_dates, is_dated, is_text, moments, numbers, refuse
+from hglmm.tables.columns import holds_dates, is_dated, is_text, moments, numbers
 from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
 
@@ -32,24 +29,10 @@ _COMPARISONS = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }  # fmt: skip
-_RESERVED = set(keyword.kwlist) - {"True", "False", "None", "not"}
-_TOKEN = re.compile(rf"{QUOTED.pattern}|[^\W\d]\w*(?:\.\w+)*|\^|&&?|\|\|?|\s+", re.DOTALL)
-_LOGIC = {"&": " and ", "|": " or "}
-_ESCAPE = re.compile(r"""\\([\n\\'"abfnrtv0-7xNuU])?""")
-_MAX_DEPTH = 200
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
 _BYTES_PER_CELL = 40
 """A fit holds about five copies of its design matrix at once."""
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """The value of C(...): a column to be read as a factor, with formulaic's options for it."""
-
-    column: pd.Series
-    arguments: tuple[Any, ...]
-    options: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -75,14 +58,8 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str, legacy: bool = False) -> "Expression":
-        """& and | bind more loosely than comparisons, as in R; or, if `legacy`, more tightly, as in Python."""
-        if legacy or not re.search("[&|]", text):
-            return cls(_tree(text, {}))
-        found = _Connectives().visit(_tree(text, _LOGIC))
-        try:
-            return cls(found, cls(_tree(text, {})).text)
-        except InputError:
-            return cls(found)
+        node, printed = syntax.parsed(text, legacy)
+        return cls(node, printed and cls(printed).text)
 
     @classmethod
     def column(cls, name: str) -> "Expression":
@@ -115,10 +92,13 @@ class Expression:
         return (call[0] for call in calls if call)
 
     def columns(self, available: Collection[str], context: Mapping[str, Any]) -> Iterator[str]:
+        reads = any(name in available or name in context for name in self.names())
         for name in self.names():
             if name in available:
                 yield name
-            elif name not in context and name not in functions.CONSTANTS:
+            elif name not in context and (
+                name not in functions.CONSTANTS or (name in functions.R_CONSTANTS and not reads)
+            ):
                 raise unknown("column", name, available)
 
     def value(self, scope: Scope) -> Any:
@@ -164,6 +144,9 @@ class Expression:
             return _ARITHMETIC[type(node.op)](*(Expression(side)._numbers(scope) for side in (node.left, node.right)))
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _COMPARISONS:
             return self._compare(_COMPARISONS[type(node.ops[0])], node.left, node.comparators[0], scope)
+        if isinstance(node, ast.Compare) and len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
+            among = Expression(node.comparators[0])._value(scope)
+            return Levels(functions.LISTS["c"](among)).codes(Expression(node.left)._column(scope)) >= 0
         if self.call:
             return self._apply(*self.call, scope)
         raise InputError(
@@ -174,8 +157,10 @@ class Expression:
     @staticmethod
     def _compare(compare: Any, left: ast.expr, right: ast.expr, scope: Scope) -> Any:
         sides = [Expression(side) for side in (left, right)]
-        values = [side._value(scope) for side in sides]
+        values = [one.declared() if isinstance(one := side._value(scope), Categorical) else one for side in sides]
         columns = [side.as_series(value, scope) for side, value in zip(sides, values, strict=True)]
+        if any(side.call for side in sides) and all(map(is_text, columns)) and compare in (operator.eq, operator.ne):
+            return compare(*map(Levels(pd.concat(columns).unique()).codes, columns))
         if all(map(is_text, columns)):
             return np.asarray(compare(*values))
         dated = [moments(column) if holds_dates(column) else None for column in columns]
@@ -190,58 +175,107 @@ class Expression:
         # Floats throughout: whole numbers would overflow in silence, or grow without bound.
         return scope.schema.numbers(value) if isinstance(value, pd.Series) else np.asarray(value, float)
 
+    def _column(self, scope: Scope) -> pd.Series:
+        value = self._value(scope)
+        return self.as_series(value.declared() if isinstance(value, Categorical) else value, scope)
+
     def _apply(self, name: str, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope) -> Any:
-        options = {key: option._value(scope) for key, option in keywords.items()}
         if callable(scope.context.get(name)):
+            options = {key: option._value(scope) for key, option in keywords.items()}
             return scope.context[name](*(argument._value(scope) for argument in arguments), **options)
         name = name.removeprefix("np.")
-        if name in functions.ROW_BY_ROW and not options:
-            function, operands = functions.ROW_BY_ROW[name], [argument._numbers(scope) for argument in arguments]
-            # One more argument would be taken as the array to write into.
-            if len(operands) > getattr(function, "nin", 3 if name == "clip" else 2):
-                hints = {"log": " For other bases there are log2 and log10.", "exp": " A field is exponential(x, y)."}
-                raise InputError(f"'{self.text}' has too many arguments.{hints.get(name, '')}")
-            return function(operands[0], *(map(int, operands[1:]) if name == "round" else operands[1:]))
-        if name in functions.SUMMARIES and len(arguments) == 1 and not options:
-            if self.text not in scope.learned:
-                scope.learned[self.text] = functions.SUMMARIES[name](arguments[0]._numbers(scope))
-            return scope.learned[self.text]
-        if name in functions.BASES and arguments:
+        # Rows with a gap are gone by now, so na.rm has nothing to do.
+        keywords = {key.replace(".", "_"): option for key, option in keywords.items() if key != "na.rm"}
+        if name in functions.ROW_BY_ROW or name in functions.SUMMARIES:
+            return self._of_numbers(name, arguments, keywords, scope)
+        if "x" in keywords:
+            arguments = [keywords.pop("x"), *arguments]
+        if name == "C" or (name == "factor" and _names_contrasts(arguments, keywords)):
+            return self._contrasted(arguments, keywords, scope)
+        if name in factors.FUNCTIONS:
+            function, columns = factors.FUNCTIONS[name]
+            count, state = len(arguments if columns is None else columns), scope.learned.setdefault(self.text, {})
+            values = [one._column(scope) if k < count else one._value(scope) for k, one in enumerate(arguments)]
+            options = {
+                k: one._column(scope) if k in (columns or ()) else one._value(scope) for k, one in keywords.items()
+            }
+            return self._called(name, function, [state, *values], options)
+        options = {key: option._value(scope) for key, option in keywords.items()}
+        if name in bases.BASES and arguments:
             return self._basis(name, arguments, options, scope)
         values = [argument._value(scope) for argument in arguments]
-        if name in functions.CONTRASTS:
-            return functions.CONTRASTS[name](*values, **options)
-        if name in ("C", "factor") and values:
-            return Categorical(arguments[0].as_series(values[0], scope), tuple(values[1:]), options)
-        if name == "ordered" and len(values) in (1, 2) and set(options) <= {"levels"}:
-            return _in_order(arguments[0].as_series(values[0], scope), *values[1:], **options)
+        if name in functions.CONTRASTS or name in functions.LISTS:
+            return (functions.CONTRASTS | functions.LISTS)[name](*values, **options)
         if name in ("I", "Q") and len(values) == 1 and not options:
             return values[0] if name == "I" else _lookup(values[0], scope)
         if name == "where" and len(values) == 3 and not options:
             return np.where(*values)
         if name in functions.NAMES:
             raise InputError(f"'{listing([self.text])}' does not have the arguments that {name} takes.")
-        raise unknown("function", name, functions.NAMES)
+        raise functions.unknown_function("function", name)
+
+    def _called(self, name: str, function: Any, values: list[Any], options: dict[str, Any]) -> Any:
+        try:
+            signature(function).bind(*values, **options)
+        except TypeError as error:
+            fault = (
+                "has too many arguments" if "too many" in str(error) else f"is not a call that {name} takes: {error}"
+            )
+            raise InputError(
+                f"'{listing([self.text])}' {fault}.{' A field is exponential(x, y).' * (name == 'exp')}"
+            ) from None
+        return function(*values, **options)
+
+    def _of_numbers(
+        self, name: str, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope
+    ) -> Any:
+        if name in functions.SUMMARIES and self.text in scope.learned:
+            return scope.learned[self.text]
+        values, options = (
+            [one._numbers(scope) for one in arguments],
+            {k: one._numbers(scope) for k, one in keywords.items()},
+        )
+        if name in functions.ROW_BY_ROW:
+            return self._called(name, functions.ROW_BY_ROW[name], values, options)
+        return scope.learned.setdefault(self.text, self._called(name, functions.SUMMARIES[name], values, options))
+
+    def _contrasted(
+        self, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope
+    ) -> Categorical:
+        """R's `base` counts the levels from 1."""
+        if not arguments:
+            raise InputError(f"'{listing([self.text])}' does not have the arguments that C takes.")
+        inner, *rest = (one._value(scope) for one in arguments)
+        options = {"contrasts" if key == "contr" else key: one._value(scope) for key, one in keywords.items()}
+        column = arguments[0].as_series(inner.declared() if isinstance(inner, Categorical) else inner, scope)
+        if "base" in options and rest in ([], [functions.CONTRASTS["contr.treatment"]]):
+            state, base = scope.learned.setdefault(self.text, {}), options.pop("base")
+            column = factors.FUNCTIONS["relevel"][0](state, column, base).column
+        kept = inner.arguments if isinstance(inner, Categorical) and "contrasts" not in options else ()
+        return Categorical(column, tuple(rest) or kept, options)
 
     def _basis(self, name: str, arguments: list["Expression"], options: dict[str, Any], scope: Scope) -> Any:
-        column = arguments[0].numbers(scope)
+        column, state = arguments[0].numbers(scope), scope.learned.setdefault(self.text, {})
         rest = [argument._value(scope) for argument in arguments[1:]]
         if name not in ("center", "scale", "standardize"):
             size = max(float(item) for item in (0, *rest[:3], options.get("df"), options.get("degree"))
                        if isinstance(item, int | float))  # fmt: skip
-            degree = options.get("degree", rest[2] if len(rest) > 2 else size if name == "poly" else 0)
-            if size > functions.MAX_BASIS or degree > 25:
-                raise InputError(f"'{self.text}' passes the limits: {functions.MAX_BASIS} columns, and degree 25.")
+            degree = size if name == "poly" else options.get("degree", rest[2] if len(rest) > 2 else 0)
+            if size > bases.MAX_BASIS or degree > bases.MAX_DEGREE:
+                raise InputError(
+                    f"'{self.text}' passes the limits: {bases.MAX_BASIS} columns, and degree {bases.MAX_DEGREE}."
+                )
             check_matrix(len(column), int(size) + 1, f"'{self.text}'", "Use a smaller basis, or fewer rows.")
-        if name == "bs" and len(rest) < 7:
-            options = {"extrapolation": "extend", **options}
-        return functions.BASES[name](column, *rest, _state=scope.learned.setdefault(self.text, {}), **options)
+        if name == "poly" and rest and all(map(np.ndim, rest)):
+            return bases.polynomials(*(one.numbers(scope) for one in arguments), **options, _state=state)
+        return bases.BASES[name](column, *rest, _state=state, **options)
 
 
-def _in_order(column: pd.Series, levels: Any = None) -> pd.Series:
-    known = Levels.of(column) if levels is None else Levels(levels)
-    refuse(column, (codes := known.codes(column)) < 0, "is not among the levels given. Add it to them")
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(known.labels, dtype=object), ordered=True), column.index)
+def _names_contrasts(arguments: list[Expression], keywords: dict[str, Expression]) -> bool:
+    """Whether a call of factor is one of C, as it is without R's own options."""
+    second = arguments[1] if len(arguments) > 1 else None
+    listed = second and (second.call[0] in functions.LISTS if second.call else False)
+    return not (listed or {"labels", "ordered"} & set(keywords))
 
 
 def check_matrix(rows: int, columns: int, what: str, remedy: str) -> None:
@@ -252,50 +286,6 @@ def check_matrix(rows: int, columns: int, what: str, remedy: str) -> None:
             f"columns and {MAX_CELLS:,} cells. {remedy}"
         )
     memory.require(_BYTES_PER_CELL * rows * columns, f"{what}, with {columns:,} columns for {rows:,} rows,", remedy)
-
-
-def _tree(text: str, logic: Mapping[str, str]) -> ast.expr:
-    """Python's parser reads the text, with stand-ins for the names that it would not take."""
-    names: dict[str, tuple[str, bool]] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        token = match[0]
-        if token[0] in "^&|" or token.isspace():
-            return "**" if token == "^" else " " if token.isspace() else logic.get(token[0], token)
-        if token[0] in "'\"":
-            # Python warns of a backslash that escapes nothing.
-            return _ESCAPE.sub(lambda escape: escape[0] if escape[1] else "\\\\", token)
-        follows_digit = text[max(match.start() - 1, 0)].isdigit() and match.start() > 0
-        plain = "." not in token and token not in _RESERVED and token == unicodedata.normalize("NFKC", token)
-        if token[0] != "`" and (plain or (follows_digit and not token.startswith(tuple(_RESERVED)))):
-            return token
-        names[alias := f"_quoted_{len(names)}_"] = (token.strip("`"), token[0] == "`")
-        return f" {alias} "
-
-    try:
-        tree = ast.parse(_TOKEN.sub(stand_in, text).strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(
-            f"Cannot read '{listing([text])}' in the formula. Put a name with spaces or symbols in backticks."
-        ) from None
-    level: list[ast.AST] = [tree]
-    for _ in range(_MAX_DEPTH):
-        for node in level:
-            if isinstance(node, ast.Name) and node.id in names:
-                name, backticked = names[node.id]
-                node.id = f"`{name}`" if backticked else name
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level or any(len(getattr(node, "values", ())) > _MAX_DEPTH for node in ast.walk(tree)):
-        raise InputError(f"An expression in the formula chains more than {_MAX_DEPTH} operations, the limit.")
-    return tree
-
-
-class _Connectives(ast.NodeTransformer):
-    """Turns `and` and `or`, which gave the tree its shape, back into & and |."""
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        operation = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return reduce(lambda left, right: ast.BinOp(left, operation, right), map(self.visit, node.values))
 
 
 def _name(node: ast.Name) -> str:

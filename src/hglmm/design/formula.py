@@ -3,9 +3,9 @@
 import ast
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from hglmm.base.errors import InputError, listing, unknown
+from hglmm.base.errors import InputError, listing
 from hglmm.design import functions
 from hglmm.design.algebra import SIGN, Linear, expand
 from hglmm.design.expressions import Expression
@@ -77,10 +77,11 @@ def parse(
     others = [name for name in columns if name not in set(response.names())]
     fixed, offsets = [], []
     terms: list[Grouping | Call] = []
-    for place, (sign, piece) in enumerate(split(sides[1], SIGN)):
-        if not piece and place:
-            raise InputError(f"The formula has a '{sign}' with no term after it.")
-        call = Expression.parse(piece, legacy).call if re.fullmatch(r"[\w.]+\s*\(_*\)", outline(piece)) else None
+    bare = "|" in outline(sides[1]) and not legacy
+    for sign, piece in _signed(f"({sides[1]})" if bare else sides[1]):
+        call = (
+            Expression.parse(piece, legacy).call if re.fullmatch(r"(\w+::)?[\w.]+\s*\(_*\)", outline(piece)) else None
+        )
         grouped = "|" in outline(inside(piece) or "")
         if (grouped or (call and call[0] in (*latent, "offset"))) and sign == "-":
             raise InputError(f"'{listing([piece])}' can only be added to a formula, not subtracted.")
@@ -102,12 +103,18 @@ def parse(
                 raise InputError("offset takes one expression, as in offset(log(exposure)).")
             offsets.append(call[1][0])
         elif call and call[0].removeprefix("np.") not in functions.NAMES and call[0] not in context:
-            raise unknown("term", call[0], [*latent, "offset", *functions.NAMES])
+            raise functions.unknown_function("term", call[0], [*latent, "offset"])
         elif piece:
             fixed.append(f"{sign or '+'} {piece}")
     if len(terms) > MAX_LATENT:
         raise InputError(f"The formula has {len(terms)} latent terms; the limit is {MAX_LATENT}.")
     linear = expand(" ".join(fixed).removeprefix("+") or "1", others, legacy)
+    if bare and any(isinstance(one, Grouping) and one.effects.factors for one in terms):
+        note = (
+            f"As in R, a bar without brackets takes the whole right side, so this is 1 + ({sides[1]}), with no other "
+            "fixed term. For fixed terms beside a grouping, write x + (1 | g)."
+        )
+        linear = replace(linear, notes=(*linear.notes, note))
     for factor in linear.factors.values():
         if factor.call and factor.call[0] in (*latent, "offset"):
             option = "by" if factor.call[0] in _SPLINES else "slope"
@@ -115,6 +122,20 @@ def parse(
     return Formula(
         text, response, linear, tuple(offsets), tuple(terms), tuple(others) if linear.dotted else None, legacy
     )
+
+
+def _signed(text: str) -> Iterator[tuple[str, str]]:
+    """The terms, each with its sign. A + beside another sign means nothing, as where a long formula's lines meet."""
+    pending = ""
+    for sign, piece in split(text, SIGN):
+        if pending == sign == "-":
+            break
+        pending = "-" if "-" in (pending, sign) else sign
+        if piece:
+            yield pending, piece
+            pending = ""
+    if pending:
+        raise InputError(f"The formula has a '{pending}' with no term after it.")
 
 
 def _refuse_glmmtmb(piece: str, function: str) -> None:

@@ -19,6 +19,8 @@ from hglmm.tables.columns import counts, is_text, numbers, refuse, refuse_stray_
 from hglmm.tables.levels import Levels
 
 MAX_LEVELS = 100
+_ROUNDED_SHARE, _ROUNDED_COUNT = 0.00501, 0.25
+"""A proportion may have been rounded to two decimals, as long as its count stays plain."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Outcome:
     trials: Expression | None
     weights: Expression | None
     limits: Limits | None = None
+    proportions: bool = False
+    """Whether the response is a share of `weights` trials, as R has it."""
 
     def __post_init__(self) -> None:
         if (self.trials or self.pair) and not self.family.has_trials:
@@ -54,12 +58,35 @@ class Outcome:
     def size_inputs(self) -> list[Expression]:
         return [item for item in (*self.pair, self.trials, self.weights) if item]
 
+    def for_rows(self, scope: Scope) -> "Outcome":
+        """With `proportions`, if the response lies between 0 and 1, and is not all at those ends."""
+        family = self.family
+        if (
+            not (self.weights and family.has_trials and family.has_likelihood)
+            or self.trials
+            or self.pair
+            or self.limits
+        ):
+            return self
+        if is_text(column := self.response.series(scope)):
+            return self
+        shares = counts(column)
+        return replace(self, proportions=bool(shares.min() >= 0 and shares.max() <= 1 and (shares % 1).any()))
+
+    def _successes(self, column: pd.Series, trials: Array) -> Array:
+        exact = numbers(column) * trials
+        off = np.abs(exact - np.round(exact)) > np.minimum(_ROUNDED_SHARE * trials, _ROUNDED_COUNT)
+        refuse(column, off, "times its weight is no whole number of successes. Give the trials as weights, or use beta")
+        return np.round(exact)
+
     def sizes(self, scope: Scope) -> Response:
         """Each row's trials and weights, with zeros for its response."""
         trials = weights = np.ones(len(scope.frame))
         if self.pair or self.trials:
             trials = np.sum([self._counts(item.series(scope)) for item in (*self.pair, self.trials) if item], axis=0)
-        if self.weights:
+        if self.weights and self.proportions:
+            trials = self._counts(self.weights.series(scope))
+        elif self.weights:
             weights = numbers(column := self.weights.series(scope))
             refuse(column, weights < 0, "is negative. A weight must be zero or more")
         return Response(np.zeros(len(scope.frame)), trials, weights)
@@ -93,6 +120,8 @@ class Outcome:
         elif two_levels:
             y, success = _two_levels(column)
             rows = replace(sizes, y=y)
+        elif self.proportions:
+            rows = replace(sizes, y=self._successes(column, sizes.trials))
         else:
             rows = replace(sizes, y=counts(column) if family.discrete else numbers(column))
         refuse(column, np.abs(rows.y) > 1e100, "is too large to work with. Rescale it")

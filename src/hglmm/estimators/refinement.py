@@ -17,9 +17,9 @@ from hglmm.solvers.choice import make_solver
 MOST_SHIFT = 0.25
 """Neighbours are added while an estimate would move by so many standard errors."""
 GROWTH, MOST_NEIGHBORS = 1.5, 70
-_HARMLESS = 0.01
+_HARMLESS = 0.04
 """An expected loss under this times √n is not measured. It biases a score by about its own size, and the score's
-standard deviation is about √n."""
+standard deviation is about a third of √n, so that an estimate moves by half of `MOST_SHIFT` at most."""
 _WORTHWHILE = 0.85
 """The share of the expected loss that must be left, at most, for neighbours chosen by correlation to be taken up."""
 _MOST_UNSEEN = 2.5
@@ -42,10 +42,10 @@ def _with_neighbors(peak: Peak, adds_neighbors: bool) -> Peak:
     error = loss + math.sqrt(loss)
     with suppress(TooLargeError, InfeasibleError):
         if loss > _HARMLESS * math.sqrt(_solver(peak).count):
-            tuned = _remade(peak, _solver(peak).neighbors)
-            peak = _moved(peak, tuned) if _loss(peak, tuned) < _WORTHWHILE * loss else peak
+            if tunes := _loss(peak, _solver(peak), anew=True) < _WORTHWHILE * loss:
+                peak = _moved(peak, _remade(peak, _solver(peak).neighbors, tunes))
             while True:
-                finer = _remade(peak, math.ceil(GROWTH * _solver(peak).neighbors))
+                finer = _remade(peak, math.ceil(GROWTH * _solver(peak).neighbors), tunes)
                 error, shift = _measured(peak, finer)
                 if shift < MOST_SHIFT or not adds_neighbors or finer.neighbors > MOST_NEIGHBORS:
                     break
@@ -62,16 +62,17 @@ def _solver(peak: Peak) -> Solver:
     return peak.objective.approximation.solver
 
 
-def _loss(peak: Peak, solver: Solver) -> float:
-    return solver.expected_loss(peak.values, peak.evaluation.mode.factor.weights)
+def _loss(peak: Peak, solver: Solver, anew: bool = False) -> float:
+    return solver.expected_loss(peak.values, peak.evaluation.mode.factor.weights, anew)
 
 
-def _remade(peak: Peak, neighbors: int) -> Solver:
-    """With neighbours that are chosen by their correlation at the peak."""
+def _remade(peak: Peak, neighbors: int, tunes: bool) -> Solver:
+    """If it `tunes`, with neighbours that are chosen by their correlation at the peak."""
     solver, space = _solver(peak), peak.objective.space
     first = space.pack(space.start)
     rounded = first + _GRID * np.round((peak.outcome.x[: len(first)] - first) / _GRID)
-    choice = solver.choice | {"neighbors": neighbors, "tuned": space.unpack(rounded.clip(space.lower, space.upper))}
+    tuned = {"tuned": space.unpack(rounded.clip(space.lower, space.upper))} if tunes else {}
+    choice = solver.choice | {"neighbors": neighbors} | tuned
     return make_solver(choice, solver.terms, solver.sites, solver.count)
 
 

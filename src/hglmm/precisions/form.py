@@ -36,6 +36,7 @@ class Covariance(Protocol):
         self, values: Values, wanted: Collection[str] = ()
     ) -> Callable[[Separation], tuple[Array, dict[str, Array]]]: ...
     def variances(self, values: Values, points: Array) -> Array: ...
+    def position(self, values: Values | None = None) -> tuple[Callable[[Array], Array], float] | None: ...
 
 
 class Form(ABC):
@@ -75,7 +76,7 @@ class Form(ABC):
     def _finder(self) -> RowFinder:
         return RowFinder(self.nodes)
 
-    def expected_loss(self, values: Values, information: float) -> float:
+    def expected_loss(self, values: Values, information: float, anew: bool = False) -> float:
         """What an approximation should cost the log-likelihood of data with this total `information` on the effects."""
         return 0.0
 

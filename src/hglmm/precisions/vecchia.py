@@ -85,10 +85,9 @@ class VecchiaForm(Form):
     def tree(self) -> cKDTree:
         return cKDTree(self.position(self.nodes))
 
-    def expected_loss(self, values: Values, information: float) -> float:
-        return expected_loss(
-            self.pattern, values, self.nodes, self.position(self.nodes), self.cliques.members, information
-        )
+    def expected_loss(self, values: Values, information: float, anew: bool = False) -> float:
+        position = placed[0] if anew and (placed := self.pattern.position(values)) else self.position
+        return expected_loss(self.pattern, values, self.nodes, position(self.nodes), self.cliques.members, information, anew)
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
         return _VecchiaPrecision(self, values, wanted)

@@ -181,8 +181,9 @@ class Solver(ABC):
         """For each approximated field, the order of its points and their neighbours: what a saved fit must hold."""
         return {}
 
-    def expected_loss(self, values: Values, weights: Array) -> float:
-        """What its approximations are expected to cost the log-likelihood, at the curvatures `weights` (n,)."""
+    def expected_loss(self, values: Values, weights: Array, anew: bool = False) -> float:
+        """What its approximations are expected to cost the log-likelihood, at the curvatures `weights` (n,); or would,
+        with neighbours that are chosen `anew` at these values."""
         return 0.0
 
     def filled(self) -> "Solver":

@@ -63,8 +63,8 @@ class LowRankSolver(Solver):
     def graphs(self) -> dict[str, tuple[Index, Index]]:
         return self.base.graphs
 
-    def expected_loss(self, values: Values, weights: Array) -> float:
-        return self.base.expected_loss(values, weights)
+    def expected_loss(self, values: Values, weights: Array, anew: bool = False) -> float:
+        return self.base.expected_loss(values, weights, anew)
 
     def filled(self) -> Solver:
         return LowRankSolver(self.terms, self.sites, self.splines, self.base.filled(), self.name)

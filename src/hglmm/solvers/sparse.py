@@ -116,12 +116,12 @@ class SparseSolver(Solver):
     def graphs(self) -> dict[str, tuple[Index, Index]]:
         return {slot.term.label: slot.form.graph for slot in self.layout.slots if slot.form.graph}
 
-    def expected_loss(self, values: Values, weights: Array) -> float:
+    def expected_loss(self, values: Values, weights: Array, anew: bool = False) -> float:
         total = 0.0
         for slot in (slot for slot in self.layout.slots if not slot.form.exact):
             own = slot.term.own(values)
             scales = self.sites[slot.term.label].loadings @ slot.term.amplitude.root(own)[0][:, slot.effect]
-            total += slot.form.expected_loss(own, float(np.maximum(weights, 0) @ scales**2))
+            total += slot.form.expected_loss(own, float(np.maximum(weights, 0) @ scales**2), anew)
         return total
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> "SparsePrior":

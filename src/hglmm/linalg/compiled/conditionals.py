@@ -104,3 +104,32 @@ def symmetric_product(places: Index, first: Array, second: Array, out: Array) ->
             packed, left, right = a * (a + 1) // 2, first[i, a], second[i, a]
             for b in range(a + 1):
                 out[uint32(places[i, uint64(packed + b)])] += left * second[i, uint64(b)] + right * first[i, uint64(b)]
+
+
+@compiled
+def next_pivots(cross: Array, left: Array, open_: Array, tie: float, best: Index) -> None:
+    """For each point, `best` gets the open candidate with the largest cross² / left, which closes; or 0 if none is."""
+    for i in range(len(cross)):
+        best[i], most = 0, -1.0
+        for j in range(cross.shape[1]):
+            gain = (cross[i, j] * cross[i, j] / left[i, j] + 1e-30) * (1 - tie * j)
+            if open_[i, j] and gain > most:
+                best[i], most = j, gain
+        open_[i, best[i]] = False
+
+
+@compiled
+def eliminate(factor: Array, step: int, best: Index, cross: Array, left: Array, least: float) -> None:
+    """factor[:, step] holds the covariances with each point's pivot, and becomes that column of its Cholesky factor.
+    The covariances with the point, `cross`, and the variances, `left`, become those given the pivot."""
+    for i in range(len(factor)):
+        column, scale = factor[i, step], 1 / np.sqrt(left[i, best[i]])
+        for earlier in range(step):
+            other, weight = factor[i, earlier], factor[i, earlier, best[i]]
+            for j in range(len(column)):
+                column[j] -= weight * other[j]
+        own = column[0] * scale
+        for j in range(len(column)):
+            column[j] *= scale
+            cross[i, j] -= own * column[j]
+            left[i, j] = max(left[i, j] - column[j] * column[j], least)
