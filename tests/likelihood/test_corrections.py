@@ -16,7 +16,8 @@ CLUSTERS = "event ~ z + (1 | cluster)"
 
 def assert_gradient(model, method, solver, approximation):
     objective, x = landscape(model, method, solver, approximation)
-    objective.value(x)
+    while finer := objective.approximation.finer(objective.at(x)):  # As a fit does.
+        objective = objective.of(finer)
     np.testing.assert_allclose(objective.gradient(), numeric_gradient(objective.value, x, 1e-3), atol=1e-3, rtol=2e-4)
 
 

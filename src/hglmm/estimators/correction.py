@@ -52,7 +52,9 @@ def fit_maximum(
     start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None, asked: Accuracy
 ) -> MaximumEstimate:
     problem, name = start.problem, asked.approximation
-    search = Search(start, method, constraints, VariancePenalty(problem) if asked.penalized else None, progress)
+    search = Search(
+        start, method, constraints, VariancePenalty(problem) if asked.penalized else None, progress, asked.checked
+    )
     with blas_threads(solver.parallel):
         if is_exact(problem, method) or (name == Laplace.name and not asked.checked):
             peak = search.peak(solver)

@@ -11,6 +11,7 @@ from hglmm.base.parameters import Constraints, Space
 from hglmm.base.work import CALL
 from hglmm.estimators.estimate import with_noise
 from hglmm.estimators.peak import Peak
+from hglmm.estimators.refinement import suited
 from hglmm.estimators.restarts import Leave, optimum
 from hglmm.estimators.starts import Start
 from hglmm.likelihood.approximation import METHODS, Method
@@ -44,6 +45,8 @@ class Search:
     constraints: Constraints
     penalty: VariancePenalty | None
     progress: Progress | None
+    tunes: bool = False
+    """Whether it may choose better neighbours first."""
 
     def peak(self, solver: Solver, leave: Leave | None = None) -> Peak:
         """Where a family's log density is not concave, its negative curvatures are floored if they must be.
@@ -59,8 +62,11 @@ class Search:
     def _peak(self, start: Start, solver: Solver, leave: Leave | None) -> Peak:
         space = Space(start.parameters, self.constraints)
         first = METHODS["reml"] if self.method.substitutes else self.method
+        values = _pilot(start, space, first, solver)
+        if self.tunes and solver.neighbors:
+            solver = suited(solver, space, values, start.problem.likelihood.derivatives(start.guess.eta, values)[1])
         objective = Objective(Laplace(start.problem, solver, first, start.guess), space, self.progress, self.penalty)
-        outcome = optimum(objective, _pilot(start, space, first, solver), self.constraints.restarts, leave=leave)
+        outcome = optimum(objective, values, self.constraints.restarts, leave=leave)
         return _substitute(objective, outcome) if self.method.substitutes else Peak(objective, outcome)
 
 

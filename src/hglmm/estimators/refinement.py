@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
+from hglmm.base.parameters import Space
 from hglmm.estimators.peak import Peak
 from hglmm.likelihood.approximation import Approximation
 from hglmm.runtime.memory import TooLargeError
@@ -20,6 +22,8 @@ GROWTH, MOST_NEIGHBORS = 1.5, 70
 _HARMLESS = 0.04
 """An expected loss under this times √n is not measured. It biases a score by about its own size, and the score's
 standard deviation is about a third of √n, so that an estimate moves by half of `MOST_SHIFT` at most."""
+_GROSS = 0.5
+"""From this times √n, a search would end too far off to be worth finishing."""
 _WORTHWHILE = 0.85
 """The share of the expected loss that must be left, at most, for neighbours chosen by correlation to be taken up."""
 _MOST_UNSEEN = 2.5
@@ -27,6 +31,16 @@ _MOST_UNSEEN = 2.5
 _GRID = 0.25
 """Neighbours are chosen at values rounded to this in the search's coordinates, so that no last digit matters."""
 _NOTEWORTHY = 1.0
+
+
+def suited(solver: Solver, space: Space, values: Values, weights: Array) -> Solver:
+    """To search with: `solver`, unless at these first values better neighbours would take away most of a large loss."""
+    if not solver.neighbors or (loss := solver.expected_loss(values, weights)) < _GROSS * math.sqrt(solver.count):
+        return solver
+    with suppress(TooLargeError, InfeasibleError):
+        if solver.expected_loss(values, weights, anew=True) < loss / 2:
+            return _with_choice(solver, {"tuned": _rounded(space, space.pack(values))})
+    return solver
 
 
 def refined(peak: Peak, adds_neighbors: bool) -> Peak:
@@ -68,12 +82,17 @@ def _loss(peak: Peak, solver: Solver, anew: bool = False) -> float:
 
 def _remade(peak: Peak, neighbors: int, tunes: bool) -> Solver:
     """If it `tunes`, with neighbours that are chosen by their correlation at the peak."""
-    solver, space = _solver(peak), peak.objective.space
+    tuned = {"tuned": _rounded(peak.objective.space, peak.outcome.x)} if tunes else {}
+    return _with_choice(_solver(peak), {"neighbors": neighbors} | tuned)
+
+
+def _rounded(space: Space, x: Array) -> Values:
     first = space.pack(space.start)
-    rounded = first + _GRID * np.round((peak.outcome.x[: len(first)] - first) / _GRID)
-    tuned = {"tuned": space.unpack(rounded.clip(space.lower, space.upper))} if tunes else {}
-    choice = solver.choice | {"neighbors": neighbors} | tuned
-    return make_solver(choice, solver.terms, solver.sites, solver.count)
+    return space.unpack((first + _GRID * np.round((x[: len(first)] - first) / _GRID)).clip(space.lower, space.upper))
+
+
+def _with_choice(solver: Solver, changes: dict[str, object]) -> Solver:
+    return make_solver(solver.choice | changes, solver.terms, solver.sites, solver.count)
 
 
 def _on(peak: Peak, solver: Solver) -> Approximation:

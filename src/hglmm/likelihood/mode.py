@@ -125,7 +125,7 @@ def known_mode(problem: Problem, prior: Prior, values: Values, found: Guess, wei
 
 class _Newton:
     factor: Factor
-    projection: Projection | None
+    projection: Projection | None = None
     projected_roughly = False
 
     def __init__(self, problem: Problem, prior: Prior, values: Values, free: bool, reuse: int) -> None:
@@ -161,8 +161,11 @@ class _Newton:
             curvature = self.likelihood.substitute(eta, self.values, curvature)
         return self._factor(curvature)
 
-    def _factor(self, weights: Array) -> None:
+    def _factor(self, weights: Array, final: bool = False) -> None:
         self.factor = self.prior.factor(weights)
+        if self.free and self.projection and self.factor.has_slow_solves and not final:
+            self.projected_roughly = True  # The last one preconditions well enough.
+            return
         self.projected_roughly = self.free and self.rough and self.factor.has_rough_solves
         self.projection = (
             Projection.of(self.problem, self.prior, self.factor, self.projected_roughly) if self.free else None
@@ -292,7 +295,7 @@ class _Newton:
         slopes = self.likelihood.derivatives(point.eta, self.values)
         self.rough = False
         if not self.exact:
-            self._factor(slopes[1])
+            self._factor(slopes[1], final=True)
         elif self.projected_roughly:
             self.projection = Projection.of(self.problem, self.prior, self.factor)
         joint = self.joint(point)
@@ -301,5 +304,5 @@ class _Newton:
         mode = Mode(self.values, self.prior, point, slopes, joint, self.factor, self.projection)
         if not self.problem.floored or (floored := self.likelihood.floored(slopes[1])) is slopes[1]:
             return mode
-        self._factor(floored)
+        self._factor(floored, final=True)
         return replace(mode, factor=self.factor, projection=self.projection, exact=mode)

@@ -27,6 +27,8 @@ class Cholesky(ABC):
     """About how far `logdet` may be off."""
     has_rough_solves: bool = False
     """Whether a rough solve is several times cheaper than a full one, and still close."""
+    has_slow_solves: bool = False
+    """Whether even a rough solve takes several steps."""
 
     @abstractmethod
     def solve(self, right: Array, rough: bool = False) -> Array:

@@ -87,7 +87,9 @@ class VecchiaForm(Form):
 
     def expected_loss(self, values: Values, information: float, anew: bool = False) -> float:
         position = placed[0] if anew and (placed := self.pattern.position(values)) else self.position
-        return expected_loss(self.pattern, values, self.nodes, position(self.nodes), self.cliques.members, information, anew)
+        return expected_loss(
+            self.pattern, values, self.nodes, position(self.nodes), self.cliques.members, information, anew
+        )
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
         return _VecchiaPrecision(self, values, wanted)

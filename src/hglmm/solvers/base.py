@@ -80,6 +80,8 @@ class Factor(ABC):
     """About how far `logdet` may be off."""
     has_rough_solves: bool = False
     """Whether a rough projection is worth having first, where it may not be the last."""
+    has_slow_solves: bool = False
+    """Whether a projection costs more than the factor did."""
     is_substitute: bool = False
     """Whether the solver's own way of factoring failed on this matrix, so that the full factor stands in."""
 

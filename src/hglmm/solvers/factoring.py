@@ -1,10 +1,12 @@
 """How the sparse solver factors H: exactly, with no fill, or with little fill and probes of what that misses."""
 
 from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.spatial import cKDTree
 
 from hglmm.base.arrays import Index
 from hglmm.base.work import MULTIPLY
@@ -21,9 +23,13 @@ SKIPPED = 3e-4
 _BORDERS = (16, 120)
 """The further effects that a lone field takes as a dense border, each at the cost of a solve: where probes are the
 other way, and where the exact factor is."""
-_UNLIKE_FROM = 150_000
-"""Fields on different points couple in a way that no narrow pattern holds, so only from this size, where the exact
-factor is out of reach, are they worth the many steps that an incomplete one then needs."""
+_UNLIKE_FROM = 20_000
+"""Fields on different points, as one in space and one in space and time, couple in a way that no narrow pattern holds.
+From this size the exact factor costs more than the many steps that an incomplete one then needs."""
+_ACROSS = 40
+"""The nearest coarser points of such another field that a point is coupled to."""
+_GROWTH = 1.3
+"""They are sought among sets of the coarsest points, each so much larger than the last."""
 _MOST_WIDENING = 2.0
 """The most entries that a factor may add, for each of H's."""
 _DENSE_CORNER = MULTIPLY * 2500**3 / 6
@@ -40,14 +46,15 @@ def inexact_plan(layout: Layout, probes: bool) -> Plan | None:
         plan = incomplete_plan(layout.lower, field.lower, SKIPPED) if probes or not constrained else None
     elif probes and not constrained:
         alike = all(np.array_equal(one.nodes, field.nodes) for one in fields)
-        plan = _probed(layout) if alike or layout.size >= _UNLIKE_FROM else None
+        plan = _probed(layout, alike) if alike or layout.size >= _UNLIKE_FROM else None
     return ConstrainedPlan(plan, layout.lower, layout.constraints) if plan and constrained else plan
 
 
-def _probed(layout: Layout) -> Plan:
+def _probed(layout: Layout, alike: bool) -> Plan:
     from hglmm.linalg.compiled.probed import ProbedPlan
 
-    return ProbedPlan(layout.lower, _order(layout.slots), _widening(layout), SKIPPED)
+    extra = _widening(layout) if alike else _across(layout)
+    return ProbedPlan(layout.lower, _order(layout.slots), extra, SKIPPED)
 
 
 def _order(slots: Sequence[Slot]) -> Index:
@@ -74,6 +81,25 @@ def _widening(layout: Layout) -> sparse.coo_array:
     if count > _MOST_WIDENING * len(layout.lower):
         return sparse.coo_array(shape, dtype=bool)
     return sparse.coo_array(sparse.block_diag(blocks, format="csr").T @ coupled)
+
+
+def _across(layout: Layout) -> sparse.coo_array:
+    """For fields over one space: each point with the nearest among those of another that are eliminated after it."""
+    pairs, fields = [np.zeros((2, 0), np.intp)], [slot for slot in layout.slots if not slot.form.exact]
+    for own, other in permutations(fields, 2):
+        if (space := own.term.pattern.base).inputs != other.term.pattern.base.inputs:
+            continue
+        ours, theirs = (slot.form.nodes[::-1, : space.width] for slot in (own, other))
+        start = 0
+        while start < len(ours):
+            stop = min(max(int(start * _GROWTH), _ACROSS), len(ours))
+            count = min(_ACROSS, stop, len(theirs))
+            found = cKDTree(theirs[:stop]).query(ours[start:stop], range(1, count + 1))[1]
+            ranks = np.broadcast_to(np.arange(start, stop)[:, None], found.shape)
+            pairs.append(np.array([own.span.stop - 1 - ranks, other.span.stop - 1 - found])[:, found <= ranks])
+            start = stop
+    rows, columns = np.hstack(pairs)
+    return sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (layout.size,) * 2)
 
 
 def crosses_widely(layout: Layout) -> bool:

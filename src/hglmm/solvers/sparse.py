@@ -248,7 +248,7 @@ class SparseFactor(Factor):
             if (weights < 0).any():
                 raise
             self.cholesky = self._filled()
-        self.has_rough_solves = self.cholesky.has_rough_solves
+        self.has_rough_solves, self.has_slow_solves = self.cholesky.has_rough_solves, self.cholesky.has_slow_solves
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]

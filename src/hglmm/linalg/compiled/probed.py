@@ -58,6 +58,8 @@ class ProbedPlan(Plan):
 
 
 class _Probed(Cholesky):
+    has_slow_solves = True
+
     def __init__(self, plan: ProbedPlan, inner: Incomplete) -> None:
         self._plan, self._inner = plan, inner
 
