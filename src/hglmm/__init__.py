@@ -19,15 +19,19 @@ if TYPE_CHECKING:
     from hglmm.analysis.means import marginal_means
     from hglmm.analysis.profiles import profile
     from hglmm.analysis.resampling import bootstrap
+    from hglmm.analysis.term_tests import drop1
     from hglmm.analysis.totals import aggregate
     from hglmm.analysis.validation import cross_validate
+    from hglmm.analysis.variances import icc, r_squared, variance_shares
     from hglmm.analysis.variogram import variogram
     from hglmm.base.parameters import Parameter
     from hglmm.design.neighborhoods import neighbors
     from hglmm.families.base import Family
     from hglmm.io.archive import load, save
+    from hglmm.io.rasters import read_grid, write_grid
     from hglmm.io.tables import read_table
     from hglmm.model import Model, fit
+    from hglmm.reporting.columns import side_by_side
     from hglmm.reporting.page import report
     from hglmm.results.fit import Fit
     from hglmm.simulation import simulate
@@ -46,19 +50,26 @@ _HOMES = {
     "bootstrap": "analysis.resampling",
     "contrast": "analysis.contrasts",
     "cross_validate": "analysis.validation",
+    "drop1": "analysis.term_tests",
     "fit": "model",
     "goodness_of_fit": "analysis.diagnostics",
+    "icc": "analysis.variances",
     "integrate": "analysis.integration",
     "load": "io.archive",
     "marginal_means": "analysis.means",
     "moran": "analysis.diagnostics",
     "neighbors": "design.neighborhoods",
     "profile": "analysis.profiles",
+    "r_squared": "analysis.variances",
+    "read_grid": "io.rasters",
     "read_table": "io.tables",
     "report": "reporting.page",
     "save": "io.archive",
+    "side_by_side": "reporting.columns",
     "simulate": "simulation",
+    "variance_shares": "analysis.variances",
     "variogram": "analysis.variogram",
+    "write_grid": "io.rasters",
 }
 _MOVED = {
     "errors": "base.errors",
@@ -74,7 +85,7 @@ install({f"hglmm.{released}": f"hglmm.{home}" for released, home in _MOVED.items
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES or name in _MOVED:
+    if name in (*_MODULES, *_MOVED, "sklearn"):
         return import_module(f"hglmm.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'hglmm' has no attribute '{name}'")

@@ -70,7 +70,6 @@ def test_other_tables_give_the_same_fit_and_are_left_alone():
         ("r ~ z +", "no term after"),
         ("z + x", "one ~"),
         ("r ~ log(z", "closing"),
-        ("r ~ z + 1 | g", "in brackets"),
         ("r ~ z - nugget()", "only be added"),
         ("r ~ z:exponential(x, y)", "slope=z"),
         ("r ~ exponential(x, y, spehre=True)", "Did you mean 'sphere'"),

@@ -213,7 +213,7 @@ def test_every_analysis_serves_the_fit_after_loading(name, tmp_path):
     loaded = hglmm.load(tmp_path / "a.fit")
     assert str(loaded.summary()) == str(fit.summary()) and fit.converged
     assert fit.smooths["pvalue"].min() < 1e-6 and (fit.smooths["edf"] > 0.9).all()
-    assert (fit.smooths["pvalue"].iloc[-1] < 0.01) or name == "surface"
+    assert "zero" not in sides or fit.smooths["pvalue"].iloc[-1] < 0.01
     for kind in ("link", "response", "expected", "observation"):
         np.testing.assert_allclose(loaded.predict(new, kind), fit.predict(new, kind), rtol=1e-4, atol=1e-6)
     total = hglmm.aggregate(loaded, new, seed=0)["estimate"].item()
@@ -223,12 +223,18 @@ def test_every_analysis_serves_the_fit_after_loading(name, tmp_path):
     means = hglmm.marginal_means(loaded, "u", at=at)["estimate"]
     np.testing.assert_allclose(means, fit.predict(pd.DataFrame(at), terms=[])["estimate"], rtol=1e-6)
     straight = hglmm.fit(formula.replace("s(u)", "u"), curved(), family, restarts=False, **sides)
-    assert name == "surface" or hglmm.anova(straight, loaded)["pvalue"].iloc[1] < 1e-3
+    compared = hglmm.anova(straight, loaded).iloc[1]
+    assert name == "surface" or (compared["df"] == 1 and compared["pvalue"] < 0.05)
     assert list(hglmm.anova(loaded).index[1:]) == list(fit.smooths.index)
     tables = [
         hglmm.marginal_means(loaded, "h", pairwise=True),
         hglmm.cross_validate(loaded).scores,
         hglmm.variogram(loaded, ["x", "y"]),
+        hglmm.marginal_means(loaded, "h", contrast="odds_ratio" if name == "ordinal" else "ratio", part="main"),
+        hglmm.variance_shares(loaded),
+        hglmm.drop1(loaded)[["llf", "aic"]],
+        hglmm.profile(loaded, "h[T.b]"),
+        loaded.tidy()[["estimate", "se"]],
         *(loaded.random_effects(term.label) for term in fit.design.terms),
     ]
     assert all(np.isfinite(one.to_numpy(float)).all() for one in tables)

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hglmm.analysis.nesting import is_nested
-from hglmm.analysis.wald import Wald
+from hglmm.analysis.ratios import deviance, ratio_tail, ratio_test, require_likelihood
+from hglmm.analysis.term_tests import sequence, wald_tests
 from hglmm.base.arrays import Array
 from hglmm.base.errors import ConvergenceWarning, InputError, choose, warn
 from hglmm.design.design import Design
-from hglmm.estimators.composite import recipe_of
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
 from hglmm.families.linked import MAIN, ZERO
@@ -37,11 +36,15 @@ _MOST_DENSE_ROWS = 6000
 _MOST_NEIGHBORS = 90
 
 
-def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
+def anova(
+    *fits: Fit, test: str = "wald", type: int | str | None = None, df: Any = None, cluster: Any = None
+) -> pd.DataFrame:
     """Tests by term for one fit; for several, their AIC and likelihood-ratio tests.
 
-    For one fit, `test="wald"` tests each term's coefficients given all others, with `df` as in `contrast`, and
-    lists each smooth's own test. `test="deviance"` adds the fixed terms in order, as an analysis of deviance.
+    For one fit, `test="wald"` tests each term, with `df` and `cluster` as in `contrast`, and lists each smooth's own
+    test. `type=2` tests a term given all that do not contain it. `type=3` tests it averaged over the levels of the
+    factors that it interacts with, however they are coded. With no `type` its coefficients are tested as they stand.
+    `test="deviance"` adds the fixed terms in order, as an analysis of deviance.
 
     Several fits are listed by size, and indexed by their place among the arguments. Each is tested against the one
     before it if that is nested in it. REML fits whose fixed parts differ are refitted by ML, fits by different
@@ -51,70 +54,11 @@ def anova(*fits: Fit, test: str = "wald", df: Any = None) -> pd.DataFrame:
     fits = tuple(map(checked, fits[0] if len(fits) == 1 and isinstance(fits[0], list | tuple) else fits))
     if not fits:
         raise InputError("anova takes one fit, or several.")
-    if len(fits) > 1:
-        return _compare(fits)
-    if choose("test", test, ("wald", "deviance")) == "deviance":
-        return _sequence(fits[0])
-    design, wald = fits[0].design, Wald(fits[0], df)
-    terms = design.coefficients.by_term
-    tests = [wald.together(design.coefficients.testable(places)) for places in terms.values()]
-    smooths = fits[0].smooths.set_axis(["df", "chi2", "pvalue"], axis=1)
-    tests += smooths.to_dict("records")
-    return pd.DataFrame(tests, [*terms, *smooths.index], ["df", "df_denom", "chi2", "F", "pvalue"])
-
-
-def _require_likelihood(estimate: Estimate) -> None:
-    if estimate.estimator not in ("glm", "laplace"):
-        raise estimate.lacks("likelihood to compare")
-
-
-def _deviance(estimate: Estimate) -> float:
-    return float(estimate.likelihood.unit_deviances(estimate.record.eta, estimate.record.values).sum())
-
-
-def _test(small: Estimate, large: Estimate, extra: int, on_boundary: int, scale_of: Estimate) -> tuple[float, float]:
-    """The statistic and its p-value: F for GLMs whose dispersion is estimated, else a likelihood ratio."""
-    classical = all(one.estimator == "glm" and one.problem.likelihood.parameters for one in (small, large))
-    if classical and small.record.free == large.record.free and (large.record.free or large.record.llf is None):
-        likelihood = scale_of.problem.likelihood
-        dispersion = scale_of.record.values[likelihood.parameters[0].name] ** likelihood.family.dispersion_power
-        ratio = max(_deviance(small) - _deviance(large), 0) / (extra * dispersion)
-        return ratio, float(special.fdtrc(extra, min(scale_of.degrees_of_freedom, 1e12), ratio))
-    if small.record.llf is None or large.record.llf is None:
-        return np.nan, np.nan
-    statistic = max(2 * (large.record.llf - small.record.llf), 0)
-    return statistic, _tail(statistic, extra, on_boundary)
-
-
-def _tail(statistic: float, extra: int, on_boundary: int) -> float:
-    """Of a likelihood ratio: a binomial mixture of χ² distributions, with a degree less for each boundary."""
-    statistic = max(statistic, 0)
-    tails = [special.chdtrc(extra - k, statistic) if k < extra else statistic < 1e-6 for k in range(on_boundary + 1)]
-    return float(sum(math.comb(on_boundary, k) * tail for k, tail in enumerate(tails)) / 2**on_boundary)
-
-
-def _sequence(fit: Fit) -> pd.DataFrame:
-    _require_likelihood(fit.estimate)
-    design, recipe, own = fit.design, recipe_of(fit.estimate, "refits", "ml"), fit.design.coefficients.own[MAIN]
-    curves = [place for trend in design.predictors.trends.values() for place in trend.places]
-    terms = {"Intercept": curves} | design.predictors.coding.columns_by_term
-    columns, estimates, counts = np.zeros(len(own), bool), [], []
-    for places in terms.values():
-        columns |= np.isin(own, places)
-        estimates.append(
-            recipe.run(replace(recipe.problem, rows=replace(design.rows, matrix=design.rows.matrix[:, columns])))
-        )
-        counts.append(int(columns.sum()) + len(design.kept) - len(own))
-    extra = np.diff(counts, prepend=counts[0])
-    tests = [
-        _test(estimates[k - 1], estimates[k], extra[k], 0, estimates[-1]) if extra[k] else (np.nan, np.nan)
-        for k in range(len(terms))
-    ]
-    # With latent terms the deviance given their effects is no measure of fit; −2 llf is.
-    left = np.array([_deviance(one) if one.estimator == "glm" else -2 * (one.record.llf or 0) for one in estimates])
-    table = {"df": extra, "deviance": -np.diff(left, prepend=np.nan), "df_resid": fit.nobs - np.array(counts)}
-    table |= {"resid_deviance": left, **dict(zip(("statistic", "pvalue"), np.transpose(tests), strict=True))}
-    return pd.DataFrame(table, ["(null)", *list(terms)[1:]])
+    if len(fits) == 1 and choose("test", test, ("wald", "deviance")) == "wald":
+        return wald_tests(fits[0], type, df, cluster)
+    if type is not None or cluster is not None:
+        raise InputError("type and cluster belong to the Wald tests of one fit. drop1 has likelihood ratios by term.")
+    return _compare(fits) if len(fits) > 1 else sequence(fits[0])
 
 
 def _check_comparable(fits: tuple[Fit, ...]) -> None:
@@ -166,7 +110,7 @@ def _common_approximation(fits: Sequence[Fit]) -> str:
 
 def _refitted(estimate: Estimate, method: str, approximation: str, solver: Choice | None = None) -> Estimate:
     """From the estimate's own values. On its own solver it keeps its `llf_error`."""
-    _require_likelihood(estimate)
+    require_likelihood(estimate)
     recipe, record = Recipe.of(estimate, "refits"), estimate.record
     approximation = "ep" if approximation == "quadrature" and not estimate.problem.terms else approximation
     if (
@@ -241,13 +185,13 @@ def _table(fits: Sequence[Fit], estimates: Sequence[Estimate], nested: Sequence[
             "n_params": size,
             "llf": llf,
         }
-        row |= {"aic": 2 * size - 2 * llf, "bic": math.log(fit.nobs) * size - 2 * llf, "deviance": _deviance(estimate)}
+        row |= {"aic": 2 * size - 2 * llf, "bic": math.log(fit.nobs) * size - 2 * llf, "deviance": deviance(estimate)}
         row |= dict.fromkeys(("df", "statistic", "pvalue", "on_boundary"), np.nan)
         if place and nested[place - 1]:
             extra, largest = size - fits[place - 1].n_params, fits[-1].estimate
             scale_of = largest if largest.estimator == "glm" and fits[-1].family == fit.family else estimate
             on_boundary = min(_on_boundary(fits[place - 1], fit), extra)
-            statistic, p = _test(estimates[place - 1], estimate, extra, on_boundary, scale_of)
+            statistic, p = ratio_test(estimates[place - 1], estimate, extra, on_boundary, scale_of)
             row |= {"df": extra, "statistic": statistic, "pvalue": p, "on_boundary": on_boundary}
         rows.append(row | {"llf_error": estimate.llf_error if np.isfinite(llf) else 0.0})
     return pd.DataFrame(rows)
@@ -264,7 +208,7 @@ def _could_turn(table: pd.DataFrame) -> bool:
     tested = np.flatnonzero(table["df"].notna())
     for place, extra, on_boundary in zip(tested, table["df"][tested], table["on_boundary"][tested], strict=True):
         gain, reach = table["llf"][place] - table["llf"][place - 1], errors[place] + errors[place - 1]
-        least, most = (_tail(2 * (gain + move), int(extra), int(on_boundary)) for move in (reach, -reach))
+        least, most = (ratio_tail(2 * (gain + move), int(extra), int(on_boundary)) for move in (reach, -reach))
         if least < 0.05 < most:
             return True
     return False

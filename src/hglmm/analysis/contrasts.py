@@ -8,16 +8,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hglmm.analysis.wald import Degrees, Wald
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose, quoted
 from hglmm.design.expressions import Expression, Scope
 from hglmm.results.fit import Fit, checked
+from hglmm.results.wald import Degrees, Wald
 from hglmm.tables.columns import numbers
 
 
 def contrast(
-    fit: Fit, combinations: Any, *, value: ArrayLike = 0.0, joint: bool = False, df: Degrees = None, alpha: float = 0.05
+    fit: Fit,
+    combinations: Any,
+    *,
+    value: ArrayLike = 0.0,
+    joint: bool = False,
+    df: Degrees = None,
+    cluster: Any = None,
+    alpha: float = 0.05,
 ) -> pd.DataFrame:
     """Estimates and tests of linear combinations of the coefficients, on the link scale.
 
@@ -27,7 +34,8 @@ def contrast(
             them; or several of those in a list, a dict by label, a frame or a matrix.
         value: What the combinations are tested against.
         joint: Give one F test of them all, in place of a row for each.
-        df: "satterthwaite", a number, or None for the fit's own degrees of freedom.
+        df: "satterthwaite", "kenward-roger", a number, or None for the fit's own degrees of freedom.
+        cluster: A column, by name or as an array, for cluster-robust errors.
         alpha: One minus the level of the limits.
     """
     design = checked(fit).design
@@ -39,7 +47,7 @@ def contrast(
     aliased = np.delete(rows, design.kept, axis=1).any(axis=1) & ~design.coefficients.estimable(rows)
     if aliased.any():
         raise InputError(f"The data cannot determine {quoted(np.array(labels)[aliased])}: a coefficient is aliased.")
-    wald, values = Wald(fit, df), found[:, -1] + value
+    wald, values = Wald(design, fit.estimate, df, cluster), found[:, -1] + value
     if joint:
         return pd.DataFrame([wald.together(rows[:, design.kept], values)], ["joint"])
     return wald.each(rows[:, design.kept], values, alpha).set_axis(labels)

@@ -1,34 +1,29 @@
-"""Estimated marginal means, and their pairwise differences."""
+"""Estimated marginal means, and their pairwise contrasts."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 
-from hglmm.analysis.wald import Wald
+from hglmm.analysis import differences, tukey
+from hglmm.analysis.reference_grid import Curves, averaged_rows
 from hglmm.base.arrays import Array
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.families.base import Response
 from hglmm.families.linked import MAIN
-from hglmm.results import curves, scales
-from hglmm.results.fit import Fit, checked, critical_value
+from hglmm.results import scales
+from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, summarized
+from hglmm.results.tidy import exponentiated
+from hglmm.results.wald import Wald, critical_value
 from hglmm.results.wholes import of_part
-from hglmm.tables.columns import Kind, moments
-from hglmm.tables.levels import Levels
 from hglmm.terms.splines import Spline
 from hglmm.terms.term import Sites
-
-_MAX_CELLS = 20_000_000
-Curves = dict[str, dict[str, Sites]]
-"""The sites of smooths, by part and label."""
 
 
 def marginal_means(
@@ -38,8 +33,10 @@ def marginal_means(
     at: Mapping[str, Any] | None = None,
     kind: str = "response",
     pairwise: bool = False,
+    contrast: str | None = None,
     adjust: str = "tukey",
     df: Any = None,
+    cluster: Any = None,
     alpha: float = 0.05,
     part: str | None = None,
 ) -> pd.DataFrame:
@@ -54,40 +51,51 @@ def marginal_means(
         at: Values for covariates or levels for factors, by column: one, or a list.
         kind: "response" or "link". Averages are taken on the link scale.
         pairwise: Give the differences between the means, on the link scale.
-        adjust: For the differences' p-values and limits: "tukey", "bonferroni", "holm" or "none".
-        df: "satterthwaite", a number, or None for the fit's own degrees of freedom.
+        contrast: Compare the pairs on the response scale instead: as a "ratio", an "odds_ratio" or a "difference".
+        adjust: For the pairs' p-values and limits: "tukey", "bonferroni", "holm" or "none".
+        df: "satterthwaite", "kenward-roger", a number, or None for the fit's own degrees of freedom.
+        cluster: A column, by name or as an array, for cluster-robust errors.
         alpha: One minus the level of the limits.
         part: One part in place of the whole response, as in `predict`. The link scale is by default the main part's.
     """
     design, by = checked(fit).design, [by] if isinstance(by, str) else list(dict.fromkeys(by))
     choose("kind", kind, ("response", "link"))
     choose("adjustment", adjust, ("tukey", "bonferroni", "holm", "none"))
-    index, each, sites, shares = _averaged_rows(design, by, dict(at or {}))
-    parts = needed_parts(design, "link" if pairwise else kind, checked_part(design, part))
-    known, means, own = ~np.isnan(each[MAIN].offset), index, parts[0]
+    pairwise = pairwise or contrast is not None
+    index, each, sites, shares = averaged_rows(design, by, dict(at or {}))
+    part, wald = checked_part(design, part), Wald(design, fit.estimate, df, cluster)
+    curved = contrast is not None and not differences.is_linear(
+        fit, choose("contrast", contrast, differences.SCALES), part
+    )
+    transformed = kind == "response" and not pairwise
+    parts = needed_parts(design, "response" if curved or transformed else "link", part)
+    if wald.is_robust and (curved or transformed) and _has_further_errors(design, part):
+        raise InputError(
+            "With this family, robust errors serve the link scale of each part. Use kind='link' or pairwise=True."
+        )
+    known, means = ~np.isnan(each[MAIN].offset), index
     each = {k: Rows(np.nan_to_num(one.matrix), np.nan_to_num(one.offset), {}) for k, one in each.items()}
-    rows, offsets, further = each[own].matrix, each[own].offset, None
-    if sites[own]:
-        weights = linalg.block_diag(*shares)
-        added, covariance = curves.shares(fit.estimate, own, design.reduced(each), sites[own], weights)
-        offsets, further = offsets + added, covariance.diagonal()
+    linked = {name: differences.on_link(fit, name, each, sites, shares) for name in parts[: None if curved else 1]}
+    found = differences.on_scale(fit, str(contrast), part, linked) if curved else linked[parts[0]]
+    rows, offsets, further = found.rows, found.offsets, None if found.further is None else found.further.diagonal()
+    matrices = {name: each[name].matrix for name in parts}
     if pairwise:
         if len(index) < 2:
             raise InputError("There is only one mean, so nothing to compare. Give a covariate's values with at=.")
-        first, second = np.array(list(combinations(range(len(index)), 2))).T
+        (first, second), sign = np.triu_indices(len(index), 1), "-" if contrast in (None, "difference") else "/"
         names = [", ".join(map(str, label)) if len(by) > 1 else str(label) for label in index]
-        index = pd.Index([f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)])
-        rows, offsets = rows[first] - rows[second], offsets[first] - offsets[second]
-        known = known[first] & known[second]
-        further = None if further is None else further[first] + further[second] - 2 * covariance[first, second]
-    combined = design.coefficients.widened(own, rows)[:, design.kept]
-    table = Wald(fit, df).each(combined, -offsets, alpha, further).set_axis(index)
+        index = pd.Index([f"{names[i]} {sign} {names[j]}" for i, j in zip(first, second, strict=True)])
+        rows, offsets, further = found.between(first, second)
+        if curved:
+            known &= np.all([design.coefficients.estimable(one, name) for name, one in matrices.items()], axis=0)
+        known, matrices = known[first] & known[second], {k: one[first] - one[second] for k, one in matrices.items()}
+    table = wald.each(rows, -offsets, alpha, further).set_axis(index)
     table[["estimate", "lower", "upper"]] += offsets[:, None]
-    if kind == "response" and not pairwise:
+    if transformed:
         table[COLUMNS] = np.column_stack(
             _on_response_scale(fit, design.reduced(each), sites, shares, table, alpha, part)
         )
-    known &= np.all([design.coefficients.estimable(rows if k == own else each[k].matrix, k) for k in parts], axis=0)
+    known &= np.all([design.coefficients.estimable(one, name) for name, one in matrices.items()], axis=0)
     table.loc[~known] = np.nan
     compared = np.unique([first[known], second[known]]) if pairwise else np.flatnonzero(known)
     if not known.all():
@@ -97,9 +105,16 @@ def marginal_means(
             "levels with at=, or drop the interaction.",
             DataWarning,
         )
-    if pairwise:
-        return table if adjust == "none" or not known.any() else _adjusted(table, adjust, len(compared), alpha)
-    return table.drop(columns=["statistic", "pvalue"])
+    if not pairwise:
+        return table.drop(columns=["statistic", "pvalue"])
+    table = table if adjust == "none" or not known.any() else _adjusted(table, adjust, len(compared), alpha)
+    return table if contrast in (None, "difference") else exponentiated(table)
+
+
+def _has_further_errors(design: Design, part: str | None) -> bool:
+    """Whether a mean depends on more than its own η."""
+    likelihood = of_part(design.likelihood, part)
+    return likelihood.mean_has_parameters or likelihood.family.mean_needs_trials
 
 
 def _mean_sites(design: Design, sites: Curves, shares: Array) -> dict[str, Sites]:
@@ -122,10 +137,8 @@ def _on_response_scale(
 ) -> Sequence[Array]:
     """From the `table` on the link scale. A mean that depends on more than one predictor needs all their errors."""
     design, estimate = fit.design, fit.estimate if any(sites.values()) else fit.estimate.fixed_part()
-    if (
-        not (likelihood := of_part(design.likelihood, part)).mean_has_parameters
-        and not likelihood.family.mean_needs_trials
-    ):
+    likelihood = of_part(design.likelihood, part)
+    if not _has_further_errors(design, part):
         centre, error, lower, upper = table[COLUMNS].to_numpy().T
         return scales.from_link(likelihood, estimate.record.values, (centre, error, lower, upper))
     level, trials = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy())), np.median(likelihood.rows.trials)
@@ -137,101 +150,16 @@ def _on_response_scale(
     return summarized(design, estimate, estimate.problem.in_basis(rows), "response", level, part)
 
 
-def factor_columns(design: Design) -> list[str]:
-    """The columns of the fixed part that are averaged level by level."""
-    kinds, parts = design.predictors.schema.kinds, design.parts.values()
-    coded = {name for one in parts for factor, _ in one.factors.values() for name in factor.names()}
-    walks = [one for part in parts for one in part.smooths.values() if one.term.pattern.copies]
-    coded |= {name for one in walks for name in one.inputs[one.term.pattern.inputs[-1]].names()}
-    return [one for one in design.columns([]) if one in coded or kinds[one] in (Kind.FACTOR, Kind.BOOLEAN)]
-
-
-def typical_values(design: Design) -> dict[str, list[Any]]:
-    """For each column of the fixed part and the offset: a factor's levels, or a covariate's mean."""
-    frame, factors, found = design.frame.iloc[design.used], factor_columns(design), {}
-    for name in design.columns([]):
-        column, kind = frame[name], design.predictors.schema.kinds[name]
-        if name in factors:
-            found[name] = Levels.of(column).labels
-        elif kind is Kind.TIME:
-            # In microseconds, since a mean of whole seconds would be rounded.
-            found[name] = [moments(column).dt.as_unit("us").mean()]
-        else:
-            found[name] = [pd.to_timedelta(column).mean() if kind is Kind.DURATION else column.astype(float).mean()]
-    return found
-
-
-def _nests(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
-    """For each nested factor, those that hold it: it never enters the formula without them, or it determines them."""
-    linears = [one.coding.linear for one in design.parts.values()]
-    terms = [
-        {name for text in product for name in one.factors[text].names()} for one in linears for product in one.products
-    ]
-
-    def within(inner: str, outer: str) -> bool:
-        own = [term for term in terms if inner in term]
-        determines = {outer} in terms and codes.groupby(inner)[outer].nunique().max() == 1
-        return bool(own) and (all(outer in term for term in own) or determines)
-
-    pairs = {(inner, outer) for inner in codes for outer in codes if inner != outer and within(inner, outer)}
-    found = {inner: [one for one in codes if (inner, one) in pairs and (one, inner) not in pairs] for inner in codes}
-    return {inner: outer for inner, outer in found.items() if outer}
-
-
-def _shares(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
-    """The weight of each row of the grid: within each nest, the levels that it has share equally."""
-    fitted = design.frame.iloc[design.used]
-    levels = {name: Levels.of(fitted[name]) for name in factor_columns(design)}
-    seen, asked = (pd.DataFrame({k: one.codes(rows[k]) for k, one in levels.items()}) for rows in (fitted, grid))
-    shares = np.ones(len(grid))
-    for inner, outer in _nests(design, seen := seen.drop_duplicates()).items():
-        cells, wanted = (pd.MultiIndex.from_frame(one[[*outer, inner]]) for one in (seen, asked))
-        present = wanted.isin(cells)
-        sizes = asked[inner].where(present).groupby([asked[name] for name in outer]).transform("nunique").to_numpy()
-        shares *= present / (1 if inner in by else np.maximum(sizes, 1))
-    return shares
-
-
-def _averaged_rows(
-    design: Design, by: list[str], at: dict[str, Any]
-) -> tuple[pd.Index, dict[str, Rows], Curves, Array]:
-    """The labels of the means, and by part their rows of the design and offsets: NaN for a cell that no nest has. Then
-    the smooths' sites over the whole grid, and the weights (means, rows of each) that average those."""
-    values, schema = typical_values(design), design.predictors.schema
-    for name in (*by, *at):
-        choose("column of the fixed part", name, values)
-    if not by:
-        raise InputError("by must name at least one column of the fixed part.")
-    for name, given in at.items():
-        values[name] = schema.column(pd.Series(list(given) if np.ndim(given) else [given], name=name)).tolist()
-    values = {name: values[name] for name in (*by, *values)}
-    if (size := math.prod(map(len, values.values()))) * len(design.names) > _MAX_CELLS:
-        raise InputError(f"The factors make {size:,} combinations to average over. Hold some at one level with at=.")
-    grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
-    each, sites, cells = {}, {}, pd.MultiIndex.from_product([values[n] for n in by], names=by)
-    shares = _shares(design, grid, by).reshape(len(cells), -1)
-    shares = shares / np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)[:, None]
-    for part, predictors in design.parts.items():
-        rows = predictors.encode(grid, [])
-        sites[part] = rows.sites
-        matrix = np.einsum("ij,ijk->ik", shares, rows.matrix.reshape(*shares.shape, -1))
-        each[part] = Rows(matrix, (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1), {})
-    return cells if len(by) > 1 else cells.get_level_values(0), each, sites, np.nan_to_num(shares)
-
-
 def _adjusted(table: pd.DataFrame, adjust: str, means: int, alpha: float) -> pd.DataFrame:
     """Holm's method has no limits of its own, so it takes Bonferroni's."""
     p, degrees, count = table["pvalue"].to_numpy(), table["df"].to_numpy(), max(int(table["pvalue"].count()), 1)
     critical = critical_value(alpha / count, degrees)
     if adjust == "tukey":
-        from scipy.stats import studentized_range
-
-        degrees = np.nan_to_num(degrees, nan=np.nanmin(degrees), posinf=1e6)
-        distinct, place = np.unique(np.minimum(degrees, 1e6).round(2), return_inverse=True)
-        critical = studentized_range.ppf(1 - alpha, means, distinct)[place] / np.sqrt(2)
-        tukey = studentized_range.sf(np.sqrt(2) * table["statistic"].abs(), means, np.minimum(degrees, 1e6))
-        # The integral loses its digits in the far tail, where these bounds hold it.
-        p = np.clip(tukey, p, count * p)
+        degrees = np.minimum(np.nan_to_num(degrees, nan=np.nanmin(degrees)), 1e15)
+        distinct, place = np.unique(degrees.round(4), return_inverse=True)
+        critical = tukey.critical(alpha, means, distinct)[place] / np.sqrt(2)
+        ranges = np.sqrt(2) * np.nan_to_num(table["statistic"].abs().to_numpy(), posinf=1e100)
+        p = np.clip(tukey.tail(ranges, means, degrees), p, count * p)
     elif adjust == "holm":
         order, p = np.argsort(p), p.copy()
         p[order] = np.maximum.accumulate((count - np.arange(len(p))) * p[order])

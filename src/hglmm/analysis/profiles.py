@@ -1,4 +1,4 @@
-"""Profile likelihoods of the hyperparameters."""
+"""Profile likelihoods of the hyperparameters, and limits for those and for coefficients."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,8 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglmm.analysis.coefficient_profiles import CoefficientProfiler, places
 from hglmm.base.arrays import Values
-from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, check_alpha, check_count, choose, warn
+from hglmm.base.errors import (
+    ConvergenceWarning,
+    InfeasibleError,
+    InputError,
+    check_alpha,
+    check_count,
+    choose,
+    quoted,
+    warn,
+)
 from hglmm.base.parameters import Space
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.restarts import optimum
@@ -110,6 +120,7 @@ def profile(
     fit: Fit,
     names: str | Sequence[str] | None = None,
     *,
+    coefficients: bool = False,
     surface: bool = False,
     points: int = 15,
     alpha: float = 0.05,
@@ -117,15 +128,17 @@ def profile(
     executor: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Likelihood intervals for hyperparameters: `estimate`, `lower` and `upper` by name.
+    """Likelihood intervals for hyperparameters and coefficients: `estimate`, `lower` and `upper` by name.
 
     A limit that the likelihood never reaches is the end of the parameter's range, such as 0 or infinity.
-    A GLM's dispersion is given at its maximum likelihood value, where the fit has Pearson's.
+    A GLM's dispersion is given at its maximum likelihood value, where the fit has Pearson's. Coefficients are profiled
+    under ML, since a restricted likelihood has none.
 
     Args:
         fit: A fit by `Model.fit`.
-        names: The hyperparameters; by default all free ones.
-        surface: Give the profile itself, over a grid of one or two `names`: a column for each, and `llf`.
+        names: The hyperparameters or coefficients; by default all free hyperparameters.
+        coefficients: Profile all the coefficients too, but for cuts.
+        surface: Give the profile itself, over a grid of one or two hyperparameters: a column for each, and `llf`.
         points: The grid's size on each axis.
         alpha: One minus the level of the intervals.
         n_jobs: The number of processes for the refits.
@@ -135,28 +148,27 @@ def profile(
     check_alpha(alpha)
     if estimate.record.llf is None:
         raise estimate.lacks("likelihood to profile")
-    free = estimate.record.free
+    free, held = estimate.record.free, list(places(fit))
     names = free if names is None else [names] if isinstance(names, str) else list(names)
-    names = list(dict.fromkeys(choose("free hyperparameter", name, free) for name in names))
-    if surface and len(names) not in (1, 2):
-        raise InputError(f"A surface is over one or two hyperparameters, not {len(names)}. Name them.")
+    names = [*(name for name in held if coefficients), *names]
+    names = list(dict.fromkeys(choose("free hyperparameter or coefficient", name, [*free, *held]) for name in names))
+    if surface and (len(names) not in (1, 2) or not set(names) <= set(free)):
+        raise InputError(f"A surface is over one or two hyperparameters, not {quoted(names) or 'none'}. Name them.")
     profiler, level = _Profilers(estimate), 0.01 if surface else alpha
-    guesses = estimate.hyper_limits(level)
-    tasks = [(name, side, guesses[name][side]) for name in names for side in (0, 1)]
-    results = workers.map("Profiling", partial(profiler.limit, float(special.chdtri(1, level)) / 2), tasks)
+    fixed = CoefficientProfiler(fit) if set(names) - set(free) else None
+    guesses, drop = estimate.hyper_limits(level), float(special.chdtri(1, level)) / 2
+    tasks = [(name, side, guesses[name][side] if name in free else np.nan) for name in names for side in (0, 1)]
+    results = workers.map(
+        "Profiling", lambda task: (fixed if fixed and task[0] not in free else profiler).limit(drop, task), tasks
+    )
     count_failures(results, "profile limits")
     found = np.array([(np.nan, -np.inf) if isinstance(one, Failure) else one for one in results]).reshape(-1, 2, 2)
     if found[..., 1].max(initial=-np.inf) > 0.01:
         warn(
             "The profile met a higher likelihood than the fit's. Fit again with other start values.", ConvergenceWarning
         )
-    limits = pd.DataFrame(
-        {
-            "estimate": pd.Series({name: profiler.of[name].record.shown[name] for name in names}, dtype=float),
-            "lower": found[:, 0, 0],
-            "upper": found[:, 1, 0],
-        }
-    )
+    centres = [fixed.estimates[k] if fixed and k not in free else profiler.of[k].record.shown[k] for k in names]
+    limits = pd.DataFrame({"estimate": centres, "lower": found[:, 0, 0], "upper": found[:, 1, 0]}, names, dtype=float)
     if not surface:
         return limits
     axes = [

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 
@@ -122,3 +124,10 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 def check_alpha(alpha: float) -> None:
     if not (isinstance(alpha, float) and 0 < alpha < 1):
         raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}: 0.05 gives 95% limits.")
+
+
+def needing(module: str, extra: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"This needs {module}. Install hglmm with its extra '{extra}', or 'all'.") from None

@@ -14,12 +14,12 @@ from typing import Any
 import pandas as pd
 
 import hglmm
-from hglmm.base.errors import DataWarning, InputError, choose, quoted, rows_at, warn
+from hglmm.base.errors import DataWarning, InputError, choose, needing, quoted, rows_at, warn
 from hglmm.cli import inputs
-from hglmm.io import export
+from hglmm.io import export, rasters
 from hglmm.io.files import UnwritableError, as_path, replacing, writable
-from hglmm.io.frames import needing
 from hglmm.io.originals import as_given
+from hglmm.reporting.columns import FORMATS
 from hglmm.results.fit import Fit
 from hglmm.results.summary import text_table
 
@@ -32,8 +32,13 @@ _ESTIMATORS = {
     "cloning": ("fit_cloning", (*_SAMPLING, "clones")),
     "mcmc": ("sample", _SAMPLING),
 }
-_SUFFIXES = {"report": (".html", ".htm", ""), "map": (".png", ".pdf", ".svg", ".jpg"), "table": export.SUFFIXES}
-_NEVER_FITS = {*export.SUFFIXES, ".xls", ".xlsm", ".ods", ".shp", ".dbf", ".json", ".html"} - {""}
+_SUFFIXES = {
+    "report": (".html", ".htm", ""),
+    "map": (".png", ".pdf", ".svg", ".jpg"),
+    "table": export.SUFFIXES,
+    "grid": rasters.SUFFIXES,
+}
+_NEVER_FITS = {*export.SUFFIXES, *rasters.SUFFIXES, ".xls", ".xlsm", ".ods", ".shp", ".dbf", ".json", ".html"} - {""}
 
 
 def _finite(values: Any) -> dict[str, Any]:
@@ -98,12 +103,17 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
     _wrote(path, export.write_table(table, path))
 
 
-def _write_map(found: Fit, new: pd.DataFrame, kind: str, part: str | None, path: Path) -> None:
+def _write_grid(grid: Any, path: Path) -> None:
+    hglmm.write_grid(grid, path)
+    _wrote(path)
+
+
+def _write_map(draw: Callable[..., object], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure, buffer = Figure((11, 4.5), layout="constrained"), io.BytesIO()
     for column, ax in zip(("estimate", "se"), figure.subplots(1, 2), strict=True):
-        hglmm.plot.map(found, new, column=column, kind=kind, part=part, ax=ax)
+        draw(column=column, ax=ax)
     # In memory first: not every image library reports a full disk.
     figure.savefig(buffer, format=path.suffix[1:].casefold(), dpi=150)
     with replacing(path) as draft:
@@ -182,7 +192,33 @@ def fit(options: Any) -> int:
     return int(not (found.converged and plain.converged))
 
 
+def _predict_grid(options: Any) -> None:
+    files = inputs.pairs("layer", options.layer)
+    _check_outputs([options.fit, options.new, *files.values()], grid=options.out, map=options.map)
+    if not (options.out or options.map):
+        raise InputError("A grid cannot be printed. Give --out FILE.tif, or --map FILE.png.")
+    if options.map and options.kind == "probabilities":
+        raise InputError("A map shows one estimate. Write the probabilities with --out FILE.tif.")
+    found = hglmm.load(options.fit)
+    # A file that is also named as a layer goes by that name alone.
+    first = [] if options.new in map(Path, files.values()) else [rasters.read_layers(options.new)]
+    layers = [*first, *(rasters.read_layers(path, name) for name, path in files.items())]
+    grid = rasters.together([*layers, inputs.constants(options.constant, found.design)])
+    predicted = found.predict(grid, options.kind, alpha=options.alpha, part=options.part)
+
+    def draw(column: str, ax: Any) -> None:
+        predicted[column].plot.imshow(ax=ax, center=False)
+        ax.set(aspect="equal", title="")
+
+    _deliver(lambda: None, (options.out, partial(_write_grid, predicted)), (options.map, partial(_write_map, draw)))
+
+
 def predict(options: Any) -> None:
+    if options.new.suffix.casefold() in rasters.SUFFIXES:
+        _predict_grid(options)
+        return
+    if options.layer or options.constant:
+        raise InputError("--layer and --set add to a GeoTIFF. A table takes them as columns.")
     # A GeoPackage only gains a layer, so it may also be where the rows come from.
     adds = options.out is not None and options.out.suffix.casefold() == ".gpkg"
     _check_outputs([options.fit] if adds else [options.fit, options.new], table=options.out, map=options.map)
@@ -200,7 +236,7 @@ def predict(options: Any) -> None:
     _deliver(
         lambda: None if options.out or options.map else _print(export.as_csv(result), end=""),
         (options.out, lambda path: _write_table(result, path)),
-        (options.map, partial(_write_map, found, new, options.kind, options.part)),
+        (options.map, partial(_write_map, partial(hglmm.plot.map, found, new, kind=options.kind, part=options.part))),
     )
 
 
@@ -218,6 +254,14 @@ def compare(options: Any) -> None:
     _print(
         text_table("Fit", shown), "", *(f"{name}: {formula}" for name, formula in table["formula"].items()), sep="\n"
     )
+
+
+def table(options: Any) -> None:
+    form, headings = choose("format", options.format, FORMATS), [path.stem for path in options.fits]
+    headings = headings if len(set(headings)) == len(headings) else list(map(str, options.fits))
+    named = {name: getattr(options, name) for name in ("digits", "stars", "limits", "exponentiate", "df", "cluster")}
+    found = hglmm.side_by_side(dict(zip(headings, map(hglmm.load, options.fits), strict=True)), **named)
+    _print(getattr(found, form)())
 
 
 def cv(options: Any) -> None:

@@ -124,14 +124,19 @@ def fit(
 @app.command()
 def predict(
     fit: Saved,
-    new: Annotated[Path, Argument(help="The rows to predict, in any kind of file that fit reads.")],
+    new: Annotated[Path, Argument(help="The rows to predict, in any kind of file that fit reads; or a GeoTIFF.")],
     kind: Annotated[str, Option(help="link, response, expected, observation or probabilities.")] = "response",
     part: Annotated[str | None, Option(help="main, zero or dispersion; by default the whole response.")] = None,
     alpha: Annotated[float, Option(help="0.05 gives 95% limits.")] = 0.05,
     out: Annotated[
-        Path | None, Option(help=".csv, .tsv, .xlsx, .parquet, .geojson or .gpkg; else CSV is printed.")
+        Path | None,
+        Option(help=".csv, .tsv, .xlsx, .parquet, .geojson, .gpkg, or for a grid .tif; else CSV is printed."),
     ] = None,
     map: Annotated[Path | None, Option(metavar="FILE.png", help="Draw the predictions and their errors.")] = None,
+    layer: Annotated[list[str] | None, Option(metavar="NAME=FILE.tif", help="A further covariate on the grid.")] = None,
+    constant: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="One value for the whole grid.")
+    ] = None,
     sheet: Sheet = None,
     header: Header = None,
     delimiter: Delimiter = None,
@@ -141,11 +146,13 @@ def predict(
     missing: Missing = None,
     text: Text = None,
 ) -> None:
-    """Add estimate, se, lower and upper to new rows.
+    """Add estimate, se, lower and upper to new rows, or make them the bands of a grid.
 
     \b
-    Example:
+    Examples:
       hglmm predict plots.fit grid.csv --out predicted.xlsx --map predicted.png
+      hglmm predict plots.fit depth.tif --layer heat=sst.tif --set year=2024 \\
+          --out predicted.tif
     """
     _run("predict", locals())
 
@@ -161,6 +168,26 @@ def compare(
       hglmm compare plain.fit spatial.fit
     """
     _run("compare", locals())
+
+
+@app.command()
+def table(
+    fits: Annotated[list[Path], Argument(metavar="FIT...", help="Saved fits.")],
+    format: Annotated[str, Option(help="text, markdown, latex or html.")] = "text",
+    digits: Annotated[int, Option(help="The decimals to show.")] = 3,
+    stars: Annotated[bool, Option("--stars", help="Mark small p-values.")] = False,
+    limits: Annotated[bool, Option("--limits", help="Show 95% limits in place of standard errors.")] = False,
+    exponentiate: Annotated[bool, Option("--exponentiate", help="Show ratios, such as odds ratios.")] = False,
+    df: Annotated[str | None, Option(help="satterthwaite or kenward-roger.")] = None,
+    cluster: Annotated[str | None, Option(metavar="COLUMN", help="Of the model, for robust errors.")] = None,
+) -> None:
+    """Print fits side by side, as the table for a paper.
+
+    \b
+    Example:
+      hglmm table plain.fit spatial.fit --format latex --exponentiate --limits
+    """
+    _run("table", locals())
 
 
 @app.command()

@@ -17,7 +17,7 @@ from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
 from hglmm.design.preparation import with_response
 from hglmm.io import tables
-from hglmm.tables.columns import is_text
+from hglmm.tables.columns import is_text, numbers
 from hglmm.tables.levels import Levels
 from hglmm.tables.shapes import has_shapes
 from hglmm.tables.table import POSITIONS
@@ -79,6 +79,15 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
         if not (name and sign and value):
             raise InputError(f"--{option} takes a name, '=' and a value, not '{name}{sign}{value}'.")
     return {name.strip(): value.strip() for name, _, value in found}
+
+
+def constants(given: list[str] | None, design: Design) -> dict[str, Any]:
+    """Each is a number if its column was one in the fit."""
+    found: dict[str, Any] = pairs("set", given)
+    for name, text in found.items():
+        if design.frame[choose("column for --set:", name, design.new_columns)].dtype.kind in "fiu":
+            found[name] = numbers(pd.Series([text], name=name)).item()
+    return found
 
 
 def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:

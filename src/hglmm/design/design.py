@@ -158,10 +158,10 @@ class Design:
         likelihood = self.likelihood
         if not likelihood.is_quadratic or np.ptp(likelihood.rows.weights) or likelihood.varying:
             return
-        fixed = constraints.fix if hasattr(constraints.fix, "items") else {}
+        fixed: Any = constraints.fix if hasattr(constraints.fix, "items") else {}
         pinned = constraints.bounds if hasattr(constraints.bounds, "items") else {}
         held = {
-            *(fixed or ()),
+            *(name for name, _ in fixed.items()),
             *(
                 name
                 for name, ends in (pinned or {}).items()

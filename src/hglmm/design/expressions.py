@@ -59,7 +59,7 @@ class Expression:
     @classmethod
     def parse(cls, text: str, legacy: bool = False) -> "Expression":
         node, printed = syntax.parsed(text, legacy)
-        return cls(node, printed and cls(printed).text)
+        return cls(node, cls(printed).text if printed else None)
 
     @classmethod
     def column(cls, name: str) -> "Expression":

@@ -1,6 +1,7 @@
 """The columns of a linear predictor, with the coding that was learned from the rows of the fit."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -29,6 +30,7 @@ class Coding:
         self.linear = linear
         self.levels: dict[str, Levels] = {}
         self.booleans: set[str] = set()
+        self._sums = False
         self.notes = list(linear.notes)
         self._spec = ModelSpec(formula=linear.terms, output="numpy", na_action="ignore")
         values = {name: factor.value(scope) for name, factor in linear.factors.items()}
@@ -46,6 +48,18 @@ class Coding:
             ":".join(one.expr.removeprefix(GUARD) for one in term.factors) if term.degree else "Intercept": places
             for term, places in self._spec.term_indices.items()
         }
+
+    @property
+    def factors_by_term(self) -> dict[str, frozenset[str]]:
+        terms = (frozenset(one.expr for one in term.factors if term.degree) for term in self._spec.term_indices)
+        return dict(zip(self.columns_by_term, terms, strict=True))
+
+    def sum_coded(self, scope: Scope) -> tuple[Array, dict[str, list[int]]]:
+        """The matrix and `columns_by_term` that it would have if every factor's contrasts summed to zero."""
+        other = copy(self)
+        other._sums, other._spec = True, ModelSpec(formula=self.linear.terms, output="numpy", na_action="ignore")
+        matrix, other._spec = other._materialize({k: one.value(scope) for k, one in self.linear.factors.items()}, scope)
+        return matrix, other.columns_by_term
 
     def _learn(self, name: str, value: Any, scope: Scope) -> None:
         if _is_basis(value):
@@ -86,7 +100,7 @@ class Coding:
 
     def _prepared(self, factor: Expression, value: Any, scope: Scope) -> Any:
         if factor.text in self.booleans:
-            return _two_levels(factor.numbers(scope, value))
+            return _two_levels(factor.numbers(scope, value), 0.5 * self._sums)
         if factor.text not in self.levels:
             return value if _is_basis(value) else factor.numbers(scope, value)
         levels = self.levels[factor.text]
@@ -95,6 +109,7 @@ class Coding:
         refuse(column, codes < 0, f"has a level that the fit does not know. Its levels are {quoted(levels.labels, 10)}")
         coded = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels.labels, dtype=object)))
         arguments, options = (value.arguments, value.options) if isinstance(value, Categorical) else ((), {})
+        arguments, options = ((transforms.contrasts.SumContrasts(),), {}) if self._sums else (arguments, options)
         found = transforms.C(coded, *arguments, **{**options, "levels": levels.labels})
         hidden = any(isinstance(label, str) and label.startswith("__") for label in levels.labels)
         return _with_every_level(found) if hidden and not scope.legacy else found
@@ -120,11 +135,11 @@ class Coding:
         return matrix, built.model_spec
 
 
-def _two_levels(share: Array) -> FactorValues:
+def _two_levels(share: Array, centre: float) -> FactorValues:
     """A boolean, as the `share` of True. As a contrast with False it keeps the plain name."""
 
     def encoder(values: object, reduced_rank: bool, **state: object) -> FactorValues:
-        columns = {True: share} if reduced_rank else {False: 1 - share, True: share}
+        columns = {True: share - centre} if reduced_rank else {False: 1 - share, True: share}
         return FactorValues(columns, kind="categorical", format="{name}" if reduced_rank else "{name}[{field}]")
 
     return FactorValues(share, kind="categorical", spans_intercept=True, encoder=encoder)

@@ -32,13 +32,13 @@ _OF_ONE: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def _of_one(function: Callable[[Array], Array]) -> Callable[..., Array]:
+def _of_one(function: Callable[[Array], Any]) -> Callable[..., Array]:
     """A NumPy function would take a second argument as the array to write into."""
     return lambda x: function(x)
 
 
 def _log(x: Array, base: Array | None = None) -> Array:
-    if np.ndim(base):
+    if base is not None and np.ndim(base):
         raise InputError("The second argument of log is its base, which is one number.")
     return np.log(x) if base is None else np.log(x) / np.log(base)
 

@@ -141,6 +141,11 @@ class Predictors:
         others = [*self.formula.fixed.factors.values(), *(group for groups in grouped for group in groups)]
         return any(set(level.factor.names()) <= set(one.names()) for one in others)
 
+    def sum_coded(self) -> tuple[Array, dict[str, list[int]]]:
+        """As `Coding.sum_coded`, with the smooths' trends."""
+        matrix, places = self.coding.sum_coded(self.scope(self._frame))
+        return np.hstack([matrix, self.rows.matrix[:, len(self.coding.names) :]]), places
+
     def multiplier(self, label: str) -> Array:
         """What a smooth is multiplied by at the rows of the fit, (n, 1)."""
         return self.smooths[label].multiplier(self.scope(self._frame))

@@ -6,7 +6,8 @@ from typing import ParamSpec, TypeVar
 
 from hglmm.base.errors import InputError
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _OURS = {
     "REML": "method='reml' for REML=TRUE, or method='ml' for REML=FALSE",

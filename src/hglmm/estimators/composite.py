@@ -160,7 +160,7 @@ class Composite(Estimate):
             {name: shown[name] for name in names},
             [name for name in names if name in free],
             np.sum(
-                [turn @ one.piece.coefficients(one.estimate.record.beta, values) for one, turn in self._turned], axis=0
+                [turn @ one.piece.coefficients(one.estimate.record.beta, values) for one, turn in self.turned], axis=0
             ),
             self.predictors[MAIN],
             None if records[0].llf is None else sum(one.llf or 0.0 for one in records),
@@ -176,7 +176,7 @@ class Composite(Estimate):
         )
 
     @cached_property
-    def _turned(self) -> list[tuple[Fitted, Array]]:
+    def turned(self) -> list[tuple[Fitted, Array]]:
         """Each piece, with the matrix from its coefficients in its estimate's basis to ours."""
         rows, turns = self.problem.rows, []
         for one in self.fitted:
@@ -235,9 +235,15 @@ class Composite(Estimate):
 
     @cached_property
     def covariance(self) -> Array:
-        return np.sum(
-            [turn @ one.estimate.covariance_with(one.piece.sides) @ turn.T for one, turn in self._turned], axis=0
-        )
+        return self.covariance_with([])
+
+    def covariance_with(self, names: Sequence[str]) -> Array:
+        found = []
+        for one, turn in self.turned:
+            own = [name for name in names if name in one.estimate.record.free]
+            turn = linalg.block_diag(turn, np.eye(len(names))[:, [names.index(name) for name in own]])
+            found.append(turn @ one.estimate.covariance_with([*one.piece.sides, *own]) @ turn.T)
+        return np.sum(found, axis=0)
 
     def combination_limits(self, rows: Array, alpha: float) -> Array | None:
         """A posterior's own quantiles, for the rows within the main coefficients of one piece."""
@@ -247,7 +253,7 @@ class Composite(Estimate):
             return None
         reach = special.ndtri(1 - alpha / 2) * np.sqrt(np.einsum("ij,ij->i", rows @ self.covariance, rows))
         limits = rows @ self.record.beta + np.array([-reach, reach])
-        for one, turn in self._turned:
+        for one, turn in self.turned:
             size = len(one.estimate.basis)
             within = ~rows[:, turn[:, size:].any(axis=1) | ~turn.any(axis=1)].any(axis=1)
             if within.any():
@@ -256,7 +262,7 @@ class Composite(Estimate):
 
     def covariance_slopes(self) -> tuple[Array, Array] | None:
         slopes, among = [], []
-        for one, turn in ((fitted.estimate, turn) for fitted, turn in self._turned):
+        for one, turn in ((fitted.estimate, turn) for fitted, turn in self.turned):
             if found := one.covariance_slopes():
                 slopes.append(turn[:, : len(one.basis)] @ found[0] @ turn[:, : len(one.basis)].T)
                 among.append(found[1])
@@ -265,7 +271,7 @@ class Composite(Estimate):
     @property
     def draws(self) -> tuple[Array, Array] | None:
         betas, values = [], dict[str, Array]()
-        for one, turn in self._turned:
+        for one, turn in self.turned:
             if one.estimate.draws is None:
                 return None
             own, drawn = one.estimate.draws
@@ -276,7 +282,7 @@ class Composite(Estimate):
     def side_notes(self, names: Sequence[str]) -> list[str]:
         return [
             note
-            for one, turn in self._turned
+            for one, turn in self.turned
             for note in side_notes(one.estimate, one.piece.sides, turn[:, len(one.estimate.basis) :], names)
         ]
 

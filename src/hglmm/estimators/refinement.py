@@ -82,7 +82,7 @@ def _loss(peak: Peak, solver: Solver, anew: bool = False) -> float:
 
 def _remade(peak: Peak, neighbors: int, tunes: bool) -> Solver:
     """If it `tunes`, with neighbours that are chosen by their correlation at the peak."""
-    tuned = {"tuned": _rounded(peak.objective.space, peak.outcome.x)} if tunes else {}
+    tuned: dict[str, object] = {"tuned": _rounded(peak.objective.space, peak.outcome.x)} if tunes else {}
     return _with_choice(_solver(peak), {"neighbors": neighbors} | tuned)
 
 

@@ -5,10 +5,9 @@ from datetime import datetime
 
 import pandas as pd
 
-from hglmm.base.errors import InputError
+from hglmm.base.errors import InputError, needing
 from hglmm.io import excel, layers
 from hglmm.io.files import FilePath, as_path, replacing, writable
-from hglmm.io.frames import needing
 from hglmm.io.parquet import as_parquet
 from hglmm.io.values import as_text, natural, texts, unused
 from hglmm.tables.shapes import has_shapes

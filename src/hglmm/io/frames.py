@@ -2,14 +2,12 @@
 
 from collections.abc import Collection
 from functools import partial
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hglmm.base.errors import InputError, choose, quoted
+from hglmm.base.errors import InputError, choose, needing, quoted
 from hglmm.io.cells import Column, Doubt, number
 from hglmm.tables.columns import is_text
 from hglmm.tables.shapes import centres
@@ -19,13 +17,6 @@ if TYPE_CHECKING:
 
 _EXACT = 2**53
 """From here on, floats skip whole numbers."""
-
-
-def needing(module: str, extra: str) -> ModuleType:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(f"This needs {module}. Install hglmm with its extra '{extra}', or 'all'.") from None
 
 
 def read_parquet(path: Path) -> pd.DataFrame:

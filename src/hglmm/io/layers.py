@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from hglmm.base.errors import needing
 from hglmm.io.files import UnwritableError, is_stream, replacing
-from hglmm.io.frames import needing
 from hglmm.io.values import cells, distinct, fits_a_float, is_nested, natural, texts, unused
 
 _RESULTS = {"estimate", "se", "lower", "upper"}

@@ -4,7 +4,7 @@ import io
 
 import pandas as pd
 
-from hglmm.io.frames import needing
+from hglmm.base.errors import needing
 from hglmm.io.values import cells, distinct, nullable, texts
 
 

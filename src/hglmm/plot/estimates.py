@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from hglmm.analysis.means import factor_columns, marginal_means, typical_values
+from hglmm.analysis.means import marginal_means
 from hglmm.analysis.positions import term_of_kind
+from hglmm.analysis.reference_grid import factor_columns, typical_values
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table

@@ -67,8 +67,7 @@ class VecchiaForm(Form):
             twin.cliques if twin else Cliques(*graph or ordered_neighbors(position(nodes), self.spread, reach))
         )
         self.graph, self.nodes = (self.cliques.order, self.cliques.members), nodes[self.cliques.order]
-        # One more than a node has, so that a point beside a node sees as much; more where the nearest are not best.
-        self.predictors = min(self.spread + 1 + self.spread // 2 * bool(tuned), self.size)
+        self.is_tuned = bool(tuned)
         self.lower, self.count = self.cliques.lower, len(self.cliques.lower)
         rows, columns = self.lower.rows, self.lower.columns
         self.batches = in_threads(
@@ -84,6 +83,17 @@ class VecchiaForm(Form):
     @cached_property
     def tree(self) -> cKDTree:
         return cKDTree(self.position(self.nodes))
+
+    def cliques_of(self, points: Array, values: Values) -> Index:
+        """For new points, chosen as the nodes' were. Each has one more, so that a point beside a node sees as much."""
+        count = min(self.spread + 1, self.size)
+        sought = min(CANDIDATES * count, self.size) if self.is_tuned else count
+        found = self.tree.query(self.position(points), sought, distance_upper_bound=self.reach, workers=cores())[1]
+        near = np.column_stack([self.size + np.arange(len(points)), np.where(found < self.size, found, -1)])
+        if sought > count:
+            near = most_telling(self.pattern, values, np.vstack([self.nodes, points]), near, count)
+        near[:, 0] = 0
+        return near.astype(np.int32)
 
     def expected_loss(self, values: Values, information: float, anew: bool = False) -> float:
         position = placed[0] if anew and (placed := self.pattern.position(values)) else self.position
@@ -142,9 +152,8 @@ class _VecchiaPrecision(Precision):
 
     def extend(self, points: Array) -> tuple[Any, Array]:
         form = self.form
-        count, correlate = form.predictors, form.pattern.at(self.values)
-        found = form.tree.query(form.position(points), count, distance_upper_bound=form.reach, workers=cores())[1]
-        cliques = np.column_stack([np.zeros(len(points)), np.where(found < form.size, found, -1)]).astype(np.int32)
+        cliques, correlate = form.cliques_of(points, self.values), form.pattern.at(self.values)
+        count = cliques.shape[1] - 1
         first, second = np.tril_indices(count + 1)
         step, root = max(_BATCH // len(first), 1), np.zeros((1, len(points), count + 1))
         places = np.arange(step * len(first), dtype=np.int32).reshape(step, -1)

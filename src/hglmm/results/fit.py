@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import cloudpickle
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import ConvergenceWarning, InputError, UnavailableError, check_alpha, check_count, choose, warn
@@ -19,22 +18,13 @@ from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.starts import first_look, fixed_mode
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.problem import Problem
-from hglmm.results import effects, prediction, residuals
+from hglmm.results import effects, grids, pointwise, prediction, residuals, tidy
 from hglmm.results.smooths import Smooths
 from hglmm.results.summary import Summary, summarize
+from hglmm.results.tidy import Names
+from hglmm.results.wald import Degrees, Wald, critical_value, two_sided
 from hglmm.runtime.threads import blas_threads
 from hglmm.terms.term import random_terms
-
-_ARVIZ_NAMES = ("chain", "draw", "sample", "__sample__", ".", "..")
-
-
-def critical_value(alpha: float, degrees: Any) -> Any:
-    check_alpha(alpha)
-    return special.stdtrit(np.minimum(degrees, 1e15), 1 - alpha / 2)
-
-
-def two_sided(statistic: Any, degrees: Any) -> Any:
-    return 2 * special.stdtr(np.minimum(degrees, 1e15), -np.abs(statistic))
 
 
 class Fit:
@@ -149,10 +139,11 @@ class Fit:
         """Two-sided: t with `df_resid` degrees of freedom, or z for a GLM with known dispersion."""
         return two_sided(self.tvalues, self.estimate.degrees_of_freedom)
 
-    def cov_params(self) -> pd.DataFrame:
-        basis, names = self.estimate.basis, self.design.names
-        kept = self.design.kept_names
-        return pd.DataFrame(basis @ self.estimate.covariance @ basis.T, kept, kept).reindex(index=names, columns=names)
+    def cov_params(self, *, df: Degrees = None, cluster: Any = None) -> pd.DataFrame:
+        """With `cluster` or `df="kenward-roger"`, the covariance that `tidy` then uses."""
+        basis, names, kept = self.estimate.basis, self.design.names, self.design.kept_names
+        covariance = basis @ Wald(self.design, self.estimate, df, cluster).covariance @ basis.T
+        return pd.DataFrame(covariance, kept, kept).reindex(index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         critical = critical_value(alpha, self.estimate.degrees_of_freedom)
@@ -268,8 +259,9 @@ class Fit:
         corrected: bool = True,
         progress: bool | None = None,
         part: str | None = None,
-    ) -> pd.DataFrame:
-        """`estimate`, `se`, `lower` and `upper` for each row of `new`, or of the data.
+    ) -> Any:
+        """`estimate`, `se`, `lower` and `upper` for each row of `new`, or of the data. An xarray grid of covariates
+        gives a Dataset on the same grid.
 
         `kind` is "link"; "response", the mean at the predicted link; "expected", the mean averaged over the
         prediction error; or "observation", a new response. `terms` lists the latent terms to keep; smooths always stay.
@@ -279,7 +271,13 @@ class Fit:
         `part` picks "main", "zero" or "dispersion"; otherwise it is the whole response, with the error of every part,
         or the main link. An ordinal model also has `kind="probabilities"`, with a column for each level.
         """
-        return prediction.predict(self.design, self.estimate, new, kind, alpha, terms, corrected, progress, part)
+
+        def at(rows: Any) -> pd.DataFrame:
+            return prediction.predict(self.design, self.estimate, rows, kind, alpha, terms, corrected, progress, part)
+
+        if not grids.is_grid(new):
+            return at(new)
+        return grids.predicted(self.design, new, prediction.needed_columns(self.design, kind, terms, part), at)
 
     def random_effects(self, label: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """A term's effects by level, area, time or location: `estimate`, `se`, `lower` and `upper`. The errors
@@ -305,18 +303,15 @@ class Fit:
         frame = pd.DataFrame(dict(enumerate(columns)), self.design.used).reindex(range(len(self.design.frame)))
         return frame.set_axis(self.design.frame.index)
 
-    def to_arviz(self) -> dict[str, Array]:
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
         """A sampler's draws by name, each by chain and draw: the form that ArviZ takes as a posterior.
+
+        With `log_likelihood`, ArviZ's own container, ready for `loo` and `compare`. It has the draws whose latent
+        effects were kept, and each row's log-likelihood given those.
 
         ArviZ takes no / in a name, which becomes ÷, and keeps chain, draw and sample for itself, which get a _.
         """
-        found: dict[str, Array] = {}
-        for name, draws in (named := self.named_draws()):
-            own, name = name, name.replace("/", "÷")
-            while name in (*_ARVIZ_NAMES, *found) or (name != own and name in dict(named)):
-                name += "_"
-            found[name] = draws
-        return found
+        return pointwise.inference_data(self) if log_likelihood else pointwise.posterior(self.named_draws())
 
     def named_draws(self) -> list[tuple[str, Array]]:
         """Each parameter's own name, and its draws by chain and draw."""
@@ -346,6 +341,35 @@ class Fit:
             raise UnavailableError(f"A fit by {self.estimate.title} has no clones. One by fit_cloning() has.")
         table = pd.DataFrame(self.estimate.arrays["cloning"], columns=cloning.COLUMNS, copy=True)
         return table.astype({"clones": int}).set_index("clones")
+
+    def tidy(
+        self,
+        effects: str = "fixed",
+        *,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        df: Degrees = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """A row for each parameter: `term`, `effect`, `estimate`, `se`, `statistic`, `df`, `pvalue`, `lower`, `upper`.
+
+        Args:
+            effects: "fixed" for the coefficients, "hyperparameters", or "all", which has the smooths' tests too.
+            alpha: One minus the level of the limits.
+            exponentiate: Give the coefficients as ratios, such as rate ratios or odds ratios.
+            df: "satterthwaite", "kenward-roger", a number, or None for the fit's own degrees of freedom.
+            cluster: A column, by name or as an array, for cluster-robust errors.
+        """
+        return tidy.tidy(self, effects, alpha, exponentiate, df, cluster)
+
+    def glance(self) -> pd.DataFrame:
+        """The fit in one row. What its estimator cannot give is NaN."""
+        return tidy.glance(self)
+
+    @property
+    def model(self) -> Names:
+        """The names that maketables and statsmodels' `summary_col` read."""
+        return Names(self.design.formula.response.text, list(self.design.names))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Prints as text, and shows as HTML in a notebook."""

@@ -61,6 +61,10 @@ def needed_parts(design: Design, kind: str, part: str | None) -> list[str]:
     return [one for one in design.parts if one == MAIN or (one != idle and parameter_of(one, family))]
 
 
+def needed_columns(design: Design, kind: str, terms: Sequence[str] | None, part: str | None) -> list[str]:
+    return design.columns(term_labels(design, terms), needed_parts(design, kind, checked_part(design, part)))
+
+
 def pieces(
     design: Design, new: pd.DataFrame | None, labels: Sequence[str], size: int, parts: Sequence[str] | None = None
 ) -> Iterator[tuple[Rows, Index]]:

@@ -43,7 +43,7 @@ class Gneiting(Product):
         return covariances
 
     def time_scale(self, values: Values) -> float:
-        return (np.e - 1) * values["time_range"]
+        return float(np.expm1(1)) * values["time_range"]
 
     def form(self, points: Array, whole: Pattern) -> Form:
         return self._space.form(points, self)

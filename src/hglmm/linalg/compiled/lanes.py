@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
 
 from hglmm.base.arrays import Array, spans
 from hglmm.runtime.threads import in_threads
@@ -18,6 +18,8 @@ WIDTH = 8
 _FEW = 2
 """Up to so many columns are faster one at a time."""
 _VECTOR, _FLAGS = ir.VectorType(ir.DoubleType(), WIDTH), ("contract",)
+_intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
+"""Its callers leave out the first argument, which type checkers cannot know."""
 
 
 class Lanes(types.Type):
@@ -45,7 +47,7 @@ def _repeated(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, tile: Any, row: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_row(context, builder, signature, *arguments), align=8, typ=_VECTOR)
@@ -53,7 +55,7 @@ def load(typing: Any, tile: Any, row: Any) -> Any:
     return _LANES(tile, row), build
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, tile: Any, row: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _row(context, builder, signature, *arguments[:2]), align=8)
@@ -62,7 +64,7 @@ def store(typing: Any, tile: Any, row: Any, lanes: Any) -> Any:
     return types.none(tile, row, lanes), build
 
 
-@intrinsic
+@_intrinsic
 def times(typing: Any, number: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fmul(_repeated(builder, arguments[0]), arguments[1], flags=_FLAGS)
@@ -70,12 +72,12 @@ def times(typing: Any, number: Any, lanes: Any) -> Any:
     return _LANES(types.float64, lanes), build
 
 
-@intrinsic
+@_intrinsic
 def plus(typing: Any, first: Any, second: Any) -> Any:
     return _LANES(first, second), lambda context, builder, signature, pair: builder.fadd(*pair, flags=_FLAGS)
 
 
-@intrinsic
+@_intrinsic
 def inner(typing: Any, first: Any, second: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, half = builder.fmul(*arguments), WIDTH

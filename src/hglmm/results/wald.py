@@ -1,16 +1,21 @@
 """Wald inference on linear combinations of a fit's coefficients."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError
-from hglmm.results.fit import Fit, critical_value, two_sided
+from hglmm.base.errors import InputError, check_alpha
+from hglmm.design.design import Design
+from hglmm.estimators.estimate import Estimate
+from hglmm.results.kenward_roger import KenwardRoger, needs_adjustment
+from hglmm.results.sandwich import clusters_of, robust_covariance
 
 Degrees = float | str | None
-"""A number, "satterthwaite", or None for the fit's own degrees of freedom."""
+"""A number, "satterthwaite", "kenward-roger", or None for the fit's own degrees of freedom."""
 
 _DEPENDENT = 1e-11
 """A singular value of rows of unit length below which one is a combination of the others."""
@@ -20,20 +25,42 @@ _AS_CHI2 = 1e9
 """From so many degrees of freedom in the denominator, the F test is the χ² test."""
 
 
-class Wald:
-    """Combinations are rows over the coefficients that are not aliased."""
+def critical_value(alpha: float, degrees: Any) -> Any:
+    check_alpha(alpha)
+    return special.stdtrit(np.minimum(degrees, 1e15), 1 - alpha / 2)
 
-    def __init__(self, fit: Fit, df: Degrees) -> None:
-        self._estimate = estimate = fit.estimate
-        self._slopes, self._degrees = None, estimate.degrees_of_freedom
-        if isinstance(df, str) and df == "satterthwaite":
+
+def two_sided(statistic: Any, degrees: Any) -> Any:
+    return 2 * special.stdtr(np.minimum(degrees, 1e15), -np.abs(statistic))
+
+
+class Wald:
+    """Combinations are rows over the coefficients that are not aliased. `covariance` is in the problem's basis."""
+
+    def __init__(self, design: Design, estimate: Estimate, df: Degrees, cluster: Any = None) -> None:
+        self._estimate, self._degrees, self.is_robust = estimate, estimate.degrees_of_freedom, cluster is not None
+        self._slopes: tuple[Array, Array] | None = None
+        self._adjusted: KenwardRoger | None = None
+        self.covariance, self._most_rank = estimate.covariance, len(estimate.basis)
+        rule = df.casefold().replace("_", "-") if isinstance(df, str) else None
+        if rule in ("satterthwaite", "kenward-roger") and self.is_robust:
+            raise InputError(f"df={df!r} rests on the model's own covariance, so it cannot be used with cluster=.")
+        if self.is_robust:
+            clusters = clusters_of(design, cluster)
+            self.covariance, self._most_rank = robust_covariance(estimate, clusters), int(clusters.max())
+            self._degrees = float(clusters.max())
+        if rule == "satterthwaite":
             if estimate.parts > 1:
                 raise estimate.lacks("Satterthwaite degrees of freedom")
             self._slopes = estimate.covariance_slopes()
+        elif rule == "kenward-roger":
+            if needs_adjustment(estimate):
+                self._adjusted = adjusted = KenwardRoger(estimate)
+                self.covariance, self._slopes = adjusted.covariance, (adjusted.slopes, adjusted.among)
         elif isinstance(df, int | float | np.number) and df > 0:
             self._degrees = float(df)
         elif df is not None:
-            raise InputError(f"df must be None, 'satterthwaite' or a positive number, not {df!r}.")
+            raise InputError(f"df must be None, 'satterthwaite', 'kenward-roger' or a positive number, not {df!r}.")
 
     def _satterthwaite(self, rows: Array) -> Array:
         """2v² / (gᵀAg), (k,), for `rows` (k, p) in the problem's basis; at most the fit's own degrees of freedom.
@@ -52,10 +79,10 @@ class Wald:
         Smooths add their `further` variances."""
         estimate, rows = self._estimate, rows @ self._estimate.basis
         centre, degrees = rows @ estimate.record.beta, self._satterthwaite(rows)
-        variances = np.einsum("ij,ij->i", rows @ estimate.covariance, rows) + (0 if further is None else further)
+        variances = np.einsum("ij,ij->i", rows @ self.covariance, rows) + (0 if further is None else further)
         error = np.sqrt(np.maximum(variances, 0))
         reach = critical_value(alpha, degrees) * error
-        limits = estimate.combination_limits(rows, alpha) if further is None else None
+        limits = estimate.combination_limits(rows, alpha) if further is None and not self.is_robust else None
         lower, upper = (centre - reach, centre + reach) if limits is None else limits
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (centre - values) / error
@@ -72,13 +99,20 @@ class Wald:
         rank = int((sizes > _DEPENDENT).sum())
         if not rank:
             return {"df": 0, "df_denom": np.nan, "chi2": np.nan, "F": np.nan, "pvalue": np.nan}
+        if rank > self._most_rank:
+            raise InputError(f"{self._most_rank + 1} clusters are too few to test {rank} coefficients together.")
         gaps = (gaps / lengths) @ left[:, :rank] / sizes[:rank]
-        chi2 = float(gaps @ np.linalg.solve(right[:rank] @ estimate.covariance @ right[:rank].T, gaps))
-        # Fai and Cornelius: match the mean of F to that of the independent t statistics that make it up.
-        axes = np.linalg.eigh(ours @ estimate.covariance @ ours.T)[1][:, -rank:]
-        each = self._satterthwaite(axes.T @ ours)
-        least = each.min()
-        alike = least <= 2 or not np.ptp(np.minimum(each, _INFINITE))
-        degrees = float(least) if alike else 2 + rank / (1 / (each - 2)).sum()
+        chi2 = float(gaps @ np.linalg.solve(right[:rank] @ self.covariance @ right[:rank].T, gaps))
+        if self._adjusted:
+            degrees, scale = self._adjusted.matched(right[:rank])
+            chi2 *= scale
+        else:
+            degrees = self._fai_cornelius(ours, rank)
         p = special.fdtrc(rank, degrees, chi2 / rank) if degrees < _AS_CHI2 else special.chdtrc(rank, chi2)
         return {"df": rank, "df_denom": degrees, "chi2": chi2, "F": chi2 / rank, "pvalue": float(p)}
+
+    def _fai_cornelius(self, rows: Array, rank: int) -> float:
+        """The degrees of freedom that match the mean of F to that of the independent t statistics that make it up."""
+        each = self._satterthwaite(np.linalg.eigh(rows @ self._estimate.covariance @ rows.T)[1][:, -rank:].T @ rows)
+        alike = each.min() <= 2 or not np.ptp(np.minimum(each, _INFINITE))
+        return float(each.min() if alike else 2 + rank / (1 / (each - 2)).sum())

@@ -1,0 +1,137 @@
+"""Kenward and Roger's (1997) covariance of the coefficients, and their F test, for a Gaussian fit by REML.
+
+V is the covariance of the response, Gᵢ its derivatives, Φ = (XᵀV⁻¹X)⁻¹ and P = V⁻¹ − V⁻¹XΦXᵀV⁻¹. Second derivatives of
+V are left out: that is exact for variances and covariances, and makes the result the same in any parameters.
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hglmm.base.arrays import Array, unique_rows
+from hglmm.base.errors import InputError, UnavailableError
+from hglmm.estimators.composite import Composite
+from hglmm.estimators.estimate import Estimate
+from hglmm.runtime import memory
+from hglmm.runtime.threads import blas_threads
+from hglmm.terms.term import Sites, Term
+
+_MOST_DIMENSIONS = 8000
+"""Here the dense algebra takes minutes, and the adjustment is seldom more than rounding."""
+_NULL = 1e-11
+"""An eigenvalue of a matrix with a unit diagonal that only rounding keeps from zero."""
+_REMEDY = "Use df='satterthwaite'."
+
+
+def needs_adjustment(estimate: Estimate) -> bool:
+    """A linear model's own tests are exact already."""
+    problem = estimate.problem
+    if (
+        isinstance(estimate, Composite)
+        or not problem.likelihood.is_quadratic
+        or estimate.estimator not in ("glm", "laplace")
+    ):
+        raise UnavailableError(
+            f"Kenward–Roger serves the gaussian family with one predictor, fitted by fit(). {_REMEDY}"
+        )
+    if any(term.is_smooth for term in problem.terms):
+        raise UnavailableError(f"Kenward–Roger serves no model with smooths. {_REMEDY}")
+    if problem.terms and estimate.record.method != "reml":
+        raise UnavailableError("Kenward–Roger adjusts a fit by REML. Fit again with method='reml'.")
+    return bool(problem.terms and estimate.record.free)
+
+
+def _effects(term: Term, sites: Sites) -> tuple[Sites, sparse.csr_array]:
+    """The term's q distinct effects, and the matrix Z, (n, q), that takes them to the rows."""
+    (points, place), size = unique_rows(sites.points), term.amplitude.size
+    columns = (size * place[:, None] + np.arange(size)).ravel()
+    matrix = sparse.csr_array((sites.loadings.ravel(), columns, np.arange(0, len(columns) + 1, size)))
+    return Sites(np.repeat(points, size, axis=0), np.tile(np.eye(size), (len(points), 1))), matrix
+
+
+def _covariances(term: Term, effects: Sites, estimate: Estimate) -> tuple[Array, list[Array]]:
+    """Of the effects, with its derivatives in the free parameters."""
+    values, free, amplitude = estimate.record.values, estimate.record.free, term.amplitude
+    block, own = term.block(effects, effects), [item.name for item in term.parameters[: len(amplitude.parameters)]]
+    # Γ's own entries still move it where a variance is zero, as its correlations then do not.
+    linear = amplitude.correlated and set(own) <= set(free)
+    (scale, matrix), slopes = term.at(values, [name for name in free if not (linear and name in own)])(block)
+    moves = [size * slope for size, slope in slopes.values()]
+    if linear:
+        pattern = term.pattern.at(term.own(values))(block.separation)[0]
+        pairs = (np.outer(a, b) for a, b in combinations_with_replacement(effects.loadings.T, 2))
+        moves += [(pair + pair.T) * pattern for pair in pairs]
+    return scale * matrix, moves
+
+
+def _compressed(columns: sparse.csr_array) -> Array:
+    """R with RᵀR = AᵀA, and no more rows than A has columns: A in an orthonormal basis of its own span."""
+    if columns.shape[0] <= columns.shape[1]:
+        return columns.toarray()
+    gram = (columns.T @ columns).toarray()
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    roots, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    return (vectors[:, roots > _NULL] * np.sqrt(roots[roots > _NULL])).T * lengths
+
+
+def _model(estimate: Estimate) -> tuple[Array, Array, list[Array]]:
+    """X, V and each Gᵢ on the span of the weighted X and Z, beyond which V is the residual variance alone. That one's
+    derivative is the last."""
+    problem, record = estimate.problem, estimate.record
+    effects, matrices = zip(*(_effects(term, problem.rows.sites[term.label]) for term in problem.terms), strict=True)
+    columns = sparse.hstack([sparse.csr_array(problem.rows.matrix), *matrices], format="csr")
+    if (size := max(min(columns.shape), *map(len, effects))) > _MOST_DIMENSIONS:
+        raise InputError(f"Kenward–Roger serves up to {_MOST_DIMENSIONS:,} latent effects, not {size:,}. {_REMEDY}")
+    memory.require(8.0 * (3 * len(record.free) + 6) * size**2, f"Kenward–Roger, on {size:,} effects,", _REMEDY)
+    reduced = _compressed(sparse.diags_array(np.sqrt(problem.likelihood.rows.weights)) @ columns)
+    x, *loadings = np.split(reduced, np.cumsum([len(problem.basis), *map(len, effects)])[:-1], axis=1)
+    (noise,) = problem.likelihood.names
+    whole, moves = record.values[noise] * np.eye(len(x)), []
+    for term, sites, z in zip(problem.terms, effects, loadings, strict=True):
+        covariance, slopes = _covariances(term, sites, estimate)
+        whole += z @ covariance @ z.T
+        moves += [z @ slope @ z.T for slope in slopes]
+    return x, whole, moves + [np.eye(len(x))] * (noise in record.free)
+
+
+class KenwardRoger:
+    """`slopes` (h, p, p) are those of Φ, and `among` (h, h) is W, the inverse of the information ½ tr(PGᵢPGⱼ).
+
+    `covariance` is Φ + 2 Σ Wᵢⱼ BᵢᵀPBⱼ, where Bᵢ = GᵢV⁻¹XΦ.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        (noise,), record = estimate.problem.likelihood.names, estimate.record
+        with blas_threads(True):
+            x, whole, moves = _model(estimate)
+            inverse = linalg.cho_solve(linalg.cho_factor(whole), np.eye(len(x)))
+            self._plain = np.linalg.inv(x.T @ inverse @ x)
+            weights = inverse @ x @ self._plain
+            residual = inverse - weights @ (x.T @ inverse)
+            pushes, products = np.array([move @ weights for move in moves]), [residual @ move for move in moves]
+            information = np.array([[np.einsum("ij,ji->", a, b) for a in products] for b in products]) / 2
+        if noise in record.free:
+            information[-1, -1] += (len(estimate.problem.rows) - len(x)) / (2 * record.values[noise] ** 2)
+        scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
+        self.among = np.linalg.pinv(information / np.outer(scale, scale), _NULL, hermitian=True) / np.outer(
+            scale, scale
+        )
+        self.slopes = weights.T @ pushes
+        self.covariance = self._plain + 2 * (pushes.mT @ np.tensordot(self.among, residual @ pushes, 1)).sum(axis=0)
+
+    def matched(self, rows: Array) -> tuple[float, float]:
+        """For k independent `rows` (k, p): the degrees of freedom of an F distribution, and the factor that gives the
+        statistic its mean and variance."""
+        k, moves = len(rows), np.linalg.solve(rows @ self._plain @ rows.T, rows @ self.slopes @ rows.T)
+        traces = np.trace(moves, axis1=1, axis2=2)
+        a1, a2 = float(traces @ self.among @ traces), float(np.einsum("ij,iab,jba->", self.among, moves, moves))
+        if np.isclose(a1, k * a2, rtol=1e-7, atol=0):  # The test is exact, and the rest may be 0/0.
+            return 2 * k / max(a2, 1e-300), 1.0
+        b, g = (a1 + 6 * a2) / (2 * k), ((k + 1) * a1 - (k + 4) * a2) / ((k + 2) * a2)
+        c1, c2, c3 = np.array([g, k - g, k + 2 - g]) / (3 * k + 2 * (1 - g))
+        rho = ((1 - a2 / k) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (k * (1 - c3 * b))
+        degrees = float(4 + (k + 2) / (k * rho - 1))
+        if not (degrees > 0 and (scale := degrees * (1 - a2 / k) / (degrees - 2)) > 0):
+            raise InputError(f"The data say too little of the variances for Kenward–Roger's F test. {_REMEDY}")
+        return degrees, scale

@@ -1,0 +1,79 @@
+"""A sampler's draws as ArviZ takes them, with each row's log-likelihood."""
+
+from copy import copy
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import UnavailableError, needing
+from hglmm.estimators.composite import Composite
+from hglmm.estimators.estimate import Estimate
+
+if TYPE_CHECKING:
+    from hglmm.results.fit import Fit
+
+_RESERVED = ("chain", "draw", "sample", "__sample__", ".", "..")
+
+
+def _accepted(name: str, taken: Any) -> str:
+    name = name.replace("/", "÷")
+    while name in (*_RESERVED, *taken):
+        name += "_"
+    return name
+
+
+def posterior(named: list[tuple[str, Array]]) -> dict[str, Array]:
+    found: dict[str, Array] = {}
+    for name, draws in named:
+        found[_accepted(name, [*found, *(other for other, _ in named if other != name)])] = draws
+    return found
+
+
+def _thinned(estimate: Estimate, chains: int, count: int) -> Estimate:
+    """With `count` draws from each chain, among those whose η was kept."""
+    own, thinned = estimate.parts // chains, copy(estimate)
+    chosen = own * np.arange(chains)[:, None] + np.arange(count) * own // count
+    keys = {"beta_draws": "betas", "value_draws": "values", "eta_draws": "etas"}
+    thinned.arrays = estimate.arrays | {key: estimate.arrays[source][chosen] for key, source in keys.items()}
+    return thinned
+
+
+def _log_densities(estimate: Estimate) -> Array:
+    """(chains, draws, n)"""
+    record, etas, values = estimate.record, estimate.arrays["eta_draws"], estimate.arrays["value_draws"]
+    found = np.empty(etas.shape)
+    for at in np.ndindex(etas.shape[:2]):
+        drawn = record.values | dict(zip(record.free, values[at].tolist(), strict=True))
+        found[at] = estimate.problem.likelihood.log_density(etas[at], drawn)
+    return found
+
+
+def inference_data(fit: "Fit") -> Any:
+    estimate, design = fit.estimate, fit.design
+    if estimate.estimator != "mcmc" or estimate.draws is None:
+        raise UnavailableError(
+            f"A fit by {estimate.title} has no pointwise log-likelihood by draw. One by sample() has; or use "
+            "hglmm.cross_validate."
+        )
+    arviz, chains = needing("arviz", "arviz"), len(estimate.draws[0])
+    count = min(one.parts for one in estimate.components) // chains
+    thinned = [_thinned(one, chains, count) for one in estimate.components]
+    rows: list[Any] = (
+        [one.piece.chosen for one in estimate.fitted] if isinstance(estimate, Composite) else [slice(None)]
+    )
+    pointwise = np.zeros((chains, count, fit.nobs))
+    for one, chosen in zip(thinned, rows, strict=True):
+        pointwise[..., chosen] += _log_densities(one)
+    name = _accepted(design.formula.response.text, ["row"])
+    groups = {
+        "posterior": type(fit)(design, estimate.of_components(thinned)).to_arviz(),
+        "log_likelihood": {name: pointwise},
+        "observed_data": {name: design.likelihood.rows.y},
+    }
+    # A coefficient may be named like the response, or like the dimension.
+    dimension = _accepted("row", groups["posterior"])
+    labels = {"coords": {dimension: design.used}, "dims": {name: [dimension]}}
+    return (
+        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
+    )

@@ -1,0 +1,141 @@
+"""Estimators for scikit-learn's pipelines, cross-validation and searches."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hglmm import model
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, needing
+from hglmm.design.scanning import split
+from hglmm.results.fit import Fit
+from hglmm.tables.table import as_frame
+
+needing("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data  # noqa: E402
+
+_TARGET = "(target)"
+
+
+class _Estimator(BaseEstimator):
+    formula: str
+    link: str | None
+    options: Mapping[str, Any] | None
+    fit_: Fit
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    def _frame(self, table: Any, reset: bool) -> pd.DataFrame:
+        """An array's columns are named x0, x1 and so on."""
+        if hasattr(table, "columns") or isinstance(table, Mapping):
+            frame = as_frame(table)
+            if reset:
+                self.n_features_in_, self.feature_names_in_ = frame.shape[1], np.array(frame.columns, object)
+            return frame
+        array = validate_data(self, table, reset=reset, dtype=None, ensure_all_finite=False)
+        names = getattr(self, "feature_names_in_", [f"x{place}" for place in range(array.shape[1])])
+        return pd.DataFrame(array, columns=names).infer_objects()
+
+    def _fit(self, table: Any, target: Array, family: Any, weights: Any, **more: Any) -> None:
+        frame, (*left, right) = self._frame(table, True), (piece for _, piece in split(self.formula, "~"))
+        named = "".join(left).strip()
+        if len(left) > 1 or not (named.replace(".", "_").isidentifier() or named[:1] == "`" == named[-1] or not named):
+            raise InputError(
+                f"The response is y itself, so the formula's left side can only be a name, not '{named}'. Transform y "
+                "with TransformedTargetRegressor, and name a column of X as the trials."
+            )
+        if len(target) != len(frame):
+            raise InputError(f"X has {len(frame):,} rows, and y has {len(target):,}.")
+        name = named.strip("`") or _TARGET
+        options = {"link": self.link, **more, **(self.options or {})} | (
+            {} if weights is None else {"weights": np.asarray(weights)}
+        )
+        self.fit_ = model.fit(
+            f"{named or f'`{name}`'} ~ {right.strip()}", frame.assign(**{name: target}), family, **options
+        )
+
+    def _predicted(self, table: Any, kind: str) -> pd.DataFrame:
+        check_is_fitted(self)
+        return self.fit_.predict(self._frame(table, False), kind)
+
+
+class GLMMRegressor(RegressorMixin, _Estimator):
+    """A model for a numeric y. After `fit`, `fit_` is the `hglmm.Fit`. A new group is predicted at the average one.
+
+    Args:
+        formula: Over the columns of X, such as `"~ depth + (1 | site)"`. A left side only names y.
+        family: As in `hglmm.fit`, and so is `link`.
+        trials: The column of X with the binomial trials. y and the predictions are then counts.
+        kind: "response" predicts the mean at the predicted link, and "expected" averages over that one's error.
+        options: Any others of `hglmm.fit`, such as `{"method": "ml"}`.
+    """
+
+    def __init__(
+        self,
+        formula: str = "~ .",
+        family: Any = "gaussian",
+        *,
+        link: str | None = None,
+        trials: str | None = None,
+        kind: str = "response",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula, self.family, self.link = formula, family, link
+        self.trials, self.kind, self.options = trials, kind, options
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        self._fit(X, column_or_1d(y, warn=True), self.family, sample_weight, trials=self.trials)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """With `return_std`, the standard errors of the predicted means too."""
+        found = self._predicted(X, self.kind)[["estimate", "se"]].to_numpy().T
+        if self.trials is not None:
+            found = found * self.fit_.design.sizes(self._frame(X, False))[0].trials
+        return (found[0], found[1]) if return_std else found[0]
+
+
+class GLMMClassifier(ClassifierMixin, _Estimator):
+    """A binomial model for two classes, of which the later is the success. The options are `GLMMRegressor`'s."""
+
+    def __init__(
+        self,
+        formula: str = "~ .",
+        *,
+        link: str | None = None,
+        kind: str = "response",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula, self.link, self.kind, self.options = formula, link, kind, options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        check_classification_targets(y := column_or_1d(y, warn=True))
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            raise InputError(f"Only binary classification is supported, and y has {len(classes)} classes.")
+        self._fit(X, codes, "binomial", sample_weight)
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        success = self._predicted(X, self.kind)["estimate"].to_numpy()
+        return np.column_stack([1 - success, success])
+
+    def predict(self, X: Any) -> Array:
+        success = self.predict_proba(X)[:, 1]
+        if np.isnan(success).any():
+            raise InputError("Some rows of X have missing values, and so no class. Impute them, or drop them.")
+        return self.classes_[(success > 0.5).astype(int)]
