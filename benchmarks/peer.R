@@ -7,7 +7,7 @@ suppressMessages(library(package, character.only = TRUE))
 whole <- read.csv(arguments[1], stringsAsFactors = TRUE)
 run <- function(d) {
   fit <- eval(call)
-  if (package == "lme4") summary(fit)
+  if (package == "lme4") capture.output(print(summary(fit), correlation = FALSE))
   fit
 }
 invisible(suppressWarnings(run(head(whole, 2000))))

@@ -9,6 +9,7 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.base.parameters import Space
+from hglmm.base.work import CALL
 from hglmm.estimators.peak import Peak
 from hglmm.likelihood.approximation import Approximation
 from hglmm.runtime.memory import TooLargeError
@@ -24,6 +25,10 @@ _HARMLESS = 0.04
 standard deviation is about a third of √n, so that an estimate moves by half of `MOST_SHIFT` at most."""
 _GROSS = 0.5
 """From this times √n, a search would end too far off to be worth finishing."""
+_SHIFT_PER_LOSS = 3.0
+"""In standard errors, for an expected loss of √n."""
+_MOST_WORK = 200_000 * CALL
+"""Where an evaluation takes more, further neighbours are left to the user, since each step up doubles that."""
 _WORTHWHILE = 0.85
 """The share of the expected loss that must be left, at most, for neighbours chosen by correlation to be taken up."""
 _MOST_UNSEEN = 2.5
@@ -59,6 +64,10 @@ def _with_neighbors(peak: Peak, adds_neighbors: bool) -> Peak:
             if tunes := _loss(peak, _solver(peak), anew=True) < _WORTHWHILE * loss:
                 peak = _moved(peak, _remade(peak, _solver(peak).neighbors, tunes))
             while True:
+                if _solver(peak).cost > _MOST_WORK:
+                    loss = _loss(peak, _solver(peak))
+                    error, shift = loss + math.sqrt(loss), _SHIFT_PER_LOSS * loss / math.sqrt(_solver(peak).count)
+                    break
                 finer = _remade(peak, math.ceil(GROWTH * _solver(peak).neighbors), tunes)
                 error, shift = _measured(peak, finer)
                 if shift < MOST_SHIFT or not adds_neighbors or finer.neighbors > MOST_NEIGHBORS:

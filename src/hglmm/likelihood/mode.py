@@ -70,8 +70,13 @@ class Projection:
     logdet: float
 
     @classmethod
-    def of(cls, problem: Problem, prior: Prior, factor: Factor, rough: bool = False) -> "Projection":
-        shift, information = factor.project(prior, problem.rows.matrix, rough)
+    def of(
+        cls, problem: Problem, prior: Prior, factor: Factor, rough: bool = False, near: "Projection | None" = None
+    ) -> "Projection":
+        matrix = problem.rows.matrix
+        shift, information = (
+            factor.project_from(prior, matrix, near.shift, rough) if near else factor.project(prior, matrix, rough)
+        )
         return cls(shift, *inverse(information + np.diag(problem.ridge)))
 
 
@@ -161,14 +166,13 @@ class _Newton:
             curvature = self.likelihood.substitute(eta, self.values, curvature)
         return self._factor(curvature)
 
-    def _factor(self, weights: Array, final: bool = False) -> None:
+    def _factor(self, weights: Array) -> None:
         self.factor = self.prior.factor(weights)
-        if self.free and self.projection and self.factor.has_slow_solves and not final:
-            self.projected_roughly = True  # The last one preconditions well enough.
-            return
         self.projected_roughly = self.free and self.rough and self.factor.has_rough_solves
         self.projection = (
-            Projection.of(self.problem, self.prior, self.factor, self.projected_roughly) if self.free else None
+            Projection.of(self.problem, self.prior, self.factor, self.projected_roughly, self.projection)
+            if self.free
+            else None
         )
 
     def step(self, point: Point, score: Array, rough: bool = True) -> tuple[Point, Array, Array]:
@@ -295,14 +299,14 @@ class _Newton:
         slopes = self.likelihood.derivatives(point.eta, self.values)
         self.rough = False
         if not self.exact:
-            self._factor(slopes[1], final=True)
+            self._factor(slopes[1])
         elif self.projected_roughly:
-            self.projection = Projection.of(self.problem, self.prior, self.factor)
+            self.projection = Projection.of(self.problem, self.prior, self.factor, near=self.projection)
         joint = self.joint(point)
         if joint == -math.inf:
             raise InfeasibleError("the likelihood is zero")
         mode = Mode(self.values, self.prior, point, slopes, joint, self.factor, self.projection)
         if not self.problem.floored or (floored := self.likelihood.floored(slopes[1])) is slopes[1]:
             return mode
-        self._factor(floored, final=True)
+        self._factor(floored)
         return replace(mode, factor=self.factor, projection=self.projection, exact=mode)

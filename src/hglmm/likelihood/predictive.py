@@ -11,10 +11,13 @@ from hglmm.base.arrays import Array, spans
 from hglmm.design.predictors import Rows
 from hglmm.likelihood.mode import Projection
 from hglmm.likelihood.problem import Problem
-from hglmm.solvers.base import Factor, Prior
+from hglmm.runtime.progress import tell
+from hglmm.solvers.base import Factor, Prior, Shared
 from hglmm.terms.term import Sites
 
 _FULL_LEVERAGE = 1 - 1e-9
+_MOST_STEPS, _SETTLED = 60, 1e-4
+"""For a mixture's quantile. A step from so close leaves about its square."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +75,9 @@ class Conditional:
         variances = variances / np.where(alone, np.nan, left)
         return eta - variances * score, variances
 
-    def moments(self, rows: Rows) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, shared: Shared = None) -> tuple[Array, Array]:
         """The mean xᵀβ + cᵀa of each row's η, and its variance σ² − cᵀMc + kᵀCk, with k = x − XᵀMc."""
-        kriging, scales = self.prior.kriging(rows.sites, len(rows)), self.scales(rows)
+        kriging, scales = self.prior.kriging(rows.sites, len(rows), shared), self.scales(rows)
         mean = rows.offset + rows.matrix @ self.beta + scales * kriging.effect(self.state)
         variance = scales**2 * kriging.variances(self.factor)
         if self.projection:
@@ -109,9 +112,13 @@ class Predictive:
 
     @classmethod
     def of(cls, conditionals: Iterable[Conditional], rows: Rows) -> "Predictive":
-        weights, means, variances, values, nudged = zip(
-            *((part.weight, *part.moments(rows), part.values, part.nudged) for part in conditionals), strict=True
-        )
+        shared, found = dict[Any, Any](), []
+        for part in conditionals:
+            found.append(
+                (part.weight, *part.moments(rows, shared if part.weight < 1 else None), part.values, part.nudged)
+            )
+            tell(f"part {len(found):,}" if part.weight < 1 else "")
+        weights, means, variances, values, nudged = zip(*found, strict=True)
         nudges = tuple(Nudge(one.values, one.mean(rows), one.weight) for one in nudged[0])
         return cls(np.array(weights), np.column_stack(means), np.sqrt(np.column_stack(variances)), list(values), nudges)
 
@@ -145,8 +152,21 @@ class Predictive:
         if len(self.weights) == 1:
             return own[:, 0]
         low, high, spread = own.min(axis=1), own.max(axis=1), np.maximum(self.deviations, 1e-100)
-        for _ in range(30):
-            middle = (low + high) / 2
-            short = special.ndtr((middle[:, None] - self.means) / spread) @ self.weights < probability
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return (low + high) / 2
+        wanted, scale = np.broadcast_to(special.ndtri(probability), len(own)), self.deviation
+        found, open_ = np.clip(self.mean + wanted * scale, low, high), np.flatnonzero(high > low)
+        # Newton's steps on the normal score, which is nearly linear; or halving, where one would leave the bracket.
+        for _ in range(_MOST_STEPS):
+            if not len(open_):
+                break
+            at, z = found[open_], (found[open_, None] - self.means[open_]) / spread[open_]
+            with np.errstate(all="ignore"):
+                score = special.ndtri(np.minimum(special.ndtr(z) @ self.weights, 1))
+                slope = (np.exp(-np.minimum(z * z, 1e3) / 2) / spread[open_]) @ self.weights * np.exp(score**2 / 2)
+                moved = at + (wanted[open_] - score) / slope
+            short = score < wanted[open_]
+            low[open_], high[open_] = np.where(short, at, low[open_]), np.where(short, high[open_], at)
+            inside = (low[open_] <= moved) & (moved <= high[open_])
+            found[open_] = np.where(inside, moved, (low + high)[open_] / 2)
+            settled = inside & (np.abs(wanted[open_] - score) < _SETTLED)
+            open_ = open_[~settled & ((high - low)[open_] > _SETTLED**2 * scale[open_])]
+        return found

@@ -27,12 +27,14 @@ class Cholesky(ABC):
     """About how far `logdet` may be off."""
     has_rough_solves: bool = False
     """Whether a rough solve is several times cheaper than a full one, and still close."""
-    has_slow_solves: bool = False
-    """Whether even a rough solve takes several steps."""
 
     @abstractmethod
     def solve(self, right: Array, rough: bool = False) -> Array:
         """H⁻¹·right, for `right` (q,) or (q, k). If `rough`, a preconditioner's answer will do."""
+
+    def solve_from(self, right: Array, near: Array, rough: bool = False) -> Array:
+        """`solve`, for columns (q, k) whose solutions lie close to `near`."""
+        return self.solve(right, rough)
 
     @abstractmethod
     def inverse(self) -> Array:

@@ -18,11 +18,14 @@ def _inner(first: Array, second: Array) -> Array:
     return first @ second if first.ndim == 1 else np.einsum("ij,ij->j", first, second)
 
 
-def conjugate_gradients(multiply: Operator, precondition: Operator, right: Array, tolerance: float, most: int) -> Array:
-    """H⁻¹·right, until the preconditioned norm of the residual is `tolerance` times its first. Overwrites `right`."""
+def conjugate_gradients(
+    multiply: Operator, precondition: Operator, right: Array, tolerance: float, most: int, relative: bool = True
+) -> Array:
+    """H⁻¹·right, until the preconditioned norm of the residual is `tolerance`, if `relative` times its first.
+    Overwrites `right`."""
     direction, residual = precondition(right), right
     solution, size = np.zeros_like(direction), _inner(residual, direction)
-    goal = tolerance**2 * size
+    goal = tolerance**2 * (size if relative else 1)
     for _ in range(most):
         pushed = multiply(direction)
         length = size / np.maximum(_inner(direction, pushed), 1e-300)

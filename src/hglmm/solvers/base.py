@@ -17,6 +17,8 @@ from hglmm.linalg.dense import weighted_squares
 from hglmm.terms.term import Sites, Term
 
 Result = TypeVar("Result")
+Shared = dict[Any, Any] | None
+"""Where the priors of one solver may leave, for one another, what depends on some new rows alone."""
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,6 @@ class Factor(ABC):
     """About how far `logdet` may be off."""
     has_rough_solves: bool = False
     """Whether a rough projection is worth having first, where it may not be the last."""
-    has_slow_solves: bool = False
-    """Whether a projection costs more than the factor did."""
     is_substitute: bool = False
     """Whether the solver's own way of factoring failed on this matrix, so that the full factor stands in."""
 
@@ -92,6 +92,10 @@ class Factor(ABC):
     @abstractmethod
     def project(self, prior: "Prior", columns: Array, rough: bool = False) -> tuple[Latent, Array]:
         """For columns X: the latent values with effects SWX, and XᵀMX."""
+
+    def project_from(self, prior: "Prior", columns: Array, near: Latent, rough: bool = False) -> tuple[Latent, Array]:
+        """`project`, given what it was at curvatures close to these."""
+        return self.project(prior, columns, rough)
 
     def gram(self, prior: "Prior", columns: Array) -> Array:
         """XᵀMX alone, which need only be roughly right."""
@@ -137,7 +141,7 @@ class Prior(ABC):
         """∂Σ·v for each wanted parameter."""
 
     @abstractmethod
-    def kriging(self, sites: Mapping[str, Sites], count: int) -> Kriging:
+    def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> Kriging:
         """For `count` rows at `sites`, which need not have every term."""
 
     @abstractmethod
@@ -245,5 +249,5 @@ class Empty(Solver, Prior, Factor, Kriging):
     def variations(self, dual: Dual) -> dict[str, Array]:
         return {}
 
-    def kriging(self, sites: Mapping[str, Sites], count: int) -> Kriging:
+    def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> Kriging:
         return Empty((), {}, count)

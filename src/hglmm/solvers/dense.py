@@ -16,7 +16,7 @@ from hglmm.base.work import CALL, ENTRY, MULTIPLY
 from hglmm.linalg.dense import PARALLEL_ABOVE, SignedCholesky, semidefinite_root, symmetric_product
 from hglmm.precisions.form import Separation
 from hglmm.runtime.threads import in_threads
-from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
+from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
 from hglmm.terms.term import Scaled, Sites, Term
 
 _PANEL = 64
@@ -27,6 +27,10 @@ _ROWS_PER_REUSE, _MOST_REUSE = 60, 14
 """A factor costs n³ and a step n², so a factor is worth one more step for every so many rows, up to a limit."""
 _LEAST_CHUNK, _CHUNK_ENTRIES = 500, 4_000_000
 """New rows are predicted in chunks that repay their overhead, and otherwise hold 32 MB of covariances."""
+_CACHED = 60_000
+"""Covariances with new rows are worked out in pieces of so many."""
+_INVERTED_FROM = 4
+"""From so many columns for each row, the factor is inverted: a product is faster than a solve, and shares the cores."""
 _FAINT = 1e7
 """The ratio of 1/W to a row's prior variance beyond which its posterior variance would lose most of its digits."""
 
@@ -116,12 +120,22 @@ class DensePrior(Prior):
     def forget_derivatives(self) -> None:
         self.slopes = []
 
-    def kriging(self, sites: Mapping[str, Sites], count: int) -> "DenseKriging":
-        cross, variances = np.zeros((count, self.size)), np.zeros(count)
-        for term in self.solver.terms:
-            if term.label in sites:
-                cross += term.covariance(self.values, sites[term.label], self.solver.sites[term.label])
-                variances += term.variances(self.values, sites[term.label])
+    def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> "DenseKriging":
+        terms, cross = [term for term in self.solver.terms if term.label in sites], np.zeros((count, self.size))
+        functions = [term.at(self.values) for term in terms]
+
+        def fill(span: slice) -> None:
+            blocks = (shared or {}).get(span.start) or [
+                term.block(sites[term.label].take(span), self.solver.sites[term.label]) for term in terms
+            ]
+            if shared is not None:
+                shared[span.start] = blocks
+            for function, block in zip(functions, blocks, strict=True):
+                scale, matrix = function(block)[0]
+                cross[span] += scale * matrix
+
+        in_threads(fill, list(spans(count, _CACHED // self.size + 1)))
+        variances = sum((term.variances(self.values, sites[term.label]) for term in terms), np.zeros(count))
         return DenseKriging(cross, variances)
 
 
@@ -164,8 +178,17 @@ class DenseFactor(Factor):
 
     def explained(self, columns: Array) -> Array:
         """cᵀMc for each column c."""
-        half = self.cholesky.half_solve(columns)
-        return self.cholesky.signs @ np.square(half, out=half)
+        (size, count), signs = columns.shape, self.cholesky.signs
+        root = self.cholesky.half_solve(np.eye(size)) if count > _INVERTED_FROM * size else None
+
+        def squares(span: slice) -> Array:
+            if root is None:
+                return signs @ self.cholesky.half_solve(columns) ** 2
+            halves = ((rows, root[rows, : rows.stop if signs[-1] > 0 else size]) for rows in spans(size, _PANEL))
+            return sum(signs[rows] @ (part @ columns[: part.shape[1], span]) ** 2 for rows, part in halves)
+
+        pieces = [slice(None)] if root is None else list(spans(count, _INVERTED_FROM * _CACHED // size + 1))
+        return np.concatenate(in_threads(squares, pieces))
 
     def gradient(self, prior: Prior, left: Dual, right: Dual) -> dict[str, float]:
         """⟨∂Σ, M + ½(ABᵀ + BAᵀ)⟩, where A and B, (n, k), are the states of `left` and `right`."""

@@ -14,7 +14,7 @@ import numpy as np
 from hglmm.base.arrays import Array, Index, Values, by_row
 from hglmm.base.work import CALL, ENTRY, MULTIPLY
 from hglmm.linalg.dense import inverse, weighted_squares
-from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
+from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
 from hglmm.terms.smooth import Roughness
 from hglmm.terms.term import Sites, Term
 
@@ -120,8 +120,10 @@ class LowRankPrior(Prior):
     def forget_derivatives(self) -> None:
         self.base.forget_derivatives()
 
-    def kriging(self, sites: Mapping[str, Sites], count: int) -> "LowRankKriging":
-        return LowRankKriging(self.base.kriging(sites, count), self.solver.columns_at(sites, count), self.scales)
+    def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> "LowRankKriging":
+        return LowRankKriging(
+            self.base.kriging(sites, count, shared), self.solver.columns_at(sites, count), self.scales
+        )
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,20 @@ import numpy as np
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, RowFinder, Values, by_row
-from hglmm.base.errors import InfeasibleError, RoughFactorError
+from hglmm.base.errors import ConvergenceWarning, InfeasibleError, RoughFactorError, warn
 from hglmm.base.work import CALL, ENTRY
 from hglmm.linalg.cholesky import Cholesky, Plan
 from hglmm.linalg.plans import exact_plan
 from hglmm.precisions.form import Form
-from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Solver
+from hglmm.runtime.memory import TooLargeError
+from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
 from hglmm.solvers.factoring import SKIPPED, inexact_plan
 from hglmm.solvers.layout import Layout
 from hglmm.terms.term import Sites, Term
 
 _MOST_REUSE = 14
+_CHECKED_ROWS, _CLOSE = 16, 0.015
+"""The share by which a variance may be off among so many rows. The worst of all rows is some times that."""
 
 
 class SparseSolver(Solver):
@@ -203,7 +206,7 @@ class SparsePrior(Prior):
         for precision in self.precisions:
             precision.slopes = {}
 
-    def kriging(self, sites: Mapping[str, Sites], count: int) -> "SparseKriging":
+    def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> "SparseKriging":
         blocks, rest = [], np.zeros(count)
         for slot, precision in zip(self.layout.slots, self.precisions, strict=True):
             if (at := sites.get(slot.term.label)) is None:
@@ -248,7 +251,7 @@ class SparseFactor(Factor):
             if (weights < 0).any():
                 raise
             self.cholesky = self._filled()
-        self.has_rough_solves, self.has_slow_solves = self.cholesky.has_rough_solves, self.cholesky.has_slow_solves
+        self.has_rough_solves = self.cholesky.has_rough_solves
 
     @cached_property
     def logdet(self) -> float:  # type: ignore[override]
@@ -266,9 +269,9 @@ class SparseFactor(Factor):
         self.is_substitute = True
         return self.solver.exact_plan.factor(self._entries)
 
-    def _solve(self, right: Array, rough: bool) -> Array:
+    def _solve(self, right: Array, rough: bool, near: Array | None = None) -> Array:
         try:
-            return self.cholesky.solve(right, rough)
+            return self.cholesky.solve(right, rough) if near is None else self.cholesky.solve_from(right, near, rough)
         except RoughFactorError:
             self.cholesky = self._filled()
             return self.cholesky.solve(right)
@@ -281,7 +284,13 @@ class SparseFactor(Factor):
         return np.concatenate([u, by_row(self.damping, rows) * rows - by_row(self.shrunk, rows) * (self.z @ u)])
 
     def project(self, prior: Prior, columns: Array, rough: bool = False) -> tuple[Latent, Array]:
-        u = self._solve(self.z_transposed @ (self.shrunk[:, None] * columns), rough)
+        return self.project_from(prior, columns, None, rough)
+
+    def project_from(
+        self, prior: Prior, columns: Array, near: Latent | None, rough: bool = False
+    ) -> tuple[Latent, Array]:
+        start = near and near.state[: self.z.shape[1]]
+        u = self._solve(self.z_transposed @ (self.shrunk[:, None] * columns), rough, start)
         left_over = columns - self.z @ u
         weighted = self.shrunk[:, None] * left_over
         latent = prior.latent(u if self.damping is None else np.vstack([u, weighted]))
@@ -296,6 +305,21 @@ class SparseFactor(Factor):
         product = np.bincount(first, shared * z[second])
         product += np.bincount(second[apart], shared[apart] * z[first[apart]], len(z))
         return inverse, product, np.bincount(layout.outline.rows, product * z, len(self.weights))
+
+    @cached_property
+    def for_predictions(self) -> Cholesky:
+        """An incomplete factor gives variances only if they are those of exact solves, at a sample of the rows."""
+        if self.solver.fill or self.is_substitute:
+            return self.cholesky
+        rows = self.z[np.linspace(0, len(self.weights) - 1, _CHECKED_ROWS).astype(np.intp)]
+        exact = np.einsum("ij,ij->j", columns := rows.T.toarray(), self._solve(columns, False))
+        if (error := np.max(np.abs(self.cholesky.quadratic(rows) - exact) / np.maximum(exact, 1e-300))) < _CLOSE:
+            return self.cholesky
+        try:
+            return self.solver.exact_plan.factor(self._entries)
+        except TooLargeError:
+            warn(f"For lack of memory, the errors of predictions may be off by {error / 2:.0%}.", ConvergenceWarning)
+            return self.cholesky
 
     def variances(self, prior: Prior) -> Array:
         spread = self._posterior[2]
@@ -335,4 +359,4 @@ class SparseKriging(Kriging):
         if self._own.nnz:
             weighted = self._own @ sparse.diags_array(factor.shrunk)
             rows, rest = rows - weighted @ self._prior.z, rest - weighted.multiply(self._own).sum(axis=1)
-        return rest + factor.cholesky.quadratic(rows)
+        return rest + factor.for_predictions.quadratic(rows)

@@ -54,7 +54,8 @@ class Kernel(ABC):
 
 def _decay(x: Array) -> Array:
     """exp(−x), kept clear of the subnormal numbers that would slow a factorization a hundredfold."""
-    return np.exp(np.maximum(-x, -_MOST_DECAY))
+    exponent = np.asarray(np.minimum(x, _MOST_DECAY))
+    return np.exp(np.negative(exponent, out=exponent), out=exponent)
 
 
 class Exponential(Kernel):

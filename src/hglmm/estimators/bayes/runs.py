@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -21,9 +21,12 @@ from hglmm.estimators.estimate import Record
 from hglmm.estimators.soundness import prior_alarms
 from hglmm.estimators.starts import Start
 from hglmm.likelihood.predictive import Conditional
+from hglmm.precisions.form import JITTER
 from hglmm.runtime.parallel import Failure, Workers
 from hglmm.runtime.threads import one_core
 from hglmm.solvers.base import Solver
+from hglmm.solvers.choice import make_solver
+from hglmm.solvers.dense import DenseSolver
 
 _WARM_UP = 120
 """The iterations that the step sizes and the anchors need."""
@@ -40,6 +43,8 @@ _BEST_EFFICIENCY, _FULL_RUN = 0.7, 2000
 _PARTS_WORK, _PARTS_PER_EVALUATION, _PARTS = 500_000 * CALL, 4, (200, 2000)
 """A prediction rebuilds each part, at a fraction of an evaluation's cost. As many are kept as fit this work and
 range."""
+_FIELD_PARTS = 400
+"""A map costs a kriging for each. So many leave a Monte Carlo error of a twentieth of a standard error, at most."""
 _PARTS_ENTRIES, _LEAST_PARTS = 3e7, 50
 """But their η may take no more than 240 MB, unless that leaves too few for a mixture."""
 
@@ -72,6 +77,7 @@ class Run:
         self.chains = [Chain(rng, *shape) for rng in settings.rng.spawn(settings.chains)]
         affordable = _PARTS_WORK / max(target.solver.cost / _PARTS_PER_EVALUATION, 100 * CALL)
         parts = np.clip(affordable, *_PARTS) if target.clones == 1 else 1
+        parts = min(parts, _FIELD_PARTS) if any(term.pattern.position() for term in target.problem.terms) else parts
         parts = min(parts, max(_PARTS_ENTRIES / len(target.problem.rows), _LEAST_PARTS))
         self.eta_every = -int(-settings.draws * settings.chains // parts)
         self._pool(self._advance(_WARM_UP + _WARM_UP_EACH * len(centre), _PILOT_EACH * len(centre) + 1))
@@ -148,13 +154,25 @@ class SampledEstimate(PosteriorEstimate):
     estimator, title = "mcmc", "Markov chain Monte Carlo"
     shapes: ClassVar = PosteriorEstimate.shapes | {"beta_draws": "cdp", "value_draws": "cdh"}
 
+    @cached_property
+    def _kriger(self) -> tuple[Solver, float]:
+        """The solver to predict by, and its least noise. A small field's dense one is the faster, and with the sparse
+        one's jitter as its noise it is that one's equal."""
+        solver = self.solver
+        if not solver.neighbors and any(term.pattern.position() for term in solver.terms):
+            other = make_solver("auto", solver.terms, solver.sites, solver.count)
+            if isinstance(other, DenseSolver):
+                return other, solver.noise + JITTER
+        return solver, solver.noise
+
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
         """Given η at the data, the latent effects are normal.
 
         They are kriged from η − offset − Xβ, with the least noise that the solver can factor.
         """
-        problem, prior = self.problem, self.solver.at(values)
-        weights = np.full(len(eta), 1 / (self.solver.noise * (problem.typical_variance(values) or 1)))
+        problem, (solver, noise) = self.problem, self._kriger
+        prior = solver.at(values)
+        weights = np.full(len(eta), 1 / (noise * (problem.typical_variance(values) or 1)))
         factor = prior.factor(weights)
         state = factor.solve(prior.lift(weights * (eta - problem.rows.offset - problem.rows.matrix @ beta)))
         return Conditional(values, prior, beta, state, factor, None, weight)

@@ -14,7 +14,7 @@ from hglmm.linalg.compiled.triangle import Triangle, column_layout
 from hglmm.linalg.krylov import Operator, Quadrature, conjugate_gradients, log_quadrature
 from hglmm.linalg.lower import Lower
 
-_TOLERANCES = (1e-8, 1e-6)
+TOLERANCES = (1e-8, 1e-6)
 """The share of its first preconditioned norm that a solve leaves of the residual: for a few columns; and for many,
 which are a design's, whose errors enter the likelihood squared."""
 _ROUGH_VALUE = 0.05
@@ -122,11 +122,13 @@ class Incomplete(Cholesky):
         return float(np.hypot(values.mean(), values.std(ddof=1) / np.sqrt(len(values))))
 
     def solve(self, right: Array, rough: bool = False) -> Array:
-        return self.triangle.solve(right) if rough else self.solved(right, _TOLERANCES[right[0].size > WIDTH])
+        return self.triangle.solve(right) if rough else self.solved(right, TOLERANCES[right[0].size > WIDTH])
 
-    def solved(self, right: Array, tolerance: float) -> Array:
+    def solved(self, right: Array, tolerance: float, relative: bool = True) -> Array:
         return by_tiles(
-            lambda part: conjugate_gradients(self.multiply, self.triangle.solve, part, tolerance, self.most_steps),
+            lambda part: conjugate_gradients(
+                self.multiply, self.triangle.solve, part, tolerance, self.most_steps, relative
+            ),
             right,
         )
 

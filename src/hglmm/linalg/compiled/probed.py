@@ -11,7 +11,7 @@ from scipy import sparse
 
 from hglmm.base.arrays import Array, Index
 from hglmm.linalg.cholesky import Cholesky, Plan
-from hglmm.linalg.compiled.incomplete import Incomplete, IncompletePlan
+from hglmm.linalg.compiled.incomplete import TOLERANCES, Incomplete, IncompletePlan
 from hglmm.linalg.compiled.products import add_sampled
 from hglmm.linalg.krylov import Quadrature
 from hglmm.linalg.lower import Lower
@@ -58,8 +58,6 @@ class ProbedPlan(Plan):
 
 
 class _Probed(Cholesky):
-    has_slow_solves = True
-
     def __init__(self, plan: ProbedPlan, inner: Incomplete) -> None:
         self._plan, self._inner = plan, inner
 
@@ -84,6 +82,16 @@ class _Probed(Cholesky):
         ordered = right.take(self._plan.order, 0)
         found = self._inner.solved(ordered, _ROUGH[right.ndim - 1]) if rough else self._inner.solve(ordered)
         return found.take(self._plan.rank, 0)
+
+    def solve_from(self, right: Array, near: Array, rough: bool = False) -> Array:
+        """Each column's residual is taken in units of √(bᵀH⁻¹b), for which `near` is close enough."""
+        right, near = right.take(self._plan.order, 0), near.take(self._plan.order, 0)
+        pushed = self._inner.multiply(near)
+        squares = np.einsum("ij,ij->j", near, 2 * right - pushed)
+        if not (squares > 0).all():
+            return self.solve(right.take(self._plan.rank, 0), rough)
+        move = self._inner.solved((right - pushed) / np.sqrt(squares), (_ROUGH if rough else TOLERANCES)[1], False)
+        return (near + move * np.sqrt(squares)).take(self._plan.rank, 0)
 
     def inverse(self) -> Array:
         """With ∂(zᵀ log(A) z) = Σ vᵀ ∂A v and y = L⁻ᵀv, that is ⟨yyᵀ, ∂H⟩ − 2⟨y(Av)ᵀ, ∂L⟩."""
