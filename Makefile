@@ -31,6 +31,9 @@ lint: .venv/dev
 bench: .venv/bench
 	$(BIN)/python benchmarks/dense.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/workloads.py
+	$(BIN)/python benchmarks/small.py
+	$(BIN)/python benchmarks/smooths.py
 	$(BIN)/python benchmarks/responses.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/cloning.py

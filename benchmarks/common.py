@@ -36,21 +36,30 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(seconds)), result
 
 
+def with_errors(*arguments: Any, **options: Any) -> hglmm.Fit:
+    fit = hglmm.fit(*arguments, **options)
+    _ = fit.bse
+    return fit
+
+
 def described(fit: hglmm.Fit) -> dict[str, Any]:
     return {"llf": round(fit.llf, 4), "estimates": [*fit.params.round(4), *fit.hyperparams.round(4)]}
 
 
-def gpboost_fit(data: pd.DataFrame, family: str, groups: list[str] | None = None, **options: Any) -> dict[str, Any]:
-    """GPBoost with its defaults, from the frame to its estimates."""
+def gpboost_fit(
+    data: pd.DataFrame, family: str, groups: list[str] | None = None, factor: str | None = None, **options: Any
+) -> dict[str, Any]:
+    """GPBoost with its defaults, from the frame to its estimates. Those of a fixed `factor` are not shown."""
     import gpboost
 
     if groups:
         options["group_data"] = data[groups].to_numpy()
     else:
-        options |= {"gp_coords": data[["x", "y"]].to_numpy(), "cov_function": "exponential"}
+        options = {"gp_coords": data[["x", "y"]].to_numpy(), "cov_function": "exponential"} | options
+    columns = [np.ones(len(data)), data["z"], *([pd.get_dummies(data[factor], drop_first=True)] if factor else [])]
     model = gpboost.GPModel(likelihood={"binomial": "bernoulli_logit"}.get(family, family), **options)
-    model.fit(y=data["count"].to_numpy(float), X=np.column_stack([np.ones(len(data)), data["z"]]))
-    estimates = [*np.ravel(model.get_coef()), *np.ravel(model.get_cov_pars())]
+    model.fit(y=data["count"].to_numpy(float), X=np.column_stack(columns))
+    estimates = [*np.ravel(model.get_coef())[:2], *np.ravel(model.get_cov_pars())]
     return {"llf": round(-model.get_current_neg_log_likelihood(), 4), "estimates": np.round(estimates, 4).tolist()}
 
 

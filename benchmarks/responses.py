@@ -2,11 +2,10 @@
 
 import shutil
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import FIELD, described, r_fit, report, timed, yardstick
+from common import FIELD, described, r_fit, report, timed, with_errors, yardstick
 
 import hglmm
 
@@ -35,12 +34,6 @@ def simulated(formula: str, family: str, zero: str | None, truth: dict[str, floa
     rows = rows.assign(z=rng.standard_normal(ROWS), g=rng.integers(ROWS // 50, size=ROWS))
     params = [1, 0.5, *[-0.5, -0.5] * bool(zero)]
     return hglmm.simulate(formula, rows, family, params=params, hyperparams=truth, seed=2, zero=zero)
-
-
-def with_errors(*arguments: Any, **options: Any) -> hglmm.Fit:
-    fit = hglmm.fit(*arguments, **options)
-    _ = fit.bse
-    return fit
 
 
 def groups() -> None:

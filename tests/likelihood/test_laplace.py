@@ -7,6 +7,8 @@ from support import CONTEXT, LIKELIHOOD_FAMILIES, MAY_REACH_A_RIDGE, TERMS, land
 
 import hglmm
 from hglmm.families import FAMILIES
+from hglmm.likelihood.compressed import Compressed
+from hglmm.likelihood.laplace import CompressedEvaluation, LaplaceEvaluation
 
 
 def assert_gradient(model, method, solver="dense"):
@@ -81,3 +83,16 @@ def test_a_pole_of_the_approximation_is_not_taken_for_its_maximum(method):
     start = model._plan.starts[0]
     model._plan.starts[0] = replace(start, problem=replace(start.problem, floored=True))
     assert_gradient(model, method)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("term", ["(1 | g)", "(1 + z | g) + (1 | node)", "(1 + z + x || g) + (1 | g:node)"])
+def test_a_compressed_gaussian_model_is_the_dense_one(term, method, monkeypatch):
+    model = hglmm.Model(f"r ~ z + offset(x) + {term}", table(90, family="gaussian"), weights="size")
+    found = []
+    for kind in (CompressedEvaluation, LaplaceEvaluation):
+        objective, x = landscape(model, method)
+        assert isinstance(objective.at(x), kind)
+        found.append([objective.value(x), *objective.gradient(), *objective.information().ravel()])
+        monkeypatch.setattr(Compressed, "of", lambda problem: None)
+    np.testing.assert_allclose(*found, rtol=1e-8, atol=1e-8)

@@ -13,7 +13,9 @@ from support import (
 )
 
 import hglmm
+from hglmm.estimators.maximum_estimate import MaximumEstimate
 from hglmm.linalg import plans
+from hglmm.linalg.compiled.probed import ProbedPlan
 from hglmm.precisions.vecchia import VecchiaForm
 from hglmm.runtime import memory
 from hglmm.solvers import factoring, sparse
@@ -115,3 +117,49 @@ def test_vecchia_draws_have_the_fields_covariance():
         make_solver("vecchia", design.terms, design.rows.sites, 200).at(values).draw(20000, np.random.default_rng(0))
     )
     np.testing.assert_allclose(np.cov(drawn), design.terms[0].covariance(values, sites, sites), atol=0.1)
+
+
+SUMS = [
+    "exponential(x, y) + exponential(x, y, slope=z)",
+    "exponential(x, y) + (1 | many)",
+    "exponential(x, y) + exponential(x, y, time=t)",
+    "(1 | many) + (1 | other)",
+]
+
+
+def summed(term, n, monkeypatch):
+    monkeypatch.setattr(factoring, "_UNLIKE_FROM", 0)
+    rng = np.random.default_rng(2)
+    data = table(n).assign(many=rng.integers(n // 6, size=n), other=rng.integers(n // 9, size=n))
+    effects = sum(0.4 * rng.standard_normal(n)[data[name]] for name in ("many", "other") if name in term)
+    data["r"] = rng.poisson((data["r"] + 0.5) * np.exp(effects))
+    return hglmm.Model(f"r ~ z + h + {term}", data, "poisson")
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("term", SUMS)
+def test_probes_give_the_exact_factors_likelihood_and_their_own_gradient(term, method, no_fill, monkeypatch):
+    model, choice = summed(term, 200, monkeypatch), {"name": "vecchia", "neighbors": 12, "probes": True}
+    solvers = (choice, choice | {"fill": True}) if "exponential" in term else ("iterative", "dense")
+    (probed, x), (exact, _) = (landscape(model, method, solver) for solver in solvers)
+    assert isinstance(probed.approximation.solver.plan, ProbedPlan)
+    assert abs(probed.value(x) - exact.value(x)) < 4 * probed.at(x).mode.factor.error
+    np.testing.assert_allclose(probed.gradient(), numeric_gradient(probed.value, x, 1e-3), atol=0.02, rtol=1e-3)
+
+
+@pytest.mark.parametrize("term", SUMS[1::2])
+def test_a_probed_fit_is_the_dense_one_within_its_error_and_repeats(term, no_fill, monkeypatch, tmp_path):
+    model, solver = summed(term, 400, monkeypatch), "vecchia" if "exponential" in term else "iterative"
+    dense, found, again = (model.fit("ml", solver=one, restarts=False) for one in ("dense", solver, solver))
+    assert found.llf == again.llf and abs(found.llf - dense.llf) < 3 * found.llf_error
+    assert (abs(found.params - dense.params) < 0.1 * dense.bse).all()
+    hglmm.save(found, tmp_path / "a.fit")
+    np.testing.assert_allclose(hglmm.load(tmp_path / "a.fit").predict(), dense.predict(), rtol=0.03)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_closed_form_errors_under_ml_are_those_of_differences(family, monkeypatch):
+    model = hglmm.Model("r ~ z + h + C(t) + exponential(x, y)", table(300, family=family), family)
+    differenced = model.fit("ml").bse
+    monkeypatch.setattr(MaximumEstimate, "_is_dear", lambda self, solver: True)
+    np.testing.assert_allclose(model.fit("ml").bse, differenced, rtol=0.01)

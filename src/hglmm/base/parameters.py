@@ -167,9 +167,9 @@ class Constraints:
 
     def holding(self, values: Values) -> "Constraints":
         """With these fixed too, whatever else was asked of them."""
-        start = {name: one for name, one in (self.start or {}).items() if name not in values}
-        bounds = {name: ends for name, ends in (self.bounds or {}).items() if name not in values}
-        return replace(self, fix={**(self.fix or {}), **values}, start=start, bounds=bounds)
+        fix, start, bounds = (dict({} if one is None else one) for one in (self.fix, self.start, self.bounds))
+        start, bounds = ({name: one for name, one in each.items() if name not in values} for each in (start, bounds))
+        return replace(self, fix={**fix, **values}, start=start, bounds=bounds)
 
     def checked(self, parameters: Sequence[Parameter]) -> tuple[dict[str, float], dict[str, float], Bounds]:
         known = {parameter.name: parameter for parameter in parameters}

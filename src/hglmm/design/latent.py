@@ -50,7 +50,8 @@ class Locator:
     loadings: Loadings
 
     def locate(self, scope: Scope, row_numbers: Index) -> Sites:
-        pattern, loadings = self.term.pattern, _loadings(self.loadings, scope)
+        pattern, source, is_fitted = self.term.pattern, self.loadings, bool((row_numbers[:1] == 0).any())
+        loadings = source.matrix if is_fitted and isinstance(source, Coding) else _loadings(source, scope)
         columns = [
             pd.Series(row_numbers) if name == ROW else self.inputs[name].series(scope) for name in pattern.inputs
         ]

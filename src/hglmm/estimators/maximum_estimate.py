@@ -43,7 +43,7 @@ class _Traced(Objective):
 
     def gradient(self) -> Array:
         x, evaluation, _ = self._current()
-        self.trail.append((x, evaluation.mode.point.beta))
+        self.trail.append((x, evaluation.beta))
         return super().gradient()
 
 

@@ -85,7 +85,10 @@ class Plan:
         if self.pieces or not problem.likelihood.is_quadratic or not hasattr(fix, "items"):
             return {}
         item = self.starts[0].parameters[-1]
-        if not any(name == item.name and str(value).strip() in ("0", "0.0") for name, value in (fix or {}).items()):
+        if not any(
+            name == item.name and str(value).strip() in ("0", "0.0")
+            for name, value in ({} if fix is None else fix).items()
+        ):
             return {}
         values = {one.name: one.start for one in self.starts[0].parameters}
         solver = make_solver("auto", problem.terms, problem.rows.sites, len(problem.rows))

@@ -57,6 +57,19 @@ class Evaluation(ABC):
         """Of `value`, in the named hyperparameters, then in any coefficients that are searched for: (h [+ p],)."""
 
     @property
+    def values(self) -> Values:
+        return self.mode.values
+
+    @property
+    def beta(self) -> Array:
+        return self.mode.point.beta
+
+    @property
+    def is_substitute(self) -> bool:
+        """Whether the solver's own way of factoring failed here."""
+        return self.mode.factor.is_substitute
+
+    @property
     def normal(self) -> "Evaluation":
         """The one to predict from and to save, where `mode` only serves the search."""
         return self

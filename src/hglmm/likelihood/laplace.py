@@ -1,6 +1,6 @@
 """The Laplace approximation: −2 llf = −2ℓ + aᵀf + log|I + WΣ| at the mode, with its analytic gradient."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.likelihood.approximation import Approximation, Evaluation, Method
+from hglmm.likelihood.compressed import Compressed, Normal
 from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode, known_mode
 from hglmm.likelihood.problem import Problem
 from hglmm.linalg.dense import weighted_squares
@@ -112,11 +113,58 @@ class LaplaceEvaluation(Evaluation):
         return plain + weighted_squares(self._left_over, direct) - (shared + shared.T) / 2
 
 
+class CompressedEvaluation(Evaluation):
+    """Laplace's, where that is exact and a search needs no `mode`, which is found only if it is asked for."""
+
+    def __init__(
+        self, problem: Problem, method: Method, values: Values, normal: Normal, mode: Callable[[], Mode]
+    ) -> None:
+        super().__init__(problem, method)
+        self._values, self._normal, self._mode = values, normal, mode
+        self.value = normal.value + (self._restriction(normal.logdet) if method.integrates else 0.0)
+
+    @cached_property
+    def mode(self) -> Mode:  # type: ignore[override]
+        return self._mode()
+
+    @property
+    def values(self) -> Values:
+        return self._values
+
+    @property
+    def beta(self) -> Array:
+        return self._normal.beta
+
+    @property
+    def is_substitute(self) -> bool:
+        return False
+
+    def gradient(self, names: Sequence[str]) -> Array:
+        return self._normal.gradient(names)
+
+    def information(self, names: Sequence[str], jacobian: Array) -> Array:
+        return self._normal.information(names, jacobian)
+
+    def coefficient_curvature(self) -> Array:
+        return 2 * self._normal.gram
+
+
 class Laplace(Approximation):
     name, title = "laplace", "Laplace approximation"
 
+    @cached_property
+    def _compressed(self) -> Compressed | None:
+        return None if self.method.substitutes else Compressed.of(self.problem)
+
     def _evaluate(self, values: Values, beta: Array | None, wanted: Sequence[str]) -> Evaluation:
-        mode = find_mode(self.problem, self.solver.at(values, wanted), values, self.guess, beta, self.solver.reuse)
+        problem, solver, guess = self.problem, self.solver, self.guess
+
+        def found() -> Mode:
+            return find_mode(problem, solver.at(values, wanted), values, guess, beta, solver.reuse)
+
+        if self._compressed and (normal := self._compressed.at(values, beta, self.method.integrates)):
+            return CompressedEvaluation(problem, self.method, values, normal, found)
+        mode = found()
         self.guess = mode.guess() if self.solver.reuse else Guess(mode.point.beta, mode.point.eta)
         return LaplaceEvaluation(self.problem, self.method, mode)
 

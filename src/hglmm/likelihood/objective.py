@@ -37,6 +37,7 @@ class Objective:
         unbounded = np.full(0 if approximation.method.integrates else len(approximation.problem.basis), np.inf)
         self.lower, self.upper = np.append(space.lower, -unbounded), np.append(space.upper, unbounded)
         self._last: tuple[Array, Evaluation] | None = None
+        self._jacobian: Array | None = None
 
     def of(self, approximation: Approximation) -> "Objective":
         return Objective(approximation, self.space, self.progress, self.penalty)
@@ -45,9 +46,9 @@ class Objective:
         return self.space.unpack(x[: self.limited])
 
     def _evaluate(self, x: Array, beta: Array | None) -> Evaluation:
-        self._last = None  # Frees its matrices before new ones are made.
+        self._last = self._jacobian = None  # Frees its matrices before new ones are made.
         evaluation = self.approximation(self.values(x), beta, self.space.names)
-        if evaluation.mode.factor.is_substitute:
+        if evaluation.is_substitute:
             raise OutgrownError
         return evaluation
 
@@ -55,7 +56,7 @@ class Objective:
         """The coordinates of `values`, with any coefficients found beside the latent effects."""
         evaluation = self._evaluate(x := self.space.pack(values), None)
         if not self.approximation.method.integrates:
-            x = np.append(x, evaluation.mode.point.beta)
+            x = np.append(x, evaluation.beta)
         self._last = x, evaluation
         return x
 
@@ -71,7 +72,7 @@ class Objective:
 
     def value(self, x: Array) -> float:
         evaluation = self.at(x)
-        return evaluation.value + (2 * self.penalty(evaluation.mode.values) if self.penalty else 0.0)
+        return evaluation.value + (2 * self.penalty(evaluation.values) if self.penalty else 0.0)
 
     def variances(self, x: Array) -> Array:
         """Of each row's η. Those that the last gradient needed serve, if it was taken close by."""
@@ -99,7 +100,9 @@ class Objective:
     def _current(self) -> tuple[Array, Evaluation, Array]:
         assert self._last is not None
         x, evaluation = self._last
-        return x, evaluation, self.space.jacobian(x[: self.limited], evaluation.mode.values)
+        if self._jacobian is None:
+            self._jacobian = self.space.jacobian(x[: self.limited], evaluation.values)
+        return x, evaluation, self._jacobian
 
     def _penalty_slopes(self, x: Array) -> tuple[Array, Array]:
         assert self.penalty

@@ -16,7 +16,9 @@ from hglmm.solvers.base import Factor, Prior, Shared
 from hglmm.terms.term import Sites
 
 _FULL_LEVERAGE = 1 - 1e-9
-_MOST_STEPS, _SETTLED = 60, 1e-4
+_OVERLAPPING = 0.02
+"""Parts with less than this share of a mixture's deviation make its distribution a staircase."""
+_NEWTON_STEPS, _HALVINGS, _SETTLED = 6, 30, 1e-4
 """For a mixture's quantile. A step from so close leaves about its square."""
 
 
@@ -152,21 +154,23 @@ class Predictive:
         if len(self.weights) == 1:
             return own[:, 0]
         low, high, spread = own.min(axis=1), own.max(axis=1), np.maximum(self.deviations, 1e-100)
-        wanted, scale = np.broadcast_to(special.ndtri(probability), len(own)), self.deviation
-        found, open_ = np.clip(self.mean + wanted * scale, low, high), np.flatnonzero(high > low)
-        # Newton's steps on the normal score, which is nearly linear; or halving, where one would leave the bracket.
-        for _ in range(_MOST_STEPS):
-            if not len(open_):
-                break
-            at, z = found[open_], (found[open_, None] - self.means[open_]) / spread[open_]
+        wanted, scale = np.broadcast_to(probability, len(own)), self.deviation
+        found = np.clip(self.mean + special.ndtri(wanted) * scale, low, high)
+        # Newton's steps on the normal score, which is nearly linear where the parts overlap.
+        pending = np.flatnonzero(smooth := spread.min(axis=1) > _OVERLAPPING * scale)
+        for _ in range(_NEWTON_STEPS):
+            z = (found[pending, None] - self.means[pending]) / spread[pending]
+            score = special.ndtri(special.ndtr(z) @ self.weights)
+            slope = (np.exp(-(z**2) / 2) / spread[pending]) @ self.weights * np.exp(score**2 / 2)
             with np.errstate(all="ignore"):
-                score = special.ndtri(np.minimum(special.ndtr(z) @ self.weights, 1))
-                slope = (np.exp(-np.minimum(z * z, 1e3) / 2) / spread[open_]) @ self.weights * np.exp(score**2 / 2)
-                moved = at + (wanted[open_] - score) / slope
-            short = score < wanted[open_]
-            low[open_], high[open_] = np.where(short, at, low[open_]), np.where(short, high[open_], at)
-            inside = (low[open_] <= moved) & (moved <= high[open_])
-            found[open_] = np.where(inside, moved, (low + high)[open_] / 2)
-            settled = inside & (np.abs(wanted[open_] - score) < _SETTLED)
-            open_ = open_[~settled & ((high - low)[open_] > _SETTLED**2 * scale[open_])]
+                move = (special.ndtri(wanted[pending]) - score) / slope
+            found[pending] = np.clip(found[pending] + move, low[pending], high[pending])
+            pending = pending[~(np.abs(move) < _SETTLED * spread[pending].min(axis=1))]
+        if len(rest := np.union1d(pending, np.flatnonzero(~smooth))):
+            low, high, means, spread = low[rest], high[rest], self.means[rest], spread[rest]
+            for _ in range(_HALVINGS):
+                middle = (low + high) / 2
+                short = special.ndtr((middle[:, None] - means) / spread) @ self.weights < wanted[rest]
+                low, high = np.where(short, middle, low), np.where(short, high, middle)
+            found[rest] = (low + high) / 2
         return found

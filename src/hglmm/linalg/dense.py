@@ -62,7 +62,7 @@ def weighted_squares(columns: Array, weights: Array) -> Array:
 
 
 def mirrored(lower: Array) -> Array:
-    return np.tril(lower) + np.tril(lower, -1).T
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def inverse(matrix: Array) -> tuple[Array, float]:

@@ -105,10 +105,14 @@ class Fit:
     def df_resid(self) -> int:
         return self.nobs - len(self.design.kept)
 
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(self.design.names, dtype=str)
+
     def _by_coefficient(self, kept: Array, name: str | None = None) -> pd.Series:
         values = np.full(len(self.design.names), np.nan)
         values[self.design.kept] = kept
-        return pd.Series(values, pd.Index(self.design.names, dtype=str), name=name)
+        return pd.Series(values, self._names.view(), name=name, copy=False)
 
     def _errors(self, covariance: Array) -> Array:
         basis = self.estimate.basis
@@ -127,8 +131,8 @@ class Fit:
     @property
     def bse_naive(self) -> pd.Series:
         """The roots of the diagonal of (XᵀΣ⁻¹X)⁻¹, which treats η as observed. Without latent terms, `bse`."""
-        errors = self._by_coefficient(self._errors(self.estimate.naive_covariance))
-        return errors.mask(errors < 1e-6 * self.bse, 0.0)  # The rest is rounding.
+        naive, corrected = map(self._errors, (self.estimate.naive_covariance, self.estimate.covariance))
+        return self._by_coefficient(np.where(naive < 1e-6 * corrected, 0.0, naive))  # The rest is rounding.
 
     @property
     def tvalues(self) -> pd.Series:
@@ -146,10 +150,11 @@ class Fit:
         return pd.DataFrame(covariance, kept, kept).reindex(index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        critical = critical_value(alpha, self.estimate.degrees_of_freedom)
-        if (limits := self.estimate.combination_limits(self.estimate.basis, alpha)) is not None:
-            return pd.DataFrame({"lower": self._by_coefficient(limits[0]), "upper": self._by_coefficient(limits[1])})
-        return pd.DataFrame({"lower": self.params - critical * self.bse, "upper": self.params + critical * self.bse})
+        estimate, ends = self.estimate, np.full((len(self._names), 2), np.nan)
+        reach = critical_value(alpha, estimate.degrees_of_freedom) * self._errors(estimate.covariance)
+        limits, centre = estimate.combination_limits(estimate.basis, alpha), estimate.basis @ estimate.record.beta
+        ends[self.design.kept] = np.transpose([centre - reach, centre + reach] if limits is None else limits)
+        return pd.DataFrame(ends, self._names.view(), ["lower", "upper"])
 
     @property
     def hyperparams(self) -> pd.Series:
@@ -160,7 +165,7 @@ class Fit:
         """Wald limits on the unconstrained scale, or a sampler's quantiles. NaN where fixed, undetermined or on
         a boundary."""
         check_alpha(alpha)
-        limits, names = self.estimate.hyper_limits(alpha), self.hyperparams.index
+        limits, names = self.estimate.hyper_limits(alpha), list(self.estimate.record.shown)
         limits = {name: ends for name, ends in limits.items() if name not in self.estimate.record.undetermined}
         return pd.DataFrame([limits.get(name, (np.nan, np.nan)) for name in names], names, ["lower", "upper"], float)
 

@@ -14,6 +14,7 @@ from hglmm.base.errors import UnavailableError, visible
 from hglmm.design.design import Design
 from hglmm.families.linked import DISPERSION, ZERO, parameter_of
 from hglmm.families.zeros import Hurdle
+from hglmm.results.wald import two_sided
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term, random_terms
 
@@ -37,7 +38,7 @@ def _probability(value: float) -> str:
 
 def text_table(title: str, table: pd.DataFrame) -> str:
     cells = [[title, *map(str, table.columns)]]
-    cells += [[str(label), *map(number, row)] for label, *row in table.itertuples()]
+    cells += [[str(label), *map(number, row)] for label, row in zip(table.index, table.to_numpy(object), strict=True)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
     return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
@@ -110,27 +111,35 @@ def summarize(fit: Any, alpha: float) -> Summary:
         facts["Likelihood"] = f"log-likelihood {fit.llf:,.2f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}"
     with suppress(UnavailableError):
         facts["Residuals"] = f"deviance {number(fit.deviance)}, Pearson's statistic {number(fit.pearson_chi2)}"
-    ends = {"lower": f"{50 * alpha:g}%", "upper": f"{100 - 50 * alpha:g}%"}
-    columns = {"estimate": fit.params.map(lambda value: "aliased" if pd.isna(value) else value), "se": fit.bse}
-    if random_terms(design.terms):
-        with suppress(UnavailableError):
-            columns["naive se"] = fit.bse_naive.replace(0, float("nan"))
-    if estimate.has_tests:
-        statistic = "t" if np.isfinite(estimate.degrees_of_freedom) else "z"
-        columns |= {statistic: fit.tvalues, "p": fit.pvalues.map(_probability)}
-    tables = {"Coefficient": pd.DataFrame(columns).join(fit.conf_int(alpha).rename(columns=ends))}
-    # A smooth's trend means little without the rest of its curve.
-    tables["Coefficient"] = tables["Coefficient"].drop([design.names[place] for place in design.coefficients.trends])
-    if len(fit.hyperparams):
-        limits = fit.hyper_conf_int(alpha).astype(object)
-        limits.loc[~limits.index.isin(estimate.record.free), "lower"] = "fixed"
-        tables["Hyperparameter"] = fit.hyperparams.to_frame("estimate").join(limits.rename(columns=ends))
+    chains = None
     with suppress(UnavailableError):
         chains = fit.diagnostics[["r_hat", "ess"]].round({"r_hat": 3, "ess": 0}).set_axis(["R-hat", "ESS"], axis=1)
-        tables = {title: table.join(chains) for title, table in tables.items()}
-    smooths = fit.smooths.assign(pvalue=fit.smooths["pvalue"].map(_probability)).rename(columns={"pvalue": "p"})
-    tables = {
-        "Coefficient": tables.pop("Coefficient"),
-        "Smooth": smooths if estimate.has_tests else smooths[["edf"]],
-    } | tables
+    ends = f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"
+    tables = {"Coefficient": _coefficients(fit, alpha, ends)}
+    if any(term.is_smooth for term in design.terms):
+        smooths = fit.smooths.assign(pvalue=fit.smooths["pvalue"].map(_probability)).rename(columns={"pvalue": "p"})
+        tables["Smooth"] = smooths if estimate.has_tests else smooths[["edf"]]
+    if shown := estimate.record.shown:
+        lower, upper = fit.hyper_conf_int(alpha).to_numpy().T
+        marked = [one if name in estimate.record.free else "fixed" for name, one in zip(shown, lower, strict=True)]
+        tables["Hyperparameter"] = pd.DataFrame(
+            {"estimate": list(shown.values()), ends[0]: marked, ends[1]: upper}, list(shown)
+        )
+    tables = {title: one if chains is None or title == "Smooth" else one.join(chains) for title, one in tables.items()}
     return Summary(facts, {title: table for title, table in tables.items() if len(table)}, fit.notes)
+
+
+def _coefficients(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame:
+    design, estimate, params, errors = fit.design, fit.estimate, fit.params.to_numpy(), fit.bse.to_numpy()
+    columns: dict[str, Any] = {"estimate": ["aliased" if np.isnan(one) else one for one in params], "se": errors}
+    if random_terms(design.terms):
+        with suppress(UnavailableError):
+            columns["naive se"] = np.where(naive := fit.bse_naive.to_numpy(), naive, np.nan)
+    if estimate.has_tests:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns["t" if np.isfinite(estimate.degrees_of_freedom) else "z"] = statistic = params / errors
+        columns["p"] = list(map(_probability, two_sided(statistic, estimate.degrees_of_freedom)))
+    table = pd.DataFrame(columns | dict(zip(ends, fit.conf_int(alpha).to_numpy().T, strict=True)), design.names)
+    # A smooth's trend means little without the rest of its curve.
+    trends = [design.names[place] for place in design.coefficients.trends]
+    return table.drop(trends) if trends else table

@@ -112,7 +112,7 @@ def minimize(
     hessian = positive(information)
     differenced, failures = False, 0
     for count in range(_MAX_STEPS):
-        _, promised = _step(function, x, gradient, hessian, 1.0)
+        step, promised = _step(function, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
             return Outcome(x, value, False, hessian, information, abandoned=True)
         slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % _DIFFERENCE_EVERY == 0)
@@ -123,7 +123,7 @@ def minimize(
             continue
         if promised < tolerance or radius < _COLLAPSED_RADIUS:
             return Outcome(x, value, promised < max(tolerance, _NEAR_ENOUGH), hessian, information)
-        step, gain = _step(function, x, gradient, hessian, radius)
+        step, gain = (step, promised) if radius == 1 else _step(function, x, gradient, hessian, radius)
         length = _length(function, step)
         moved = np.clip(x + step, function.lower, function.upper)
         try:
@@ -233,6 +233,8 @@ def _step(function: Function, x: Array, gradient: Array, hessian: Array, radius:
 
 def _bounded_newton(gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
     """Minimize gᵀs + ½ sᵀBs over low ≤ s ≤ high, by an active set."""
+    if ((low < (step := -np.linalg.solve(hessian, gradient))) & (step < high) & (low < 0) & (high > 0)).all():
+        return step
     step = np.zeros(len(gradient))
     held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0))
     for _ in range(3 * len(step) + 1):

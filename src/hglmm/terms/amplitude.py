@@ -1,6 +1,7 @@
 """The covariance Γ of a term's effects at one point: a variance, or a matrix for random slopes."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -38,11 +39,17 @@ def _floored_cholesky(matrix: Array, floor: float) -> Array:
     return root
 
 
+@cache
+def _triangles(size: int) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The places on and below the diagonal, and those above it."""
+    return np.tril_indices(size), np.triu_indices(size, 1)
+
+
 def _correlations(entries: Array, size: int) -> Array:
     """The (size, size) matrix with a unit diagonal, and `entries` above it row by row."""
     matrix = np.eye(size)
     if len(entries):
-        upper = np.triu_indices(size, 1)
+        upper = _triangles(size)[1]
         matrix[upper] = matrix.T[upper] = entries
     return matrix
 
@@ -59,14 +66,14 @@ class WhitenedCholesky:
 
     def expand(self, x: Array, unit: float) -> Array:
         """From L's coordinates to Γ's k variances and then its correlations; both are (k(k + 1)/2,)."""
-        root = np.zeros((self._size, self._size), x.dtype)
-        root[np.tril_indices(self._size)] = _BEND * np.sinh(x)
+        root, (lower, upper) = np.zeros((self._size, self._size), x.dtype), _triangles(self._size)
+        root[lower] = _BEND * np.sinh(x)
         root[-1, -1] = np.sqrt(np.exp(x[-1]) - _KNEE)
         root = self._whitening @ root
-        covariance = unit * (root @ root.T + 1e-30 * np.eye(self._size))
-        deviations = np.sqrt(np.diag(covariance))
-        correlations = (covariance / np.outer(deviations, deviations))[np.triu_indices(self._size, 1)]
-        return np.concatenate([np.diag(covariance), correlations])
+        covariance = unit * (root @ root.T)
+        variances = covariance.diagonal() + unit * 1e-30
+        deviations = np.sqrt(variances)
+        return np.concatenate([variances, covariance[upper] / (deviations[upper[0]] * deviations[upper[1]])])
 
     def reduce(self, values: Array, unit: float) -> Array:
         """The inverse of `expand`: LLᵀ = A⁻¹ΓA⁻ᵀ / unit. NaN where Γ is not semidefinite."""
@@ -75,7 +82,7 @@ class WhitenedCholesky:
             return np.full(len(values), np.nan)
         scaled = np.linalg.solve(self._whitening, np.diag(np.sqrt(values[: self._size] / unit)))
         root = _floored_cholesky(scaled @ correlations @ scaled.T, _ROUNDING)
-        x = np.arcsinh(root[np.tril_indices(self._size)] / _BEND)
+        x = np.arcsinh(root[_triangles(self._size)[0]] / _BEND)
         x[-1] = np.log(root[-1, -1] ** 2 + _KNEE)
         return x
 
@@ -135,11 +142,17 @@ class Amplitude:
         return deviations, _correlations(np.array([values[name] for name in self._pairs]), self.size)
 
     def covariance(self, values: Values) -> Matrices:
-        """Γ = ΛΛᵀ, (k, k), and ∂Γ = ∂Λ Λᵀ + Λ ∂Λᵀ."""
+        """Γ = diag(σ) C diag(σ), (k, k), and its derivatives."""
         if self.size == 1:
             return np.array([[values[self._variances[0]]]]), {self._variances[0]: np.ones((1, 1))}
-        root, slopes = self.root(values)
-        return root @ root.T, {name: slope @ root.T + root @ slope.T for name, slope in slopes.items()}
+        deviations, correlations = self._parts(values)
+        gamma, count = deviations[:, None] * correlations * deviations, self.size + len(self._pairs)
+        halves = np.zeros((count, self.size, self.size))
+        for i in range(self.size):
+            halves[i, i] = gamma[i] / (2 * gamma[i, i])
+        for half, (i, j) in zip(halves[self.size :], self._pairs.values(), strict=True):
+            half[i, j] = deviations[i] * deviations[j]
+        return gamma, dict(zip([*self._variances, *self._pairs], halves + halves.mT, strict=True))
 
     def root(self, values: Values) -> Matrices:
         """Λ = diag(σ) L, (k, k), where LLᵀ = C, the correlations; so ΛΛᵀ = Γ.

@@ -18,6 +18,7 @@ from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
 from hglmm.estimators.bayes.priors import Distribution, Priors
 from hglmm.estimators.bayes.target import Target
 from hglmm.estimators.estimate import Record
+from hglmm.estimators.maximum_likelihood import is_singular
 from hglmm.estimators.soundness import prior_alarms
 from hglmm.estimators.starts import Start
 from hglmm.likelihood.predictive import Conditional
@@ -156,14 +157,15 @@ class SampledEstimate(PosteriorEstimate):
 
     @cached_property
     def _kriger(self) -> tuple[Solver, float]:
-        """The solver to predict by, and its least noise. A small field's dense one is the faster, and with the sparse
-        one's jitter as its noise it is that one's equal."""
-        solver = self.solver
-        if not solver.neighbors and any(term.pattern.position() for term in solver.terms):
-            other = make_solver("auto", solver.terms, solver.sites, solver.count)
-            if isinstance(other, DenseSolver):
-                return other, solver.noise + JITTER
-        return solver, solver.noise
+        """The solver to predict by, and its noise. A small field's dense one is the faster. It equals the sparse one
+        once it has that one's jitter, which it needs only where Σ is near singular."""
+        solver, values = self.solver, self.record.values
+        if solver.neighbors or not any(term.pattern.position() for term in solver.terms):
+            return solver, solver.noise
+        if not isinstance(other := make_solver("auto", solver.terms, solver.sites, solver.count), DenseSolver):
+            return solver, solver.noise
+        singular = is_singular(self.problem, other.at(values), JITTER * self.problem.typical_variance(values))
+        return other, solver.noise + JITTER * singular
 
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
         """Given η at the data, the latent effects are normal.
