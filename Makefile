@@ -51,6 +51,7 @@ studies: .venv/run
 	$(BIN)/python studies/intervals.py --replicates $(REPLICATES)
 	$(BIN)/python studies/cloning.py --replicates $(REPLICATES)
 	$(BIN)/python studies/default_coverage.py --replicates $(REPLICATES)
+	$(BIN)/python studies/smooths.py --replicates $(REPLICATES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

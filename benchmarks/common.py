@@ -83,10 +83,12 @@ def peak_gigabytes() -> float:
     return round(int(status["VmHWM"].split()[0]) * 1024 / 1e9, 2)
 
 
-def in_fresh_process(script: str, *arguments: Any) -> dict[str, Any]:
+def in_fresh_process(script: str, *arguments: Any, limit: float | None = None) -> dict[str, Any]:
     """What `script` prints as JSON, so that its peak memory is its own."""
     command = [sys.executable, script, *map(str, arguments)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
+    return json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit).stdout.splitlines()[-1]
+    )
 
 
 def report(name: str, **figures: Any) -> None:

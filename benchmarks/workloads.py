@@ -4,6 +4,7 @@ Name workloads to run only those; "growth" and "ratings" are the large cases.
 """
 
 import json
+import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -57,13 +58,16 @@ WORKLOADS: dict[str, Callable[[int], Workload]] = {
     ),
     "survey": survey,
 }
-# GPBoost's Vecchia method takes one field and no groups for such responses, and it has no REML.
+# GPBoost has no REML, and for counts its Vecchia method takes one field.
 PEERS: dict[str, dict[str, Any]] = {
     "lone_ml": VECCHIA,
     "roughness": VECCHIA | {"cov_function": "matern_estimate_shape"},
     "presence": VECCHIA,
     "wide_ml": VECCHIA | {"factor": "kind"},
+    "ratings": {"groups": ["a", "b"]},
 }
+PATIENCE = 240
+"""The seconds after which the peer is stopped."""
 
 
 def ratings(n: int) -> Workload:
@@ -80,34 +84,43 @@ def measured(work: Workload, repeats: int = 1) -> dict[str, Any]:
     return {"seconds": seconds, "llf_error": fit.llf_error, "hglmm": shown}
 
 
-def with_peer(figures: dict[str, Any], work: Workload, **options: Any) -> dict[str, Any]:
-    seconds, peer = timed(partial(gpboost_fit, work["data"], work["family"], **options))
-    return figures | {"gpboost_seconds": seconds, "ratio": seconds / figures["seconds"], "gpboost": peer}
+def peer(name: str, n: str) -> dict[str, Any]:
+    work = WORKLOADS.get(name, ratings)(int(n))
+    seconds, found = timed(partial(gpboost_fit, work["data"], work["family"], **PEERS[name]))
+    return {"gpboost_seconds": seconds, "gpboost": found}
+
+
+def with_peer(figures: dict[str, Any], name: str, n: int) -> dict[str, Any]:
+    try:
+        found = in_fresh_process(__file__, "--peer", name, n, limit=PATIENCE)
+    except subprocess.TimeoutExpired:
+        return figures | {"gpboost_stopped_after": PATIENCE}
+    return figures | found | {"ratio": found["gpboost_seconds"] / figures["seconds"]}
 
 
 def large(name: str, n: str) -> dict[str, Any]:
     """At n rows and at a tenth of them."""
     make = WORKLOADS.get(name, ratings)
-    base, figures = measured(make(int(n) // 10), 2)["seconds"], measured(work := make(int(n)))
-    figures |= {"growth": figures["seconds"] / base, "gigabytes": peak_gigabytes()}
-    return with_peer(figures, work, groups=["a", "b"]) if name == "ratings" else figures
+    base, figures = measured(make(int(n) // 10), 2)["seconds"], measured(make(int(n)))
+    return figures | {"growth": figures["seconds"] / base, "gigabytes": peak_gigabytes()}
 
 
 def main(names: list[str]) -> None:
     unit = yardstick(ROWS)
     report("yardstick", seconds=unit)
     for name in (one for one in names if one in WORKLOADS):
-        figures = measured(work := WORKLOADS[name](ROWS), 1 if name == "survey" else 3)
+        figures = measured(WORKLOADS[name](ROWS), 1 if name == "survey" else 3)
         figures["yardsticks"] = figures["seconds"] / unit
-        report(name, **(with_peer(figures, work, **PEERS[name]) if name in PEERS else figures))
+        report(name, **(with_peer(figures, name, ROWS) if name in PEERS else figures))
     cases = [("observers", 200_000), ("slopes", 200_000), ("presence", 100_000)] * ("growth" in names)
     for name, n in cases + [("ratings", 400_000)] * ("ratings" in names):
-        report(f"{name} {n}", **in_fresh_process(__file__, "--one", name, n))
+        figures = in_fresh_process(__file__, "--one", name, n)
+        report(f"{name} {n}", **(with_peer(figures, name, n) if name == "ratings" else figures))
 
 
 if __name__ == "__main__":
     with_errors(**WORKLOADS["slopes"](6000), solver="vecchia")  # Loads the compiled code.
-    if sys.argv[1:2] == ["--one"]:
-        print(json.dumps(large(*sys.argv[2:])))
+    if work := {"--one": large, "--peer": peer}.get("".join(sys.argv[1:2])):
+        print(json.dumps(work(*sys.argv[2:])))
     else:
         main(sys.argv[1:] or [*WORKLOADS, "growth", "ratings"])

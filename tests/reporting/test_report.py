@@ -104,3 +104,14 @@ def test_the_words_name_the_success_and_the_baseline(tmp_path):
     fit = hglmm.fit("r ~ h", table(family="binomial").astype({"r": str}).replace({"0": "Ja", "1": "Nein"}), "binomial")
     page = hglmm.report(fit, tmp_path / "a.html").read_text("utf-8").replace("&#39;", "'")
     assert "r = Nein is modelled" in page and "h being 'b' and not 'a'" in page
+
+
+def test_a_model_with_an_exposure_is_mapped_as_rates(tmp_path):
+    sids = hglmm.datasets.load("nc_sids")
+    fit = hglmm.fit("deaths ~ offset(log(births)) + exponential(x, y)", sids, "poisson")
+    ax = hglmm.plot.map(fit, per=1000)
+    np.testing.assert_allclose(
+        np.sort(ax.collections[0].get_array()), np.sort(1000 * fit.fittedvalues / sids["births"])
+    )
+    pyplot.close("all")
+    assert "The fitted rate" in hglmm.report(fit, tmp_path / "a.html").read_text("utf-8")

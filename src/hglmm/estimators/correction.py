@@ -25,11 +25,14 @@ from hglmm.likelihood.propagation import Propagation
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver
+from hglmm.terms.term import random_terms
 
 _NEARLY_THERE = (0.05, 30.0)
 """The gain left at which Laplace's search has done enough as a start: where evaluations are quick, and where not."""
 _BEYOND_DOUBT = (2.0, 10.0)
 """By what factor Laplace must then miss its limits, for the rest of its search not to matter."""
+_FLAT = 1.0
+"""A standard error in the search's coordinates, which are about logarithms."""
 _RUNAWAY = 100.0
 """A total variance on a log or logit scale that no data support: its likelihood only rises towards infinity."""
 _UNCHECKED = (
@@ -90,6 +93,15 @@ def _with_verdict(peak: Peak) -> Peak:
     return replace(peak, notes=(*peak.notes, note))
 
 
+def _is_flat(peak: Peak) -> bool:
+    """Binary rows may say so little of a variance that a slight correction multiplies it, which a check at the estimate
+    cannot see. Every prediction's error would then change."""
+    problem, errors = peak.objective.approximation.problem, peak.outcome.errors[: peak.objective.limited]
+    own = {item.name for term in random_terms(problem.terms) for item in term.parameters}
+    vague = (name in own and error > _FLAT for name, error in zip(peak.objective.space.names, errors, strict=True))
+    return problem.likelihood.is_categorical and any(vague)
+
+
 def _corrected(search: Search, solver: Solver, name: str) -> Peak:
     problem, looked = search.start.problem, False
 
@@ -106,7 +118,11 @@ def _corrected(search: Search, solver: Solver, name: str) -> Peak:
 
     laplace = search.peak(solver, leave)
     guess = laplace.objective.anchor(laplace.outcome.x)
-    if name == AUTO and laplace.converged and not laplace.objective.approximation.problem.floored:
+    if (
+        name == AUTO
+        and laplace.converged
+        and not (laplace.objective.approximation.problem.floored or _is_flat(laplace))
+    ):
         if (found := _audited(laplace)) and found.is_sound:
             return laplace
         guess = found.guess if found else guess

@@ -14,6 +14,7 @@ from hglmm.analysis.positions import named_coordinates, term_of_kind
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
+from hglmm.families.linked import MAIN
 from hglmm.plot.style import axes, literal, response_label
 from hglmm.results import effects
 from hglmm.results.curves import curve
@@ -35,20 +36,36 @@ def map(
     column: str = "estimate",
     kind: str = "response",
     coords: Sequence[str] | None = None,
+    per: float | None = None,
     ax: Axes | None = None,
     **options: Any,
 ) -> Axes:
     """Predictions for `new`, or for the data: on its polygons, as an image if it is a grid, or else as points.
 
     `column` is "estimate", "se", "lower" or "upper". `coords` default to those of the model's field, or to columns
-    named like coordinates. Rows at one place are averaged. Further options go to `predict`.
+    named like coordinates. Rows at one place are averaged. With `offset(log(births))`, `per=1000` maps the rate for
+    each 1,000 births. Further options go to `predict`.
     """
     frame = checked(fit).design.source if new is None else table.as_frame(new, "new rows")
     choose("kind of map", kind, KINDS)
     values = fit.predict(new, kind, **options)[choose("column", column, COLUMNS)].to_numpy()
-    return _draw(
-        fit, frame, coords, values, _TITLES[column].format(response_label(fit, kind, options.get("part"))), column, ax
-    )
+    label = response_label(fit, kind, options.get("part"))
+    if per is not None:
+        if (name := exposure(fit)) is None or kind == "link" or options.get("part") not in (None, MAIN) or not per > 0:
+            raise InputError(
+                "per= takes a positive number, and a mean under the log link with one offset(log(column))."
+            )
+        sizes = pd.to_numeric(frame[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        values, label = per * values / np.where(sizes > 0, sizes, np.nan), f"{label} per {per:,.10g} {name}"
+    return _draw(fit, frame, coords, values, _TITLES[column].format(label), column, ax)
+
+
+def exposure(fit: Fit) -> str | None:
+    """The column that the mean is proportional to, if there is one."""
+    offsets = fit.design.formula.offsets
+    names = list(offsets[0].names()) if len(offsets) == 1 and fit.link == "log" else []
+    plain = len(names) == 1 and offsets[0].text.removeprefix("np.").replace("`", "") == f"log({names[0]})"
+    return names[0] if plain and names[0] in fit.design.frame else None
 
 
 def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: Axes | None = None) -> Axes:

@@ -1,6 +1,7 @@
 """The page, and the choice of its plots."""
 
 import base64
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ from hglmm.base.version import __version__
 from hglmm.families.linked import MAIN
 from hglmm.io.files import FilePath, replacing, writable
 from hglmm.io.svg import as_svg
-from hglmm.plot.maps import can_map
+from hglmm.plot.maps import can_map, exposure
 from hglmm.reporting import words
 from hglmm.results.fit import Fit, checked
 from hglmm.results.summary import number
@@ -31,6 +32,14 @@ Choice = tuple[str, str, Callable[..., object]]
 """A section, a caption, and what draws the plot."""
 
 
+def _round_exposure(fit: Fit) -> float | None:
+    """The least power of ten for which the typical rate is 1 or more. A map of counts would only show the exposure."""
+    if (name := exposure(fit)) is None:
+        return None
+    rate = fit.fittedvalues.sum() / fit.design.frame[name].iloc[fit.design.used].astype(float).sum()
+    return 10.0 ** min(max(math.ceil(-math.log10(max(rate, 1e-300))), 0), 9)
+
+
 def _choices(fit: Fit) -> Iterator[Choice]:
     design, mapped = fit.design, can_map(fit)
     for term in random_terms(design.terms)[:_MOST]:
@@ -41,8 +50,10 @@ def _choices(fit: Fit) -> Iterator[Choice]:
             caption = "How uncertain that is. Lighter is less certain."
             yield "Maps", caption, partial(plot.field, fit, term.label, column="se")
     if mapped:
-        yield "Maps", "The fitted mean at each place with data, averaged over its rows.", partial(plot.map, fit)
-        yield "Maps", "Its standard error.", partial(plot.map, fit, column="se")
+        per = _round_exposure(fit)
+        caption = f"The fitted {'rate' if per else 'mean'} at each place with data, averaged over its rows."
+        yield "Maps", caption, partial(plot.map, fit, per=per)
+        yield "Maps", "Its standard error.", partial(plot.map, fit, column="se", per=per)
     for term in (term for term in design.terms if term.is_smooth):
         yield "Effects", f"What {term.label} adds to the other terms.", partial(plot.smooth, fit, term.label)
     if len(design.kept) - len(design.coefficients.trends) > 1:
