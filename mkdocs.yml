@@ -24,9 +24,12 @@ nav:
   - Reference:
       - formulas.md
       - terms.md
+      - smooths.md
       - families.md
       - estimators.md
       - analyses.md
+      - papers.md
+      - python.md
       - command-line.md
       - saved-fits.md
       - api.md

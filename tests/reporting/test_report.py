@@ -109,9 +109,8 @@ def test_the_words_name_the_success_and_the_baseline(tmp_path):
 def test_a_model_with_an_exposure_is_mapped_as_rates(tmp_path):
     sids = hglmm.datasets.load("nc_sids")
     fit = hglmm.fit("deaths ~ offset(log(births)) + exponential(x, y)", sids, "poisson")
-    ax = hglmm.plot.map(fit, per=1000)
+    ax = hglmm.plot.map(fit, per=1000, ax=Figure().add_subplot())
     np.testing.assert_allclose(
         np.sort(ax.collections[0].get_array()), np.sort(1000 * fit.fittedvalues / sids["births"])
     )
-    pyplot.close("all")
     assert "The fitted rate" in hglmm.report(fit, tmp_path / "a.html").read_text("utf-8")
