@@ -34,6 +34,8 @@ _WARM_WITHIN = 0.7
 _SLOWEST_RATE, _SPARE_STEPS = 0.8, 3
 """A stale factor is dropped if the error shrinks more slowly than this, or if it needs so many steps beyond the cost
 of a new one, which would need some too."""
+_ROUGH_FACTORS = 6
+"""A search that needs more is held up by rough solves, as under a very smooth kernel, and goes on with full ones."""
 _STALLED_SIZE, _STALLED_DECREMENT = 1e-4, 1e-7
 """A step this small in both respects that has not halved is rounding."""
 _NEGLIGIBLE_DECREMENT = 1e-6
@@ -137,7 +139,7 @@ class _Newton:
         self.problem, self.prior, self.values, self.free, self.reuse = problem, prior, values, free, reuse
         self.likelihood, self.matrix = problem.likelihood, problem.rows.matrix
         self.factored_at: Array | None = None
-        self.exact = False
+        self.exact, self.factors = False, 0
         self.rough = not problem.likelihood.is_quadratic
         """Whether a new factor is unlikely to be the last, so that its projection need only precondition."""
 
@@ -155,7 +157,8 @@ class _Newton:
         """Factor at the exact curvature, or at a positive substitute where that is not concave."""
         if not np.isfinite(curvature).all():
             raise InfeasibleError("the curvature is not finite")
-        self.factored_at, self.exact = eta, True
+        self.factored_at, self.exact, self.factors = eta, True, self.factors + 1
+        self.rough &= self.factors < _ROUGH_FACTORS
         if self.likelihood.floored(curvature) is not curvature:
             try:
                 if exact:
@@ -238,7 +241,7 @@ class _Newton:
             if not fresh and self.reuse < _REUSE_FOR_STEPS:
                 self.refactor(point.eta, curvature)
                 fresh, previous = True, None
-            step, residual, gradient = self.step(point, score)
+            step, residual, gradient = self.step(point, score, self.factors < _ROUGH_FACTORS)
             size = float(np.abs(step.eta).max()) / unit
             decrement = float(residual @ step.latent.coords + gradient @ step.beta)
             # Rounding sets a floor under the step when the curvatures span many orders of magnitude.
