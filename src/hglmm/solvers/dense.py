@@ -185,7 +185,7 @@ class DenseFactor(Factor):
             if root is None:
                 return signs @ self.cholesky.half_solve(columns) ** 2
             halves = ((rows, root[rows, : rows.stop if signs[-1] > 0 else size]) for rows in spans(size, _PANEL))
-            return sum(signs[rows] @ (part @ columns[: part.shape[1], span]) ** 2 for rows, part in halves)
+            return np.sum([signs[rows] @ (part @ columns[: part.shape[1], span]) ** 2 for rows, part in halves], axis=0)
 
         pieces = [slice(None)] if root is None else list(spans(count, _INVERTED_FROM * _CACHED // size + 1))
         return np.concatenate(in_threads(squares, pieces))

@@ -289,7 +289,7 @@ class SparseFactor(Factor):
     def project_from(
         self, prior: Prior, columns: Array, near: Latent | None, rough: bool = False
     ) -> tuple[Latent, Array]:
-        start = near and near.state[: self.z.shape[1]]
+        start = None if near is None else near.state[: self.z.shape[1]]
         u = self._solve(self.z_transposed @ (self.shrunk[:, None] * columns), rough, start)
         left_over = columns - self.z @ u
         weighted = self.shrunk[:, None] * left_over
