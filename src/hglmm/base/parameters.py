@@ -168,7 +168,7 @@ class Constraints:
     def holding(self, values: Values) -> "Constraints":
         """With these fixed too, whatever else was asked of them."""
         given: tuple[Any, ...] = self.fix, self.start, self.bounds
-        fix, start, bounds = ({} if one is None else one for one in given)
+        fix, start, bounds = (dict[str, Any]({} if one is None else one) for one in given)
         start, bounds = ({name: one for name, one in each.items() if name not in values} for each in (start, bounds))
         return replace(self, fix={**fix, **values}, start=start, bounds=bounds)
 
