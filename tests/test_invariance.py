@@ -63,6 +63,7 @@ def test_binomial_rows_grouped_or_split(seed, solver, method):
     np.testing.assert_allclose([second.params, second.bse], [first.params, first.bse], atol=5e-3 * first.bse.min())
 
 
+@pytest.mark.slow
 @MAY_REACH_A_RIDGE
 @given(seed=st.integers(0, 50), solver=SOLVERS, family=st.sampled_from(["gaussian", "beta", "negative_binomial"]))
 def test_saving_and_loading(tmp_path, seed, solver, family):

@@ -9,7 +9,7 @@ from support import DATA, read
 import hglmm
 
 CASES = json.loads((DATA / "references.json").read_text())
-MARKS = {"cloning-grid": pytest.mark.slow}
+MARKS = dict.fromkeys(["cloning-grid", "cloning-clusters"], pytest.mark.slow)
 # llf is absolute, params are in standard errors, and the rest are relative.
 TOLERANCE = {"llf": 0.005, "params": 0.03, "bse": 0.02, "bse_naive": 0.03, "hyperparams": 0.03}
 

@@ -76,6 +76,7 @@ def test_processes_and_threads_give_the_serial_numbers():
         pd.testing.assert_frame_equal(hglmm.bootstrap(fit, 4, seed=3, executor=pool).draws, serial, check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_dask_cluster_gives_the_serial_numbers_though_a_worker_stops():
     from distributed import Client, LocalCluster

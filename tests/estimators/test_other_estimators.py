@@ -61,6 +61,7 @@ def test_an_iteration_that_does_not_settle_says_so(monkeypatch):
         assert not hglmm.Model("r ~ z + (1 | g)", table(), "poisson").fit_pql().converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["(1 | g)", "(1 | h) + nugget()"])
 def test_the_sampler_matches_numerical_integration(term):
     data = pd.DataFrame({"r": [0, 0, 1, 4, 9, 0], "g": list("abcdef"), "h": list("aaabbb")})
