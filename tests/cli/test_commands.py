@@ -178,3 +178,24 @@ def test_parts_and_non_detects_from_a_spreadsheet(run):
     predicted = pd.read_csv(io.StringIO(run("predict", "a.fit", "assays.xlsx", "--part", "dispersion")[1]))
     assert predicted["estimate"].tolist() == pytest.approx(fit.predict(part="dispersion")["estimate"], rel=1e-3)
     assert (predicted["r"] == "<1.5").tolist() == (rows["r"] == "<1.5").tolist()
+
+
+@pytest.mark.parametrize(
+    ("formula", "dispersion"),
+    [
+        ("r ~ s(z, bs='cr', k=5) + (1 | g)", None),
+        ("r ~ te(x, y, k=3)", "~ s(z, k=4)"),
+        ("r ~ z + rw(t)", None),
+        ("r ~ s(z, k=4, by=dose)", None),
+    ],
+)
+def test_smooths_from_a_file_to_predictions_and_a_report(run, tmp_path, formula, dispersion):
+    rows = table(120, family="gaussian").assign(dose=["1.1", "1.10", "2.5"] * 40)
+    rows.to_csv("curves.csv", index=False)
+    options = ("--save", "a.fit", "--report", "a.html", "--json", *["--dispersion", dispersion] * bool(dispersion))
+    found = json.loads(run("fit", "curves.csv", formula, *options)[1])
+    fit = hglmm.fit(formula, rows.astype({"dose": float}), dispersion=dispersion)
+    assert found["llf"] == pytest.approx(fit.llf, abs=1e-4)
+    predicted = pd.read_csv(io.StringIO(run("predict", "a.fit", "curves.csv")[1]))
+    assert predicted["estimate"].tolist() == pytest.approx(fit.predict()["estimate"], abs=1e-3)
+    assert all(label in (tmp_path / "a.html").read_text() for label in fit.smooths.index)

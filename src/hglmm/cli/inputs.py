@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
-from hglmm.design.catalog import builders
+from hglmm.design import latent
 from hglmm.design.design import Design
-from hglmm.design.formula import GRAPH_OPTIONS, Call, Formula, parse
+from hglmm.design.formula import GRAPH_OPTIONS, SPLINES, Call, Formula, parse
 from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
 from hglmm.design.preparation import with_response
@@ -63,10 +63,10 @@ def _ids(formulas: list[Formula]) -> list[str]:
     """The columns that the formulas use as groups or nodes, and never as numbers."""
     labels = []
     for term in (term for formula in formulas for term in formula.latent):
-        if isinstance(term, Call):
-            labels += [*term.arguments[: bool(set(term.options) & set(GRAPH_OPTIONS))], term.options.get("by")]
-        else:
+        if not isinstance(term, Call):
             labels += term.groups
+        elif term.function not in SPLINES:  # A spline's `by` may be a number.
+            labels += [*term.arguments[: bool(set(term.options) & set(GRAPH_OPTIONS))], term.options.get("by")]
     others = (
         one for one in (formulas[0].response, *right_side(*formulas)) if not any(one is label for label in labels)
     )
@@ -92,9 +92,9 @@ def constants(given: list[str] | None, design: Design) -> dict[str, Any]:
 
 def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     graphs, how = pairs("graph", options.graph), reading(options)
-    formula = parse(options.formula, builders({}), graphs, [])
+    formula = parse(options.formula, latent.functions({}), graphs, [])
     sides = [with_response(options.formula, side) for side in (options.zero, options.dispersion) if side is not None]
-    formulas = [formula, *(parse(text, builders({}), graphs, []) for text in sides)]
+    formulas = [formula, *(parse(text, latent.functions({}), graphs, []) for text in sides)]
     how = replace(how, ids=_ids(formulas))
     named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
     wanted = [*named, *filter(None, (options.trials, options.weights))]

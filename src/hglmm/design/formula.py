@@ -13,7 +13,7 @@ from hglmm.design.scanning import inside, outline, split
 
 GRAPH_OPTIONS = ("graph", "covariance", "precision")
 MAX_LATENT = 50
-_SPLINES = ("s", "te")
+SPLINES = ("s", "te")
 _IN_GLMMTMB = {
     "exp": "exponential(x, y), or exponential({x}, by={g}) for a field within each level",
     "gau": "gaussian(x, y), or gaussian({x}, by={g}) for a field within each level",
@@ -95,7 +95,7 @@ def parse(
                     f"In '{listing([piece])}', set columns apart with commas, as in exponential(x, y) or "
                     "ar1(year, by=site). For a true sum, write I(x + y)."
                 )
-            if call[0] in _SPLINES and any(one.text.split() == piece.split() for one in terms):
+            if call[0] in SPLINES and any(one.text.split() == piece.split() for one in terms):
                 continue
             terms.append(Call(piece, *call))
         elif call and call[0] == "offset":
@@ -117,7 +117,7 @@ def parse(
         linear = replace(linear, notes=(*linear.notes, note))
     for factor in linear.factors.values():
         if factor.call and factor.call[0] in (*latent, "offset"):
-            option = "by" if factor.call[0] in _SPLINES else "slope"
+            option = "by" if factor.call[0] in SPLINES else "slope"
             raise InputError(f"'{factor.text}' must be added on its own. To let a term multiply z, give it {option}=z.")
     return Formula(
         text, response, linear, tuple(offsets), tuple(terms), tuple(others) if linear.dotted else None, legacy
