@@ -47,14 +47,24 @@ def described(fit: hglmm.Fit) -> dict[str, Any]:
 
 
 def gpboost_fit(
-    data: pd.DataFrame, family: str, groups: list[str] | None = None, factor: str | None = None, **options: Any
+    data: pd.DataFrame,
+    family: str,
+    groups: list[str] | None = None,
+    factor: str | None = None,
+    slope: str | None = None,
+    **options: Any,
 ) -> dict[str, Any]:
-    """GPBoost with its defaults, from the frame to its estimates. Those of a fixed `factor` are not shown."""
+    """GPBoost with its defaults, from the frame to its estimates. Those of a fixed `factor` are not shown.
+
+    There is a field unless `groups` come with no `gp_approx`, and a second one that multiplies `slope`.
+    """
     import gpboost
 
     if groups:
         options["group_data"] = data[groups].to_numpy()
-    else:
+    if slope:
+        options["gp_rand_coef_data"] = data[[slope]].to_numpy()
+    if "gp_approx" in options or not groups:
         options = {"gp_coords": data[["x", "y"]].to_numpy(), "cov_function": "exponential"} | options
     columns = [np.ones(len(data)), data["z"], *([pd.get_dummies(data[factor], drop_first=True)] if factor else [])]
     model = gpboost.GPModel(likelihood={"binomial": "bernoulli_logit"}.get(family, family), **options)

@@ -58,12 +58,14 @@ WORKLOADS: dict[str, Callable[[int], Workload]] = {
     ),
     "survey": survey,
 }
-# GPBoost has no REML, and for counts its Vecchia method takes one field.
+# GPBoost has no REML, and no sum of fields over different coordinates.
 PEERS: dict[str, dict[str, Any]] = {
     "lone_ml": VECCHIA,
     "roughness": VECCHIA | {"cov_function": "matern_estimate_shape"},
     "presence": VECCHIA,
+    "observers": VECCHIA | {"groups": ["who"]},
     "wide_ml": VECCHIA | {"factor": "kind"},
+    "slopes": VECCHIA | {"slope": "z"},
     "ratings": {"groups": ["a", "b"]},
 }
 PATIENCE = 240

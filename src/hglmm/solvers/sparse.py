@@ -81,9 +81,10 @@ class SparseSolver(Solver):
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        names = ", ".join(dict.fromkeys(slot.term.label for slot in self.layout.slots if not slot.form.exact))
+        names = list(dict.fromkeys(slot.term.label for slot in self.layout.slots if not slot.form.exact))
         if names:
-            return (f"The field {names} is approximated by Vecchia's method, with {self.neighbors} neighbours.",)
+            subject = f"fields {', '.join(names)} are" if len(names) > 1 else f"field {names[0]} is"
+            return (f"The {subject} approximated by Vecchia's method, with {self.neighbors} neighbours.",)
         return ("The determinant is estimated from fixed probes; llf_error says how closely.",) * (not self.fill)
 
     @cached_property
