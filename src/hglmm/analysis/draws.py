@@ -12,7 +12,7 @@ from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.pieces import summed
 from hglmm.likelihood.predictive import Conditional
 from hglmm.solvers.base import Kriging
-from hglmm.solvers.choice import term_solvers
+from hglmm.solvers.choice import for_drawing
 
 _CELLS, _LEAST_BATCH = 5_000_000, 8
 """Rows times draws that are held at once, to bound memory; and the fewest draws that are worth a pass."""
@@ -30,7 +30,9 @@ def joint_draws(estimate: Estimate, rows: Rows, count: int, rng: np.random.Gener
     for label, own in fitted.sites.items():
         other = rows.sites.get(label) or own.take(np.zeros(len(rows), int)).silenced()
         sites[label] = own.join(other)
-    solvers = term_solvers(estimate.problem.terms, sites, len(fitted) + len(rows))
+    solvers = [
+        for_drawing(term, sites, len(fitted) + len(rows), estimate.record.values) for term in estimate.problem.terms
+    ]
     weights = estimate.weights
     shares = np.diff(np.floor(count * np.append(0, weights.cumsum() / weights.cumsum()[-1]) + rng.random())).astype(int)
     for part, share in zip(estimate.conditionals(), shares, strict=True):

@@ -19,7 +19,7 @@ from hglmm.likelihood.predictive import Predictive
 from hglmm.results import scales
 from hglmm.results.curves import curve
 from hglmm.results.prediction import COLUMNS, chunk_size
-from hglmm.solvers.choice import term_solvers, without_smooths
+from hglmm.solvers.choice import for_drawing, without_smooths
 from hglmm.terms.term import Sites, Term, random_terms
 
 _CELLS = 2_000_000
@@ -75,7 +75,7 @@ class Fresh:
 
     def __init__(self, terms: Sequence[Term], rows: Rows, fixed: dict[str, Array], values: Values) -> None:
         self._terms, self._fixed = terms, fixed
-        self._priors = [solver.at(values) for solver in term_solvers(terms, rows.sites, len(rows))]
+        self._priors = [for_drawing(term, rows.sites, len(rows), values).at(values) for term in terms]
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         drawn = {part: np.tile(fixed[:, None], count) for part, fixed in self._fixed.items()}

@@ -29,6 +29,9 @@ _BEFORE_COMPILING = 10_000 * CALL
 _TRIVIAL = 250 * CALL
 """A dense evaluation with less work cannot be beaten."""
 _BYTES_PER_ENTRY = 130
+_DRAWING_LOSS, _DRAWING_NEIGHBORS = 0.002, (20, 30, 45)
+"""The expected loss for each location up to which regional means have their standard deviation to a few percent; and
+the numbers of well-chosen neighbours that are tried for it."""
 
 
 @dataclass(frozen=True)
@@ -197,6 +200,21 @@ def without_smooths(solver: Solver) -> Solver:
     return solver if len(terms) == len(solver.terms) else make_solver(given, terms, solver.sites, solver.count)
 
 
-def term_solvers(terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> list[Solver]:
-    """One for each term alone: all that drawing effects from their prior needs."""
-    return [make_solver("auto", [term], sites, count) for term in terms]
+def for_drawing(term: Term, sites: Mapping[str, Sites], count: int, values: Values) -> Solver:
+    """To draw one term's effects from their prior, at about these `values`.
+
+    The nearest neighbours can lose most of the variance of a regional mean, above all in space and time.
+    """
+    solver = make_solver("auto", [term], sites, count)
+    if not solver.neighbors:
+        return solver
+    size, loadings = len(solver.graphs[term.label][0]), sites[term.label].loadings
+    total = np.vdot(loadings @ term.amplitude.covariance(term.own(values))[0], loadings)
+    # As if each location were seen once, through noise of the field's own variance.
+    weights = np.full(count, size / total if total else 0.0)
+    with suppress(memory.TooLargeError):
+        for neighbors in _DRAWING_NEIGHBORS:
+            if solver.expected_loss(values, weights) <= _DRAWING_LOSS * size:
+                break
+            solver = make_solver(solver.choice | {"neighbors": neighbors, "tuned": values}, [term], sites, count)
+    return solver
