@@ -12,6 +12,7 @@ import pandas as pd
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design import latent
 from hglmm.design.design import Design
+from hglmm.design.expressions import Expression
 from hglmm.design.formula import GRAPH_OPTIONS, SPLINES, Call, Formula, parse
 from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
@@ -61,7 +62,7 @@ def _has_fractional_labels(column: pd.Series) -> bool:
 
 def _ids(formulas: list[Formula]) -> list[str]:
     """The columns that the formulas use as groups or nodes, and never as numbers."""
-    labels = []
+    labels: list[Expression | None] = []
     for term in (term for formula in formulas for term in formula.latent):
         if not isinstance(term, Call):
             labels += term.groups
