@@ -61,7 +61,7 @@ def _with_neighbors(peak: Peak, adds_neighbors: bool) -> Peak:
     error = loss + math.sqrt(loss)
     with suppress(TooLargeError, InfeasibleError):
         if loss > _HARMLESS * math.sqrt(_solver(peak).count):
-            if tunes := _loss(peak, _solver(peak), anew=True) < _WORTHWHILE * loss:
+            if tunes := _should_tune(peak, loss, adds_neighbors):
                 peak = _moved(peak, _remade(peak, _solver(peak).neighbors, tunes))
             while True:
                 if _solver(peak).cost > _MOST_WORK:
@@ -79,6 +79,16 @@ def _with_neighbors(peak: Peak, adds_neighbors: bool) -> Peak:
     note += f", and an estimate by {shift:.2g} standard errors" * (shift >= MOST_SHIFT)
     note += ". More neighbours would lessen that; anova() allows for it."
     return replace(peak, error=error, notes=peak.notes + (note,) * bool(error > _NOTEWORTHY or shift >= MOST_SHIFT))
+
+
+def _should_tune(peak: Peak, loss: float, adds_neighbors: bool) -> bool:
+    """Choosing neighbours by correlation is dear, so more of the nearest are preferred where they do as well."""
+    solver = _solver(peak)
+    if (left := _loss(peak, solver, anew=True)) >= _WORTHWHILE * loss:
+        return False
+    if not adds_neighbors or solver.choice["tuned"] or solver.cost > _MOST_WORK:
+        return True
+    return left < _loss(peak, _remade(peak, math.ceil(GROWTH * solver.neighbors), False))
 
 
 def _solver(peak: Peak) -> Solver:
