@@ -8,6 +8,7 @@ from support import CONTEXT, LIKELIHOOD_FAMILIES, TERMS, landscape, layout, nume
 
 import hglmm
 from hglmm.base.errors import InfeasibleError
+from hglmm.estimators.restarts import optimum
 from hglmm.likelihood.propagation import Propagation
 
 NOT_NORMAL = [family for family in LIKELIHOOD_FAMILIES if family != "gaussian"]
@@ -134,11 +135,19 @@ def test_the_penalty_holds_a_flat_variance_and_stays_out_of_llf():
     assert np.argmax(scores) == 1 and fit.llf == pytest.approx(exact(variance), abs=1e-3) and "penalty" in fit.notes[0]
 
 
-def test_a_failed_correction_leaves_laplaces_fit_and_a_warning(monkeypatch):
+@pytest.mark.parametrize("after_the_search", [False, True])
+def test_a_failed_correction_leaves_laplaces_fit_and_a_warning(monkeypatch, after_the_search):
     def fail(*arguments):
         raise InfeasibleError("no")
 
-    monkeypatch.setattr(Propagation, "_converged", fail)
+    def search_and_fail(objective, *arguments):
+        outcome, objective.at = optimum(objective, *arguments), fail
+        return outcome
+
+    if after_the_search:
+        monkeypatch.setattr("hglmm.estimators.correction.optimum", search_and_fail)
+    else:
+        monkeypatch.setattr(Propagation, "_converged", fail)
     with pytest.warns(hglmm.ConvergenceWarning, match="so this is Laplace's fit"):
         fit = hglmm.fit("r ~ z + exponential(x, y)", table(), "poisson", approximation="ep")
     assert fit.approximation == "laplace"
