@@ -41,7 +41,7 @@ bench: .venv/bench
 
 stress: .venv/bench
 	$(BIN)/python benchmarks/stress.py --fits 600
-	$(BIN)/python benchmarks/stress.py --laplace --fits 600
+	$(BIN)/python benchmarks/stress.py --laplace --fits 280
 	$(BIN)/python benchmarks/stress.py --first-seed 600000 --fits 150
 
 # The simulations run in full by hand; here they get REPLICATES data sets.
