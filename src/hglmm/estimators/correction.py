@@ -143,20 +143,21 @@ def _peak_of(kind: type[Approximation], search: Search, laplace: Peak, guess: Gu
     """From Laplace's estimates, unless those are spurious or lead nowhere; then from the first values."""
     problem, solver, space = search.start.problem, laplace.objective.approximation.solver, laplace.objective.space
     starts = [(laplace.values, guess)] * (laplace.evaluation.vagueness < SPURIOUS) + [(space.start, search.start.guess)]
-    found, vague = None, False
+    found = None
     for values, first in starts:
         with suppress(InfeasibleError):
             objective = laplace.objective.of(kind(problem, solver, search.method, first))
             peak = Peak(objective, optimum(objective, values, search.constraints.restarts))
             while True:
                 # A search may end where it cannot be evaluated again. That raises here, before the peak is kept.
-                found, vague = peak, bool(np.median(peak.evaluation.variances) > _RUNAWAY)
-                if not (finer := peak.objective.approximation.finer(peak.evaluation)):
+                evaluation = peak.evaluation
+                found = peak
+                if not (finer := peak.objective.approximation.finer(evaluation)):
                     break
                 peak = peak.again(finer)
             if found.converged:
                 break
-    if found and vague and problem.likelihood.family.discrete:
+    if found and problem.likelihood.family.discrete and np.median(found.evaluation.variances) > _RUNAWAY:
         ran_away = (
             "The latent variance is running away: the likelihood goes on rising with it. Distrust it and the size of "
             "the coefficients. Limit it with bounds=, or leave method and approximation at their defaults."

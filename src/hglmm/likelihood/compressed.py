@@ -57,11 +57,8 @@ class Compressed:
 
     def at(self, values: Values, beta: Array | None, integrates: bool) -> "Normal | None":
         """None where the variances are too far apart."""
-        noise, matrix, moves = (
-            values[self.problem.likelihood.names[0]],
-            np.zeros(self.size**2),
-            dict[str, tuple[Array, Array]](),
-        )
+        noise, matrix = values[self.problem.likelihood.names[0]], np.zeros(self.size**2)
+        moves: dict[str, tuple[Array, Array]] = {}
         for term, pattern in zip(self.problem.terms, self.patterns, strict=True):
             gamma, slopes = term.amplitude.covariance(term.own(values))
             matrix += gamma.ravel() @ pattern

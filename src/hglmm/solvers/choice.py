@@ -208,8 +208,7 @@ def for_drawing(term: Term, sites: Mapping[str, Sites], count: int, values: Valu
     solver = make_solver("auto", [term], sites, count)
     if not solver.neighbors:
         return solver
-    size, loadings = len(solver.graphs[term.label][0]), sites[term.label].loadings
-    total = np.vdot(loadings @ term.amplitude.covariance(term.own(values))[0], loadings)
+    size, total = len(solver.graphs[term.label][0]), term.variances(values, sites[term.label]).sum()
     # As if each location were seen once, through noise of the field's own variance.
     weights = np.full(count, size / total if total else 0.0)
     with suppress(memory.TooLargeError):
