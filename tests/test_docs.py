@@ -8,8 +8,8 @@ import pytest
 from matplotlib import pyplot
 
 import hglmm
-from hglmm.design import functions
 from hglmm.design.catalog import builders
+from hglmm.design.formula import functions
 from hglmm.families import FAMILIES
 
 ROOT = Path(__file__).parents[1]

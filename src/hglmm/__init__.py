@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from hglmm.base.parameters import Parameter
     from hglmm.design.neighborhoods import neighbors
     from hglmm.families.base import Family
-    from hglmm.io.archive import load, save
-    from hglmm.io.rasters import read_grid, write_grid
-    from hglmm.io.tables import read_table
+    from hglmm.io.maps.rasters import read_grid, write_grid
+    from hglmm.io.saved.archive import load, save
+    from hglmm.io.tables.reading import read_table
     from hglmm.model import Model, fit
     from hglmm.reporting.columns import side_by_side
     from hglmm.reporting.page import report
@@ -55,24 +55,27 @@ _HOMES = {
     "goodness_of_fit": "analysis.diagnostics",
     "icc": "analysis.variances",
     "integrate": "analysis.integration",
-    "load": "io.archive",
+    "load": "io.saved.archive",
     "marginal_means": "analysis.means",
     "moran": "analysis.diagnostics",
     "neighbors": "design.neighborhoods",
     "profile": "analysis.profiles",
     "r_squared": "analysis.variances",
-    "read_grid": "io.rasters",
-    "read_table": "io.tables",
+    "read_grid": "io.maps.rasters",
+    "read_table": "io.tables.reading",
     "report": "reporting.page",
-    "save": "io.archive",
+    "save": "io.saved.archive",
     "side_by_side": "reporting.columns",
     "simulate": "simulation",
     "variance_shares": "analysis.variances",
     "variogram": "analysis.variogram",
-    "write_grid": "io.rasters",
+    "write_grid": "io.maps.rasters",
 }
 _MOVED = {
     "errors": "base.errors",
+    "io.archive": "io.saved.archive",
+    "io.rasters": "io.maps.rasters",
+    "likelihood.predictive": "likelihood.conditional",
     "neighborhoods": "design.neighborhoods",
     "parameters": "base.parameters",
     "version": "base.version",

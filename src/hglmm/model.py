@@ -14,12 +14,12 @@ from hglmm.estimators.bayes import runs
 from hglmm.estimators.bayes.cloning import fit_cloning
 from hglmm.estimators.bayes.priors import check_priors
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.pieces import share_of
 from hglmm.estimators.plan import Plan, Task
 from hglmm.estimators.recipe import Recipe
-from hglmm.families.linked import DISPERSION, ZERO
 from hglmm.families.ordered import Ordinal
 from hglmm.families.zeros import Hurdle
+from hglmm.likelihood.blocks import share_of
+from hglmm.observations.linked import DISPERSION, ZERO
 from hglmm.results.fit import Fit, announced
 from hglmm.runtime.parallel import Workers
 from hglmm.runtime.progress import Progress

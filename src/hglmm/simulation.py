@@ -14,15 +14,15 @@ from hglmm.base.kinds import PerRow, Seed, Table
 from hglmm.base.parameters import Constraints, Space
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.design import check_link
-from hglmm.design.expressions import Scope
+from hglmm.design.formula.expressions import Scope
 from hglmm.design.predictors import Rows, columns_read, learned, right_side
 from hglmm.design.preparation import prepare
 from hglmm.design.response import Outcome
 from hglmm.families import resolve
 from hglmm.families.base import Family
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of, varied
 from hglmm.families.ordered import Ordinal
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import DISPERSION, MAIN, ZERO, parameter_of, varied
 from hglmm.results.effects import Fresh, labelled, warn_of_weights
 from hglmm.tables import table
 

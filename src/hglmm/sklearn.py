@@ -9,7 +9,7 @@ import pandas as pd
 from hglmm import model
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, needing
-from hglmm.design.scanning import split
+from hglmm.design.formula.scanning import split
 from hglmm.results.fit import Fit
 from hglmm.tables.table import as_frame
 

@@ -27,7 +27,7 @@ import pytest
 import hglmm
 from hglmm.base.errors import InputError
 from hglmm.cli.app import main
-from hglmm.io import export, workbooks
+from hglmm.io.tables import export, workbooks
 from hglmm.runtime import memory
 
 ID = 123456789012345679

@@ -7,7 +7,8 @@ from formulaic import Formula
 from support import awkward
 
 import hglmm
-from hglmm.design import algebra, fixed, functions
+from hglmm.design import fixed
+from hglmm.design.formula import algebra, functions
 from hglmm.runtime import memory
 
 DATA = awkward(60)

@@ -5,9 +5,9 @@ from support import FAMILY_VALUES, LIKELIHOOD_FAMILIES
 
 from hglmm.families import FAMILIES
 from hglmm.families.base import Response
-from hglmm.families.likelihood import Likelihood
 from hglmm.families.links import LINKS
 from hglmm.families.ordered import Ordinal
+from hglmm.observations.likelihood import Likelihood
 
 PAIRS = [(name, link) for name in LIKELIHOOD_FAMILIES for link in FAMILIES[name].links]
 

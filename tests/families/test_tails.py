@@ -8,7 +8,7 @@ from scipy import special, stats
 import hglmm
 from hglmm.families import resolve
 from hglmm.families.base import Response
-from hglmm.families.likelihood import Likelihood
+from hglmm.observations.likelihood import Likelihood
 
 
 def evaluate(name, y, mean, trials=1.0, **own):

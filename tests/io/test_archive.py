@@ -13,7 +13,7 @@ import pytest
 from support import CONTEXT, DATA, MAY_REACH_A_RIDGE, ROADS, TERMS, awkward, fitted, layout, read, table
 
 import hglmm
-from hglmm.io import archive
+from hglmm.io.saved import archive
 from hglmm.runtime import memory
 
 

@@ -8,7 +8,7 @@ import pytest
 from support import read
 
 import hglmm
-from hglmm.io import export, workbooks
+from hglmm.io.tables import export, workbooks
 
 CLEAN = pd.DataFrame(
     {

@@ -14,7 +14,7 @@ from support import (
 )
 
 import hglmm
-from hglmm.estimators.maximum_estimate import MaximumEstimate
+from hglmm.estimators.maximum.estimate import MaximumEstimate
 from hglmm.linalg import plans
 from hglmm.linalg.compiled.probed import ProbedPlan
 from hglmm.precisions.vecchia import VecchiaForm

@@ -10,7 +10,7 @@ from hglmm.design.predictors import Rows
 from hglmm.estimators.composite import CompositeRecipe, recipe_of
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
-from hglmm.families.linked import MAIN
+from hglmm.observations.linked import MAIN
 from hglmm.results.fit import Fit
 
 _FIRST_MOVE, _FARTHEST = 8.0, 300.0

@@ -17,10 +17,10 @@ from hglmm.base.errors import ConvergenceWarning, InputError, choose, warn
 from hglmm.design.design import Design
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
-from hglmm.families.linked import MAIN, ZERO
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.choice import is_exact, serving
 from hglmm.likelihood.quadrature import groups_of
+from hglmm.observations.linked import MAIN, ZERO
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime import memory
 from hglmm.runtime.memory import TooLargeError

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose, quoted
-from hglmm.design.expressions import Expression, Scope
+from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.results.fit import Fit, checked
 from hglmm.results.wald import Degrees, Wald
 from hglmm.tables.columns import numbers

@@ -11,12 +11,12 @@ from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InputError
 from hglmm.design.predictors import Rows
 from hglmm.families.base import Response
-from hglmm.families.linked import MAIN, varied
 from hglmm.families.links import LINKS
 from hglmm.families.ordered import Ordinal
+from hglmm.observations.linked import MAIN, varied
+from hglmm.posterior.predictive import of_part
 from hglmm.results import curves
 from hglmm.results.fit import Fit
-from hglmm.results.wholes import of_part
 
 SCALES = {"difference": "identity", "ratio": "log", "odds_ratio": "logit"}
 """The scale on which each contrast is a difference."""

@@ -9,8 +9,8 @@ from hglmm.base.arrays import Array, Values, spans
 from hglmm.design.predictors import Rows
 from hglmm.estimators.composite import Composite, Fitted
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.pieces import summed
-from hglmm.likelihood.predictive import Conditional
+from hglmm.likelihood.blocks import summed
+from hglmm.likelihood.conditional import Conditional
 from hglmm.solvers.base import Kriging
 from hglmm.solvers.choice import for_drawing
 

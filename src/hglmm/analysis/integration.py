@@ -8,7 +8,7 @@ from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, w
 from hglmm.estimators.bayes.grid import integrate_estimate
 from hglmm.estimators.bayes.priors import check_priors
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.pieces import share_of
+from hglmm.likelihood.blocks import share_of
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.progress import Progress
 from hglmm.solvers.base import with_fit_solver

@@ -15,13 +15,13 @@ from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.families.base import Response
-from hglmm.families.linked import MAIN
-from hglmm.results import scales
+from hglmm.observations.linked import MAIN
+from hglmm.posterior import scales
+from hglmm.posterior.predictive import of_part
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, summarized
 from hglmm.results.tidy import exponentiated
 from hglmm.results.wald import Wald, critical_value
-from hglmm.results.wholes import of_part
 from hglmm.terms.splines import Spline
 from hglmm.terms.term import Sites
 

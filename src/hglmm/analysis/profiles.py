@@ -24,7 +24,7 @@ from hglmm.base.errors import (
 )
 from hglmm.base.parameters import Space
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.restarts import optimum
+from hglmm.estimators.maximum.restarts import optimum
 from hglmm.likelihood.objective import Objective
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures

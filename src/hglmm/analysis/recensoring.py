@@ -6,8 +6,8 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.families.base import Response
-from hglmm.families.censoring import between
-from hglmm.families.likelihood import Likelihood
+from hglmm.observations.censoring import between
+from hglmm.observations.likelihood import Likelihood
 
 
 def recensored(likelihood: Likelihood, drawn: Array, rng: np.random.Generator) -> Response:

@@ -12,7 +12,7 @@ from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InputError, check_alpha, check_count
 from hglmm.estimators.composite import CompositeRecipe, recipe_of
 from hglmm.estimators.recipe import Recipe
-from hglmm.families.linked import MAIN, varied
+from hglmm.observations.linked import MAIN, varied
 from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures

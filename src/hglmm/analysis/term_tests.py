@@ -16,7 +16,7 @@ from hglmm.design.fixed import independent_columns
 from hglmm.design.predictors import Predictors, Rows
 from hglmm.estimators.composite import recipe_of
 from hglmm.estimators.estimate import Estimate
-from hglmm.families.linked import MAIN
+from hglmm.observations.linked import MAIN
 from hglmm.results.fit import Fit, checked
 from hglmm.results.wald import Degrees, Wald
 from hglmm.runtime.parallel import Failure, Workers, count_failures

@@ -15,12 +15,13 @@ from hglmm.design.predictors import Rows
 from hglmm.design.preparation import aligned
 from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import MAIN, varied
-from hglmm.likelihood.predictive import Predictive
-from hglmm.results import prediction, scales
+from hglmm.likelihood.conditional import Predictive
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import MAIN, varied
+from hglmm.posterior import scales
+from hglmm.posterior.predictive import Whole, of_part
+from hglmm.results import prediction
 from hglmm.results.fit import Fit, checked
-from hglmm.results.wholes import Whole, of_part
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.tables import table

@@ -16,15 +16,15 @@ from hglmm.design.fixed import independent_columns
 from hglmm.estimators.composite import Composite, CompositeRecipe, recipe_of
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe, full_basis
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import MAIN
 from hglmm.families.ordered import Ordinal
-from hglmm.likelihood.joint import Joint
-from hglmm.likelihood.predictive import Predictive
-from hglmm.results import scales
+from hglmm.likelihood.conditional import Predictive
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import MAIN
+from hglmm.posterior import scales
+from hglmm.posterior.moments import Joint
+from hglmm.posterior.predictive import Whole
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS, chunk_size
-from hglmm.results.wholes import Whole
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.tables.levels import Levels
 

@@ -9,8 +9,8 @@ from hglmm.base.errors import UnavailableError
 from hglmm.design.predictors import Rows
 from hglmm.estimators.composite import recipe_of
 from hglmm.estimators.estimate import Estimate
-from hglmm.families.linked import MAIN
 from hglmm.families.ordered import Ordinal
+from hglmm.observations.linked import MAIN
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.term import Term, random_terms
 

@@ -15,10 +15,10 @@ from hglmm.analysis.recensoring import recensored
 from hglmm.base.arrays import Array, Index, generator
 from hglmm.base.errors import InputError, UnavailableError, check_count
 from hglmm.estimators.composite import Composite
-from hglmm.families.linked import MAIN
+from hglmm.observations.linked import MAIN
+from hglmm.posterior.scales import inside
 from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
-from hglmm.results.scales import inside
 from hglmm.terms.term import random_terms
 
 _MOST_ROWS = 3000

@@ -16,9 +16,10 @@ import pandas as pd
 import hglmm
 from hglmm.base.errors import DataWarning, InputError, choose, needing, quoted, rows_at, warn
 from hglmm.cli import inputs
-from hglmm.io import export, rasters
 from hglmm.io.files import UnwritableError, as_path, replacing, writable
-from hglmm.io.originals import as_given
+from hglmm.io.maps import rasters
+from hglmm.io.tables import export
+from hglmm.io.tables.originals import as_given
 from hglmm.reporting.columns import FORMATS
 from hglmm.results.fit import Fit
 from hglmm.results.summary import text_table

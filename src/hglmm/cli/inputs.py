@@ -12,12 +12,12 @@ import pandas as pd
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design import latent
 from hglmm.design.design import Design
-from hglmm.design.expressions import Expression
-from hglmm.design.formula import GRAPH_OPTIONS, SPLINES, Call, Formula, parse
+from hglmm.design.formula.expressions import Expression
+from hglmm.design.formula.parser import GRAPH_OPTIONS, SPLINES, Call, Formula, parse
 from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
 from hglmm.design.preparation import with_response
-from hglmm.io import tables
+from hglmm.io.tables import reading as tables
 from hglmm.tables.columns import is_text, numbers
 from hglmm.tables.levels import Levels
 from hglmm.tables.shapes import has_shapes

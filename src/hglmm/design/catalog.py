@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.errors import InputError
-from hglmm.design.expressions import Scope
-from hglmm.design.formula import Call
+from hglmm.design.formula.expressions import Scope
+from hglmm.design.formula.parser import Call
 from hglmm.terms import areal, networks, nodes
 from hglmm.terms.clock import Clock, Times
 from hglmm.terms.kernels import KERNELS, Exponential, Kernel

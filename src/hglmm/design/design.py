@@ -11,18 +11,18 @@ from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.base.parameters import Constraints
 from hglmm.design.coefficients import Coefficients
-from hglmm.design.expressions import Scope
-from hglmm.design.formula import parse
+from hglmm.design.formula.expressions import Scope
+from hglmm.design.formula.parser import parse
 from hglmm.design.limits import Limits
 from hglmm.design.predictors import Rows, columns_read, learned, right_side
 from hglmm.design.preparation import Reading, Sides, aligned, prepare, with_response
 from hglmm.design.response import Outcome
 from hglmm.families import link_notes, resolve
 from hglmm.families.base import Response
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.families.ordered import Ordinal
 from hglmm.families.zeros import Hurdle
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.tables import table
 from hglmm.tables.columns import refuse
 from hglmm.terms.spatial import Spatial

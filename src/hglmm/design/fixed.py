@@ -14,8 +14,8 @@ from formulaic.utils.cast import as_columns
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, listing, quoted, rows_at
-from hglmm.design.algebra import GUARD, Linear
-from hglmm.design.expressions import Categorical, Expression, Scope, check_matrix
+from hglmm.design.formula.algebra import GUARD, Linear
+from hglmm.design.formula.expressions import Categorical, Expression, Scope, check_matrix
 from hglmm.tables.columns import Kind, kind_of, refuse, refuse_stray_words
 from hglmm.tables.levels import Levels
 

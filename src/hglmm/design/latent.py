@@ -12,10 +12,10 @@ from hglmm.base.errors import InputError, choose
 from hglmm.design import smooths
 from hglmm.design.catalog import Arguments, builders
 from hglmm.design.coefficients import prefix
-from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding
-from hglmm.design.formula import Call, Grouping
-from hglmm.terms.amplitude import Amplitude
+from hglmm.design.formula.expressions import Expression, Scope
+from hglmm.design.formula.parser import Call, Grouping
+from hglmm.terms.amplitudes.unstructured import Amplitude
 from hglmm.terms.pattern import ROW, Groups, Pattern
 from hglmm.terms.smooth import Smooth
 from hglmm.terms.term import Sites, Term

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
-from hglmm.design.expressions import Expression, Scope
+from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.families.base import Family
 from hglmm.tables import table
 from hglmm.tables.columns import is_text, numbers, refuse

@@ -11,12 +11,12 @@ from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError
 from hglmm.design import latent
 from hglmm.design.coefficients import prefix
-from hglmm.design.expressions import Expression, Scope
 from hglmm.design.fixed import Coding, independent_columns
-from hglmm.design.formula import Formula, Grouping
+from hglmm.design.formula.expressions import Expression, Scope
+from hglmm.design.formula.parser import Formula, Grouping
 from hglmm.design.smooths import Level
 from hglmm.families.base import Response
-from hglmm.families.linked import MAIN
+from hglmm.observations.linked import MAIN
 from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
 from hglmm.terms.smooth import Smooth

@@ -9,13 +9,13 @@ import pandas as pd
 
 from hglmm.base.errors import InputError, quoted
 from hglmm.design import latent
-from hglmm.design.expressions import Expression
-from hglmm.design.formula import Formula, parse
+from hglmm.design.formula.expressions import Expression
+from hglmm.design.formula.parser import Formula, parse
+from hglmm.design.formula.scanning import split
 from hglmm.design.predictors import right_side
-from hglmm.design.scanning import split
 from hglmm.families.base import Family
-from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.families.zeros import Hurdle
+from hglmm.observations.linked import DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.tables import table
 
 Sides = Mapping[str, str | None]

@@ -7,14 +7,14 @@ import pandas as pd
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, plural, quoted
-from hglmm.design.expressions import Expression, Scope
+from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.design.limits import Ends, Limits, in_cells
 from hglmm.families.base import Family, Response
-from hglmm.families.censoring import Censored, between
-from hglmm.families.likelihood import Likelihood
 from hglmm.families.links import Link
 from hglmm.families.ordered import Ordinal
 from hglmm.families.zeros import Hurdle
+from hglmm.observations.censoring import Censored, between
+from hglmm.observations.likelihood import Likelihood
 from hglmm.tables.columns import counts, is_text, numbers, refuse, refuse_stray_words
 from hglmm.tables.levels import Levels
 

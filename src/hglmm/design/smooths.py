@@ -11,7 +11,7 @@ import pandas as pd
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, check_count, choose, quoted
 from hglmm.design.catalog import Arguments
-from hglmm.design.expressions import Categorical, Expression, Scope, check_matrix
+from hglmm.design.formula.expressions import Categorical, Expression, Scope, check_matrix
 from hglmm.tables.columns import Kind, holds_dates, is_dated, kind_of, moments, refuse, refuse_stray_words
 from hglmm.tables.levels import Levels
 from hglmm.terms.bases import BASES

@@ -14,16 +14,16 @@ from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate, Record
-from hglmm.estimators.pieces import Piece, split, summed
 from hglmm.estimators.recipe import Recipe
 from hglmm.estimators.soundness import side_notes
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import MAIN, varied
 from hglmm.families.ordered import Ordinal
-from hglmm.families.stacked import Stacked
-from hglmm.likelihood.joint import Joint, Move
-from hglmm.likelihood.predictive import Conditional
+from hglmm.likelihood.blocks import Piece, split, summed
+from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.problem import Problem
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import MAIN, varied
+from hglmm.observations.stacked import Stacked
+from hglmm.posterior.moments import Joint, Move
 from hglmm.runtime.threads import blas_threads
 
 

@@ -13,13 +13,13 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.design.predictors import Rows
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import MAIN
 from hglmm.likelihood.approximation import METHODS, Approximation, Method
 from hglmm.likelihood.choice import serving
+from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.penalty import VariancePenalty
-from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import MAIN
 from hglmm.solvers.base import Solver
 
 

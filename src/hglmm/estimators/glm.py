@@ -10,9 +10,9 @@ from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Space
 from hglmm.estimators.estimate import Estimate, Record, wald_limits
 from hglmm.estimators.starts import Start, fixed_mode
-from hglmm.families.likelihood import Likelihood
+from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.mode import Projection
-from hglmm.likelihood.predictive import Conditional
+from hglmm.observations.likelihood import Likelihood
 from hglmm.solvers.base import Empty
 
 _EXACT_FIT = 1e-12

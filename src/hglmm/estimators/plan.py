@@ -11,12 +11,12 @@ from hglmm.design.coefficients import prefix
 from hglmm.design.design import Design
 from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.maximum_likelihood import is_singular
-from hglmm.estimators.pieces import is_composite, share_of, split
+from hglmm.estimators.maximum.driver import is_singular
 from hglmm.estimators.soundness import coefficient_alarms
 from hglmm.estimators.starts import Start, first_look
-from hglmm.families.linked import MAIN
+from hglmm.likelihood.blocks import is_composite, share_of, split
 from hglmm.likelihood.problem import Problem
+from hglmm.observations.linked import MAIN
 from hglmm.solvers.choice import make_solver
 
 _NO_NOISE = 1e-9

@@ -17,20 +17,20 @@ from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate, Record, Working
-from hglmm.estimators.maximum_estimate import MaximumEstimate
-from hglmm.estimators.maximum_likelihood import is_singular
-from hglmm.estimators.restarts import optimum
+from hglmm.estimators.maximum.driver import is_singular
+from hglmm.estimators.maximum.estimate import MaximumEstimate
+from hglmm.estimators.maximum.restarts import optimum
 from hglmm.estimators.starts import Start, first_look
 from hglmm.families import resolve
 from hglmm.families.base import Family, Response
-from hglmm.families.censoring import Censored
-from hglmm.families.likelihood import Likelihood
 from hglmm.likelihood.approximation import Method
+from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import Objective
-from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
+from hglmm.observations.censoring import Censored
+from hglmm.observations.likelihood import Likelihood
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver

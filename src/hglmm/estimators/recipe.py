@@ -11,9 +11,9 @@ from hglmm.base.errors import InfeasibleError, InputError, choose
 from hglmm.base.parameters import Constraints
 from hglmm.design.fixed import independent_columns
 from hglmm.estimators import soundness
-from hglmm.estimators.correction import Accuracy, fit_maximum
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.glm import fit_glm
+from hglmm.estimators.maximum.correction import Accuracy, fit_maximum
 from hglmm.estimators.quasi_likelihood import fit_pql, fit_quasi
 from hglmm.estimators.starts import Start, first_look
 from hglmm.likelihood.approximation import METHODS

@@ -8,10 +8,10 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Parameter
-from hglmm.families.linked import MAIN, PART_LINKS, Linked
-from hglmm.families.stacked import Stacked
 from hglmm.likelihood.mode import Guess, Mode, find_mode
 from hglmm.likelihood.problem import Problem
+from hglmm.observations.linked import MAIN, PART_LINKS, Linked
+from hglmm.observations.stacked import Stacked
 from hglmm.solvers.base import Empty
 
 _RIDGE = 1e-8

@@ -16,8 +16,8 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.work import CALL
 from hglmm.families.links import Slopes
+from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.mode import Guess, Mode, Point, Projection
-from hglmm.likelihood.predictive import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Dual, Solver
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.base.work import CALL, MULTIPLY
-from hglmm.families.likelihood import Likelihood
 from hglmm.likelihood.problem import Problem
 from hglmm.linalg.dense import inverse
+from hglmm.observations.likelihood import Likelihood
 from hglmm.terms.pattern import Groups
 
 _MOST_ENTRIES, _MOST_WORK = 300_000, 500 * CALL

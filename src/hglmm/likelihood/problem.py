@@ -8,7 +8,7 @@ import numpy as np
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.parameters import Parameter
 from hglmm.design.predictors import Rows
-from hglmm.families.likelihood import Likelihood
+from hglmm.observations.likelihood import Likelihood
 from hglmm.terms.term import Term
 
 _SAMPLED_ROWS = 200

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from hglmm.base.arrays import Array, Index, Values, spans
-from hglmm.families.likelihood import Likelihood
+from hglmm.observations.likelihood import Likelihood
 
 _RULES = ((0.1, 6), (0.25, 10), (0.45, 14), (0.7, 21), (1.2, 33), (2.4, 65), (4.8, 129), (np.inf, 257))
 """The nodes that keep the error near 1e-7, for a standard deviation up to so many of the density's own scale."""

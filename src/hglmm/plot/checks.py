@@ -16,7 +16,7 @@ from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import UnavailableError, choose
 from hglmm.base.kinds import Seed
 from hglmm.estimators.composite import Composite
-from hglmm.families.linked import MAIN
+from hglmm.observations.linked import MAIN
 from hglmm.plot.estimates import positions
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, literal
 from hglmm.results.fit import Fit, checked

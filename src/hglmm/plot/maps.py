@@ -14,13 +14,13 @@ from hglmm.analysis.positions import named_coordinates, term_of_kind
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
-from hglmm.families.linked import MAIN
+from hglmm.observations.linked import MAIN
 from hglmm.plot.style import axes, literal, response_label
+from hglmm.posterior.scales import KINDS
 from hglmm.results import effects
 from hglmm.results.curves import curve
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
-from hglmm.results.scales import KINDS
 from hglmm.tables import table
 from hglmm.tables.columns import numbers
 from hglmm.tables.shapes import has_shapes

@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import visible
-from hglmm.families.linked import PART_LINKS
+from hglmm.observations.linked import PART_LINKS
 from hglmm.results.fit import Fit
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"

@@ -12,9 +12,9 @@ from hglmm import plot
 from hglmm.analysis.positions import term_of_kind
 from hglmm.base.errors import InputError, visible
 from hglmm.base.version import __version__
-from hglmm.families.linked import MAIN
 from hglmm.io.files import FilePath, replacing, writable
 from hglmm.io.svg import as_svg
+from hglmm.observations.linked import MAIN
 from hglmm.plot.maps import can_map, exposure
 from hglmm.reporting import words
 from hglmm.results.fit import Fit, checked

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hglmm.base.errors import listing
-from hglmm.families.linked import MAIN, ZERO
 from hglmm.families.ordered import Ordinal
+from hglmm.observations.linked import MAIN, ZERO
 from hglmm.plot.style import response_name
 from hglmm.results.fit import Fit
 from hglmm.results.summary import number, side_words

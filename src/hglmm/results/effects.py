@@ -12,11 +12,11 @@ from hglmm.design.predictors import Rows
 from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.base import Family
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import MAIN, Linked
 from hglmm.families.ordered import Ordinal
-from hglmm.likelihood.predictive import Predictive
-from hglmm.results import scales
+from hglmm.likelihood.conditional import Predictive
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import MAIN, Linked
+from hglmm.posterior import scales
 from hglmm.results.curves import curve
 from hglmm.results.prediction import COLUMNS, chunk_size
 from hglmm.solvers.choice import for_drawing, without_smooths

@@ -14,13 +14,13 @@ from hglmm.design.predictors import Rows
 from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.base import Response
-from hglmm.families.likelihood import Likelihood
-from hglmm.families.linked import DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.families.ordered import Ordinal
 from hglmm.families.zeros import Inflated
-from hglmm.likelihood.predictive import Predictive
-from hglmm.results.scales import KINDS
-from hglmm.results.wholes import Whole, of_part
+from hglmm.likelihood.conditional import Predictive
+from hglmm.observations.likelihood import Likelihood
+from hglmm.observations.linked import DISPERSION, MAIN, ZERO, parameter_of
+from hglmm.posterior.predictive import Whole, of_part
+from hglmm.posterior.scales import KINDS
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.tables import table

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from hglmm.base.arrays import Array, Values
-from hglmm.families.likelihood import Likelihood
+from hglmm.observations.likelihood import Likelihood
 
 
 def _response(likelihood: Likelihood, eta: Array, values: Values) -> Array:

@@ -17,8 +17,8 @@ from hglmm.design.design import Design
 from hglmm.design.fixed import independent_columns
 from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
-from hglmm.families.linked import MAIN
-from hglmm.families.stacked import Stacked
+from hglmm.observations.linked import MAIN
+from hglmm.observations.stacked import Stacked
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Dual, Factor, Prior
 from hglmm.terms.splines import Spline

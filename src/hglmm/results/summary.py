@@ -12,8 +12,8 @@ import pandas as pd
 from hglmm.base.arrays import Values
 from hglmm.base.errors import UnavailableError, visible
 from hglmm.design.design import Design
-from hglmm.families.linked import DISPERSION, ZERO, parameter_of
 from hglmm.families.zeros import Hurdle
+from hglmm.observations.linked import DISPERSION, ZERO, parameter_of
 from hglmm.results.wald import two_sided
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term, random_terms

@@ -8,7 +8,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.base.parameters import variance_parameter
-from hglmm.terms.amplitude import Amplitude, Matrices
+from hglmm.terms.amplitudes.unstructured import Amplitude, Matrices
 from hglmm.terms.pattern import Pattern
 
 _WIDEST_KNEE, _ROWS_AT_KNEE = 0.05, 3.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values, unique_rows
 from hglmm.base.parameters import Parameter, prefixed
-from hglmm.terms.amplitude import Amplitude
+from hglmm.terms.amplitudes.unstructured import Amplitude
 from hglmm.terms.pattern import Groups, Pattern, Separation
 
 Scaled = tuple[float, Array]

@@ -16,8 +16,8 @@ from hglmm.estimators.bayes.priors import Priors
 from hglmm.estimators.estimate import Estimate, Record
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.choice import APPROXIMATIONS
+from hglmm.likelihood.conditional import Conditional, Predictive
 from hglmm.likelihood.mode import Guess
-from hglmm.likelihood.predictive import Conditional, Predictive
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver

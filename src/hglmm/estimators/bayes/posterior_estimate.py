@@ -10,7 +10,7 @@ import numpy as np
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
 from hglmm.estimators.estimate import Estimate
-from hglmm.likelihood.predictive import Conditional
+from hglmm.likelihood.conditional import Conditional
 
 _KEPT_BYTES = 3e8
 """Parts that would hold more than this together are rebuilt for each use."""

@@ -18,10 +18,10 @@ from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
 from hglmm.estimators.bayes.priors import Distribution, Priors
 from hglmm.estimators.bayes.target import Target
 from hglmm.estimators.estimate import Record
-from hglmm.estimators.maximum_likelihood import is_singular
+from hglmm.estimators.maximum.driver import is_singular
 from hglmm.estimators.soundness import prior_alarms
 from hglmm.estimators.starts import Start
-from hglmm.likelihood.predictive import Conditional
+from hglmm.likelihood.conditional import Conditional
 from hglmm.precisions.form import JITTER
 from hglmm.runtime.parallel import Failure, Workers
 from hglmm.runtime.threads import one_core

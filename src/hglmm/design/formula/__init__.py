@@ -1,0 +1,1 @@
+"""A formula's syntax, with R's dialect, and the values of its expressions on a table."""

@@ -1,0 +1,174 @@
+"""Sums, products, nestings and powers of factors, expanded into terms by formulaic."""
+
+import ast
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from formulaic import Formula as Formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from hglmm.base.errors import InputError, listing
+from hglmm.design.formula.expressions import Expression
+from hglmm.design.formula.scanning import inside, outline, split
+
+MAX_TERMS = 2_000
+MAX_INTERACTION = 8
+SIGN = r"(?<![*:/^])[+-]"
+GUARD = "\ue000"
+"""Goes before a column named 1 while formulaic has it, which would take it for the intercept."""
+
+Expanded = tuple[str, set[frozenset[str]]]
+"""A part of a formula with its factors renamed f0, f1, …, and its terms before any are subtracted."""
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A linear predictor in formulaic's algebra, over factors that we evaluate ourselves."""
+
+    terms: Formulaic
+    factors: dict[str, Expression]
+    dotted: bool
+    notes: tuple[str, ...]
+
+    @property
+    def products(self) -> list[list[str]]:
+        """The factors of each term; none for the intercept."""
+        return [[one.expr.removeprefix(GUARD) for one in term.factors if _is_ours(one)] for term in self.terms]
+
+
+def _is_ours(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LOOKUP
+
+
+def _too_large() -> InputError:
+    return InputError(f"The formula passes the limits: {MAX_TERMS:,} terms, {MAX_INTERACTION} factors in a term.")
+
+
+def expand(text: str, dot: Sequence[str] | None, legacy: bool) -> Linear:
+    """`dot` lists the columns that a dot stands for, where it may stand."""
+    reader = _Reader(dot, legacy)
+    skeleton = reader.sum(text)[0]
+    factors = dict(reader.atoms.values())
+    try:
+        parsed = list(Formulaic(skeleton))
+    except (FormulaicError, ArithmeticError, LookupError, StopIteration, TypeError, ValueError, RecursionError):
+        raise InputError(f"Cannot read '{listing([text.strip()])}' as terms. Put arithmetic inside I().") from None
+    if len(parsed) > MAX_TERMS or any(len(term.factors) > MAX_INTERACTION for term in parsed):
+        raise _too_large()
+    used = {factor.expr for term in parsed for factor in term.factors}
+
+    def named(factor: Factor) -> Factor:
+        if factor.expr not in factors:
+            return factor
+        name = factors[factor.expr].text
+        return Factor(GUARD * (name == "1" and not legacy) + name, eval_method="lookup")
+
+    terms = Formulaic([Term(map(named, term.factors)) for term in parsed])
+    kept = {atom.text: atom for alias, atom in factors.items() if alias in used}
+    return Linear(terms, kept, reader.dotted, tuple(reader.notes))
+
+
+def _crossed(first: set[frozenset[str]], second: set[frozenset[str]]) -> set[frozenset[str]]:
+    found: set[frozenset[str]] = set()
+    for term in first:
+        found |= {term | other for other in second}
+        if len(found) > 2 * MAX_TERMS:
+            raise _too_large()
+    return found
+
+
+class _Reader:
+    """One method for each level of precedence. Terms are counted as they arise, so a refusal comes at once."""
+
+    def __init__(self, dot: Sequence[str] | None, legacy: bool) -> None:
+        self.dot, self.legacy, self.dotted = dot, legacy, False
+        self.atoms: dict[str, tuple[str, Expression]] = {}
+        self.notes: list[str] = []
+
+    def sum(self, text: str) -> Expanded:
+        parts, terms = [], set[frozenset[str]]()
+        for sign, piece in split(text, SIGN):
+            skeleton, own = (piece, {frozenset[str]()}) if piece in ("", "0", "1") else self.product(piece)
+            parts += [sign, skeleton]
+            if len(terms := terms | own) > 2 * MAX_TERMS:
+                raise _too_large()
+        return " ".join(parts), terms
+
+    def product(self, text: str) -> Expanded:
+        parts, terms = [], set[frozenset[str]]()
+        for operator, piece in split(text, r"(?<!\*)\*(?!\*)|(?<!%)/"):
+            skeleton, own = self.interaction(piece)
+            parts += [operator, skeleton]
+            if operator == "/":
+                terms = terms | _crossed({frozenset[str]().union(*terms)}, own)
+            else:
+                terms = terms | own | _crossed(terms, own)
+        return " ".join(parts), terms
+
+    def interaction(self, text: str) -> Expanded:
+        parts, terms = [], {frozenset[str]()}
+        # Between terms, `b %in% a` is their interaction.
+        for _, piece in split(text, r"(?<!:):(?!:)|%in%(?!\s*c\()"):
+            skeleton, own = self.power(piece)
+            parts.append(skeleton)
+            terms = _crossed(terms, own)
+        return ":".join(parts), terms
+
+    def power(self, text: str) -> Expanded:
+        base, *exponents = (piece for _, piece in split(text, r"\*\*|\^"))
+        skeleton, own = self.atom(base)
+        if not exponents:
+            return skeleton, own
+        if len(exponents) > 1 or not (whole := re.fullmatch(r"\(?\s*([1-9][0-9]{0,3})\s*\)?", exponents[0])):
+            raise InputError(f"Cannot read '{listing([text])}' as terms. Put arithmetic inside I().")
+        if len(own) == 1 and int(whole[1]) > 1 and base != ".":
+            self.notes.append(f"In a formula {text} is {base} itself, as in R. For the power, write I({text}).")
+        # As repeated products, which drop duplicates as they go. formulaic's own power lists every sequence.
+        terms, times = own, min(int(whole[1]), len(own), MAX_INTERACTION + 1)
+        for _ in range(times - 1):
+            terms = _crossed(terms, own)
+        return f"({':'.join([skeleton] * times)})", terms
+
+    def atom(self, piece: str) -> Expanded:
+        if (inner := inside(piece)) is not None:
+            skeleton, terms = self.sum(inner)
+            return f"({skeleton})", terms
+        if piece == "." and self.dot is not None:
+            self.dotted, aliases = True, [self._alias(Expression.column(name)) for name in self.dot]
+            if len(aliases) > MAX_TERMS:
+                raise _too_large()
+            return f"({_balanced(aliases) or 1})", {frozenset([alias]) for alias in aliases} or {frozenset()}
+        if re.search(r"[|~]", outline(piece)):
+            raise InputError(f"Cannot read '{listing([piece])}'. A grouping stands alone, in brackets: + (1 | g).")
+        if not piece or (self.legacy and re.fullmatch("[0-9]{1,4}", piece)):
+            return piece, {frozenset()}
+        found = Expression.parse(piece[1:-1] if re.fullmatch(r"\{_*\}", outline(piece)) else piece, self.legacy)
+        if not any(found.names()):
+            raise InputError(
+                f"'{listing([piece])}' in the formula names no column. Put arithmetic inside I(), as in I(2 * area), "
+                "and a column whose name is a number in backticks."
+            )
+        if not self.legacy and any(map(_is_grouping, ast.walk(found.node))):
+            raise InputError(f"Cannot read '{listing([piece])}'. A grouping stands alone, in brackets: + (1 | g).")
+        return (alias := self._alias(found)), {frozenset([alias])}
+
+    def _alias(self, atom: Expression) -> str:
+        return self.atoms.setdefault(atom.text, (f"f{len(self.atoms)}", atom))[0]
+
+
+def _balanced(aliases: Sequence[str]) -> str:
+    """Their sum, bracketed in halves: formulaic recurses once for each + in a row."""
+    half = len(aliases) // 2
+    return f"({_balanced(aliases[:half])}) + ({_balanced(aliases[half:])})" if half > 8 else " + ".join(aliases)
+
+
+def _is_grouping(node: ast.AST) -> bool:
+    """Whether this is `1 | g` or `x + 0 | g`, which as a logical or would mean something else."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)):
+        return False
+    left = node.left
+    summed = isinstance(left, ast.BinOp) and isinstance(left.op, ast.Add | ast.Sub)
+    sides = (left.left, left.right) if isinstance(left, ast.BinOp) and summed else (left,)
+    return any(isinstance(side, ast.Constant) and side.value in (0, 1) for side in sides)

@@ -1,0 +1,253 @@
+"""The estimate at a likelihood's maximum, and the errors that its curvature there gives."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from hglmm.base.arrays import Array
+from hglmm.base.errors import UnavailableError
+from hglmm.estimators.estimate import Estimate, Working, wald_limits
+from hglmm.likelihood.approximation import QUICK, Approximation, Evaluation
+from hglmm.likelihood.choice import APPROXIMATIONS
+from hglmm.likelihood.conditional import Conditional
+from hglmm.likelihood.laplace import noiseless
+from hglmm.likelihood.objective import Objective
+from hglmm.runtime.threads import blas_threads
+from hglmm.search.trust_region import differences
+from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.terms.term import random_terms
+
+_NUDGE = 1e-3
+"""A step in the search's coordinates that is short enough to be straight, and long beside the tolerance of the mode."""
+_LONGEST_NUDGE, _FARTHEST = 0.1, 10.0
+"""That step for a rough approximation; and the largest standard error that is followed."""
+_ON_LIMIT = 1e-9
+_NO_CURVATURE = 1e-6
+"""A hyperparameter with less curvature than this has no effect, as the range of a term with no variance has none."""
+_FLATTEST = 1e-7
+"""A ridge that is flat to rounding gets this curvature, and so a huge variance and not a negative one."""
+_WIDEST = 2.0
+"""A standard error in the search's coordinates beyond which no slope at the estimate says how β̂ would move."""
+_DEAR = 200 * QUICK
+_SPANNED = 1e-3
+"""A naive variance that loses all but this share as the noise goes to zero is in a direction that Σ does not span."""
+
+
+class _Traced(Objective):
+    """Keeps the coefficients at each point where the gradient is taken."""
+
+    trail: list[tuple[Array, Array]]
+
+    def gradient(self) -> Array:
+        x, evaluation, _ = self._current()
+        self.trail.append((x, evaluation.beta))
+        return super().gradient()
+
+
+class MaximumEstimate(Estimate):
+    estimator = "laplace"
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return APPROXIMATIONS[self.record.approximation].title
+
+    @property
+    def shapes(self) -> dict[str, str]:  # type: ignore[override]
+        return self.approximation.shapes
+
+    @property
+    def covers_family(self) -> bool:  # type: ignore[override]
+        return not self.method.integrates or self.approximation.spreads_coefficients
+
+    def _near(self, solver: Solver | None = None) -> Approximation:
+        """The likelihood, ready to be evaluated near its maximum."""
+        guess = self.approximation.guess_from(self.record.beta, self.record.eta, self.arrays)
+        return self.approximation(self.problem, solver or self.solver, self.method, guess)
+
+    def _at(self, x: Array, approximation: Approximation) -> Evaluation:
+        count = len(self.space.names)
+        with blas_threads(self.solver.parallel):
+            return approximation(self.space.unpack(x[:count]), None if self.method.integrates else x[count:]).normal
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        return np.append(self.space.pack(self.record.values), [] if self.method.integrates else self.record.beta)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        with blas_threads(self.solver.parallel):
+            if self.arrays:
+                return self._near().restore(self.record.values, self.arrays)
+            return self._near()(self.record.values, None if self.method.integrates else self.record.beta)
+
+    @cached_property
+    def _joint_covariance(self) -> Array:
+        """2·H⁻¹ over the search's coordinates, where H is the Hessian of −2 llf; zero for those on a limit."""
+        x, count = self._coordinates, len(self.space.names)
+        covariance = np.zeros((len(x), len(x)))
+        if not len(x):
+            return covariance
+        with blas_threads(self.solver.parallel):
+            hessian = self._curvature[0]
+        inside = np.ones(len(x), bool)
+        inside[:count] = np.minimum(x[:count] - self.space.lower, self.space.upper - x[:count]) > _ON_LIMIT
+        unbounded = np.isinf(self.space.lower) & np.array([not item.period for item in self.space.free], bool)
+        inside[:count] &= unbounded | (np.diag(hessian)[:count] > _NO_CURVATURE)
+        scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)[inside]), 1e-200))
+        roots, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)] / np.outer(scale, scale))
+        vectors = vectors / scale[:, None]
+        covariance[np.ix_(inside, inside)] = 2 * (vectors / np.maximum(np.abs(roots), _FLATTEST)) @ vectors.T
+        return covariance
+
+    @cached_property
+    def _curvature(self) -> tuple[Array, Array]:
+        """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p])."""
+        return with_fit_solver(self._differences, self.solver)
+
+    def _is_dear(self, solver: Solver) -> bool:
+        """Whether a difference along every coefficient costs more than its last digits are worth."""
+        return solver.cost * len(self.basis) > _DEAR or bool(solver.neighbors and solver.cost > QUICK)
+
+    def _differences(self, solver: Solver) -> tuple[Array, Array]:
+        objective, x = _Traced(self._near(solver), self.space, None, self.penalty), self._coordinates
+        objective.trail = []
+        objective.value(x)
+        gradient, guide = objective.gradient(), objective.information()
+        guide[np.diag_indices(len(x))] = np.maximum(np.abs(np.diag(guide)), 1e-200)
+        quick, count, known = objective.approximation.is_quick, len(self.space.names), None
+        if not self.method.integrates and (self.problem.likelihood.is_quadratic or self._is_dear(solver)):
+            known = objective.at(x).coefficient_curvature()
+        if known is not None:
+            guide[count:, count:] = known
+        hessian = differences(objective, x, gradient, guide, quick, None if known is None else count)
+        places, betas = (np.array(column) for column in zip(*objective.trail, strict=True))
+        return hessian, np.linalg.lstsq(places - places[0], betas - betas[0])[0].T
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Under ML, the coefficients' block of 2·H⁻¹. Under REML, C; or C + JVJᵀ, where V is the hyperparameters'."""
+        if not self.method.integrates:
+            return self._joint_covariance[len(self.record.free) :, len(self.record.free) :]
+        if not (self.approximation.spreads_coefficients and self.record.free):
+            return self.evaluation.projection.covariance
+        roots, vectors = np.linalg.eigh(self._joint_covariance)
+        moves = self._curvature[1] @ vectors * np.sqrt(roots.clip(0, _WIDEST**2))
+        return self.evaluation.projection.covariance + moves @ moves.T
+
+    def covariance_with(self, names: Sequence[str]) -> Array:
+        """Under REML the coefficients follow the named hyperparameters only if the mean depends on those."""
+        if not names:
+            return self.covariance
+        count, places = len(self.space.names), [self.space.names.index(name) for name in names]
+        slopes = np.diag(self.space.jacobian(self._coordinates[:count], self.record.values))[places]
+        shared, beta = self._joint_covariance[:, places] * slopes, self.covariance
+        own = slopes[:, None] * shared[places]
+        if not self.method.integrates:
+            cross = shared[count:]
+        else:
+            cross = self._curvature[1] @ shared * (self.covers_family or self.problem.likelihood.family.has_own_mean)
+            beta = beta + (not self.covers_family) * cross @ np.linalg.pinv(own, 1e-14, hermitian=True) @ cross.T
+        return np.block([[beta, cross], [cross.T, own]])
+
+    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        edges, count = self.space.at_edge(self.record.values), len(self.record.free)
+        jacobian = self.space.jacobian(self._coordinates[:count], self.record.values)
+        errors = np.sqrt(np.abs(np.diag(jacobian @ self._joint_covariance[:count, :count] @ jacobian.T)))
+        return {
+            item.name: wald_limits(item, self.record.shown[item.name], error if item.name not in edges else 0, alpha)
+            for item, error in zip(self.space.free, errors, strict=True)
+        }
+
+    @cached_property
+    def _naive(self) -> Conditional:
+        return self._noiseless()
+
+    def _noiseless(self, times: float = 1.0) -> Conditional:
+        if any(term.is_smooth for term in self.problem.terms):
+            raise UnavailableError("A model with smooths has no naive standard errors. Use the corrected ones.")
+        noise = times * self.solver.noise * self.problem.typical_variance(self.record.values)
+        with blas_threads(self.solver.parallel):
+            factor, projection = noiseless(self.problem, self.conditional.prior, noise)
+        return replace(self.conditional, factor=factor, projection=projection)
+
+    @cached_property
+    def naive_covariance(self) -> Array:
+        """(XᵀΣ⁻¹X)⁻¹, extrapolated from two small noises to none."""
+        if not random_terms(self.problem.terms):
+            return self.covariance
+        near, far = (self._noiseless(times).projection for times in (1, 2))
+        assert near and far
+        roots, vectors = np.linalg.eigh(2 * near.covariance - far.covariance)
+        spanned = roots > _SPANNED * np.einsum("ij,ik,kj->j", vectors, near.covariance, vectors)
+        return (vectors * roots * spanned) @ vectors.T
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        with blas_threads(self.solver.parallel):
+            return self.evaluation.posterior
+
+    @property
+    def working(self) -> Working:
+        mode = self.evaluation.mode
+        return Working(self, mode.slopes[0], mode.factor.weights, mode.point.eta)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        mode = self.evaluation.mode
+        with blas_threads(self.solver.parallel):
+            return self.conditional.cavities(self.problem, mode.point.eta, mode.slopes[0])
+
+    def _clipped(self, x: Array) -> Array:
+        count = len(self.space.names)
+        return np.append(x[:count].clip(self.space.lower, self.space.upper), x[count:])
+
+    def covariance_slopes(self) -> tuple[Array, Array]:
+        x, near = self._coordinates, self._near()
+        moving = np.flatnonzero(np.diag(self._joint_covariance)[: len(self.record.free)])
+        slopes = np.zeros((len(moving), *self.covariance.shape))
+        for slope, place in zip(slopes, moving, strict=True):
+            ends = [self._clipped(x + step * np.eye(len(x))[place]) for step in (_NUDGE, -_NUDGE)]
+            up, down = (self._at(end, near).projection.covariance for end in ends)
+            slope += (up - down) / (ends[0] - ends[1])[place]
+        return slopes, self._joint_covariance[np.ix_(moving, moving)]
+
+    @cached_property
+    def _nudged(self) -> tuple[Conditional, ...]:
+        """Every other parameter follows the family's own, as their joint covariance says."""
+        likelihood, names = self.problem.likelihood, self.space.names
+        if not likelihood.mean_has_parameters:
+            return ()
+        covariance, x, near, found = self._joint_covariance, self._coordinates, self._near(), []
+        own = [names.index(item.name) for item in likelihood.parameters if item.name in names]
+        roots, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
+        kept = roots > 0
+        directions = (
+            covariance[:, own]
+            @ vectors[:, kept]
+            / np.sqrt(roots[kept])
+            * np.minimum(_FARTHEST / np.sqrt(roots[kept]), 1)
+        )
+        for direction in directions.T:
+            step = min(_NUDGE * near.stride, _LONGEST_NUDGE) / max(np.abs(direction).max(), 1)
+            step *= 1 if np.array_equal(self._clipped(x + step * direction), x + step * direction) else -1
+            moved = self._at(self._clipped(x + step * direction), near).posterior
+            found.append(replace(moved, factor=self.conditional.factor, projection=None, weight=step))
+        return tuple(found)
+
+    def with_full_errors(self) -> Estimate:
+        """The nudges carry the part of `covariance` that the family's parameters explain, and C is set to the rest."""
+        if not (self.covers_family and (projection := self.conditional.projection)):
+            return self
+        moves = np.reshape(
+            [(one.beta - self.conditional.beta) / one.weight for one in self._nudged], (-1, len(self.basis))
+        )
+        widened = copy(self)
+        projection = replace(projection, covariance=self.covariance - moves.T @ moves)
+        widened.conditional = replace(self.conditional, projection=projection)
+        return widened
+
+    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+        plain = self.conditional if corrected or not random_terms(self.problem.terms) else self._naive
+        yield replace(plain, nudged=self._nudged)

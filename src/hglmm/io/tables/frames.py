@@ -1,0 +1,90 @@
+"""Files whose columns have types of their own: Parquet, and the geographic ones."""
+
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from hglmm.base.errors import InputError, choose, needing, quoted
+from hglmm.io.tables.cells import Column, Doubt, number
+from hglmm.tables.columns import is_text
+from hglmm.tables.shapes import centres
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+_EXACT = 2**53
+"""From here on, floats skip whole numbers."""
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    parquet = needing("pyarrow.parquet", "parquet")
+    try:
+        schema = parquet.read_schema(path)
+        shapes = b"geo" in (schema.metadata or {})
+        frame = _with_positions(needing("geopandas", "geo").read_parquet(path)) if shapes else pd.read_parquet(path)
+        # Beside a gap, whole numbers arrive as floats, which would merge long ids.
+        for name in (field.name for field in schema if field.type in ("int64", "uint64") and field.name in frame):
+            if frame[name].dtype.kind == "f" and frame[name].abs().max() >= _EXACT:
+                frame[name] = pd.read_parquet(path, columns=[name], dtype_backend="numpy_nullable")[name].array
+    except Exception as error:
+        raise InputError(f"It is not a Parquet file that can be read: {error}") from None
+    frame = frame.reset_index(drop=not any(name and name not in frame for name in frame.index.names))
+    return frame.set_axis(range(1, len(frame) + 1))
+
+
+def read_geographic(path: Path, layer: str | None) -> pd.DataFrame:
+    geopandas = needing("geopandas", "geo")
+    try:
+        layers = geopandas.list_layers(path.resolve())["name"].tolist()
+        if layer is None and len(layers) > 1:
+            raise InputError(f"It has the layers {quoted(layers, 10)}. Choose one with --sheet.")
+        frame = geopandas.read_file(path.resolve(), layer=layer and choose("layer", layer, layers))
+        _mend_long_ids(frame, path, layer)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"It is not a GeoJSON file, GeoPackage or shapefile that can be read: {error}") from None
+    return (_with_positions(frame) if hasattr(frame, "crs") else frame).set_axis(range(1, len(frame) + 1))
+
+
+def _mend_long_ids(frame: pd.DataFrame, path: Path, layer: str | None) -> None:
+    """Beside a gap, whole numbers arrive as floats. They are read again, without the gaps."""
+    if not (large := [name for name, one in frame.items() if one.dtype.kind == "f" and one.abs().max() >= _EXACT]):
+        return
+    pyogrio = needing("pyogrio", "geo")
+    about = pyogrio.read_info(path.resolve(), layer=layer)
+    read = partial(pyogrio.read_dataframe, path.resolve(), layer=layer, read_geometry=False, fid_as_index=True)
+    for name, dtype in zip(about["fields"], about["dtypes"], strict=True):
+        if name in large and dtype == "int64":
+            escaped = name.replace('"', '""' if about["driver"] == "GPKG" else r"\"")
+            present = read(columns=[name], where=f'"{escaped}" IS NOT NULL')[name]
+            frame[name] = present.astype("Int64").reindex(read(columns=[name]).index).array
+
+
+def _with_positions(frame: "GeoDataFrame") -> pd.DataFrame:
+    """With the centroids as columns, unless their names are taken."""
+    names = ("lon", "lat") if frame.crs and frame.crs.is_geographic else ("x", "y")
+    if {str(name).casefold() for name in frame.columns} & set(names):
+        return frame
+    return frame.assign(**dict(zip(names, centres(frame.geometry), strict=True)))
+
+
+def settled(
+    frame: pd.DataFrame, missing: Collection[str], text: Collection[str], day_first: bool | None
+) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    """With the user's missing values and labels, and with dates that were stored as text. Other text stays text."""
+    doubts, codes = dict[str, Doubt](), [value for word in missing if (value := number(word, ".")) is not None]
+    for place, (name, values) in enumerate(list(frame.items())):
+        if values.dtype.kind in "fiu":
+            values = values.mask(values.isin(codes)) if codes else values
+        elif missing and is_text(values):
+            values = values.mask(values.astype(str).str.strip().str.casefold().isin([w.casefold() for w in missing]))
+        if name in text or pd.api.types.infer_dtype(values) == "string":
+            column = Column(name, values.astype(object).where(values.notna(), ""), frame.index, ())
+            found, doubt = (column.labels(), None) if name in text else column.dates(day_first) or (values, None)
+            values, doubts = found.set_axis(frame.index), doubts | ({name: doubt} if doubt else {})
+        frame.isetitem(place, values)
+    return frame, doubts

@@ -1,0 +1,117 @@
+"""Rows as their file holds them. A model reads them in simpler types, which are no good for writing them again."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hglmm.io.files import existing
+from hglmm.io.tables import frames
+from hglmm.io.tables import reading as tables
+from hglmm.io.tables.cells import tidy
+from hglmm.io.tables.values import nullable
+
+_ZONED_OR_LONG = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|[+-]\d\d:?\d\d)$|^-?\d{16,19}$"
+
+
+def as_given(rows: pd.DataFrame, path: Path, reading: tables.Reading, wanted: Collection[str]) -> pd.DataFrame:
+    """`rows`, read from `path` for the sake of the `wanted` columns, with the file's own types and zones."""
+    path, rows = existing(path), rows.copy(deep=False)
+    if not path.is_file():
+        return rows  # A pipe can be read only once.
+    with path.open("rb") as file:
+        is_parquet = file.read(4) == b"PAR1"
+    if is_geographic := path.suffix.casefold() in tables.GEO_SUFFIXES:
+        stored = _from_geographic(rows, path, reading.sheet)
+    elif is_parquet:
+        stored = _from_parquet(rows, path)
+    else:
+        stored = _from_cells(rows, path, reading, wanted)
+    for place, column in stored.items():
+        name = rows.columns[place]
+        is_recoded = name in wanted and rows.iloc[:, place].isna().sum() > column.isna().sum()
+        if name not in reading.text and not is_recoded:
+            rows.isetitem(place, column.set_axis(rows.index))
+    return _with_key(rows, path, reading.sheet) if is_geographic else rows
+
+
+def _place(rows: pd.DataFrame, name: str) -> int | None:
+    """The reader tidies names, and may change their case and underscores to suit the formula."""
+    for fold in (tidy, lambda one: tidy(one).casefold().replace("_", " ")):
+        if len(places := [place for place, one in enumerate(rows.columns) if fold(one) == fold(name)]) == 1:
+            return places[0]
+    return None
+
+
+def _from_parquet(rows: pd.DataFrame, path: Path) -> dict[int, pd.Series]:
+    with frames.needing("pyarrow.parquet", "parquet").ParquetFile(path) as file:
+        table = file.read()
+    stored = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if (place := _place(rows, name)) is None:
+            continue
+        dtype = rows.dtypes.iloc[place]
+        is_nullable = dtype.kind in "fiub" and not isinstance(dtype, np.dtype)
+        if not (is_nullable or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype) or dtype.name == "geometry"):
+            stored[place] = pd.Series(pd.arrays.ArrowExtensionArray(column))
+    return stored
+
+
+def _from_geographic(rows: pd.DataFrame, path: Path, layer: str | None) -> dict[int, pd.Series]:
+    pyogrio, stored = frames.needing("pyogrio", "geo"), {}
+    about = pyogrio.read_info(path.resolve(), layer=layer)
+    dated = {}
+    for name, dtype in zip(about["fields"], map(str, about["dtypes"]), strict=True):
+        if (place := _place(rows, name)) is None:
+            continue
+        column = rows.iloc[:, place]
+        if column.dtype.kind == "f" and dtype.startswith(("int", "bool")):
+            stored[place] = column.astype(nullable(np.dtype(dtype)))
+        elif column.dtype.kind == "M" and dtype == "datetime64[D]":
+            stored[place] = column.dt.date
+        elif column.dtype.kind == "M":
+            dated[name] = place, dtype
+    if dated:
+        about, _, _, fields = pyogrio.raw.read(
+            path.resolve(), layer=layer, columns=list(dated), read_geometry=False, datetime_as_string=True
+        )
+        for name, field in zip(about["fields"], fields, strict=True):
+            place, dtype = dated[name]
+            if dtype == "object":
+                stored[place] = pd.Series(field, dtype=object)
+                continue
+            stamps = [pd.Timestamp(one) if one else None for one in field]
+            # Summer and winter have their own offsets, and a column of timestamps has only one.
+            if len({one.utcoffset() for one in stamps if one}) > 1:
+                stored[place] = pd.Series(stamps, dtype=object)
+    return stored
+
+
+def _with_key(rows: pd.DataFrame, path: Path, layer: str | None) -> pd.DataFrame:
+    """GDAL counts neither a table's key nor the features' ids as a column. Unless they are its own, they become one."""
+    pyogrio = frames.needing("pyogrio", "geo")
+    about = pyogrio.read_info(path.resolve(), layer=layer)
+    key = {"GPKG": about.get("fid_column"), "GeoJSON": "id"}.get(about["driver"])
+    if key and key.casefold() not in ("fid", "fid (own)") and key not in about["fields"] and key not in rows:
+        ids = pyogrio.raw.read(path.resolve(), layer=layer, columns=[], return_fids=True)[1]
+        if about["driver"] == "GPKG" or (ids != np.arange(len(ids))).any():
+            rows.insert(0, key, ids)
+    return rows
+
+
+def _from_cells(
+    rows: pd.DataFrame, path: Path, reading: tables.Reading, wanted: Collection[str]
+) -> dict[int, pd.Series]:
+    """Times with offsets are read as UTC, and long ids as floats where those hold them."""
+    suspects = {
+        place: name
+        for place, (name, one) in enumerate(rows.items())
+        if (one.dtype.kind == "M" and name in wanted) or (one.dtype.kind == "f" and one.abs().max() >= 2**53)
+    }
+    if not suspects:
+        return {}
+    written = tables.read(path, replace(reading, text=[*reading.text, *suspects.values()], keep_others=True), wanted)[0]
+    found = {place: written.iloc[:, place] for place in suspects}
+    return {place: column for place, column in found.items() if column.astype(str).str.contains(_ZONED_OR_LONG).any()}

@@ -1,0 +1,1 @@
+"""How a family, its rows and their predictors form a likelihood."""

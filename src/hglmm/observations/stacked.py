@@ -1,0 +1,189 @@
+"""A likelihood whose further predictors have latent effects too, laid out for solvers that take a diagonal W.
+
+An observation has m predictors: η, and the latent effect of each such side, in η's unit. Their curvature is an m × m
+block A. It is that of m(m + 1)/2 rows: each predictor, with its diagonal entry less the others in its line, and the
+sum of each pair, with their shared entry. Many of those weights are negative in a sound model, so concavity is only
+ever judged by block. All n observations' first rows come first, then their second, and so on: N in all.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.families.links import Slopes
+from hglmm.observations.linked import Linked
+
+_STEP = 1e-3
+"""In ζ. A family gives one derivative in a parameter, and two more come from differences, to about 10⁻⁷."""
+_ROUNDING = 1e-9
+"""A block whose least eigenvalue is above minus this share of its largest is concave."""
+_TYPICAL_CURVATURE = 0.25
+"""Of an observation, in the ζ of a probability or of a dispersion."""
+
+
+@dataclass(frozen=True)
+class Stacked(Linked):
+    """`latent` names the parts that have latent terms. Functions of η take and give (N,)."""
+
+    latent: tuple[str, ...] = ()
+
+    is_stacked = True
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return False
+
+    @property
+    def locations(self) -> list[str]:
+        return [*self.plain.locations, *(name for side in self.sides for name in side.coefficients)]
+
+    @cached_property
+    def sums(self) -> Array:
+        """Which of the m predictors each of an observation's rows adds up: (N/n, m)."""
+        alone = np.eye(1 + len(self.latent))
+        return np.array([*alone, *(first + second for first, second in combinations(alone, 2))])
+
+    def predictors(self, stacked: Array) -> Array:
+        """(m, n), from (N,)."""
+        return stacked.reshape(len(self.sums), -1)[: self.sums.shape[1]]
+
+    def _padded(self, scores: Array) -> Array:
+        """(N,), from derivatives in the first few predictors."""
+        return np.append(scores, np.zeros(len(self.sums) * len(self.rows.y) - scores.size))
+
+    @cached_property
+    def _outer(self) -> Array:
+        """The block that a unit weight on each row gives, flattened: (N/n, m²)."""
+        return (self.sums[:, :, None] * self.sums[:, None]).reshape(len(self.sums), -1)
+
+    def blocks(self, weights: Array) -> Array:
+        """A (n, m, m), from the rows' weights."""
+        return (weights.reshape(len(self.sums), -1).T @ self._outer).reshape(-1, *[self.sums.shape[1]] * 2)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.round(2 * np.linalg.pinv(self._outer)) / 2
+
+    def _weights(self, blocks: Array) -> Array:
+        return (blocks.reshape(len(blocks), -1) @ self._inverse).T.ravel()
+
+    def covariances(self, variances: Array) -> Array:
+        """Of the predictors, (n, m, m), from the variances of the rows."""
+        return (self._inverse @ variances.reshape(len(self.sums), -1)).T.reshape(-1, *[self.sums.shape[1]] * 2)
+
+    def given(self, eta: Array, moves: Array | None = None) -> tuple[Linked, Array]:
+        """The likelihood of the main predictor, with the others' latent effects among their offsets; and that
+        predictor. Each ζ is moved further by its entry of `moves`."""
+        main, *effects = self.predictors(eta)
+        added = dict(
+            zip(self.latent, np.array(effects) / self.unit + (0 if moves is None else moves[:, None]), strict=True)
+        )
+        sides = tuple(replace(side, offset=side.offset + added.get(side.part, 0)) for side in self.sides)
+        return Linked(self.family, self.link, self.rows, sides=sides), main
+
+    def log_density(self, eta: Array, values: Values) -> Array:
+        likelihood, main = self.given(eta)
+        return self._padded(likelihood.log_density(main, values))
+
+    def _in_predictors(self, eta: Array, values: Values) -> dict[str, tuple[Array, Array, Array]]:
+        """For each of the family's parameters, or its ζ: the derivative in it of ℓ (n,), of the scores (m, n), and
+        of A (n, m, m)."""
+
+        def at(moves: Array) -> dict[str, Array]:
+            likelihood, main = self.given(eta, _STEP * moves)
+            return likelihood.predictor_derivatives(main, values)
+
+        size, step = self.sums.shape[1], _STEP * self.unit
+        centre, found = at(np.zeros(size - 1)), {}
+        ends = {tuple(np.flatnonzero(line)): (at(line[1:]), at(-line[1:])) for line in self.sums if not line[0]}
+        for name, (own, in_score, in_curvature) in centre.items():
+            scores, block = np.empty((size, len(own))), np.empty((len(own), size, size))
+            scores[0], block[:, 0, 0] = in_score, in_curvature
+            for places, (up, down) in ends.items():
+                j, k, bend = places[0], places[-1], (2 * own - up[name][0] - down[name][0]) / step**2
+                if j == k:
+                    scores[j], mixed = (up[name][:2] - down[name][:2]) / (2 * step)
+                    block[:, 0, j] = block[:, j, 0] = -mixed
+                block[:, j, k] = block[:, k, j] = bend if j == k else (bend - block[:, j, j] - block[:, k, k]) / 2
+            found[name] = own, scores, block
+        return found
+
+    def derivatives(self, eta: Array, values: Values) -> Slopes:
+        """The last is (m, N): the derivative of the rows' weights in each predictor."""
+        (likelihood, main), found = self.given(eta), self._in_predictors(eta, values)
+        names = {side.part: side.name for side in self.sides}
+        owns, lines, rises = (
+            np.array(one) / self.unit for one in zip(*(found[names[part]] for part in self.latent), strict=True)
+        )
+        score, curvature, rise = likelihood.derivatives(main, values)
+        block, first = np.empty((2, *rises.shape[1:]))
+        block[:, 1:], first[:, 1:] = -lines.transpose(2, 0, 1), rises[:, :, 0].transpose(1, 0, 2)
+        for matrix, corner in ((block, curvature), (first, rise)):
+            matrix[:, 0] = np.column_stack([corner, matrix[:, 1:, 0]])
+        return (
+            self._padded(np.vstack([score, owns])),
+            self._weights(block),
+            np.array([*map(self._weights, (first, *rises))]),
+        )
+
+    def parameter_derivatives(self, eta: Array, values: Values) -> dict[str, Slopes]:
+        found = {
+            name: np.reshape([self._padded(own), self._padded(scores), self._weights(block)], (3, len(self.sums), -1))
+            for name, (own, scores, block) in self._in_predictors(eta, values).items()
+        }
+        return {name: (a.ravel(), b.ravel(), c.ravel()) for name, (a, b, c) in self._spread(found).items()}
+
+    def parameter_scores(self, eta: Array, values: Values) -> dict[str, Array]:
+        likelihood, main = self.given(eta)
+        return likelihood.parameter_scores(main, values)
+
+    def through_curvature(self, variances: Array, rise: Array) -> Array:
+        return self._padded((variances * rise).reshape(len(rise), len(self.sums), -1).sum(axis=1))
+
+    def floored(self, curvature: Array) -> Array:
+        roots, vectors = _eigen(self.blocks(curvature))
+        if (roots[:, 0] >= -_ROUNDING * roots[:, -1]).all():
+            return curvature
+        return self._weights(vectors * np.maximum(roots, 0)[:, None] @ vectors.mT)
+
+    def substitute(self, eta: Array, values: Values, curvature: Array) -> Array:
+        roots, vectors = _eigen(self.blocks(curvature))
+        return self._weights(vectors * np.abs(roots)[:, None] @ vectors.mT)
+
+    def through_floor(self, variances: Array, curvature: Array) -> Array:
+        """In a block's eigenvectors, each entry is multiplied by the slope of max(λ, 0) between its two eigenvalues."""
+        roots, vectors = _eigen(self.blocks(curvature))
+        kept, sizes = np.maximum(roots, 0), np.abs(roots)
+        slopes = (kept[:, :, None] + kept[:, None]) / np.maximum(sizes[:, :, None] + sizes[:, None], 1e-300)
+        moved = vectors @ (slopes * (vectors.mT @ self.covariances(variances) @ vectors)) @ vectors.mT
+        return (self._outer @ moved.reshape(len(moved), -1).T).ravel()
+
+    def information(self, eta: Array, values: Values) -> Array:
+        likelihood, main = self.given(eta)
+        others = np.tile(_TYPICAL_CURVATURE / self.unit**2 * self.rows.weights, (len(self.latent), 1))
+        return self._padded(np.vstack([likelihood.information(main, values), others]))
+
+    def equivalent_move(self, eta: Array, values: Values, curvature: Array, push: Array) -> Array:
+        diagonal = np.abs(self.blocks(curvature).diagonal(axis1=1, axis2=2)).T
+        weights = np.maximum(np.maximum(self.predictors(self.information(eta, values)), diagonal), 1e-300)
+        return (self.sums @ (-self.predictors(push) / weights)).ravel()
+
+    def noise(self, curvature: Array, count: int, rng: np.random.Generator) -> Array:
+        roots, vectors = _eigen(self.blocks(curvature))
+        drawn = vectors * np.sqrt(np.maximum(roots, 0))[:, None] @ rng.standard_normal((*roots.shape, count))
+        return np.vstack([*drawn.transpose(1, 0, 2), np.zeros((len(curvature) - roots.size, count))])
+
+
+def _eigen(blocks: Array) -> tuple[Array, Array]:
+    """As `numpy.linalg.eigh`, and ten times as fast for 2 × 2 blocks, which a rotation makes diagonal."""
+    if blocks.shape[1] > 2:
+        return np.linalg.eigh(blocks)
+    (a, b), (_, c) = blocks.transpose(1, 2, 0)
+    angle, radius = np.arctan2(2 * b, a - c) / 2, np.hypot((a - c) / 2, b)
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.column_stack([(a + c) / 2 - radius, (a + c) / 2 + radius]), np.array([[-sin, cos], [cos, sin]]).transpose(
+        2, 0, 1
+    )

@@ -1,0 +1,1 @@
+"""The covariance of a term's effects at one point."""
