@@ -17,7 +17,7 @@ from hglmm.design.design import check_link
 from hglmm.design.formula.expressions import Scope
 from hglmm.design.predictors import Rows, columns_read, learned, right_side
 from hglmm.design.preparation import prepare
-from hglmm.design.response import Outcome
+from hglmm.design.response import ResponseReader
 from hglmm.families import resolve
 from hglmm.families.base import Family
 from hglmm.families.ordered import Ordinal
@@ -55,7 +55,7 @@ def simulate(
     parsed = given.formulas[MAIN]
     context = given.context
     read = [*right_side(*given.formulas.values()), *filter(None, given.sizes)]
-    outcome, name = Outcome(family, parsed.response, given.sizes[0], given.sizes[1]), parsed.response.text
+    outcome, name = ResponseReader(family, parsed.response, given.sizes[0], given.sizes[1]), parsed.response.text
     frame = table.select(given.frame, columns_read(read, list(given.frame.columns), context))
     if list(parsed.response.names()) != [name]:
         raise InputError("To simulate, the response must be a plain name. Give binomial trials with trials=.")

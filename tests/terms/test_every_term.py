@@ -28,7 +28,7 @@ def test_covariance_is_positive_semidefinite_with_the_right_derivatives(text):
         covariance = term.covariance(values, sites, sites)
         assert np.linalg.eigvalsh(covariance)[0] > -1e-9
         np.testing.assert_allclose(term.variances(values, sites), np.diag(covariance), atol=1e-7)
-        slopes = term.at(values, list(values))(term.block(sites, sites))[1]
+        slopes = term.at(values, list(values))(term.pairs(sites, sites))[1]
         assert set(slopes) == {parameter.name for parameter in term.parameters}
         for name, (scale, slope) in slopes.items():
             step = 1e-5 * abs(values[name])

@@ -28,7 +28,7 @@ from hglmm.estimators.maximum.restarts import optimum
 from hglmm.likelihood.objective import Objective
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
-from hglmm.search.trust_region import Outcome
+from hglmm.search.trust_region import Minimum
 from hglmm.solvers.base import Solver, with_fit_solver
 from hglmm.solvers.choice import make_solver
 
@@ -52,7 +52,7 @@ class _Profiler:
     def solver(self) -> Solver:
         return make_solver(self.choice, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
 
-    def _search(self, space: Space, start: Values, explore: bool, solver: Solver) -> Outcome:
+    def _search(self, space: Space, start: Values, explore: bool, solver: Solver) -> Minimum:
         approximation = self.approximation(self.problem, solver, self.method, self.guess)
         return optimum(Objective(approximation, space, None, self.penalty), start, explore)
 

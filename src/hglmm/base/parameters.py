@@ -65,7 +65,7 @@ class Scale:
         return slope if power == 1 else slope * value / (max(raised, 1e-300) * power)
 
 
-class Joint(Protocol):
+class JointScale(Protocol):
     """Coordinates for parameters that constrain one another, in which every point is valid."""
 
     def expand(self, x: Array, unit: float) -> Array:
@@ -104,7 +104,7 @@ class Parameter:
     edges: tuple[str, str] = ("", "")
     fixed: float | None = None
     period: float | None = None
-    joint: Joint | None = None
+    joint: JointScale | None = None
     is_variance: bool = False
     is_range: bool = False
     rugged: bool = False
@@ -142,7 +142,7 @@ class Parameter:
         return number
 
 
-def variance_parameter(name: str, start: float = 1.0, joint: Joint | None = None) -> Parameter:
+def variance_parameter(name: str, start: float = 1.0, joint: JointScale | None = None) -> Parameter:
     return Parameter(
         name,
         start=start,
@@ -221,7 +221,7 @@ class Space:
         self.limits = np.array([self._limits(parameter) for parameter in self.free]).reshape(-1, 2)
         ends = np.array([scale.forward(pair) for scale, pair in zip(self._scales, self.limits, strict=True)])
         self.lower, self.upper = np.sort(ends.reshape(-1, 2)).T.copy()
-        self._groups: dict[Joint, list[Parameter]] = {}
+        self._groups: dict[JointScale, list[Parameter]] = {}
         for parameter in parameters:
             if parameter.joint is not None:
                 self._groups.setdefault(parameter.joint, []).append(parameter)

@@ -16,7 +16,7 @@ from hglmm.design.formula.parser import parse
 from hglmm.design.limits import Limits
 from hglmm.design.predictors import Rows, columns_read, learned, right_side
 from hglmm.design.preparation import Reading, Sides, aligned, prepare, with_response
-from hglmm.design.response import Outcome
+from hglmm.design.response import ResponseReader
 from hglmm.families import link_notes, resolve
 from hglmm.families.base import Response
 from hglmm.families.ordered import Ordinal
@@ -61,7 +61,7 @@ class Design:
         family, chosen_link = resolve(family, link)
         given = prepare(text, data, family, context, {"trials": trials, "weights": weights}, self.sides, saved)
         self.formulas, self.formula, self.context = given.formulas, given.formulas[MAIN], given.context
-        self.outcome = Outcome(
+        self.outcome = ResponseReader(
             family,
             self.formula.response,
             given.sizes[0],

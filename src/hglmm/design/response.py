@@ -24,7 +24,7 @@ _ROUNDED_SHARE, _ROUNDED_COUNT = 0.00501, 0.25
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ResponseReader:
     """How a table gives the response of `family`."""
 
     family: Family
@@ -58,7 +58,7 @@ class Outcome:
     def size_inputs(self) -> list[Expression]:
         return [item for item in (*self.pair, self.trials, self.weights) if item]
 
-    def for_rows(self, scope: Scope) -> "Outcome":
+    def for_rows(self, scope: Scope) -> "ResponseReader":
         """With `proportions`, if the response lies between 0 and 1, and is not all at those ends."""
         family = self.family
         if (

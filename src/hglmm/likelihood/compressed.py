@@ -55,7 +55,7 @@ class Compressed:
         small = width <= _MOST_COLUMNS and sizes @ sizes * width**2 <= _MOST_ENTRIES
         return cls(problem, levels) if small and MULTIPLY * len(problem.rows) * width**2 <= _MOST_WORK else None
 
-    def at(self, values: Values, beta: Array | None, integrates: bool) -> "Normal | None":
+    def at(self, values: Values, beta: Array | None, integrates: bool) -> "CompressedNormal | None":
         """None where the variances are too far apart."""
         noise, matrix = values[self.problem.likelihood.names[0]], np.zeros(self.size**2)
         moves: dict[str, tuple[Array, Array]] = {}
@@ -66,10 +66,10 @@ class Compressed:
         matrix[:: self.size + 1] += noise
         if not 0 < matrix[:: self.size + 1].max() < _WIDEST * noise < np.inf:
             return None
-        return Normal(self, matrix.reshape(self.size, -1), noise, moves, beta, integrates)
+        return CompressedNormal(self, matrix.reshape(self.size, -1), noise, moves, beta, integrates)
 
 
-class Normal:
+class CompressedNormal:
     """The likelihood at one K. `value` is −2 llf without REML's part, which is `logdet` = log|XᵀK⁻¹X|."""
 
     def __init__(

@@ -9,7 +9,7 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.likelihood.approximation import Approximation, Evaluation, Method
-from hglmm.likelihood.compressed import Compressed, Normal
+from hglmm.likelihood.compressed import Compressed, CompressedNormal
 from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode, known_mode
 from hglmm.likelihood.problem import Problem
 from hglmm.linalg.dense import weighted_squares
@@ -117,7 +117,7 @@ class CompressedEvaluation(Evaluation):
     """Laplace's, where that is exact and a search needs no `mode`, which is found only if it is asked for."""
 
     def __init__(
-        self, problem: Problem, method: Method, values: Values, normal: Normal, mode: Callable[[], Mode]
+        self, problem: Problem, method: Method, values: Values, normal: CompressedNormal, mode: Callable[[], Mode]
     ) -> None:
         super().__init__(problem, method)
         self._values, self._normal, self._mode = values, normal, mode

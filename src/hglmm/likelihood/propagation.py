@@ -57,7 +57,7 @@ def site_mode(problem: Problem, prior: Prior, values: Values, sites: Array, beta
     return Mode(values, prior, Point(beta, latent, eta), slopes, joint, factor, projection)
 
 
-class Normal(Evaluation):
+class SiteEvaluation(Evaluation):
     """The posterior under known sites, as a saved fit holds them. Its value is that of the sites alone."""
 
     def __init__(self, problem: Problem, method: Method, mode: Mode) -> None:
@@ -126,7 +126,7 @@ class Sweep:
         return float(self.push @ self.step.eta - self.tilted.variances @ self.push**2) / 2
 
 
-class Propagated(Normal):
+class Propagated(SiteEvaluation):
     """After the `last` sweep. Its push costs no new factor, so it is applied too."""
 
     def __init__(self, last: Sweep) -> None:
@@ -192,7 +192,7 @@ class Propagation(Approximation):
 
     def _sweep(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
         self.sweeps += 1
-        before = Normal(self.problem, self.method, site_mode(self.problem, prior, values, sites, beta))
+        before = SiteEvaluation(self.problem, self.method, site_mode(self.problem, prior, values, sites, beta))
         return Sweep.of(before, before.variances)
 
     def _converged(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
@@ -220,7 +220,9 @@ class Propagation(Approximation):
 
     def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
         beta, sites = self.guess.beta, _saved_sites(self.guess.eta, arrays)
-        return Normal(self.problem, self.method, site_mode(self.problem, self.solver.at(values), values, sites, beta))
+        return SiteEvaluation(
+            self.problem, self.method, site_mode(self.problem, self.solver.at(values), values, sites, beta)
+        )
 
     @classmethod
     def guess_from(cls, beta: Array, eta: Array, arrays: Mapping[str, Array]) -> Guess:

@@ -25,7 +25,7 @@ from hglmm.families.links import Slopes
 from hglmm.likelihood.approximation import METHODS, Approximation, Evaluation, Method
 from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode
 from hglmm.likelihood.problem import Problem
-from hglmm.likelihood.propagation import Normal, Propagation
+from hglmm.likelihood.propagation import Propagation, SiteEvaluation
 from hglmm.linalg.dense import inverse
 from hglmm.search.trust_region import positive
 from hglmm.solvers.base import Solver
@@ -221,7 +221,7 @@ class Summed(Evaluation):
         return _Saved(self.problem, self.method, mode, covariance)
 
 
-class _Saved(Normal):
+class _Saved(SiteEvaluation):
     """With the `covariance` of the coefficients that the nodes gave, if they did."""
 
     def __init__(self, problem: Problem, method: Method, mode: Mode, covariance: Array | None) -> None:

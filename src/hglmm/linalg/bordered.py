@@ -10,7 +10,7 @@ from scipy import sparse
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.base.work import ENTRY
 from hglmm.linalg import dense
-from hglmm.linalg.cholesky import Cholesky, Plan
+from hglmm.linalg.cholesky import Cholesky, FactorPlan
 from hglmm.linalg.lower import Lower
 from hglmm.runtime import memory
 
@@ -26,10 +26,10 @@ def _on_pattern(root: Array, rows: Index, columns: Index) -> Array:
     return np.concatenate([np.einsum("ij,ij->i", root[rows[part]], root[columns[part]]) for part in parts])
 
 
-class ConstrainedPlan(Plan):
+class ConstrainedPlan(FactorPlan):
     """H on the space where `constraints`·u = 0. Their rows must be orthonormal."""
 
-    def __init__(self, inner: Plan, lower: Lower, constraints: sparse.csr_array) -> None:
+    def __init__(self, inner: FactorPlan, lower: Lower, constraints: sparse.csr_array) -> None:
         what = f"Summing to zero in each of {constraints.shape[0]:,} components or copies"
         memory.require(
             _BYTES_PER_ENTRY * np.prod(constraints.shape), what, "Use leroux or car, which need no constraints."
@@ -80,10 +80,10 @@ class _Constrained(_Wrapper):
         return self._conditioned(self._inner.colour(noise))
 
 
-class BorderedPlan(Plan):
+class BorderedPlan(FactorPlan):
     """`inner` factors the leading `size` rows and columns of the pattern."""
 
-    def __init__(self, inner: Plan, lower: Lower, size: int) -> None:
+    def __init__(self, inner: FactorPlan, lower: Lower, size: int) -> None:
         self.inner, self.size, self.width = inner, size, lower.size - size
         self.outside = lower.rows >= size
         self.border = lower.columns[self.outside], lower.rows[self.outside] - size

@@ -49,7 +49,7 @@ class Cholesky(ABC):
         """L⁻ᵀ·noise, which has covariance H⁻¹ if the noise is standard normal."""
 
 
-class Plan(ABC):
+class FactorPlan(ABC):
     """All that depends on the pattern alone."""
 
     work: float
@@ -62,7 +62,7 @@ class Plan(ABC):
         """Raises InfeasibleError unless the matrix is positive definite."""
 
 
-class DiagonalPlan(Plan):
+class DiagonalPlan(FactorPlan):
     def __init__(self, lower: Lower) -> None:
         self.work = self.solve_work = 10 * ENTRY * lower.size
 
@@ -89,7 +89,7 @@ class _Diagonal(Cholesky):
         return noise * by_row(np.sqrt(self._inverse), noise)
 
 
-class DensePlan(Plan):
+class DensePlan(FactorPlan):
     def __init__(self, lower: Lower) -> None:
         self.size, self.places = lower.size, lower.columns.astype(np.intp) * lower.size + lower.rows
         self.solve_work = ENTRY * lower.size**2

@@ -41,7 +41,7 @@ def conjugate_gradients(
 
 
 @dataclass(frozen=True)
-class Quadrature:
+class LanczosRule:
     """zᵀ log(A) z for each of k probes z, from m steps: the `basis` V (m + 1 arrays (q, k)), and the `tridiagonal`
     T (k, m + 1, m) with AV = VT."""
 
@@ -69,7 +69,7 @@ class Quadrature:
         return total
 
 
-def log_quadrature(multiply: Operator, signs: Array, tolerance: float, most: int) -> Quadrature:
+def log_quadrature(multiply: Operator, signs: Array, tolerance: float, most: int) -> LanczosRule:
     """For the columns of ±1 in `signs` (q, k), until a step changes no value by `tolerance`. The values converge twice
     as fast as conjugate gradients do."""
     basis, matrix = [signs / np.sqrt(len(signs))], np.zeros((signs.shape[1], most + 1, most + 1))
@@ -87,5 +87,5 @@ def log_quadrature(multiply: Operator, signs: Array, tolerance: float, most: int
             break
         last, values = values, len(signs) * np.einsum("ij,ij->i", vectors[:, 0] ** 2, np.log(roots))
         if np.abs(values - last).max() < tolerance or len(signs) * length.max() ** 2 < tolerance:
-            return Quadrature(values, basis, matrix[:, : step + 2, : step + 1])
+            return LanczosRule(values, basis, matrix[:, : step + 2, : step + 1])
     raise RoughFactorError(_TOO_FAR)

@@ -3,7 +3,7 @@
 from scipy import sparse
 
 from hglmm.linalg.bordered import BorderedPlan, ConstrainedPlan
-from hglmm.linalg.cholesky import DensePlan, DiagonalPlan, Plan
+from hglmm.linalg.cholesky import DensePlan, DiagonalPlan, FactorPlan
 from hglmm.linalg.lower import Lower
 
 SMALL = 1000
@@ -16,9 +16,9 @@ def needs_compiled_code(size: int, entries: float) -> bool:
     return size > SMALL and size < entries < size**2 / _DENSE_FROM_ONE_IN
 
 
-def exact_plan(lower: Lower, constraints: sparse.csr_array | None = None, tolerance: float = 0.0) -> Plan:
+def exact_plan(lower: Lower, constraints: sparse.csr_array | None = None, tolerance: float = 0.0) -> FactorPlan:
     """`tolerance` lets quadratic forms skip that share of their largest term."""
-    plan: Plan
+    plan: FactorPlan
     if needs_compiled_code(lower.size, len(lower)):
         from hglmm.linalg.compiled.supernodal import SupernodalPlan
 
@@ -28,7 +28,7 @@ def exact_plan(lower: Lower, constraints: sparse.csr_array | None = None, tolera
     return plan if constraints is None else ConstrainedPlan(plan, lower, constraints)
 
 
-def incomplete_plan(lower: Lower, core: Lower, tolerance: float) -> Plan:
+def incomplete_plan(lower: Lower, core: Lower, tolerance: float) -> FactorPlan:
     """No fill in the leading block, whose pattern is `core`; any other rows are a dense border."""
     from hglmm.linalg.compiled.incomplete import IncompletePlan
 

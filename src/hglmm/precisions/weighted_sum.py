@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, Values, complex_step
-from hglmm.linalg.cholesky import Cholesky, Plan
+from hglmm.linalg.cholesky import Cholesky, FactorPlan
 from hglmm.linalg.lower import Lower, Outline
 from hglmm.linalg.plans import exact_plan
 from hglmm.precisions.form import Covariance, Form, Precision
@@ -54,7 +54,7 @@ class WeightedSum(Form):
         return np.array([self.lower.entries(matrix) for matrix in self.precision[0]]), gains
 
     @cached_property
-    def plan(self) -> Plan:
+    def plan(self) -> FactorPlan:
         return exact_plan(self.lower, self.constraints)
 
     @cached_property

@@ -53,7 +53,7 @@ def _effects(term: Term, sites: Sites) -> tuple[Sites, sparse.csr_array]:
 def _covariances(term: Term, effects: Sites, estimate: Estimate) -> tuple[Array, list[Array]]:
     """Of the effects, with its derivatives in the free parameters."""
     values, free, amplitude = estimate.record.values, estimate.record.free, term.amplitude
-    block, own = term.block(effects, effects), [item.name for item in term.parameters[: len(amplitude.parameters)]]
+    block, own = term.pairs(effects, effects), [item.name for item in term.parameters[: len(amplitude.parameters)]]
     # Γ's own entries still move it where a variance is zero, as its correlations then do not.
     linear = amplitude.correlated and set(own) <= set(free)
     (scale, matrix), slopes = term.at(values, [name for name in free if not (linear and name in own)])(block)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
-from hglmm.search.trust_region import Function, Outcome, minimize
+from hglmm.search.trust_region import Function, Minimum, minimize
 
 Anchor = TypeVar("Anchor")
 Try = tuple[Iterable[Values], float]
@@ -41,7 +41,7 @@ class Restartable(Function, Protocol[Anchor]):
     def is_spurious(self, x: Array) -> bool: ...
 
 
-def improved(function: Restartable[Anchor], best: Outcome, tries: Iterable[Try], tolerance: float) -> Outcome:
+def improved(function: Restartable[Anchor], best: Minimum, tries: Iterable[Try], tolerance: float) -> Minimum:
     """`best` itself, unless a search from one of the `tries` ends lower."""
     anchor = function.anchor(best.x)
     for forms, margin in tries:
@@ -56,7 +56,7 @@ def improved(function: Restartable[Anchor], best: Outcome, tries: Iterable[Try],
     return best
 
 
-def _is_hopeless(function: Restartable[Anchor], best: Outcome, x: Array, value: float, gain: float) -> bool:
+def _is_hopeless(function: Restartable[Anchor], best: Minimum, x: Array, value: float, gain: float) -> bool:
     """Whether a search is closing in on the best point, or on a worse one."""
     if function.is_degenerate():
         return True

@@ -73,7 +73,7 @@ class Function(Protocol):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Minimum:
     x: Array
     value: float
     converged: bool
@@ -102,7 +102,7 @@ def minimize(
     tolerance: float,
     radius: float = 1.0,
     give_up: Callable[[Array, float, float], bool] | None = None,
-) -> Outcome:
+) -> Minimum:
     """Step on the model gᵀs + ½ sᵀBs, until it promises less than `tolerance` within a radius of 1.
 
     `give_up(x, value, gain)` may end a search that is not worth finishing.
@@ -114,7 +114,7 @@ def minimize(
     for count in range(_MAX_STEPS):
         step, promised = _step(function, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
-            return Outcome(x, value, False, hessian, information, abandoned=True)
+            return Minimum(x, value, False, hessian, information, abandoned=True)
         slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % _DIFFERENCE_EVERY == 0)
         if (slow or failures >= _FAILURES_BEFORE_DIFFERENCING) and not differenced:
             hessian, differenced, failures = positive(differences(function, x, gradient, hessian)), True, 0
@@ -122,7 +122,7 @@ def minimize(
             radius = max(radius, _FRESH_RADIUS)
             continue
         if promised < tolerance or radius < _COLLAPSED_RADIUS:
-            return Outcome(x, value, promised < max(tolerance, _NEAR_ENOUGH), hessian, information)
+            return Minimum(x, value, promised < max(tolerance, _NEAR_ENOUGH), hessian, information)
         step, gain = (step, promised) if radius == 1 else _step(function, x, gradient, hessian, radius)
         length = _length(function, step)
         moved = np.clip(x + step, function.lower, function.upper)
@@ -130,7 +130,7 @@ def minimize(
             ratio = (value - (new_value := function.value(moved))) / max(gain, 1e-300)
             as_promised = abs(ratio - 1) < _LAST_AGREEMENT and gain > _LAST_SHARE * promised
             if as_promised and promised < _LAST_GAIN * tolerance and count < _STEPS_BEFORE_DIFFERENCING:
-                return Outcome(moved, new_value, True, hessian, information)
+                return Minimum(moved, new_value, True, hessian, information)
             if ratio > _ACCEPTED:
                 new_gradient, new_information = function.gradient(), function.information()
         except InfeasibleError:
@@ -138,7 +138,7 @@ def minimize(
         if ratio <= _ACCEPTED:
             noise = _NOISE + _RELATIVE_NOISE * abs(value)
             if promised < noise and (differenced or failures or promised < _SURELY_NOISE):
-                return Outcome(x, value, True, hessian, information)
+                return Minimum(x, value, True, hessian, information)
             failures += 1
             radius = min(radius, length or radius) / 4
             pushed = hessian @ step
@@ -149,7 +149,7 @@ def minimize(
         x, value, gradient, information = moved, new_value, new_gradient, new_information
         hessian, differenced, failures = _corrected(function, information, secants, x), False, 0
         radius = max(length / 2, _LEAST_SHRUNK_RADIUS) if ratio < _POOR else min(max(radius, 2 * length), _MAX_RADIUS)
-    return Outcome(x, value, False, hessian, information)
+    return Minimum(x, value, False, hessian, information)
 
 
 def differences(

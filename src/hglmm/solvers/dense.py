@@ -62,7 +62,7 @@ class DenseSolver(Solver):
 
     def _blocks(self, panel: slice) -> list[Separation]:
         below = slice(panel.start, None)
-        return [term.block(*(self.sites[term.label].take(part) for part in (panel, below))) for term in self.terms]
+        return [term.pairs(*(self.sites[term.label].take(part) for part in (panel, below))) for term in self.terms]
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> "DensePrior":
         return DensePrior(self, values, wanted)
@@ -126,7 +126,7 @@ class DensePrior(Prior):
 
         def fill(span: slice) -> None:
             blocks = (shared or {}).get(span.start) or [
-                term.block(sites[term.label].take(span), self.solver.sites[term.label]) for term in terms
+                term.pairs(sites[term.label].take(span), self.solver.sites[term.label]) for term in terms
             ]
             if shared is not None:
                 shared[span.start] = blocks

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from hglmm.base.arrays import Index
 from hglmm.base.work import MULTIPLY
 from hglmm.linalg.bordered import ConstrainedPlan
-from hglmm.linalg.cholesky import Plan
+from hglmm.linalg.cholesky import FactorPlan
 from hglmm.linalg.plans import incomplete_plan
 from hglmm.precisions.form import neighbor_rows
 from hglmm.solvers.layout import Layout, Slot
@@ -36,7 +36,7 @@ _DENSE_CORNER = MULTIPLY * 2500**3 / 6
 """The work of the exact factor's dense part, beyond which crossed terms are cheaper by iteration."""
 
 
-def inexact_plan(layout: Layout, probes: bool) -> Plan | None:
+def inexact_plan(layout: Layout, probes: bool) -> FactorPlan | None:
     """None where the exact factor is the better one. Without `probes`, only a lone field has another."""
     field, fields = layout.slots[0].form, [slot.form for slot in layout.slots if not slot.form.exact]
     if fields and field.size < INCOMPLETE_FROM:
@@ -50,7 +50,7 @@ def inexact_plan(layout: Layout, probes: bool) -> Plan | None:
     return ConstrainedPlan(plan, layout.lower, layout.constraints) if plan and constrained else plan
 
 
-def _probed(layout: Layout, alike: bool) -> Plan:
+def _probed(layout: Layout, alike: bool) -> FactorPlan:
     from hglmm.linalg.compiled.probed import ProbedPlan
 
     extra = _widening(layout) if alike else _across(layout)

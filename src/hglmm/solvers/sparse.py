@@ -15,7 +15,7 @@ from scipy import sparse
 from hglmm.base.arrays import Array, Index, RowFinder, Values, by_row
 from hglmm.base.errors import ConvergenceWarning, InfeasibleError, RoughFactorError, warn
 from hglmm.base.work import CALL, ENTRY
-from hglmm.linalg.cholesky import Cholesky, Plan
+from hglmm.linalg.cholesky import Cholesky, FactorPlan
 from hglmm.linalg.plans import exact_plan
 from hglmm.precisions.form import Form
 from hglmm.runtime.memory import TooLargeError
@@ -55,7 +55,7 @@ class SparseSolver(Solver):
         self._adopt(None if fill else inexact_plan(layout, probes))
 
     @cached_property
-    def exact_plan(self) -> Plan:
+    def exact_plan(self) -> FactorPlan:
         return exact_plan(self.layout.lower, self.layout.constraints, SKIPPED * bool(self.neighbors))
 
     def filled(self) -> "SparseSolver":
@@ -68,14 +68,14 @@ class SparseSolver(Solver):
         other._adopt(inexact_plan(self.layout, True))
         return other
 
-    def _adopt(self, inexact: Plan | None) -> None:
+    def _adopt(self, inexact: FactorPlan | None) -> None:
         self._inexact, self.fill = inexact, inexact is None
         self.name = "vecchia" if self.neighbors else "sparse" if self.fill else "iterative"
         for name in ("_step_work", "reuse", "cost", "parallel", "footprint"):
             vars(self).pop(name, None)
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> FactorPlan:
         """The exact one is made on first use, since its analysis may cost more than a fit by the other."""
         return self._inexact or self.exact_plan
 

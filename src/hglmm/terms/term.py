@@ -36,7 +36,7 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Block:
+class Pairs:
     """Rows against rows, with all that no parameter changes."""
 
     separation: Separation
@@ -76,25 +76,25 @@ class Term:
         plain = isinstance(self.pattern, Groups) and bool((sites.loadings == 1).all(axis=0).any())
         return plain and len(unique_rows(sites.points)[0]) == len(sites)
 
-    def block(self, left: Sites, right: Sites) -> Block:
+    def pairs(self, left: Sites, right: Sites) -> Pairs:
         plain = self.amplitude.size == 1 and bool((left.loadings == 1).all() and (right.loadings == 1).all())
         separation = self.pattern.separate(left.points[:, None], right.points[None])
-        return Block(separation, left.loadings, right.loadings, plain)
+        return Pairs(separation, left.loadings, right.loadings, plain)
 
-    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Block], tuple[Scaled, dict[str, Scaled]]]:
-        """A function from a block to its covariances and their `wanted` derivatives."""
+    def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Pairs], tuple[Scaled, dict[str, Scaled]]]:
+        """A function from pairs of rows to their covariances and their `wanted` derivatives."""
         own, names = self.own(values), self.among(wanted)
         gamma, moves = self.amplitude.covariance(own)
         moves = {name: move for name, move in moves.items() if name in names}
         correlate = self.pattern.at(own, names)
 
-        def covariances(block: Block) -> tuple[Scaled, dict[str, Scaled]]:
+        def covariances(pairs: Pairs) -> tuple[Scaled, dict[str, Scaled]]:
             def scaled(middle: Array, matrix: Array) -> Scaled:
-                if block.plain:
+                if pairs.plain:
                     return float(middle[0, 0]), matrix
-                return 1.0, block.left @ middle @ block.right.T * matrix
+                return 1.0, pairs.left @ middle @ pairs.right.T * matrix
 
-            matrix, slopes = correlate(block.separation)
+            matrix, slopes = correlate(pairs.separation)
             return scaled(gamma, matrix), {
                 **{names[name]: scaled(move, matrix) for name, move in moves.items()},
                 **{names[name]: scaled(gamma, slope) for name, slope in slopes.items()},
@@ -104,7 +104,7 @@ class Term:
 
     def covariance(self, values: Values, left: Sites, right: Sites) -> Array:
         """zᵢᵀ Γ zⱼ · pattern(pᵢ, pⱼ), (len(left), len(right))."""
-        (scale, matrix), _ = self.at(values)(self.block(left, right))
+        (scale, matrix), _ = self.at(values)(self.pairs(left, right))
         return scale * matrix
 
     def variances(self, values: Values, sites: Sites) -> Array:

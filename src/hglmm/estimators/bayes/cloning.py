@@ -11,7 +11,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import quoted
 from hglmm.base.parameters import Constraints
 from hglmm.estimators.bayes import diagnostics
-from hglmm.estimators.bayes.priors import Distribution, NormalPriors, Priors
+from hglmm.estimators.bayes.priors import NormalPriors, PriorDistribution, Priors
 from hglmm.estimators.bayes.runs import Run, SampledEstimate, Settings, summed_up
 from hglmm.estimators.bayes.target import Target
 from hglmm.estimators.estimate import wald_limits
@@ -89,7 +89,7 @@ def fit_cloning(
     solver: Solver,
     constraints: Constraints,
     names: Sequence[str],
-    given: Mapping[str, Distribution] | None,
+    given: Mapping[str, PriorDistribution] | None,
     settings: Settings,
     clones: int | None,
 ) -> "ClonedEstimate":

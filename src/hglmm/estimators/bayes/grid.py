@@ -10,7 +10,7 @@ from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError
-from hglmm.estimators.bayes.hyperposterior import Posterior
+from hglmm.estimators.bayes.hyperposterior import HyperPosterior
 from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
 from hglmm.estimators.bayes.priors import Priors
 from hglmm.estimators.estimate import Estimate, Record
@@ -55,7 +55,7 @@ def integrate_estimate(
     with blas_threads(solver.parallel):
         edges = estimate.space.at_edge(old.values)
         start = space.start | {name: old.values[name] for name in space.names if not edges}
-        centre, covariance = Posterior(approximation, priors).normal(start)
+        centre, covariance = HyperPosterior(approximation, priors).normal(start)
         roots, vectors = np.linalg.eigh(covariance)
         rule = _grid(log_density, centre, vectors * np.sqrt(roots)) if len(centre) <= 3 else None
         nodes, logs = rule or _sampled(log_density, centre, covariance)

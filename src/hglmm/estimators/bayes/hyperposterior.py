@@ -9,7 +9,7 @@ from hglmm.likelihood.objective import Objective
 from hglmm.search.trust_region import differences, minimize, positive
 
 
-class Posterior(Objective):
+class HyperPosterior(Objective):
     """−2 log(likelihood^`clones` × prior) / `clones`, with the coefficients integrated out."""
 
     def __init__(self, approximation: Approximation, priors: Priors, clones: int = 1) -> None:

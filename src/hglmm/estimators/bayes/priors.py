@@ -28,7 +28,7 @@ _SUPPORT, _BULK = (1e-12, 1 - 1e-12), (0.01, 0.99)
 """Quantiles of a given prior: those that bound a hyperparameter, and those between which a coefficient starts."""
 
 
-class Distribution(Protocol):
+class PriorDistribution(Protocol):
     """The part of a frozen scipy.stats distribution that a prior needs."""
 
     def logpdf(self, value: float) -> float: ...
@@ -73,7 +73,7 @@ def _log_exponential(s: float) -> float:
     return s - math.exp(min(s, 300))
 
 
-def _given(item: Parameter, distribution: Distribution) -> Callable[[float], float]:
+def _given(item: Parameter, distribution: PriorDistribution) -> Callable[[float], float]:
     """The log density of the unconstrained value x: log p(value) + log ∂value/∂x."""
     scale = item.search_scale
     return lambda x: float(distribution.logpdf(value := float(scale.inverse(x))) + np.log(scale.slope(value)))
@@ -88,7 +88,7 @@ class Priors:
         parameters: Sequence[Parameter],
         constraints: Constraints,
         names: Sequence[str],
-        given: Mapping[str, Distribution] | None = None,
+        given: Mapping[str, PriorDistribution] | None = None,
     ) -> None:
         """`names` are those of the user's coefficients, if they may have priors."""
         space, given = unconstrained_space(parameters, constraints), check_priors(given, parameters, names)
@@ -110,7 +110,7 @@ class Priors:
         chosen = np.isin(np.arange(len(problem.basis)), [place for place, name in enumerate(names) if name in given])
         self._coefficients(problem, chosen, [given[name] for name in names if name in given])
 
-    def _coefficients(self, problem: Problem, chosen: Array, given: list[Distribution]) -> None:
+    def _coefficients(self, problem: Problem, chosen: Array, given: list[PriorDistribution]) -> None:
         """Set `mean` (p,) and `precision` (p, p). A `chosen` coefficient gets the normal with its prior's median and
         interquartile range; the rest are vague, about a fit at the response's mean."""
         likelihood, rows = problem.likelihood, problem.rows
@@ -161,7 +161,7 @@ class NormalPriors(Priors):
         return beta
 
 
-def check_priors(given: object, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, Distribution]:
+def check_priors(given: object, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, PriorDistribution]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError("priors must be a dict keyed by the name of a hyperparameter or a coefficient.")
     for name, distribution in (given or {}).items():

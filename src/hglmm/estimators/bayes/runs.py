@@ -15,7 +15,7 @@ from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.chain import Chain, Leg, run_leg
 from hglmm.estimators.bayes.normal_scores import NormalScores
 from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
-from hglmm.estimators.bayes.priors import Distribution, Priors
+from hglmm.estimators.bayes.priors import PriorDistribution, Priors
 from hglmm.estimators.bayes.target import Target
 from hglmm.estimators.estimate import Record
 from hglmm.estimators.maximum.driver import is_singular
@@ -219,7 +219,7 @@ def sample(
     solver: Solver,
     constraints: Constraints,
     names: Sequence[str],
-    given: Mapping[str, Distribution] | None,
+    given: Mapping[str, PriorDistribution] | None,
     settings: Settings,
 ) -> SampledEstimate:
     problem = start.problem

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InfeasibleError
-from hglmm.estimators.bayes.hyperposterior import Posterior
+from hglmm.estimators.bayes.hyperposterior import HyperPosterior
 from hglmm.estimators.bayes.priors import Priors
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.laplace import Laplace
@@ -87,7 +87,7 @@ class Target:
     def normal(self, start: Values) -> tuple[Array, Array]:
         """Laplace's approximation to the distribution of x. `guess` moves to the mode of η there."""
         approximation = Laplace(self.problem, self.solver, METHODS["reml"], self.guess)
-        found = Posterior(approximation, self.priors, self.clones).normal(start)
+        found = HyperPosterior(approximation, self.priors, self.clones).normal(start)
         self.guess = Guess(approximation.guess.beta, approximation.guess.eta)
         return found
 

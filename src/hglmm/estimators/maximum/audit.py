@@ -8,7 +8,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError
 from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.propagation import Propagation, SiteGuess, Sweep
-from hglmm.search.trust_region import Outcome, newton_step
+from hglmm.search.trust_region import Minimum, newton_step
 
 MOST_SHIFT, MOST_GAIN = 0.2, 0.5
 """Laplace is sound while no estimate would move by so many standard errors, nor the log-likelihood by so much."""
@@ -54,7 +54,7 @@ def glance(objective: Objective, x: Array) -> tuple[Audit, float]:
     return Audit(alone + sweep.joint_gain, shift, guess), abs(alone) + abs(sweep.joint_gain)
 
 
-def audit(objective: Objective, outcome: Outcome) -> Audit:
+def audit(objective: Objective, outcome: Minimum) -> Audit:
     """A glance; and if that leaves a doubt, the Newton step that the corrected likelihood's gradient calls for."""
     found, size = glance(objective, outcome.x)
     laplace, count, errors = objective.approximation, objective.limited, outcome.errors

@@ -19,7 +19,7 @@ from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
-from hglmm.search.trust_region import Outcome
+from hglmm.search.trust_region import Minimum
 from hglmm.solvers.base import Prior, Solver
 
 _RUNAWAY = 8.0
@@ -70,7 +70,7 @@ def is_singular(problem: Problem, prior: Prior, noise: float) -> bool:
     return bool(far - near > 1)
 
 
-def _substitute(objective: Objective, reml: Outcome) -> Peak:
+def _substitute(objective: Objective, reml: Minimum) -> Peak:
     """Go on from the REML estimate to the nearest maximum of the ml-gls likelihood, which is unbounded as Σ → 0."""
     first, space, values = objective.approximation, objective.space, objective.values(reml.x)
     problem, prior = first.problem, objective.at(reml.x).mode.prior

@@ -10,7 +10,7 @@ from hglmm.likelihood.approximation import Approximation, Evaluation
 from hglmm.likelihood.determinacy import is_suspect
 from hglmm.likelihood.objective import SPURIOUS, Objective
 from hglmm.likelihood.penalty import FREE_VARIANCE
-from hglmm.search.trust_region import Outcome
+from hglmm.search.trust_region import Minimum
 
 _SAME_MODE = (0.02, 1e-6)
 """How far, outright and as a share, −2 llf may differ on a second visit before the mode must be another."""
@@ -33,7 +33,7 @@ class Peak:
     """`faults` say why it is no maximum, `alarms` what else is in doubt, and `notes` what is only worth knowing."""
 
     objective: Objective
-    outcome: Outcome
+    outcome: Minimum
     faults: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -12,7 +12,7 @@ from hglmm.likelihood.approximation import QUICK
 from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.problem import Problem
 from hglmm.search.multistart import improved
-from hglmm.search.trust_region import Outcome, minimize
+from hglmm.search.trust_region import Minimum, minimize
 from hglmm.terms.pattern import Nugget
 
 _FAINT = 0.03
@@ -55,7 +55,7 @@ def optimum(
     explore: bool = True,
     tolerance: float | None = None,
     leave: Leave | None = None,
-) -> Outcome:
+) -> Minimum:
     """Search from `start`, then from further starts if the likelihood may have another maximum."""
     approximation, space = objective.approximation, objective.space
     problem = approximation.problem
@@ -65,7 +65,7 @@ def optimum(
 
     tolerance = tolerance or max(_TOLERANCES[cost() >= QUICK], _ABOVE_NOISE * approximation.precision)
     if not len(x := objective.place(start)):
-        return Outcome(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
+        return Minimum(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
 
     def give_up(x: Array, value: float, gain: float) -> bool:
         return objective.is_degenerate() or bool(leave and leave(objective, x, gain))
@@ -88,7 +88,7 @@ def optimum(
 class Restarts:
     """Further starting values; more of them where an evaluation is `cheap`."""
 
-    def __init__(self, problem: Problem, space: Space, best: Outcome, cheap: bool) -> None:
+    def __init__(self, problem: Problem, space: Space, best: Minimum, cheap: bool) -> None:
         self.problem, self.space, self.best, self.cheap = problem, space, best, cheap
         self.found = space.unpack(best.x[: len(space.names)])
         self.edges = space.at_edge(self.found)

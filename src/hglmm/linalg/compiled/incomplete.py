@@ -7,11 +7,11 @@ from scipy import sparse
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import RoughFactorError
 from hglmm.base.work import ENTRY
-from hglmm.linalg.cholesky import Cholesky, Plan
+from hglmm.linalg.cholesky import Cholesky, FactorPlan
 from hglmm.linalg.compiled import compiled
 from hglmm.linalg.compiled.lanes import WIDTH, by_tiles
 from hglmm.linalg.compiled.triangle import Triangle, column_layout
-from hglmm.linalg.krylov import Operator, Quadrature, conjugate_gradients, log_quadrature
+from hglmm.linalg.krylov import LanczosRule, Operator, conjugate_gradients, log_quadrature
 from hglmm.linalg.lower import Lower
 
 TOLERANCES = (1e-8, 1e-6)
@@ -70,7 +70,7 @@ def _reverse(pattern: Pattern, values: Array, bar: Array) -> None:
             x[rows[p]] = 0
 
 
-class IncompletePlan(Plan):
+class IncompletePlan(FactorPlan):
     def __init__(self, lower: Lower, tolerance: float) -> None:
         self.lower, self.tolerance = lower, tolerance
         by_row = lower.triangle(np.arange(len(lower), dtype=np.int32)).tocsr()
@@ -107,7 +107,7 @@ class Incomplete(Cholesky):
     def logdet(self) -> float:  # type: ignore[override]
         return self.triangle.logdet
 
-    def probed(self, seed: int, tolerance: float) -> Quadrature:
+    def probed(self, seed: int, tolerance: float) -> LanczosRule:
         """Of A = L⁻¹HL⁻ᵀ, whose log determinant is what L misses."""
 
         def whitened(tile: Array) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index
-from hglmm.linalg.cholesky import Cholesky, Plan
+from hglmm.linalg.cholesky import Cholesky, FactorPlan
 from hglmm.linalg.compiled.incomplete import TOLERANCES, Incomplete, IncompletePlan
 from hglmm.linalg.compiled.products import add_sampled
-from hglmm.linalg.krylov import Quadrature
+from hglmm.linalg.krylov import LanczosRule
 from hglmm.linalg.lower import Lower
 from hglmm.runtime.threads import in_threads
 
@@ -27,7 +27,7 @@ _STEPS = 8
 """About the conjugate gradients in a solve."""
 
 
-class ProbedPlan(Plan):
+class ProbedPlan(FactorPlan):
     """The unknowns are eliminated in `order`, on H's pattern and the further entries `extra`."""
 
     def __init__(self, lower: Lower, order: Index, extra: sparse.coo_array, tolerance: float) -> None:
@@ -62,7 +62,7 @@ class _Probed(Cholesky):
         self._plan, self._inner = plan, inner
 
     @cached_property
-    def _tiles(self) -> list[Quadrature]:
+    def _tiles(self) -> list[LanczosRule]:
         count = _TILES if self._plan.lower.size < _ONE_TILE_FROM else 1
         return in_threads(lambda seed: self._inner.probed(seed, _SETTLED), range(count))
 
@@ -115,7 +115,7 @@ class _Probed(Cholesky):
 
         return np.add(*in_threads(lambda work: work(), [in_factor, in_matrix]))
 
-    def _directions(self, tile: Quadrature) -> list[tuple[Array, Array]]:
+    def _directions(self, tile: LanczosRule) -> list[tuple[Array, Array]]:
         """y and Av, each a tile, for each v."""
         weights, pushed = (np.moveaxis(one, 2, 0) for one in tile.slope_roots())
         return [

@@ -9,7 +9,7 @@ from scipy import sparse
 from hglmm.base.arrays import Array, Index, chain_ends
 from hglmm.base.errors import InfeasibleError
 from hglmm.base.work import CALL, ENTRY, MULTIPLY
-from hglmm.linalg.cholesky import Cholesky, Plan
+from hglmm.linalg.cholesky import Cholesky, FactorPlan
 from hglmm.linalg.compiled import ordering, panels
 from hglmm.linalg.compiled.triangle import Triangle
 from hglmm.linalg.lower import Lower
@@ -25,7 +25,7 @@ _SUBTREES_PER_THREAD, _SPLITS_PER_THREAD = 3, 8
 since splitting a chain gains nothing."""
 
 
-class SupernodalPlan(Plan):
+class SupernodalPlan(FactorPlan):
     """H[order][:, order] = LLᵀ, and `rank` undoes `order`. `places` says where each of H's entries lies among the
     panels' values; `shape` and `layout` describe those by supernode and by column."""
 
