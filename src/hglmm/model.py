@@ -61,7 +61,7 @@ class Model:
         zero: str | None = None,
         dispersion: str | None = None,
     ) -> None:
-        with blas_threads(False):
+        with blas_threads(parallel=False):
             self.design = Design(
                 formula, data, family, link, trials, weights, context, sides={ZERO: zero, DISPERSION: dispersion}
             )
@@ -71,7 +71,7 @@ class Model:
 
     @cached_property
     def _plan(self) -> Plan:
-        with blas_threads(False):
+        with blas_threads(parallel=False):
             return Plan(self.design)
 
     @property

@@ -86,7 +86,7 @@ class Recipe:
         )
 
     def make_solver(self) -> Solver:
-        with blas_threads(False):
+        with blas_threads(parallel=False):
             return make_solver(self.solver, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
 
     def fit(self, start: Start, progress: Progress | None) -> Estimate:

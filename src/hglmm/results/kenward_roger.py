@@ -103,7 +103,7 @@ class KenwardRoger:
 
     def __init__(self, estimate: Estimate) -> None:
         (noise,), record = estimate.problem.likelihood.names, estimate.record
-        with blas_threads(True):
+        with blas_threads(parallel=True):
             x, whole, moves = _model(estimate)
             inverse = linalg.cho_solve(linalg.cho_factor(whole), np.eye(len(x)))
             self._plain = np.linalg.inv(x.T @ inverse @ x)

@@ -79,7 +79,7 @@ def robust_covariance(estimate: Estimate, clusters: Index) -> Array:
     if estimate.estimator not in ("glm", "laplace") or estimate.record.method == "ml-gls":
         raise estimate.lacks("cluster-robust errors")
     count = int(clusters.max()) + 1
-    with blas_threads(False):
+    with blas_threads(parallel=False):
         if isinstance(estimate, Composite):
             each = (
                 _influences(one.estimate, clusters[one.piece.chosen], count, one.piece.sides) @ turn.T

@@ -125,7 +125,7 @@ def one_core() -> Iterator[None]:
     """For work that already runs once on every core."""
     token = _allowed.set(1)
     try:
-        with blas_threads(False):
+        with blas_threads(parallel=False):
             yield
     finally:
         _allowed.reset(token)

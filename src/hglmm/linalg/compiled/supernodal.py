@@ -72,7 +72,7 @@ class SupernodalPlan(FactorPlan):
             buffer = np.empty(self.front_size)
             return panels.factor_panels(self.shape, self.updates, nodes, values, buffer, panels.scratch())
 
-        with blas_threads(False):
+        with blas_threads(parallel=False):
             sound = all(in_threads(work, self.subtrees))
         if not (sound and work(self.top) and np.isfinite(values[self.layout[0]]).all()):
             raise InfeasibleError("a matrix is not positive definite")
@@ -130,7 +130,7 @@ class _Supernodal(Cholesky):
             panels.invert_panels(plan.shape, nodes, values, np.empty(plan.front_size), panels.scratch())
 
         work(plan.top)
-        with blas_threads(False):
+        with blas_threads(parallel=False):
             in_threads(work, plan.subtrees)
         return values
 
