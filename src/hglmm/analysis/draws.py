@@ -13,6 +13,7 @@ from hglmm.likelihood.blocks import summed
 from hglmm.likelihood.conditional import Conditional
 from hglmm.solvers.base import Kriging
 from hglmm.solvers.choice import for_drawing
+from hglmm.terms.sites import Sites
 
 _CELLS, _LEAST_BATCH = 5_000_000, 8
 """Rows times draws that are held at once, to bound memory; and the fewest draws that are worth a pass."""
@@ -28,8 +29,8 @@ def joint_draws(estimate: Estimate, rows: Rows, count: int, rng: np.random.Gener
     """
     fitted, sites = estimate.problem.rows, {}
     for label, own in fitted.sites.items():
-        other = rows.sites.get(label) or own.take(np.zeros(len(rows), int)).silenced()
-        sites[label] = own.join(other)
+        other = rows.sites.get(label) or own.take(np.zeros(len(rows), int)).times(0)
+        sites[label] = Sites.joined([own, other])
     solvers = [
         for_drawing(term, sites, len(fitted) + len(rows), estimate.record.values) for term in estimate.problem.terms
     ]

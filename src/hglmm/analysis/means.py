@@ -22,8 +22,8 @@ from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, summarized
 from hglmm.results.tidy import exponentiated
 from hglmm.results.wald import Wald, critical_value
+from hglmm.terms.sites import Sites
 from hglmm.terms.splines import Spline
-from hglmm.terms.term import Sites
 
 
 def marginal_means(

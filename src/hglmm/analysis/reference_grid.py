@@ -12,7 +12,7 @@ from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.tables.columns import Kind, moments
 from hglmm.tables.levels import Levels
-from hglmm.terms.term import Sites
+from hglmm.terms.sites import Sites
 
 _MAX_CELLS = 20_000_000
 Curves = dict[str, dict[str, Sites]]

@@ -15,10 +15,13 @@ from hglmm.design.coefficients import prefix
 from hglmm.design.fixed import Coding
 from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.design.formula.parser import Call, Grouping
-from hglmm.terms.amplitudes.unstructured import Amplitude
+from hglmm.terms.amplitudes.base import Amplitude
+from hglmm.terms.amplitudes.diagonal import Diagonal
+from hglmm.terms.amplitudes.unstructured import Unstructured
 from hglmm.terms.pattern import ROW, Groups, Pattern
+from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.term import Term
 
 MAX_EFFECTS = 20
 _COLUMN_OPTIONS = ("by", "slope", "time", "weight")
@@ -104,8 +107,9 @@ def _built(written: Grouping | Call, scope: Scope) -> list[tuple[str, Pattern, A
         ]
     label, pattern, source = _grouped(written, scope) if isinstance(written, Grouping) else _called(written, scope)
     names = source.names if isinstance(source, Coding) else [""]
-    correlated = isinstance(written, Grouping) and written.correlated
-    return [(label, pattern, Amplitude(names, _loadings(source, scope), pattern.typical_variance, correlated), source)]
+    correlated = isinstance(written, Grouping) and written.correlated and len(names) > 1
+    kind = Unstructured if correlated else Diagonal
+    return [(label, pattern, kind(names, _loadings(source, scope), pattern.typical_variance), source)]
 
 
 def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | None]:

@@ -19,8 +19,8 @@ from hglmm.families.base import Response
 from hglmm.observations.linked import MAIN
 from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
+from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
-from hglmm.terms.term import Sites
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,7 @@ class Rows:
         def stacked(items: Sequence[Any], *names: str) -> list[Array]:
             return [np.concatenate([getattr(item, name) for item in items]) for name in names]
 
-        sites = {
-            key: Sites(*stacked([one.sites[key] for one in parts], "points", "loadings")) for key in parts[0].sites
-        }
+        sites = {label: Sites.joined([one.sites[label] for one in parts]) for label in parts[0].sites}
         sizes = parts[0].sizes and Response(*stacked([one.sizes for one in parts], "y", "trials", "weights"))
         matrix, offset = stacked(parts, "matrix", "offset")
         return cls(

@@ -14,10 +14,11 @@ from hglmm.design.catalog import Arguments
 from hglmm.design.formula.expressions import Categorical, Expression, Scope, check_matrix
 from hglmm.tables.columns import Kind, holds_dates, is_dated, kind_of, moments, refuse, refuse_stray_words
 from hglmm.tables.levels import Levels
+from hglmm.terms.amplitudes.roughness import Roughness
 from hglmm.terms.bases import BASES
 from hglmm.terms.bases.basis import Limits
 from hglmm.terms.kernels import Kernel
-from hglmm.terms.smooth import Roughness, Smooth
+from hglmm.terms.smooth import Smooth
 from hglmm.terms.splines import Margin, Spline
 from hglmm.terms.walks import Walk
 

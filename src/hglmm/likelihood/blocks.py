@@ -22,7 +22,7 @@ from hglmm.observations.censoring import like, uncensored
 from hglmm.observations.likelihood import Likelihood
 from hglmm.observations.linked import MAIN, ZERO, Linked, Side, parameter_of
 from hglmm.observations.stacked import Stacked
-from hglmm.terms.term import Sites
+from hglmm.terms.sites import Sites
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def _piece(whole: Problem, likelihood: Likelihood, chosen: Index, parts: Sequenc
 def summed(predictors: Sequence[Rows], shares: Array) -> Rows:
     """For each line of `shares` (r, m), that combination of the m predictors of n rows: r·n rows in all."""
     sites = {
-        label: Sites(np.tile(one.points, (len(shares), 1)), np.kron(column[:, None], one.loadings))
+        label: Sites.joined([one.times(share) for share in column])
         for rows, column in zip(predictors, shares.T, strict=True)
         for label, one in rows.sites.items()
     }

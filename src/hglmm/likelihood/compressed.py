@@ -47,6 +47,8 @@ class Compressed:
         plain = type(likelihood) is Likelihood and likelihood.is_quadratic and likelihood.family.name == "gaussian"
         if not (plain and terms and all(type(term.pattern) is Groups for term in terms)) or problem.ridge.any():
             return None
+        if not all(sites.is_direct for sites in problem.rows.sites.values()):
+            return None
         if MULTIPLY * len(problem.rows) * (len(problem.basis) + len(terms)) ** 2 > _MOST_WORK:
             return None
         levels = [unique_rows(problem.rows.sites[term.label].points)[1] for term in terms]

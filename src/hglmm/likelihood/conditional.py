@@ -13,7 +13,7 @@ from hglmm.likelihood.mode import Projection
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import tell
 from hglmm.solvers.base import Factor, Prior, Shared
-from hglmm.terms.term import Sites
+from hglmm.terms.sites import Sites
 
 _FULL_LEVERAGE = 1 - 1e-9
 _OVERLAPPING = 0.02

@@ -51,9 +51,9 @@ _SETTLED, _MOST_STEPS = 1e-11, 50
 def groups_of(problem: Problem) -> Index | None:
     """Each row's group, if the latent terms are all of one grouping and have few enough effects."""
     terms = problem.terms
-    if not all(isinstance(term.pattern, Groups) for term in terms):
+    if not all(isinstance(term.pattern, Groups) and problem.rows.sites[term.label].is_direct for term in terms):
         return None
-    if not 1 <= sum(term.amplitude.size for term in terms) <= MOST_EFFECTS:
+    if not 1 <= sum(term.amplitude.rank for term in terms) <= MOST_EFFECTS:
         return None
     codes = [unique_rows(problem.rows.sites[term.label].points)[1] for term in terms]
     return codes[0] if all(np.array_equal(one, codes[0]) for one in codes) else None
@@ -149,7 +149,7 @@ class Summed(Evaluation):
         super().__init__(owner.problem, owner.method)
         self.mode, self._owner, self._count = mode, owner, count
         self._roots = [term.amplitude.root(term.own(mode.values)) for term in self.problem.terms]
-        self._cells = len(owner.order) * len(_grid(count, owner.loadings.shape[1])[0])
+        self._cells = len(owner.order) * len(_grid(count, owner.dimension)[0])
         self._kept = list(self._made()) if self._cells < _KEPT_CELLS else None
 
     def _made(self) -> Iterator[_Pass]:
@@ -195,7 +195,8 @@ class Summed(Evaluation):
             )
             shift = covariance @ (pulls + 2 * problem.ridge * self.mode.point.beta)
         slopes = dict.fromkeys((item.name for item in problem.likelihood.parameters), 0.0)
-        in_root, in_beta = np.zeros((loadings.shape[1],) * 2), 2 * problem.ridge * self.mode.point.beta
+        in_root = np.zeros((loadings.shape[1], self._owner.dimension))
+        in_beta = 2 * problem.ridge * self.mode.point.beta
         for one in self._passes():
             in_eta = one.in_eta(sensitivities := one.sensitivities(covariance, shift))
             in_beta = in_beta + in_eta.sum(axis=1) @ one.matrix
@@ -203,11 +204,11 @@ class Summed(Evaluation):
                 in_root[axis] += np.einsum("gk,gqk->q", one.summed(column[:, None] * in_eta), one.u)
             for name, own in one.family_slopes.items() if slopes else ():
                 slopes[name] += sum(float((a * b).sum()) for a, b in zip(sensitivities, own, strict=True))
-        ends = np.cumsum([0, *(len(root) for root, _ in self._roots)])
-        for term, (_, moves), (start, stop) in zip(problem.terms, self._roots, pairwise(ends), strict=True):
-            slopes |= {
-                f"{term.label}.{k}": float(np.vdot(in_root[start:stop, start:stop], move)) for k, move in moves.items()
-            }
+        top = left = 0
+        for term, (root, root_slopes) in zip(problem.terms, self._roots, strict=True):
+            own_block = in_root[top : top + root.shape[0], left : left + root.shape[1]]
+            slopes |= {f"{term.label}.{name}": float(np.vdot(own_block, slope)) for name, slope in root_slopes.items()}
+            top, left = top + root.shape[0], left + root.shape[1]
         return np.append([slopes[name] for name in names], [] if self.method.integrates else in_beta)
 
     @cached_property
@@ -247,6 +248,7 @@ class Quadrature(Approximation):
         assert groups is not None
         self.order = np.argsort(groups, kind="stable")
         self.groups, self.count = groups[self.order], 0
+        self.dimension = sum(term.amplitude.rank for term in problem.terms)
         self.loadings = np.hstack([problem.rows.sites[term.label].loadings for term in problem.terms])
 
     def _mode(self, values: Values, beta: Array, wanted: Sequence[str]) -> Mode:
@@ -257,7 +259,7 @@ class Quadrature(Approximation):
 
     def _enough(self, mode: Mode) -> int:
         """The fewest nodes on an axis that more would not improve on."""
-        size = self.loadings.shape[1]
+        size = self.dimension
         counts = [count for count in _COUNTS if count**size <= _MOST_NODES]
         still, last = max(_STILL[0], _STILL[1] * self.groups[-1]) * 5 ** (size - 1), np.inf
         for count in counts:

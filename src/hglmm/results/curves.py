@@ -12,9 +12,10 @@ from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
 from hglmm.results.prediction import chunk_size, summarized
 from hglmm.runtime.threads import blas_threads
+from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
 from hglmm.terms.splines import Spline
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.term import Term
 
 _CELLS = 4_000_000
 """Of the covariances between new rows and the data, the most that are held at once."""

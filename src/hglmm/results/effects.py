@@ -20,7 +20,8 @@ from hglmm.posterior import scales
 from hglmm.results.curves import curve
 from hglmm.results.prediction import COLUMNS, chunk_size
 from hglmm.solvers.choice import for_drawing, without_smooths
-from hglmm.terms.term import Sites, Term, random_terms
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Term, random_terms
 
 _CELLS = 2_000_000
 """Rows times draws that are held at once, to bound memory."""

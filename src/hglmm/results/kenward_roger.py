@@ -15,7 +15,8 @@ from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
 from hglmm.runtime import memory
 from hglmm.runtime.threads import blas_threads
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Term
 
 _MOST_DIMENSIONS = 8000
 """Here the dense algebra takes minutes, and the adjustment is seldom more than rounding."""

@@ -21,8 +21,9 @@ from hglmm.observations.linked import MAIN
 from hglmm.observations.stacked import Stacked
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Dual, Factor, Prior
+from hglmm.terms.sites import Sites
 from hglmm.terms.splines import Spline
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.term import Term
 
 _DRAWS, _TAIL_DRAWS = 20_000, 100
 """Of the statistic under a flat truth; beyond the last so many of them, its tail is taken to fall as an F's does."""

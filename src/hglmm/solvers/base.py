@@ -14,7 +14,8 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.linalg.dense import weighted_squares
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Term
 
 Result = TypeVar("Result")
 Shared = dict[Any, Any] | None

@@ -18,9 +18,9 @@ from hglmm.solvers.dense import DenseSolver, dense_bytes, dense_work
 from hglmm.solvers.factoring import crosses_widely
 from hglmm.solvers.low_rank import LowRankSolver
 from hglmm.solvers.sparse import SparseSolver
-from hglmm.terms.pattern import Nugget
+from hglmm.terms.sites import Sites
 from hglmm.terms.splines import Spline
-from hglmm.terms.term import Sites, Term, random_terms
+from hglmm.terms.term import Term, random_terms
 
 _PATIENCE = 600_000 * CALL
 """The most work for one evaluation by an exact solver, where there is an approximate one. A fit takes about ten."""
@@ -50,8 +50,8 @@ Choice = str | Vecchia | dict[str, Any]
 
 
 def _is_nugget(term: Term, sites: Sites) -> bool:
-    """It is none to a solver where an observation has several rows."""
-    return isinstance(term.pattern, Nugget) and len(np.unique(sites.points)) == len(sites)
+    """Whether the solver can eliminate this term in closed form: a nugget with one row for each effect."""
+    return term.pattern.is_nugget and sites.is_direct and len(np.unique(sites.points)) == len(sites)
 
 
 class _Candidates:
@@ -129,7 +129,7 @@ class _Candidates:
 
     def _sparse_outlook(self) -> tuple[float, bool]:
         """Before any of it is built: the least work that the sparse solver may need, and whether it compiles."""
-        forms = [self.form(term) for term in self.formed for _ in range(term.amplitude.size)]
+        forms = [self.form(term) for term in self.formed for _ in range(term.amplitude.rank)]
         size = sum(form.size for form in forms)
         entries = sum(form.count for form in forms) + min(self.count, size) * (len(forms) > 1)
         compiles = needs_compiled_code(size, entries)

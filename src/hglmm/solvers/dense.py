@@ -17,7 +17,8 @@ from hglmm.linalg.dense import PARALLEL_ABOVE, SignedCholesky, semidefinite_root
 from hglmm.precisions.form import Separation
 from hglmm.runtime.threads import in_threads
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
-from hglmm.terms.term import Scaled, Sites, Term
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Scaled, Term
 
 _PANEL = 64
 """The columns in a panel."""

@@ -15,8 +15,9 @@ from hglmm.base.arrays import Array, Index, Values, by_row
 from hglmm.base.work import CALL, ENTRY, MULTIPLY
 from hglmm.linalg.dense import inverse, weighted_squares
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
-from hglmm.terms.smooth import Roughness
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.amplitudes.roughness import Roughness
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Term
 
 _COLUMNS_PER_STEP, _MOST_REUSE = 4, 14
 """A factor costs a further step for every so many columns; and the most steps that are worth taking on a stale one."""

@@ -12,19 +12,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hglmm.base.arrays import Array, Index, RowFinder, Values, by_row
+from hglmm.base.arrays import Array, Index, RowFinder, Values, by_row, spans
 from hglmm.base.errors import ConvergenceWarning, InfeasibleError, RoughFactorError, warn
 from hglmm.base.work import CALL, ENTRY
 from hglmm.linalg.cholesky import Cholesky, FactorPlan
 from hglmm.linalg.plans import exact_plan
-from hglmm.precisions.form import Form
+from hglmm.precisions.form import Form, Precision
 from hglmm.runtime.memory import TooLargeError
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
 from hglmm.solvers.factoring import SKIPPED, inexact_plan
 from hglmm.solvers.layout import Layout
-from hglmm.terms.term import Sites, Term
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Term
 
 _MOST_REUSE = 14
+_SOLVED_ENTRIES = 4_000_000
 _CHECKED_ROWS, _CLOSE = 16, 0.015
 """The share by which a variance may be off among so many rows. The worst of all rows is some times that."""
 
@@ -137,23 +139,27 @@ class SparsePrior(Prior):
         self.solver, self.values, self.layout = solver, values, solver.layout
         self.size = self.layout.size + solver.count * bool(solver.nuggets)
         self.precisions, self.z_slopes = [], dict[str, Array]()
-        self.q_slopes: dict[str, tuple[int, Array, float]] = {}
-        parts, start = [], 0
+        self.q_slopes: dict[str, list[tuple[int, Array, float]]] = {}
+        """By parameter, for each slot that it changes: the slot's place, and the derivatives of Q and of log|Q|."""
+        entries, start = [], 0
         for place, slot in enumerate(self.layout.slots):
             own, names = slot.term.own(values), slot.term.among(wanted)
-            precision, (root, moves) = slot.form.at(own, names), slot.term.amplitude.root(own)
+            precision = slot.form.at(own, names)
+            root, root_slopes = slot.term.amplitude.root(own)
             loadings = solver.sites[slot.term.label].loadings
-            gains, scales = precision.gains[slot.gains], (loadings @ root[:, slot.effect])[slot.rows]
-            slopes = {n: gains * (loadings @ moves[n][:, slot.effect])[slot.rows] for n in moves if n in names}
-            slopes |= {name: slope[slot.gains] * scales for name, slope in precision.gain_slopes.items()}
+            scales = loadings @ root[:, slot.effect]
+            slopes = {name: slot.entries(slope, scales) for name, slope in precision.gain_slopes.items()}
+            for name in (name for name in root_slopes if name in names):
+                slopes[name] = slot.entries(precision.gains, loadings @ root_slopes[name][:, slot.effect])
             for name, slope in slopes.items():
-                self.z_slopes.setdefault(names[name], np.zeros(len(self.layout.order)))[start:][: len(slope)] = slope
-            self.q_slopes |= {names[name]: (place, *slope) for name, slope in precision.slopes.items()}
+                self.z_slopes.setdefault(names[name], np.zeros(self.layout.entry_count))[start:][: len(slope)] = slope
+            for name, (slope, trace) in precision.slopes.items():
+                self.q_slopes.setdefault(names[name], []).append((place, slope, trace))
             self.precisions.append(precision)
-            parts.append(gains * scales)
-            start += len(gains)
-        self.z_slopes = {name: slope[self.layout.order] for name, slope in self.z_slopes.items()}
-        self.z = self.layout.outline.matrix(np.concatenate(parts)[self.layout.order])
+            entries.append(slot.entries(precision.gains, scales))
+            start += len(slot.rows)
+        self.z_slopes = {name: self.layout.collect(slope) for name, slope in self.z_slopes.items()}
+        self.z = self.layout.outline.matrix(self.layout.collect(np.concatenate(entries)))
         self.z_transposed = self.z.T
         self.nugget, self.nugget_slopes = np.zeros(solver.count), dict[str, Array]()
         for term in solver.nuggets:
@@ -188,8 +194,8 @@ class SparsePrior(Prior):
             if name in self.z_slopes:
                 moved = self.layout.outline.matrix(self.z_slopes[name])
                 pushed, direct = dual.rows @ moved, moved @ u
-            if name in self.q_slopes:
-                slot, entries = slots[self.q_slopes[name][0]], self.q_slopes[name][1]
+            for place, entries, _ in self.q_slopes.get(name, ()):
+                slot = slots[place]
                 pushed[slot.span] -= slot.form.lower.operator(entries)(u[slot.span])
             answer = self.blockwise(pushed, lambda precision, part: precision.solve(part) if part.any() else part)
             products[name] = direct + self.z @ answer
@@ -214,7 +220,7 @@ class SparsePrior(Prior):
                 blocks.append(sparse.csr_array((count, slot.form.size)))
                 continue
             scales = at.loadings @ slot.term.amplitude.root(slot.term.own(self.values))[0][:, slot.effect]
-            rows, residuals = precision.loadings(at.points)
+            rows, residuals = _regression(slot.term, precision, at)
             blocks.append(sparse.diags_array(scales) @ rows)
             rest += scales**2 * residuals
         own = sparse.csr_array((count, self.solver.count))
@@ -227,6 +233,23 @@ class SparsePrior(Prior):
                 own = own + sparse.csr_array((shared, (same, rows[same])), own.shape)
                 rest += variance * at.loadings[:, 0] ** 2
         return SparseKriging(self, sparse.hstack(blocks, format="csr"), own, rest)
+
+
+def _regression(term: Term, precision: Precision, sites: Sites) -> tuple[sparse.csr_array, Array]:
+    """Return sparse rows that predict the pattern at `sites` from u, and the variances that those leave out."""
+    rows, residuals = precision.loadings(sites.points)
+    if sites.weights is None:
+        return rows, residuals
+    rows = sites.weights @ rows
+    new_points = (sites.weights != 0) @ (residuals > 0).astype(float)
+    residuals = sites.weights.power(2) @ residuals
+    # What u leaves out at two points may be correlated, so such a row's is the whole variance less what u explains.
+    several = np.flatnonzero(new_points > 1)
+    for some in (several[span] for span in spans(len(several), _SOLVED_ENTRIES // rows.shape[1])):
+        columns = rows[some].T.toarray()
+        explained = np.einsum("ij,ij->j", columns, precision.solve(columns))
+        residuals[some] = np.maximum(term.pattern_variances(precision.values, sites.take(some)) - explained, 0)
+    return rows, residuals
 
 
 class SparseFactor(Factor):
@@ -338,10 +361,12 @@ class SparseFactor(Factor):
         for name, slope in prior.z_slopes.items():
             moved = layout.outline.matrix(slope)
             slopes[name] = float(slope @ in_z + np.vdot(left.rows, moved @ theirs) + np.vdot(right.rows, moved @ ours))
-        for name, (place, entries, trace) in prior.q_slopes.items():
-            span, lower = layout.slots[place].span, layout.slots[place].form.lower
-            moved = lower.inner(entries, inverse[layout.prior_places[place]]) - trace
-            slopes[name] = slopes.get(name, 0) + moved - np.vdot(ours[span], lower.operator(entries)(theirs[span]))
+        for name, changed in prior.q_slopes.items():
+            for place, entries, trace in changed:
+                span, lower = layout.slots[place].span, layout.slots[place].form.lower
+                in_determinant = lower.inner(entries, inverse[layout.prior_places[place]]) - trace
+                in_penalty = np.vdot(ours[span], lower.operator(entries)(theirs[span]))
+                slopes[name] = slopes.get(name, 0) + in_determinant - in_penalty
         return slopes
 
 

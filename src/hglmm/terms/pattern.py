@@ -1,7 +1,7 @@
 """A pattern is a covariance between points, up to a variance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import accumulate
@@ -52,6 +52,8 @@ class Pattern(ABC):
     """The side of a dense matrix that `at` builds, however few the points."""
     time: "Clock | None" = None
     copies: "Groups | None" = None
+    is_nugget: bool = False
+    """Whether every row has an independent effect of its own."""
     is_smooth: bool = False
     """Whether it is part of the mean, and so kept where latent effects are left out or drawn afresh."""
 
@@ -89,6 +91,13 @@ class Pattern(ABC):
             replace(item, fixed=item.admit(value, "The formula's value")) if item.name == name else item
             for item in self.parameters
         )
+
+    def further_starts(self) -> Iterator[dict[str, float]]:
+        """Yield values for several parameters at once, near which a flat likelihood may have another maximum.
+
+        Values to try for one parameter alone belong in its `others`.
+        """
+        return iter(())
 
     def copy_of(self, points: Array) -> Array:
         """Points of different copies are independent."""
@@ -135,6 +144,8 @@ class Groups(Pattern):
 
 class Nugget(Groups):
     """An independent effect for every row."""
+
+    is_nugget = True
 
     def __init__(self, index: pd.Index) -> None:
         self.inputs = (ROW,)
@@ -201,6 +212,10 @@ class Product(Pattern):
             return unique_rows(points)[0]
         nodes, rest = self.base.support(points[:, : self.base.width]), unique_rows(points[:, self.base.width :])[0]
         return np.hstack([np.repeat(nodes, len(rest), axis=0), np.tile(rest, (len(nodes), 1))])
+
+    def further_starts(self) -> Iterator[dict[str, float]]:
+        for factor in self.factors:
+            yield from factor.further_starts()
 
     def copy_of(self, points: Array) -> Array:
         return points[:, -1] if self.copies else np.zeros(len(points))

@@ -1,7 +1,7 @@
 """Correlation in time. Lags come from the values."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,7 @@ _PERSISTENT = (
     "stopped at its bound, where the effects drift like a random walk or not at all: only the product of 1 − rho "
     "and the variance is determined"
 )
-
-
+_STRONG_CORRELATIONS, _CANCELLING = (-0.995, -0.9, 0.9, 0.995), -0.9
 _HOLDABLE = (0.0069, 1e6)
 """The typical lags, from ten minutes of a day, for which a float can hold the correlation at a lag of 1."""
 
@@ -200,6 +199,12 @@ class Arma(Clock):
     def scale_words(self, label: str, values: Values) -> str | None:
         named = self.times.dated or self.unit != 1
         return f"{label} counts in steps of {self.times.length(self.unit)}" if named else None
+
+    def further_starts(self) -> Iterator[dict[str, float]]:
+        """Yield strong autoregressions that the moving average all but cancels."""
+        if self.p and self.q:
+            for value in _STRONG_CORRELATIONS:
+                yield {"ar[1]": value, "ma[1]": _CANCELLING * value}
 
     def _partial(self, values: Values) -> Array:
         return _to_partial(np.array([values[f"ar[{k + 1}]"] for k in range(self.p)]))

@@ -1,7 +1,7 @@
 """Fields over coordinates, on a plane or on the Earth."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ _ANISOTROPY = (
     Parameter("angle", -np.inf, np.inf, 0.4, period=np.pi, others=(1.2, 2.0, 2.8), rugged=True),
     Parameter("ratio", 0, 1, 0.6, (0.02, 1 - INSIDE), knee=0.02, closed=(False, True), edges=_RATIO_EDGES),
 )
+_STRIPE_ANGLES, _STRIPE_RATIO = 8, 0.1
 _LEAST_NEAREST, _LEAST_SPACING = 1e-9, 1e-6
 """Shares of the extent. Points that differ only by rounding must not set the scale of a range."""
 _FAR = 3
@@ -115,6 +116,12 @@ class Spatial(Pattern):
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
         return coordinates(columns, self.sphere)
+
+    def further_starts(self) -> Iterator[dict[str, float]]:
+        """Yield stripes in several directions, since a search finds them only from near their own."""
+        if self.anisotropy:
+            for turn in range(_STRIPE_ANGLES):
+                yield {"angle": turn * np.pi / _STRIPE_ANGLES, "ratio": _STRIPE_RATIO}
 
     def is_far(self, points: Array) -> bool:
         """Whether every point of a map is several widths of the data away from them."""

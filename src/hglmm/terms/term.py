@@ -1,53 +1,46 @@
-"""A latent term: the covariance of rows i and j is zᵢᵀ Γ zⱼ · pattern(pᵢ, pⱼ)."""
+"""A latent term. For rows that each lie at one point, the covariance of rows i and j is zᵢᵀ Γ zⱼ · pattern(pᵢ, pⱼ)."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hglmm.base.arrays import Array, Index, Values, unique_rows
+from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.base.parameters import Parameter, prefixed
-from hglmm.terms.amplitudes.unstructured import Amplitude
+from hglmm.terms.amplitudes.base import Amplitude
 from hglmm.terms.pattern import Groups, Pattern, Separation
+from hglmm.terms.sites import Sites
 
 Scaled = tuple[float, Array]
 """A number times a matrix, kept apart to save a pass over the matrix."""
 
 
 @dataclass(frozen=True)
-class Sites:
-    """Where some rows meet a term: each row's point p, (n, width), and loadings z, (n, k)."""
-
-    points: Array
-    loadings: Array
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-    def take(self, rows: Index | slice) -> "Sites":
-        return Sites(self.points[rows], self.loadings[rows])
-
-    def silenced(self) -> "Sites":
-        return Sites(self.points, 0 * self.loadings)
-
-    def join(self, other: "Sites") -> "Sites":
-        return Sites(np.vstack([self.points, other.points]), np.vstack([self.loadings, other.loadings]))
-
-
-@dataclass(frozen=True)
 class Pairs:
-    """Rows against rows, with all that no parameter changes."""
+    """Every pair of a `left` row and a `right` one, with all that no parameter changes."""
 
     separation: Separation
-    left: Array
-    right: Array
+    left: Sites
+    right: Sites
     plain: bool
     """Whether there is one loading, and it is 1 in every row."""
+
+    def between_rows(self, between_points: Array) -> Array:
+        """Return the covariances of the rows, given those of their points."""
+        return self.right.to_rows(self.left.to_rows(between_points).T).T
+
+    def scaled(self, gamma: Array, matrix: Array) -> Scaled:
+        """Return zᵢᵀ Γ zⱼ times each entry of `matrix`."""
+        if self.plain:
+            return float(gamma[0, 0]), matrix
+        return 1.0, self.left.loadings @ gamma @ self.right.loadings.T * matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
+    """An amplitude Γ times a pattern. `text` is how the formula wrote it, and `label` starts its parameters' names."""
+
     label: str
     text: str
     amplitude: Amplitude
@@ -64,56 +57,65 @@ class Term:
         return self.pattern.is_smooth
 
     def own(self, values: Values) -> dict[str, float]:
-        """This term's values, without its label."""
+        """Return this term's values, without its label in their names."""
         return {item.name[len(self.label) + 1 :]: values[item.name] for item in self.parameters}
 
     def among(self, wanted: Collection[str]) -> dict[str, str]:
-        """This term's share of `wanted`: full names, keyed by its own."""
+        """Return the full names among `wanted` that are this term's, keyed by its own names for them."""
         return {item.name[len(self.label) + 1 :]: item.name for item in self.parameters if item.name in wanted}
 
+    def further_starts(self) -> Iterator[dict[str, float]]:
+        """Yield the starting values that the pattern proposes for a flat likelihood, under their full names."""
+        for start in self.pattern.further_starts():
+            yield {f"{self.label}.{name}": value for name, value in start.items()}
+
     def is_row_level(self, sites: Sites) -> bool:
-        """Whether this is plain independent noise on each of these rows."""
-        plain = isinstance(self.pattern, Groups) and bool((sites.loadings == 1).all(axis=0).any())
-        return plain and len(unique_rows(sites.points)[0]) == len(sites)
+        """Whether the term is independent noise on each of these rows."""
+        if not (sites.is_direct and isinstance(self.pattern, Groups)):
+            return False
+        has_intercept = bool((sites.loadings == 1).all(axis=0).any())
+        return has_intercept and len(unique_rows(sites.points)[0]) == len(sites)
 
     def pairs(self, left: Sites, right: Sites) -> Pairs:
         plain = self.amplitude.size == 1 and bool((left.loadings == 1).all() and (right.loadings == 1).all())
-        separation = self.pattern.separate(left.points[:, None], right.points[None])
-        return Pairs(separation, left.loadings, right.loadings, plain)
+        return Pairs(self.pattern.separate(left.points[:, None], right.points[None]), left, right, plain)
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Pairs], tuple[Scaled, dict[str, Scaled]]]:
-        """A function from pairs of rows to their covariances and their `wanted` derivatives."""
+        """Return a function from pairs of rows to their covariances and the `wanted` derivatives of those."""
         own, names = self.own(values), self.among(wanted)
-        gamma, moves = self.amplitude.covariance(own)
-        moves = {name: move for name, move in moves.items() if name in names}
+        gamma, gamma_slopes = self.amplitude.covariance(own)
         correlate = self.pattern.at(own, names)
 
         def covariances(pairs: Pairs) -> tuple[Scaled, dict[str, Scaled]]:
-            def scaled(middle: Array, matrix: Array) -> Scaled:
-                if pairs.plain:
-                    return float(middle[0, 0]), matrix
-                return 1.0, pairs.left @ middle @ pairs.right.T * matrix
-
-            matrix, slopes = correlate(pairs.separation)
-            return scaled(gamma, matrix), {
-                **{names[name]: scaled(move, matrix) for name, move in moves.items()},
-                **{names[name]: scaled(gamma, slope) for name, slope in slopes.items()},
-            }
+            matrix, pattern_slopes = correlate(pairs.separation)
+            matrix = pairs.between_rows(matrix)
+            slopes = {names[name]: pairs.scaled(one, matrix) for name, one in gamma_slopes.items() if name in names}
+            for name, slope in pattern_slopes.items():
+                slopes[names[name]] = pairs.scaled(gamma, pairs.between_rows(slope))
+            return pairs.scaled(gamma, matrix), slopes
 
         return covariances
 
     def covariance(self, values: Values, left: Sites, right: Sites) -> Array:
-        """zᵢᵀ Γ zⱼ · pattern(pᵢ, pⱼ), (len(left), len(right))."""
+        """Return the covariances of the `left` rows with the `right` ones, (len(left), len(right))."""
         (scale, matrix), _ = self.at(values)(self.pairs(left, right))
         return scale * matrix
 
     def variances(self, values: Values, sites: Sites) -> Array:
-        """|Λᵀzᵢ|² · pattern(pᵢ, pᵢ), (n,), where ΛΛᵀ = Γ."""
+        """Return the variance of each row, (n,): |Λᵀzᵢ|² times its `pattern_variances`."""
         own = self.own(values)
         spread = ((sites.loadings @ self.amplitude.root(own)[0]) ** 2).sum(axis=1)
-        return spread * self.pattern.variances(own, sites.points)
+        return spread * self.pattern_variances(own, sites)
+
+    def pattern_variances(self, own: Values, sites: Sites) -> Array:
+        """Return each row's variance under the pattern alone, (n,)."""
+        if sites.is_direct:
+            return self.pattern.variances(own, sites.points)
+        rows, first, second, weights = sites.pairs_within_rows()
+        covariances = self.pattern.at(own)(self.pattern.separate(sites.points[first], sites.points[second]))[0]
+        return np.bincount(rows, weights * covariances, len(sites))
 
 
 def random_terms(terms: Iterable[Term]) -> list[Term]:
-    """Those that another sample would have other effects of: all but the smooths."""
+    """Return the terms whose effects would differ in another sample: all but the smooths."""
     return [term for term in terms if not term.is_smooth]

@@ -1,4 +1,4 @@
-"""The covariance Γ of a term's effects at one point: a variance, or a matrix for random slopes."""
+"""Effects with any covariance matrix, as correlated random slopes have."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -9,10 +9,9 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter, variance_parameter
+from hglmm.terms.amplitudes.base import Amplitude, Matrices
+from hglmm.terms.amplitudes.diagonal import Diagonal
 from hglmm.terms.kernels import INSIDE
-
-Matrices = tuple[Array, dict[str, Array]]
-"""A matrix, and its derivatives by parameter name."""
 
 _KNEE = 0.05
 """The last pivot is searched for as log(L² + this), so that L reaches zero at a finite point."""
@@ -102,25 +101,19 @@ class WhitenedCholesky:
         return size + int(np.abs(entries).argmax()), _SINGULAR if singular else uncentred
 
 
-class Amplitude:
-    """`names` label the loadings; one named Intercept, or left empty, has the plain `variance`."""
+class Unstructured(Amplitude):
+    """Γ = diag(σ) C diag(σ), for any correlation matrix C. The arguments are those of `Diagonal`."""
 
-    def __init__(self, names: Sequence[str], loadings: Array, typical: float, correlated: bool = False) -> None:
+    correlated = True
+
+    def __init__(self, names: Sequence[str], loadings: Array, typical: float) -> None:
         self.names = tuple(names)
-        self.size = len(names)
-        self._variances = ["variance" if name in ("", "Intercept") else f"variance[{name}]" for name in names]
+        self._diagonal = Diagonal(names, loadings, typical)
+        self._variances = self._diagonal.variance_names
         self._pairs = {f"corr[{names[i]},{names[j]}]": (i, j) for i, j in combinations(range(self.size), 2)}
-        squares = (loadings**2).mean(axis=0) * typical
-        if not squares.all():
-            raise InputError("A random slope's covariate is zero in every row. Remove it from the term.")
-        self._floors = 1e-24 / squares
-        self.correlated = correlated and bool(self._pairs)
-        if not self.correlated:
-            self._pairs = {}
-            self.parameters = tuple(map(variance_parameter, self._variances, 1 / (squares * self.size)))
-            return
         triangle = np.linalg.qr(loadings / np.sqrt(len(loadings)), mode="r")
-        if len(loadings) < self.size or (np.abs(np.diag(triangle)) < _ROUNDING * np.sqrt(squares)).any():
+        smallest = _ROUNDING * np.sqrt(self._diagonal.mean_squares)
+        if len(loadings) < self.size or (np.abs(np.diag(triangle)) < smallest).any():
             raise InputError(f"The random slopes {', '.join(names)} are aliased with one another. Remove one of them.")
         whitening = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
         start = whitening @ whitening.T / self.size
@@ -134,20 +127,14 @@ class Amplitude:
         ]
         self.parameters = (*variances, *correlations)
 
-    def _parts(self, values: Values) -> tuple[Array, Array]:
-        """The standard deviations (k,) and the correlation matrix (k, k)."""
-        variances = np.array([values[name] for name in self._variances])
-        # A variance of exactly zero would leave its derivative as 0/0 where it enters by its root.
-        deviations = np.sqrt(np.where(variances > 0, variances, self._floors))
-        return deviations, _correlations(np.array([values[name] for name in self._pairs]), self.size)
+    def _correlation_matrix(self, values: Values) -> Array:
+        return _correlations(np.array([values[name] for name in self._pairs]), self.size)
 
     def covariance(self, values: Values) -> Matrices:
-        """Γ = diag(σ) C diag(σ), (k, k), and its derivatives."""
-        if self.size == 1:
-            return np.array([[values[self._variances[0]]]]), {self._variances[0]: np.ones((1, 1))}
-        deviations, correlations = self._parts(values)
-        gamma, count = deviations[:, None] * correlations * deviations, self.size + len(self._pairs)
-        halves = np.zeros((count, self.size, self.size))
+        deviations = self._diagonal.deviations(values)
+        gamma = deviations[:, None] * self._correlation_matrix(values) * deviations
+        # Each derivative is one of these plus its transpose.
+        halves = np.zeros((len(self.parameters), self.size, self.size))
         for i in range(self.size):
             halves[i, i] = gamma[i] / (2 * gamma[i, i])
         for half, (i, j) in zip(halves[self.size :], self._pairs.values(), strict=True):
@@ -159,13 +146,13 @@ class Amplitude:
 
         ∂L = L Φ(L⁻¹ ∂C L⁻ᵀ), where Φ takes the lower triangle and halves its diagonal.
         """
-        deviations, correlations = self._parts(values)
-        lower = _floored_cholesky(correlations, _LEAST_PIVOT)
+        deviations = self._diagonal.deviations(values)
+        lower = _floored_cholesky(self._correlation_matrix(values), _LEAST_PIVOT)
         slopes = {}
         for i, name in enumerate(self._variances):
             slopes[name] = np.zeros_like(lower)
             slopes[name][i] = lower[i] / (2 * deviations[i])
-        inverse = np.linalg.inv(lower) if self._pairs else lower
+        inverse = np.linalg.inv(lower)
         for name, (i, j) in self._pairs.items():
             moved = np.outer(inverse[:, i], inverse[:, j])
             moved = np.tril(moved + moved.T) - np.diag(np.diag(moved))
