@@ -20,4 +20,5 @@ class _Aliases(MetaPathFinder, Loader):
 
 
 def install(homes: Mapping[str, str]) -> None:
+    """Make each old import path in `homes` give the module that it maps to."""
     sys.meta_path.append(_Aliases(homes))

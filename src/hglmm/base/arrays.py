@@ -15,6 +15,7 @@ Values = Mapping[str, float]
 
 
 def generator(seed: Any) -> np.random.Generator:
+    """Return a random generator for the user's `seed`, or raise InputError."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -63,7 +64,7 @@ class RowFinder:
 
     @staticmethod
     def _keys(rows: Array) -> Array:
-        rows = np.ascontiguousarray(rows + 0.0)
+        rows = np.ascontiguousarray(rows + 0.0)  # Adding zero turns −0.0 into 0.0, whose bytes differ.
         return rows[:, 0] if rows.shape[1] == 1 else rows.view(f"V{8 * rows.shape[1]}")[:, 0]
 
     def __call__(self, rows: Array) -> Index:
@@ -80,6 +81,8 @@ def complex_step(function: Callable[[Any], Any], values: Values, names: Iterable
 
 def chain_ends(links: Index) -> Index:
     """Where each chain of links ends: at an item that links to itself."""
-    while not np.array_equal(further := links[links], links):
+    further = links[links]
+    while not np.array_equal(further, links):
         links = further
+        further = links[links]
     return links

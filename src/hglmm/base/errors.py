@@ -36,12 +36,14 @@ class RoughFactorError(InfeasibleError):
     """An incomplete factor broke down, or is too far from the matrix to stand for it."""
 
 
+_INTERNAL_MODULES = ("hglmm.", "functools", "contextlib")
+"""The modules whose frames lie between a user's call and a warning."""
 _quiet = ContextVar("quiet", default=False)
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Without our own warnings, in this thread alone. The filters of `warnings` belong to the whole process."""
+    """Silence our own warnings in this thread alone. The filters of `warnings` belong to the whole process."""
     token = _quiet.set(True)
     try:
         yield
@@ -53,9 +55,12 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
     if _quiet.get():
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("hglmm.", "functools", "contextlib")):
-        frame, level = frame.f_back, level + 1
+    # Without this private function of CPython's, the warning points here.
+    frame = sys._getframe() if hasattr(sys, "_getframe") else None
+    level = 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_INTERNAL_MODULES):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -63,7 +68,7 @@ _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\uf
 
 
 def visible(text: str) -> str:
-    """With escapes for the characters that no font draws, and that SVG and HTML forbid."""
+    """Escape the characters that no font draws, and that SVG and HTML forbid."""
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
@@ -108,7 +113,7 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
 
 
 def choose(kind: str, name: object, valid: Iterable[str]) -> str:
-    """`name`, if it is valid."""
+    """Return `name` if it is among the `valid` ones, or raise InputError."""
     valid = list(valid)
     if not isinstance(name, str) or name not in valid:
         raise unknown(kind, name, valid)
@@ -127,6 +132,7 @@ def check_alpha(alpha: float) -> None:
 
 
 def needing(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or raise InputError with the `extra` that installs it."""
     try:
         return import_module(module)
     except ImportError:

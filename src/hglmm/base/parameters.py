@@ -15,8 +15,13 @@ _DEFAULT_REACH = 18.0
 """The box of a log or a logit that has no `limits`: about 10⁻⁸ from an end."""
 _WIDENING = 1e3
 """The factor of room that a search gets beyond a user's bound that lies past the default limit."""
-_ZERO_VARIANCE, _ON_LIMIT = 1e-7, 1e-6
-"""How near a limit counts as on it: for a variance's lower one, as a share of its start, and otherwise relatively."""
+_ZERO_VARIANCE = 1e-7
+"""A variance within this share of its start from its lower limit counts as on it."""
+_ON_LIMIT = 1e-6
+"""The relative distance within which any other value counts as on its limit."""
+_LOWER = 0
+"""The place of the lower end in a pair such as `limits`, `closed` or `edges`."""
+_UPPER = 1
 Bounds = dict[str, tuple[float, float]]
 """The lower and upper end, by name."""
 
@@ -33,8 +38,10 @@ class Scale:
     power: float = 1.0
 
     def forward(self, value: Array | float) -> Array:
-        """x = log(r − lower) − log(upper − r), with r = value**power. The second term needs a finite `upper`; with
-        no finite `lower`, x = r."""
+        """Return x = log(r − lower) − log(upper − r), with r = value**power.
+
+        The second term needs a finite `upper`. With no finite `lower`, x = r.
+        """
         with np.errstate(divide="ignore"):
             value = np.asarray(value, float)
             raised = value if self.power == 1 else np.where(value < 0, value, np.abs(value) ** self.power)
@@ -44,6 +51,7 @@ class Scale:
             return above if self.upper == INF else above - np.log(self.upper - raised)
 
     def inverse(self, x: Any) -> Any:
+        """Return the value whose `forward` is x."""
         if self.lower == -INF:
             return x
         with np.errstate(over="ignore"):
@@ -78,7 +86,7 @@ class JointScale(Protocol):
         """The coordinates' lower and upper limits."""
 
     def remark(self, values: Array) -> tuple[int, str] | None:
-        """If the values lie at the edge of what is valid together: the member that shows it best, and what it means."""
+        """Return the member that shows it best, and what it means, if the values are at the edge of what is valid."""
 
 
 @dataclass(frozen=True)
@@ -116,6 +124,7 @@ class Parameter:
 
     @property
     def search_scale(self) -> Scale:
+        """The scale on which the optimizer moves: the domain, widened by the `knee`."""
         if self.period:
             return Scale()
         knee = self.knee * (self.start**self.power if self.relative else 1)
@@ -123,6 +132,7 @@ class Parameter:
 
     @property
     def box(self) -> tuple[float, float]:
+        """The optimizer's default limits, as natural values."""
         if self.limits is None:
             reach = INF if self.scale.lower == -INF else _DEFAULT_REACH
             return float(self.scale.inverse(-reach)), float(self.scale.inverse(reach))
@@ -130,14 +140,16 @@ class Parameter:
         return self.limits[0] * unit, self.limits[1] * unit
 
     def admit(self, value: Any, option: str, closed: bool = False) -> float:
-        """`value` as a number, if it lies in the domain."""
+        """Return `value` as a number, or raise InputError unless it lies in the domain. `closed` admits both ends."""
         try:
             number = float(value)
         except (TypeError, ValueError):
             raise InputError(f"{option} for '{self.name}' must be a number, not {value!r}.") from None
         ends = [end for end, shut in zip((self.lower, self.upper), self.closed, strict=True) if shut or closed]
         if not (self.lower < number < self.upper or number in ends):
-            domain = f"{'(['[self.closed[0]]}{self.lower:g}, {self.upper:g}{')]'[self.closed[1]]}"
+            opening = "[" if self.closed[_LOWER] else "("
+            closing = "]" if self.closed[_UPPER] else ")"
+            domain = f"{opening}{self.lower:g}, {self.upper:g}{closing}"
             raise InputError(f"{option} for '{self.name}' is {number:g}, but it must lie in {domain}.")
         return number
 
@@ -166,13 +178,14 @@ class Constraints:
     restarts: bool = True
 
     def holding(self, values: Values) -> "Constraints":
-        """With these fixed too, whatever else was asked of them."""
+        """Return constraints that also fix these values, and drop any start or bounds for them."""
         given: tuple[Any, ...] = self.fix, self.start, self.bounds
         fix, start, bounds = (dict[str, Any]({} if one is None else one) for one in given)
         start, bounds = ({name: one for name, one in each.items() if name not in values} for each in (start, bounds))
         return replace(self, fix={**fix, **values}, start=start, bounds=bounds)
 
     def checked(self, parameters: Sequence[Parameter]) -> tuple[dict[str, float], dict[str, float], Bounds]:
+        """Validate the constraints against the parameters, and return the fixed values, the starts and the bounds."""
         known = {parameter.name: parameter for parameter in parameters}
 
         def entries(option: str, given: Any) -> list[tuple[Parameter, Any]]:
@@ -207,8 +220,10 @@ def _bounds(parameter: Parameter, pair: Any) -> tuple[float, float]:
 
 
 class Space:
-    """The h free hyperparameters as a vector x inside the box from `lower` to `upper`, all (h,). `limits`, (h, 2),
-    is the box of their natural values."""
+    """The h free hyperparameters, as the vector x that the optimizer moves.
+
+    x lies in the box from `lower` to `upper`, all (h,). `limits`, (h, 2), is the box of the natural values.
+    """
 
     def __init__(self, parameters: Sequence[Parameter], constraints: Constraints, jointly: bool = True) -> None:
         """Unless `jointly`, parameters that constrain one another still move one by one."""
@@ -266,7 +281,7 @@ class Space:
         return np.clip(x, self.lower, self.upper)
 
     def natural(self, x: Array) -> Array:
-        """Coordinates, along the last axis, each taken back through its own scale."""
+        """Return the natural values of the coordinates along the last axis, each through its own scale."""
         natural = np.empty(x.shape)
         for place, scale in enumerate(self._scales):
             natural[..., place] = scale.inverse(x[..., place])
@@ -300,17 +315,21 @@ class Space:
             slack = _ZERO_VARIANCE * parameter.start if parameter.is_variance else below
             room = max(parameter.upper - high, _ON_LIMIT) if math.isfinite(high) else INF
             if math.isfinite(low) and value <= low + slack:
-                edges[parameter.name] = 0
+                edges[parameter.name] = _LOWER
             elif math.isfinite(high) and value >= high - _ON_LIMIT * min(abs(high), room):
-                edges[parameter.name] = 1
+                edges[parameter.name] = _UPPER
         return edges
 
     def edge_notes(self, values: Values) -> list[str]:
         """What each estimate on a limit means. A term with no variance leaves its other parameters meaningless."""
-        edges, shown, notes = self.at_edge(values), self.reported(values), []
-        idle = tuple(name.removesuffix("variance") for name in edges if name.endswith(".variance") and not edges[name])
+        edges = self.at_edge(values)
+        shown = self.reported(values)
+        notes = []
+        at_zero = [name for name, side in edges.items() if name.endswith(".variance") and side == _LOWER]
+        idle = tuple(name.removesuffix("variance") for name in at_zero)
         for parameter in self.free:
-            side, name = edges.get(parameter.name), parameter.name
+            side = edges.get(parameter.name)
+            name = parameter.name
             if side is None or (name.startswith(idle) and not parameter.relative):
                 continue
             if shown[name] in self.bounds.get(name, ()) and shown[name] not in (parameter.lower, parameter.upper):
@@ -319,8 +338,11 @@ class Space:
                 notes.append(f"{name} {parameter.edges[side] or f'is at its limit, {shown[name]:g}'}.")
         for joint, members in self._groups.items():
             remark = joint.remark(np.array([values[member.name] for member in members]))
-            if remark and members[remark[0]].name in self.names and not any(one.name in edges for one in members):
-                notes.append(f"{members[remark[0]].name} {remark[1]}.")
+            if not remark:
+                continue
+            place, meaning = remark
+            if members[place].name in self.names and not any(one.name in edges for one in members):
+                notes.append(f"{members[place].name} {meaning}.")
         return notes
 
     def reported(self, values: Values) -> dict[str, float]:
@@ -339,4 +361,5 @@ class Space:
 
 
 def prefixed(label: str, parameters: Sequence[Parameter]) -> tuple[Parameter, ...]:
+    """Return the parameters with `label` and a dot before each name."""
     return tuple(replace(parameter, name=f"{label}.{parameter.name}") for parameter in parameters)
