@@ -14,10 +14,12 @@ from hglmm.linalg.compiled.triangle import Triangle, column_layout
 from hglmm.linalg.krylov import LanczosRule, Operator, conjugate_gradients, log_quadrature
 from hglmm.linalg.lower import Lower
 
-TOLERANCES = (1e-8, 1e-6)
-"""The share of its first preconditioned norm that a solve leaves of the residual: for a few columns; and for many,
-which are a design's, whose errors enter the likelihood squared."""
+_FEW_COLUMNS_TOLERANCE = 1e-8
+"""The share of its first preconditioned norm that a solve leaves of the residual."""
+MANY_COLUMNS_TOLERANCE = 1e-6
+"""The same for more than a tile of columns. Those are a design's, whose errors enter the likelihood squared."""
 _ROUGH_VALUE = 0.05
+"""The change in a probe's value at which its steps stop, when only the size of the error is wanted."""
 
 Pattern = tuple[Index, Index, Index, Index, Index]
 """The columns' starts and rows; and by row, the starts, and each entry's place and the end of its column."""
@@ -25,7 +27,7 @@ Pattern = tuple[Index, Index, Index, Index, Index]
 
 @compiled
 def _factor(pattern: Pattern, values: Array) -> bool:
-    """H's `values` become L's, with (LLᵀ)ᵢⱼ = Hᵢⱼ on the pattern. False if a pivot is not positive and finite."""
+    """Replace H's `values` by L's, with (LLᵀ)ᵢⱼ = Hᵢⱼ on the pattern. False if a pivot is not positive and finite."""
     starts, rows, row_starts, places, stops = pattern
     # Updates outside a column's pattern land here too, and are overwritten before they are read.
     x = np.zeros(len(starts) - 1)
@@ -46,7 +48,7 @@ def _factor(pattern: Pattern, values: Array) -> bool:
 
 @compiled
 def _reverse(pattern: Pattern, values: Array, bar: Array) -> None:
-    """`_factor` run backwards: `bar` becomes ∂(log|LLᵀ| + ⟨bar, L⟩) / ∂H, halved off the diagonal."""
+    """Differentiate `_factor` in reverse: `bar` becomes ∂(log|LLᵀ| + ⟨bar, L⟩) / ∂H, halved off the diagonal."""
     starts, rows, row_starts, places, stops = pattern
     x = np.zeros(len(starts) - 1)
     for j in range(len(x) - 1, -1, -1):
@@ -57,7 +59,8 @@ def _reverse(pattern: Pattern, values: Array, bar: Array) -> None:
             x[rows[p]] = bar[p] / pivot
         x[j] = (1 - total / 2) / (pivot * pivot)
         for e in range(row_starts[j], row_starts[j + 1] - 1):
-            entry, total = values[places[e]], 0.0
+            entry = values[places[e]]
+            total = 0.0
             for p in range(uint64(places[e]), uint64(stops[e])):
                 pull = x[uint32(rows[p])]
                 bar[p] -= pull * entry
@@ -71,16 +74,21 @@ def _reverse(pattern: Pattern, values: Array, bar: Array) -> None:
 
 
 class IncompletePlan(FactorPlan):
+    """The plan of an incomplete Cholesky factor, which has entries only on H's pattern."""
+
     def __init__(self, lower: Lower, tolerance: float) -> None:
-        self.lower, self.tolerance = lower, tolerance
+        self.lower = lower
+        self.tolerance = tolerance
         by_row = lower.triangle(np.arange(len(lower), dtype=np.int32)).tocsr()
-        row_starts, stops = by_row.indptr.astype(np.int32), lower.starts[1:][by_row.indices]
+        row_starts = by_row.indptr.astype(np.int32)
+        stops = lower.starts[1:][by_row.indices]
         self.pattern = lower.starts, lower.rows, row_starts, by_row.data, stops
         self.layout = column_layout(lower.starts, lower.rows)
-        self.work, self.solve_work = ENTRY * float((np.diff(lower.starts) ** 2.0).sum()), 2 * ENTRY * len(lower)
+        self.work = ENTRY * float((np.diff(lower.starts) ** 2.0).sum())
+        self.solve_work = 2 * ENTRY * len(lower)
 
     def triangle(self, values: Array) -> Triangle:
-        """L, in place of these entries of H."""
+        """Return the factor L, which overwrites these entries of H."""
         if not _factor(self.pattern, values):
             raise RoughFactorError("the incomplete factor broke down")
         return Triangle(self.layout, values)
@@ -95,20 +103,23 @@ class IncompletePlan(FactorPlan):
 
 
 class Incomplete(Cholesky):
-    """LLᵀ is so near H that it stands for it in all but solves."""
+    """An incomplete Cholesky factor. LLᵀ stands for H in all but solves, where it is the preconditioner."""
 
-    has_rough_solves, most_steps = True, 20
+    has_rough_solves = True
+    most_steps = 20
     """A factor that needs more steps is too far from H for its determinant to be trusted."""
 
     def __init__(self, plan: IncompletePlan, triangle: Triangle, multiply: Operator) -> None:
-        self.plan, self.triangle, self.multiply = plan, triangle, multiply
+        self.plan = plan
+        self.triangle = triangle
+        self.multiply = multiply
 
     @property
     def logdet(self) -> float:  # type: ignore[override]
         return self.triangle.logdet
 
-    def probed(self, seed: int, tolerance: float) -> LanczosRule:
-        """Of A = L⁻¹HL⁻ᵀ, whose log determinant is what L misses."""
+    def probe(self, seed: int, tolerance: float) -> LanczosRule:
+        """Estimate the log determinant of A = L⁻¹HL⁻ᵀ, which is what L misses, from a tile of random probes."""
 
         def whitened(tile: Array) -> Array:
             return self.triangle.solve(self.multiply(self.triangle.solve(tile, forward=False)), backward=False)
@@ -118,16 +129,20 @@ class Incomplete(Cholesky):
 
     @property
     def error(self) -> float:  # type: ignore[override]
-        values = self.probed(0, _ROUGH_VALUE).values
+        values = self.probe(0, _ROUGH_VALUE).values
         return float(np.hypot(values.mean(), values.std(ddof=1) / np.sqrt(len(values))))
 
     def solve(self, right: Array, rough: bool = False) -> Array:
-        return self.triangle.solve(right) if rough else self.solved(right, TOLERANCES[right[0].size > WIDTH])
+        if rough:
+            return self.triangle.solve(right)
+        has_many_columns = right[0].size > WIDTH
+        return self.solve_within(right, MANY_COLUMNS_TOLERANCE if has_many_columns else _FEW_COLUMNS_TOLERANCE)
 
-    def solved(self, right: Array, tolerance: float, relative: bool = True) -> Array:
+    def solve_within(self, right: Array, tolerance: float, relative: bool = True) -> Array:
+        """Return H⁻¹·right to a `tolerance`, by preconditioned conjugate gradients."""
         return by_tiles(
             lambda part: conjugate_gradients(
-                self.multiply, self.triangle.solve, part, tolerance, self.most_steps, relative
+                self.multiply, self.triangle.solve, part, tolerance, self.most_steps, relative=relative
             ),
             right,
         )

@@ -4,6 +4,7 @@ One pass over a sparse matrix then serves eight vectors for little more than the
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from numba import extending, types
 from numba.extending import models, register_model
 
 from hglmm.base.arrays import Array, spans
+from hglmm.linalg.compiled import compiled
 from hglmm.runtime.threads import in_threads
 
 WIDTH = 8
 _FEW = 2
 """Up to so many columns are faster one at a time."""
-_VECTOR, _FLAGS = ir.VectorType(ir.DoubleType(), WIDTH), ("contract",)
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_FLAGS = ("contract",)
 _intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 """Its callers leave out the first argument, which type checkers cannot know."""
 
@@ -37,12 +40,14 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _row(context: Any, builder: Any, signature: Any, tile: Any, row: Any) -> Any:
+    """Emit a pointer to one row of a tile."""
     data = context.make_array(signature.args[0])(context, builder, tile).data
     row = context.cast(builder, row, signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(WIDTH))]), _VECTOR.as_pointer())
 
 
 def _repeated(builder: Any, number: Any) -> Any:
+    """Emit a vector with `number` in every lane."""
     first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
 
@@ -80,7 +85,8 @@ def plus(typing: Any, first: Any, second: Any) -> Any:
 @_intrinsic
 def inner(typing: Any, first: Any, second: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, half = builder.fmul(*arguments), WIDTH
+        total = builder.fmul(*arguments)
+        half = WIDTH
         while half := half // 2:
             turned = ir.VectorType(ir.IntType(32), WIDTH)([(lane + half) % WIDTH for lane in range(WIDTH)])
             total = builder.fadd(total, builder.shuffle_vector(total, total, turned))
@@ -89,11 +95,29 @@ def inner(typing: Any, first: Any, second: Any) -> Any:
     return types.float64(first, second), build
 
 
+@compiled
+def _try_intrinsics(tile: Array) -> float:
+    store(tile, 1, plus(load(tile, 0), times(2.0, load(tile, 1))))
+    return inner(load(tile, 0), load(tile, 1))
+
+
+@cache
+def tiles_work() -> bool:
+    """Whether the intrinsics compile and give the right answer. They rest on numba's internal code generator."""
+    tile = np.arange(2.0 * WIDTH).reshape(2, WIDTH)
+    expected = tile[0] @ (tile[0] + 2 * tile[1])
+    try:
+        return bool(_try_intrinsics(tile) == expected)
+    except Exception:  # A failure to compile can raise anything.
+        return False
+
+
 def by_tiles(work: Callable[[Array], Array], right: Array, parallel: bool = True) -> Array:
-    """`work` on each column of `right` (q,) or (q, k), through copies that are vectors or tiles."""
+    """Apply `work` to each column of `right` (q,) or (q, k), through copies that are vectors or tiles."""
     if right.ndim == 1:
         return work(np.array(right, float))
-    if right.shape[1] == WIDTH:
+    step = WIDTH if right.shape[1] > _FEW and tiles_work() else 1
+    if right.shape[1] == step == WIDTH:
         return work(np.array(right, float, order="C"))
     found = np.empty(right.shape)
 
@@ -105,5 +129,5 @@ def by_tiles(work: Callable[[Array], Array], right: Array, parallel: bool = True
         tile[:, : span.stop - span.start] = right[:, span]
         found[:, span] = work(tile)[:, : span.stop - span.start]
 
-    in_threads(fill, list(spans(right.shape[1], 1 if right.shape[1] <= _FEW else WIDTH)), parallel)
+    in_threads(fill, list(spans(right.shape[1], step)), parallel=parallel)
     return found

@@ -8,23 +8,38 @@ from hglmm.linalg.compiled import compiled
 from hglmm.runtime.threads import cores
 
 _LEAF = 16
+"""The least number of points in a leaf of a tree."""
 _GROWTH = 1.3
+"""The factor by which each generation of points enlarges the tree that is searched."""
+_ROWS_PER_QUERY = 50_000
+"""Bounds the memory that one query of a tree takes."""
 
 
 @compiled
 def _maximin(points: Array, low: Array, high: Array, chosen: int) -> Index:
-    """Each next point is the farthest from those before it. The points are the leaves of a binary tree of boxes, in
-    which each box knows its farthest point, so that a choice visits only the boxes that it can change."""
-    size, leaves = len(points), len(low) // 2
-    gaps, order = np.full(size, np.inf), np.full(size, 0)
-    widest, farthest, stack = np.full(2 * leaves, np.inf), np.full(2 * leaves, 0), np.full(200, 0)
+    """Return the maximin order from the point `chosen`: each next point is the farthest from those before it.
+
+    The points are the leaves of a binary tree of boxes, in which each box knows its farthest point, so that a choice
+    visits only the boxes that it can change. A negative box on the stack is one whose children have been visited.
+    """
+    size = len(points)
+    leaves = len(low) // 2
+    gaps = np.full(size, np.inf)
+    order = np.full(size, 0)
+    widest = np.full(2 * leaves, np.inf)
+    farthest = np.full(2 * leaves, 0)
+    stack = np.full(200, 0)
     for place in range(size):
-        order[place], gaps[chosen], stack[0], depth = chosen, -1.0, 1, 1
+        order[place] = chosen
+        gaps[chosen] = -1.0
+        stack[0] = 1
+        depth = 1
         while depth:
             depth -= 1
             box = stack[depth]
             if box < 0:
-                better = -2 * box + (widest[-2 * box + 1] > widest[-2 * box])
+                left = -2 * box
+                better = left + 1 if widest[left + 1] > widest[left] else left
                 widest[-box], farthest[-box] = widest[better], farthest[better]
                 continue
             reach = 0.0
@@ -33,7 +48,9 @@ def _maximin(points: Array, low: Array, high: Array, chosen: int) -> Index:
             if reach > widest[box]:
                 continue
             if box < leaves:
-                stack[depth], stack[depth + 1], stack[depth + 2] = -box, 2 * box, 2 * box + 1
+                stack[depth] = -box
+                stack[depth + 1] = 2 * box
+                stack[depth + 2] = 2 * box + 1
                 depth += 3
                 continue
             widest[box] = -1.0
@@ -43,13 +60,16 @@ def _maximin(points: Array, low: Array, high: Array, chosen: int) -> Index:
                     gap += (points[i, axis] - points[chosen, axis]) ** 2
                 gaps[i] = min(gaps[i], gap)
                 if gaps[i] > widest[box]:
-                    widest[box], farthest[box] = gaps[i], i
+                    widest[box] = gaps[i]
+                    farthest[box] = i
         chosen = farthest[1]
     return order
 
 
 def _boxes(points: Array) -> tuple[Array, Array]:
-    leaves = 1 << max(len(points) // _LEAF, 1).bit_length() - 1
+    """Return the low and high corners of a binary tree of boxes, in which box b has the children 2b and 2b + 1."""
+    depth = max(len(points) // _LEAF, 1).bit_length() - 1
+    leaves = 2**depth
     starts = np.arange(leaves) * len(points) // leaves
     corners = []
     for extreme in (np.minimum, np.maximum):
@@ -62,6 +82,7 @@ def _boxes(points: Array) -> tuple[Array, Array]:
 
 @compiled
 def _after_parents(keys: Index, parents: Index) -> None:
+    """Raise each sorting key to at least those of the point's parents."""
     for i in range(len(keys)):
         for parent in parents[i]:
             if parent >= 0:
@@ -73,27 +94,35 @@ def _earlier(tree: cKDTree, rows: Index, count: int, asked: int, reach: float) -
     found = tree.query(tree.data[rows], max(asked, count + 1), distance_upper_bound=reach, workers=cores())[1]
     valid = found < rows[:, None]
     chosen = np.take_along_axis(np.where(valid, found, -1), np.argsort(~valid, axis=1, kind="stable")[:, :count], 1)
-    if (short := (chosen[:, -1] < 0) & (found[:, -1] < tree.n)).any():
+    short = (chosen[:, -1] < 0) & (found[:, -1] < tree.n)
+    if short.any():
         chosen[short] = _earlier(tree, rows[short], count, 2 * asked, reach)
     return chosen
 
 
 def ordered_neighbors(points: Array, count: int, reach: float = np.inf) -> tuple[Index, Index]:
-    """An order from fine to coarse, and in that order each point followed by its conditioning set, ascending and
-    padded with −1. Points farther apart than `reach` are never neighbours.
+    """Order the points from fine to coarse, and find each one's conditioning set.
+
+    Returns the order, and in that order each point followed by its set, ascending and padded with −1. Points farther
+    apart than `reach` are never neighbours.
 
     The sets are those of the maximin order. Within each generation the points are then sorted by position as far
     as the sets allow, so that work on them stays in the cache.
     """
     local = cKDTree(points, _LEAF).indices
-    points, size = points[local], len(points)
-    spot = _maximin(points, *_boxes(points), int(((points - points.mean(axis=0)) ** 2).sum(axis=1).argmin()))
-    points, parents, keys = points[spot], np.empty((size, count), np.int64), spot.copy()
+    points = points[local]
+    size = len(points)
+    central = int(((points - points.mean(axis=0)) ** 2).sum(axis=1).argmin())
+    spot = _maximin(points, *_boxes(points), central)
+    points = points[spot]
+    parents = np.empty((size, count), np.int64)
+    keys = spot.copy()
     start = 0
     while start < size:
         stop = min(max(int(start * _GROWTH), start + 2 * count), size)
-        tree, rows = cKDTree(points[:stop], balanced_tree=False), start + np.argsort(spot[start:stop])
-        for part in spans(len(rows), 50_000):
+        tree = cKDTree(points[:stop], balanced_tree=False)
+        rows = start + np.argsort(spot[start:stop])
+        for part in spans(len(rows), _ROWS_PER_QUERY):
             parents[rows[part]] = _earlier(tree, rows[part], count, int(count * _GROWTH) + 2, reach)
         keys[start:stop] += start * size
         start = stop

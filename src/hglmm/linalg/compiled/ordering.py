@@ -10,19 +10,32 @@ from hglmm.linalg.lower import Lower
 
 _LEAST_PEELED = 0.1
 """A round that takes off a smaller share of the unknowns does not repay rebuilding the graph."""
-_CROWDED_ROOTS, _CROWDED_ONE_IN, _NEVER_CROWDED = 20, 3, 8
-"""Of q unknowns, one with over 20√q or q/3 neighbours, and over 8, would spoil every separator."""
-_NARROW, _MIDDLING = 8, 32
-"""Widths of a supernode. The narrower it is, the more its overhead outweighs its arithmetic."""
-_NARROW_ZEROS, _MIDDLING_ZEROS, _WIDE_ZEROS = 0.5, 0.3, 0.06
-"""The share of stored zeros that a merged supernode may have, up to each of those widths and beyond."""
+
+# Of q unknowns, one with over 20√q or q/3 neighbours, and over 8, would spoil every separator.
+_CROWDED_ROOTS = 20
+_CROWDED_ONE_IN = 3
+_NEVER_CROWDED = 8
+
+# Widths of a supernode. The narrower it is, the more its overhead outweighs its arithmetic.
+_NARROW = 8
+_MIDDLING = 32
+
+# The share of stored zeros that a merged supernode may have, up to each of those widths and beyond.
+_NARROW_ZEROS = 0.5
+_MIDDLING_ZEROS = 0.3
+_WIDE_ZEROS = 0.06
 
 
 def fill_reducing_order(lower: Lower) -> Index:
-    """First the unknowns with fewer neighbours than any neighbour has, as the levels of the largest grouping
-    are; then nested dissection; last those that touch much of the matrix."""
+    """Return an order of elimination that keeps the Cholesky factor sparse.
+
+    First come the unknowns with fewer neighbours than any neighbour has, as the levels of the largest grouping are;
+    then nested dissection; last those that touch much of the matrix.
+    """
     below = lower.triangle(np.ones(len(lower), bool))
-    graph, left, order = (below + below.T).tocsr(), np.arange(lower.size), []
+    graph = (below + below.T).tocsr()
+    left = np.arange(lower.size)
+    order = []
     while len(left):
         degrees = np.diff(graph.indptr)
         rivals = np.add.reduceat(degrees[graph.indices] <= np.repeat(degrees, degrees), graph.indptr[:-1], dtype=int)
@@ -32,7 +45,8 @@ def fill_reducing_order(lower: Lower) -> Index:
         rest = graph[~first]
         links = rest[:, first]
         order.append(left[first])
-        graph, left = (rest[:, ~first] + links @ links.T).tocsr(), left[~first]
+        graph = (rest[:, ~first] + links @ links.T).tocsr()
+        left = left[~first]
     most = max(min(_CROWDED_ROOTS * np.sqrt(len(left)), len(left) / _CROWDED_ONE_IN), _NEVER_CROWDED)
     crowded = np.diff(graph.indptr) > most
     rest = graph[~crowded][:, ~crowded] if crowded.any() else graph
@@ -40,6 +54,7 @@ def fill_reducing_order(lower: Lower) -> Index:
 
 
 def _dissection(graph: sparse.csr_array) -> Index:
+    """Return METIS's nested dissection order."""
     if graph.nnz == graph.shape[0]:
         return np.arange(graph.shape[0])
     graph = (sparse.tril(graph, -1) + sparse.triu(graph, 1)).tocsr()
@@ -59,7 +74,9 @@ def permuted_rows(lower: Lower, order: Index) -> tuple[Index, Index]:
 def column_shapes(starts: Index, columns: Index, most: float) -> tuple[Index, Index]:
     """Each column's parent in the elimination tree and its number of entries. Past `most`, counts are estimates."""
     size = len(starts) - 1
-    parent, counts, mark = np.full(size, -1), np.full(size, 1), np.full(size, -1)
+    parent = np.full(size, -1)
+    counts = np.full(size, 1)
+    mark = np.full(size, -1)
     total = 0
     for i in range(size):
         mark[i] = i
@@ -82,7 +99,10 @@ def column_shapes(starts: Index, columns: Index, most: float) -> tuple[Index, In
 def postorder(parent: Index, counts: Index) -> Index:
     """Each column's new place: subtrees are contiguous, and the child with most entries is next to its parent."""
     size = len(parent)
-    sizes, heavy, place, free = np.full(size, 1), np.full(size, -1), np.full(size, 0), np.full(size, 0)
+    sizes = np.full(size, 1)
+    heavy = np.full(size, -1)
+    place = np.full(size, 0)
+    free = np.full(size, 0)
     for j in range(size):
         up = parent[j]
         if up >= 0:
@@ -106,35 +126,54 @@ def postorder(parent: Index, counts: Index) -> Index:
 
 @compiled
 def supernode_starts(parent: Index, counts: Index) -> Index:
-    """Runs of columns with one structure, merged along chains while few zeros are stored."""
+    """Return each supernode's first column. Runs with one structure merge along chains while few zeros are stored."""
     size = len(parent)
-    starts, found, j, held = np.full(size + 1, size), 0, 0, 0
+    starts = np.full(size + 1, size)
+    found = 0
+    j = 0
+    held = 0
     while j < size:
-        stop, own = j + 1, counts[j]
+        stop = j + 1
+        own = counts[j]
         while stop < size and parent[stop - 1] == stop and counts[stop] == counts[stop - 1] - 1:
-            own, stop = own + counts[stop], stop + 1
+            own = own + counts[stop]
+            stop = stop + 1
         merge = False
         if j and parent[j - 1] == j:
             width = stop - starts[found - 1]
             stored = width * (counts[stop - 1] - 1) + width * (width + 1) // 2
-            allowed = _NARROW_ZEROS if width <= _NARROW else _MIDDLING_ZEROS if width <= _MIDDLING else _WIDE_ZEROS
+            if width <= _NARROW:
+                allowed = _NARROW_ZEROS
+            elif width <= _MIDDLING:
+                allowed = _MIDDLING_ZEROS
+            else:
+                allowed = _WIDE_ZEROS
             merge = 1 - (held + own) / stored < allowed
         if not merge:
-            starts[found], found, held = j, found + 1, 0
-        held, j = held + own, stop
+            starts[found] = j
+            found = found + 1
+            held = 0
+        held = held + own
+        j = stop
     return starts[: found + 1]
 
 
 @compiled
 def supernode_rows(starts: Index, columns: Index, owner: Index, above: Index, row_at: Index) -> Index:
     """The sorted rows of each supernode, given each column's `owner` and the supernode `above` each."""
-    rows, free, mark = np.empty(row_at[-1], np.int32), row_at.copy(), np.full(len(above), -1)
+    rows = np.empty(row_at[-1], np.int32)
+    free = row_at.copy()
+    mark = np.full(len(above), -1)
     for i in range(len(owner)):
         node = owner[i]
-        rows[free[node]], free[node], mark[node] = i, free[node] + 1, i
+        rows[free[node]] = i
+        free[node] = free[node] + 1
+        mark[node] = i
         for p in range(starts[i], starts[i + 1]):
             node = owner[columns[p]]
             while mark[node] != i:
-                rows[free[node]], free[node], mark[node] = i, free[node] + 1, i
+                rows[free[node]] = i
+                free[node] = free[node] + 1
+                mark[node] = i
                 node = above[node]
     return rows

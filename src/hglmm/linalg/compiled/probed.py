@@ -11,18 +11,22 @@ from scipy import sparse
 
 from hglmm.base.arrays import Array, Index
 from hglmm.linalg.cholesky import Cholesky, FactorPlan
-from hglmm.linalg.compiled.incomplete import TOLERANCES, Incomplete, IncompletePlan
+from hglmm.linalg.compiled.incomplete import MANY_COLUMNS_TOLERANCE, Incomplete, IncompletePlan
 from hglmm.linalg.compiled.products import add_sampled
 from hglmm.linalg.krylov import LanczosRule
 from hglmm.linalg.lower import Lower
 from hglmm.runtime.threads import in_threads
 
-_TILES, _ONE_TILE_FROM = 2, 100_000
-"""Of probes. A large matrix gets one, since memory is then short and the error is no larger in standard errors."""
+_TILES = 2
+"""The number of tiles of probes."""
+_ONE_TILE_FROM = 100_000
+"""A matrix this large gets one tile, since memory is then short and the error is no larger in standard errors."""
 _SETTLED = 1e-4
 """The change in a probe's value at which its steps stop. The error left is far smaller."""
-_ROUGH = (0.05, 1e-3)
-"""The tolerances of a rough solve: for a step, and for columns whose products are wanted."""
+_ROUGH_STEP_TOLERANCE = 0.05
+"""The tolerance of a rough solve for one vector, which is a step."""
+_ROUGH_COLUMNS_TOLERANCE = 1e-3
+"""The tolerance of a rough solve for columns, whose products are wanted."""
 _STEPS = 8
 """About the conjugate gradients in a solve."""
 
@@ -31,7 +35,9 @@ class ProbedPlan(FactorPlan):
     """The unknowns are eliminated in `order`, on H's pattern and the further entries `extra`."""
 
     def __init__(self, lower: Lower, order: Index, extra: sparse.coo_array, tolerance: float) -> None:
-        self.lower, self.order, self.rank = lower, order, np.argsort(order).astype(np.int32)
+        self.lower = lower
+        self.order = order
+        self.rank = np.argsort(order).astype(np.int32)
         # H's entries are marked 2, 4, 6 and so on, and the further ones 1.
         own = self._ordered(lower.rows, lower.columns, np.arange(2, 2 * len(lower) + 1, 2, dtype=np.uint32))
         marks = own + self._ordered(extra.row, extra.col, np.ones(extra.nnz, bool))
@@ -41,14 +47,16 @@ class ProbedPlan(FactorPlan):
         wide = Lower(marks.indptr, marks.indices)
         del own, marks
         self.inner = IncompletePlan(wide, tolerance)
-        self.work, self.solve_work = self.inner.work + _STEPS * self.inner.solve_work, 2 * self.inner.solve_work
+        self.work = self.inner.work + _STEPS * self.inner.solve_work
+        self.solve_work = 2 * self.inner.solve_work
 
     def _ordered(self, rows: Index, columns: Index, marks: Array) -> sparse.csc_array:
         rows, columns = self.rank[rows], self.rank[columns]
         return sparse.csc_array((marks, (np.maximum(rows, columns), np.minimum(rows, columns))), (self.lower.size,) * 2)
 
     def factor(self, entries: Array) -> Cholesky:
-        values, multiply = np.zeros(len(self.inner.lower)), self.lower.operator(entries)
+        values = np.zeros(len(self.inner.lower))
+        multiply = self.lower.operator(entries)
         values[self.places] = entries
         ordered = Incomplete(
             self.inner, self.inner.triangle(values), lambda x: multiply(x.take(self.rank, 0)).take(self.order, 0)
@@ -59,12 +67,13 @@ class ProbedPlan(FactorPlan):
 
 class _Probed(Cholesky):
     def __init__(self, plan: ProbedPlan, inner: Incomplete) -> None:
-        self._plan, self._inner = plan, inner
+        self._plan = plan
+        self._inner = inner
 
     @cached_property
     def _tiles(self) -> list[LanczosRule]:
         count = _TILES if self._plan.lower.size < _ONE_TILE_FROM else 1
-        return in_threads(lambda seed: self._inner.probed(seed, _SETTLED), range(count))
+        return in_threads(lambda seed: self._inner.probe(seed, _SETTLED), range(count))
 
     @cached_property
     def _values(self) -> Array:
@@ -80,23 +89,34 @@ class _Probed(Cholesky):
 
     def solve(self, right: Array, rough: bool = False) -> Array:
         ordered = right.take(self._plan.order, 0)
-        found = self._inner.solved(ordered, _ROUGH[right.ndim - 1]) if rough else self._inner.solve(ordered)
+        if rough:
+            tolerance = _ROUGH_STEP_TOLERANCE if right.ndim == 1 else _ROUGH_COLUMNS_TOLERANCE
+            found = self._inner.solve_within(ordered, tolerance)
+        else:
+            found = self._inner.solve(ordered)
         return found.take(self._plan.rank, 0)
 
     def solve_from(self, right: Array, near: Array, rough: bool = False) -> Array:
-        """Each column's residual is taken in units of √(bᵀH⁻¹b), for which `near` is close enough."""
+        """Solve by correcting `near`. Each column's residual is in units of √(bᵀH⁻¹b), as estimated from `near`."""
         right, near = right.take(self._plan.order, 0), near.take(self._plan.order, 0)
         pushed = self._inner.multiply(near)
         squares = np.einsum("ij,ij->j", near, 2 * right - pushed)
         if not (squares > 0).all():
             return self.solve(right.take(self._plan.rank, 0), rough)
-        move = self._inner.solved((right - pushed) / np.sqrt(squares), (_ROUGH if rough else TOLERANCES)[1], False)
+        tolerance = _ROUGH_COLUMNS_TOLERANCE if rough else MANY_COLUMNS_TOLERANCE
+        move = self._inner.solve_within((right - pushed) / np.sqrt(squares), tolerance, relative=False)
         return (near + move * np.sqrt(squares)).take(self._plan.rank, 0)
 
     def inverse(self) -> Array:
-        """With ∂(zᵀ log(A) z) = Σ vᵀ ∂A v and y = L⁻ᵀv, that is ⟨yyᵀ, ∂H⟩ − 2⟨y(Av)ᵀ, ∂L⟩."""
-        plan, triangle, share = self._plan, self._inner.triangle, 1 / len(self._values)
-        wide, tiles = plan.inner.lower, self._tiles
+        """Return the exact derivative of the estimated `logdet` in H's entries.
+
+        With ∂(zᵀ log(A) z) = Σ vᵀ ∂A v and y = L⁻ᵀv, each v contributes ⟨yyᵀ, ∂H⟩ − 2⟨y(Av)ᵀ, ∂L⟩.
+        """
+        plan = self._plan
+        triangle = self._inner.triangle
+        share = 1 / len(self._values)
+        wide = plan.inner.lower
+        tiles = self._tiles
         del self._tiles  # They are the largest part of a factor, which may be kept long after its gradient.
         pairs = [pair for found in in_threads(self._directions, tiles) for pair in found]
         del tiles
@@ -116,7 +136,7 @@ class _Probed(Cholesky):
         return np.add(*in_threads(lambda work: work(), [in_factor, in_matrix]))
 
     def _directions(self, tile: LanczosRule) -> list[tuple[Array, Array]]:
-        """y and Av, each a tile, for each v."""
+        """Return the tiles y and Av for each direction v of `inverse`."""
         weights, pushed = (np.moveaxis(one, 2, 0) for one in tile.slope_roots())
         return [
             (self._inner.triangle.solve(tile.combined(own), forward=False), tile.combined(other))

@@ -20,14 +20,18 @@ _BYTES_PER_ENTRY = 36
 """A factor, the one before it, and an inverse, with their stored zeros."""
 _PARALLEL_WORK = 500 * CALL
 """A factorization that takes more repays its threads."""
-_SUBTREES_PER_THREAD, _SPLITS_PER_THREAD = 3, 8
-"""Subtrees are split until so many of the largest make a thread's load, which evens the loads; but only so often,
-since splitting a chain gains nothing."""
+_SUBTREES_PER_THREAD = 3
+"""Subtrees are split until so many of the largest make a thread's load, which evens the loads."""
+_SPLITS_PER_THREAD = 8
+"""A limit on the splits, since splitting a chain gains nothing."""
 
 
 class SupernodalPlan(FactorPlan):
-    """H[order][:, order] = LLᵀ, and `rank` undoes `order`. `places` says where each of H's entries lies among the
-    panels' values; `shape` and `layout` describe those by supernode and by column."""
+    """The symbolic analysis of a supernodal Cholesky factor, H[order][:, order] = LLᵀ.
+
+    `rank` undoes `order`. `places` says where each of H's entries lies among the panels' values; `shape` and `layout`
+    describe those by supernode and by column.
+    """
 
     def __init__(self, lower: Lower, tolerance: float = 0.0) -> None:
         self.tolerance = tolerance
@@ -41,13 +45,18 @@ class SupernodalPlan(FactorPlan):
         )
         place = ordering.postorder(parent, counts)
         moved = np.argsort(place)
-        self.order, parent, counts = order[moved], np.where(parent < 0, -1, place[parent])[moved], counts[moved]
+        self.order = order[moved]
+        parent = np.where(parent < 0, -1, place[parent])[moved]
+        counts = counts[moved]
         self.rank = np.argsort(self.order)
         first = ordering.supernode_starts(parent, counts)
-        last, widths = first[1:] - 1, np.diff(first)
-        heights, owner = widths - 1 + counts[last], np.repeat(np.arange(len(widths)), widths)
+        last = first[1:] - 1
+        widths = np.diff(first)
+        heights = widths - 1 + counts[last]
+        owner = np.repeat(np.arange(len(widths)), widths)
         above = np.where(parent[last] < 0, -1, owner[parent[last]])
-        row_at, at = np.append(0, heights.cumsum()), np.append(0, (heights * widths).cumsum())
+        row_at = np.append(0, heights.cumsum())
+        at = np.append(0, (heights * widths).cumsum())
         rows = ordering.supernode_rows(*ordering.permuted_rows(lower, self.order), owner, above, row_at)
         self.shape = first, row_at, at, rows, owner
         inset = np.arange(lower.size) - first[owner]
@@ -60,9 +69,10 @@ class SupernodalPlan(FactorPlan):
         self.updates = _updates(holder, owner[rows], row_at)
         self.front_size = int(heights.max()) ** 2
         work = 100 * ENTRY + heights * heights * (ENTRY / 2 + MULTIPLY * widths / 5)
-        self.work, self.solve_work = float(work.sum()), 2 * ENTRY * float(counts.sum())
+        self.work = float(work.sum())
+        self.solve_work = 2 * ENTRY * float(counts.sum())
         self.parallel = self.work > _PARALLEL_WORK
-        self.subtrees, self.top = _shares(above, work, max(cores(), 2) if self.parallel else 1)
+        self.subtrees, self.top = _share_subtrees(above, work, max(cores(), 2) if self.parallel else 1)
 
     def factor(self, entries: Array) -> Cholesky:
         values = np.zeros(self.shape[2][-1])
@@ -90,14 +100,15 @@ def _updates(holder: Index, target: Index, row_at: Index) -> panels.Updates:
     return update_at, sources, tops - row_at[sources], bottoms - row_at[sources]
 
 
-def _shares(above: Index, work: Array, count: int) -> tuple[list[Index], Index]:
-    """Whole subtrees dealt out evenly among `count` threads, and the supernodes above them."""
+def _share_subtrees(above: Index, work: Array, count: int) -> tuple[list[Index], Index]:
+    """Deal whole subtrees evenly among `count` threads. Return each thread's supernodes, and those above them all."""
     size = len(above)
     if count == 1:
         return [np.arange(size)], np.arange(0)
     lowest = np.arange(size + 1)
     np.minimum.at(lowest, above, np.arange(size))
-    lowest, running = chain_ends(lowest), np.append(0, work.cumsum())
+    lowest = chain_ends(lowest)
+    running = np.append(0, work.cumsum())
     totals = running[1:] - running[lowest[:-1]]
     children = sparse.csr_array((np.ones(size, bool), (above % (size + 1), np.arange(size))), (size + 1, size))
     roots: list[tuple[float, int]] = []
@@ -108,23 +119,28 @@ def _shares(above: Index, work: Array, count: int) -> tuple[list[Index], Index]:
         if not roots or -roots[0][0] < running[-1] / (_SUBTREES_PER_THREAD * count) or not splits_left:
             break
         node = heapq.heappop(roots)[1]
-    share, loads = np.full(size, -1), [0.0] * count
-    for minus, root in sorted(roots):
-        share[lowest[root] : root + 1] = lightest = loads.index(min(loads))
-        loads[lightest] -= minus
+    share = np.full(size, -1)
+    loads = [0.0] * count
+    for negated_work, root in sorted(roots):
+        lightest = loads.index(min(loads))
+        share[lowest[root] : root + 1] = lightest
+        loads[lightest] -= negated_work
     return [np.flatnonzero(share == thread) for thread in range(count)], np.flatnonzero(share < 0)
 
 
 class _Supernodal(Cholesky):
     def __init__(self, plan: SupernodalPlan, triangle: Triangle) -> None:
-        self._plan, self._triangle, self.logdet = plan, triangle, triangle.logdet
+        self._plan = plan
+        self._triangle = triangle
+        self.logdet = triangle.logdet
 
     def solve(self, right: Array, rough: bool = False) -> Array:
         return self._triangle.solve(right[self._plan.order])[self._plan.rank]
 
     def _inverted(self) -> Array:
         """The reordered H⁻¹ on L's pattern, laid out as L is."""
-        plan, values = self._plan, self._triangle.values.copy()
+        plan = self._plan
+        values = self._triangle.values.copy()
 
         def work(nodes: Index) -> None:
             panels.invert_panels(plan.shape, nodes, values, np.empty(plan.front_size), panels.scratch())
@@ -140,10 +156,11 @@ class _Supernodal(Cholesky):
         return self._inverted()[self._plan.places]
 
     def quadratic(self, rows: sparse.csr_array) -> Array:
-        """From the selected inverse where it has every pair of a row's entries, and as ‖L⁻¹a‖² elsewhere."""
+        """Return aᵀH⁻¹a: from the selected inverse where it has every pair of a's entries, and else as ‖L⁻¹a‖²."""
         rows = sparse.csr_array((rows.data, self._plan.rank[rows.indices], rows.indptr), rows.shape)
         forms = self._triangle.looked_up(self._kept_inverse, rows)
-        if len(unknown := np.flatnonzero(np.isnan(forms))):
+        unknown = np.flatnonzero(np.isnan(forms))
+        if len(unknown):
             forms[unknown] = self._triangle.squared_norms(rows[unknown], self._plan.tolerance)
         return forms
 

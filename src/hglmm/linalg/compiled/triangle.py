@@ -17,11 +17,14 @@ from hglmm.runtime.threads import in_threads
 
 Layout = tuple[Index, Index, Index, Index]
 """at, row_at, counts and rows."""
-_THREADS_ABOVE, _ROWS_PER_TASK = 100_000, 1000
-"""The entries of a factor, and the rows of a task, that repay handing work to a thread."""
+_THREADS_ABOVE = 100_000
+"""The entries of a factor that repay handing its solves to threads."""
+_ROWS_PER_TASK = 1000
+"""The rows that repay handing a task to a thread."""
 
 
 def column_layout(starts: Index, rows: Index) -> Layout:
+    """Return the layout of a triangle that is stored in compressed columns."""
     at = starts[:-1].astype(np.int64)
     return at, at, np.diff(starts).astype(np.int64), rows
 
@@ -36,7 +39,9 @@ def _solve_vector(layout: Layout, values: Array, x: Array, forward: bool, backwa
         for p in range(1, counts[j]):
             x[uint32(rows[uint64(row_start + p)])] -= values[uint64(start + p)] * known
     for j in range(len(x) - 1 if backward else -1, -1, -1):
-        start, row_start, total = at[j], row_at[j], 0.0
+        start = at[j]
+        row_start = row_at[j]
+        total = 0.0
         for p in range(1, counts[j]):
             total += values[uint64(start + p)] * x[uint32(rows[uint64(row_start + p)])]
         x[j] = (x[j] - total) / values[start]
@@ -54,7 +59,9 @@ def _solve_tile(layout: Layout, values: Array, x: Array, forward: bool, backward
             row = uint32(rows[uint64(row_start + p)])
             store(x, row, plus(load(x, row), times(-values[uint64(start + p)], known)))
     for j in range(len(x) - 1 if backward else -1, -1, -1):
-        start, row_start, total = at[j], row_at[j], load(x, j)
+        start = at[j]
+        row_start = row_at[j]
+        total = load(x, j)
         for p in range(1, counts[j]):
             total = plus(total, times(-values[uint64(start + p)], load(x, uint32(rows[uint64(row_start + p)]))))
         store(x, j, times(1 / values[start], total))
@@ -65,7 +72,9 @@ def _square_vector(layout: Layout, values: Array, x: Array, out: Array) -> None:
     """Add LLᵀx to `out`, in one pass."""
     at, row_at, counts, rows = layout
     for j in range(len(x)):
-        start, row_start, total = at[j], row_at[j], 0.0
+        start = at[j]
+        row_start = row_at[j]
+        total = 0.0
         for p in range(counts[j]):
             total += values[uint64(start + p)] * x[uint32(rows[uint64(row_start + p)])]
         for p in range(counts[j]):
@@ -92,9 +101,11 @@ def _squared_norms(
     """‖L⁻¹a‖² for sparse rows a. Blocks of 32 unknowns are flagged, so that untouched ones cost almost nothing."""
     at, row_at, counts, rows = layout
     blocks = len(at) // 32 + 1
-    x, touched = np.zeros(32 * blocks), np.zeros(blocks, np.uint8)
+    x = np.zeros(32 * blocks)
+    touched = np.zeros(blocks, np.uint8)
     for i in range(len(out)):
-        floor, total = 0.0, 0.0
+        floor = 0.0
+        total = 0.0
         for p in range(starts[i], starts[i + 1]):
             x[columns[p]] += entries[p]
             touched[columns[p] >> 5] = 1
@@ -124,12 +135,16 @@ def _looked_up(layout: Layout, inverse: Array, starts: Index, columns: Index, en
     for i in range(len(out)):
         total = 0.0
         for p in range(starts[i], starts[i + 1]):
-            j, low = columns[p], 0
+            j = columns[p]
+            low = 0
             for q in range(p, starts[i + 1]):
                 high = counts[j] - 1
                 while low < high:
                     middle = (low + high) >> 1
-                    low, high = (middle + 1, high) if rows[row_at[j] + middle] < columns[q] else (low, middle)
+                    if rows[row_at[j] + middle] < columns[q]:
+                        low = middle + 1
+                    else:
+                        high = middle
                 if rows[row_at[j] + low] != columns[q]:
                     total = np.nan
                     break
@@ -145,35 +160,41 @@ def _parts(rows: sparse.csr_array) -> tuple[Index, Index, Array]:
 
 @dataclass(frozen=True)
 class Triangle:
+    """A sparse Cholesky factor L."""
+
     layout: Layout
     values: Array
 
     @property
     def logdet(self) -> float:
-        """Of LLᵀ."""
+        """The log determinant of LLᵀ."""
         return 2 * float(np.log(self.values[self.layout[0]]).sum())
 
     def solve(self, right: Array, forward: bool = True, backward: bool = True) -> Array:
-        """L⁻¹ if `forward`, then L⁻ᵀ if `backward`."""
+        """Apply L⁻¹ if `forward`, then L⁻ᵀ if `backward`."""
 
         def solved(x: Array) -> Array:
-            (_solve_vector if x.ndim == 1 else _solve_tile)(self.layout, self.values, x, forward, backward)
+            kernel = _solve_vector if x.ndim == 1 else _solve_tile
+            kernel(self.layout, self.values, x, forward, backward)
             return x
 
-        return by_tiles(solved, right, len(self.values) > _THREADS_ABOVE)
+        return by_tiles(solved, right, parallel=len(self.values) > _THREADS_ABOVE)
 
     def multiply(self, right: Array) -> Array:
         """LLᵀ·right."""
 
         def product(x: Array) -> Array:
-            (_square_vector if x.ndim == 1 else _square_tile)(self.layout, self.values, x, out := np.zeros(x.shape))
+            kernel = _square_vector if x.ndim == 1 else _square_tile
+            out = np.zeros(x.shape)
+            kernel(self.layout, self.values, x, out)
             return out
 
-        return by_tiles(product, right, len(self.values) > _THREADS_ABOVE)
+        return by_tiles(product, right, parallel=len(self.values) > _THREADS_ABOVE)
 
     def squared_norms(self, rows: sparse.csr_array, tolerance: float) -> Array:
         """‖L⁻¹a‖² for each row a, leaving out unknowns below `tolerance` times its largest entry."""
-        (starts, columns, entries), out = _parts(rows), np.empty(rows.shape[0])
+        starts, columns, entries = _parts(rows)
+        out = np.empty(rows.shape[0])
 
         def work(part: slice) -> None:
             _squared_norms(self.layout, self.values, starts[part.start :], columns, entries, tolerance, out[part])
@@ -182,6 +203,7 @@ class Triangle:
         return out
 
     def looked_up(self, inverse: Array, rows: sparse.csr_array) -> Array:
+        """Return aᵀH⁻¹a for each row a from the selected `inverse`, or NaN where that lacks an entry."""
         out = np.empty(rows.shape[0])
         _looked_up(self.layout, inverse, *_parts(rows.sorted_indices()), out)
         return out
