@@ -48,7 +48,8 @@ def assert_factor(factor, lower, inverse, logdet, rng):
 @pytest.mark.parametrize("plan", [SupernodalPlan, DensePlan])
 @pytest.mark.parametrize("kind", ["lattice", "crossed", "scattered", "crowded"])
 def test_exact_factors_match_numpy(kind, plan):
-    whole = matrix(kind, rng := np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    whole = matrix(kind, rng)
     lower, entries = pattern(whole)
     dense = whole.toarray()
     assert_factor(plan(lower).factor(entries), lower, np.linalg.inv(dense), np.linalg.slogdet(dense)[1], rng)
@@ -57,7 +58,8 @@ def test_exact_factors_match_numpy(kind, plan):
 
 
 def test_constraints_restrict_the_matrix_to_their_null_space():
-    whole = matrix("crowded", rng := np.random.default_rng(1))
+    rng = np.random.default_rng(1)
+    whole = matrix("crowded", rng)
     lower, entries = pattern(whole)
     constraints = linalg.orth(rng.standard_normal((lower.size, 3))).T
     basis = linalg.null_space(constraints)
@@ -77,7 +79,8 @@ def test_a_border_around_a_factor_that_has_no_fill_is_exact():
 
 
 def test_an_incomplete_factor_solves_exactly_and_differentiates_its_own_determinant():
-    whole = matrix("crowded", rng := np.random.default_rng(3)) + 5 * sparse.eye_array(300)
+    rng = np.random.default_rng(3)
+    whole = matrix("crowded", rng) + 5 * sparse.eye_array(300)
     lower, entries = pattern(whole)
     plan, move, right = IncompletePlan(lower, 0.0), rng.standard_normal(len(lower)), rng.standard_normal(300)
     np.testing.assert_allclose(whole @ plan.factor(entries).solve(right), right, atol=1e-6)

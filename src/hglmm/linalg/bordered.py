@@ -27,14 +27,17 @@ def _on_pattern(root: Array, rows: Index, columns: Index) -> Array:
 
 
 class ConstrainedPlan(FactorPlan):
-    """H on the space where `constraints`·u = 0. Their rows must be orthonormal."""
+    """A factorization of H on the space where `constraints`·u = 0. Their rows must be orthonormal."""
 
     def __init__(self, inner: FactorPlan, lower: Lower, constraints: sparse.csr_array) -> None:
         what = f"Summing to zero in each of {constraints.shape[0]:,} components or copies"
         memory.require(
             _BYTES_PER_ENTRY * np.prod(constraints.shape), what, "Use leroux or car, which need no constraints."
         )
-        self.inner, self.lower, self.constraints, self.columns = inner, lower, constraints, constraints.T.tocsr()
+        self.inner = inner
+        self.lower = lower
+        self.constraints = constraints
+        self.columns = constraints.T.tocsr()
         self.work = inner.work + constraints.shape[0] * inner.solve_work / 2
         self.solve_work, self.parallel = inner.solve_work, inner.parallel
 
@@ -51,11 +54,14 @@ class _Wrapper(Cholesky):
 
 
 class _Constrained(_Wrapper):
-    """For constraints A, (c, q), let GGᵀ = AH⁻¹Aᵀ and R = H⁻¹AᵀG⁻ᵀ, (q, c). The inverse is H⁻¹ − RRᵀ, and the log
-    determinant log|H| + log|GGᵀ|."""
+    """A factor of H under the constraints Au = 0, with A (c, q).
+
+    Let GGᵀ = AH⁻¹Aᵀ and R = H⁻¹AᵀG⁻ᵀ, (q, c). The inverse is H⁻¹ − RRᵀ, and the log determinant log|H| + log|GGᵀ|.
+    """
 
     def __init__(self, plan: ConstrainedPlan, inner: Cholesky) -> None:
-        self._plan, self._inner = plan, inner
+        self._plan = plan
+        self._inner = inner
         answers = inner.solve(plan.columns.toarray())
         self._schur = dense.cholesky(np.asfortranarray(plan.constraints @ answers))
         self._root = np.ascontiguousarray(dense.triangular_solve(self._schur, answers.T).T)
@@ -81,10 +87,12 @@ class _Constrained(_Wrapper):
 
 
 class BorderedPlan(FactorPlan):
-    """`inner` factors the leading `size` rows and columns of the pattern."""
+    """A factorization in which `inner` takes the leading `size` rows and columns, and the rest are a dense border."""
 
     def __init__(self, inner: FactorPlan, lower: Lower, size: int) -> None:
-        self.inner, self.size, self.width = inner, size, lower.size - size
+        self.inner = inner
+        self.size = size
+        self.width = lower.size - size
         self.outside = lower.rows >= size
         self.border = lower.columns[self.outside], lower.rows[self.outside] - size
         self.core = lower.rows[~self.outside], lower.columns[~self.outside]
@@ -96,10 +104,15 @@ class BorderedPlan(FactorPlan):
 
 
 class _Bordered(_Wrapper):
-    """With GGᵀ = S, (b, b), the root is [−X; I]·G⁻ᵀ, (q + b, b), and the log determinant log|H| + log|S|."""
+    """A factor with a dense border of b rows.
+
+    With GGᵀ = S, (b, b), the root is [−X; I]·G⁻ᵀ, (q + b, b), and the log determinant log|H| + log|S|.
+    """
 
     def __init__(self, plan: BorderedPlan, entries: Array) -> None:
-        self._plan, self._inner, size = plan, plan.inner.factor(entries[~plan.outside]), plan.size
+        self._plan = plan
+        self._inner = plan.inner.factor(entries[~plan.outside])
+        size = plan.size
         border = np.zeros((size + plan.width, plan.width))
         border[plan.border] = entries[plan.outside]
         answers = self._inner.solve(border[:size])

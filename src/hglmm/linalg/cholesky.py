@@ -1,4 +1,4 @@
-"""What a factorization of a sparse symmetric matrix H offers, and the two kinds that need no compiled code."""
+"""The interface of a Cholesky factorization of a sparse symmetric H, and its diagonal and dense implementations."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -20,7 +20,7 @@ _CHUNK_ENTRIES = 2_000_000
 
 
 class Cholesky(ABC):
-    """H = LLᵀ, (q, q), with `logdet` = log|H|."""
+    """A Cholesky factorization H = LLᵀ, (q, q), with `logdet` = log|H|."""
 
     logdet: float
     error: float = 0.0
@@ -50,16 +50,16 @@ class Cholesky(ABC):
 
 
 class FactorPlan(ABC):
-    """All that depends on the pattern alone."""
+    """The symbolic part of a factorization: all that depends on the sparsity pattern alone."""
 
     work: float
-    """Of one factorization, in the units of `hglmm.base.work`."""
+    """The cost of one factorization, in the units of `hglmm.base.work`."""
     solve_work: float
     parallel: bool = False
 
     @abstractmethod
     def factor(self, entries: Array) -> Cholesky:
-        """Raises InfeasibleError unless the matrix is positive definite."""
+        """Factor the matrix with these entries. Raises InfeasibleError unless it is positive definite."""
 
 
 class DiagonalPlan(FactorPlan):
@@ -74,7 +74,8 @@ class _Diagonal(Cholesky):
     def __init__(self, entries: Array) -> None:
         if not (entries > 0).all():
             raise InfeasibleError("a matrix is not positive definite")
-        self._inverse, self.logdet = 1 / entries, float(np.log(entries).sum())
+        self._inverse = 1 / entries
+        self.logdet = float(np.log(entries).sum())
 
     def solve(self, right: Array, rough: bool = False) -> Array:
         return right * by_row(self._inverse, right)
@@ -91,7 +92,8 @@ class _Diagonal(Cholesky):
 
 class DensePlan(FactorPlan):
     def __init__(self, lower: Lower) -> None:
-        self.size, self.places = lower.size, lower.columns.astype(np.intp) * lower.size + lower.rows
+        self.size = lower.size
+        self.places = lower.columns.astype(np.intp) * lower.size + lower.rows
         self.solve_work = ENTRY * lower.size**2
         self.work = MULTIPLY * lower.size**3 / 6 + 2 * self.solve_work
         self.parallel = lower.size > dense.PARALLEL_ABOVE
@@ -104,7 +106,9 @@ class DensePlan(FactorPlan):
 
 class _Dense(Cholesky):
     def __init__(self, plan: DensePlan, factor: Array) -> None:
-        self._plan, self._factor, self.logdet = plan, factor, dense.log_determinant(factor)
+        self._plan = plan
+        self._factor = factor
+        self.logdet = dense.log_determinant(factor)
 
     def solve(self, right: Array, rough: bool = False) -> Array:
         return self.colour(dense.triangular_solve(self._factor, right))
@@ -118,8 +122,9 @@ class _Dense(Cholesky):
 
     def quadratic(self, rows: sparse.csr_array) -> Array:
         def squares(part: sparse.csr_array) -> Array:
-            half = (part.toarray() if part.nnz > _DENSE_SHARE * np.prod(part.shape) else part) @ self._inverse_root
-            return dense.row_squares(half)
+            is_dense = part.nnz > _DENSE_SHARE * np.prod(part.shape)
+            left = part.toarray() if is_dense else part
+            return dense.row_squares(left @ self._inverse_root)
 
         return np.concatenate([squares(rows[part]) for part in spans(rows.shape[0], _CHUNK_ENTRIES // self._plan.size)])
 

@@ -8,13 +8,19 @@ from hglmm.base.errors import InfeasibleError
 
 PARALLEL_ABOVE = 600
 """The size above which a factorization repays the threads of a BLAS."""
-_FEW_SOLVES, _LARGE_FACTOR, _FEW_PRODUCTS = 3, 200, 6
-"""So few columns are faster one at a time: in a solve with a factor above this size, and in a product."""
-_CACHED, _LEAST_ROWS = 30_000, 1000
+_FEW_SOLVES = 3
+"""So few columns are faster to solve one at a time, if the factor is larger than `_LARGE_FACTOR`."""
+_LARGE_FACTOR = 200
+_FEW_PRODUCTS = 6
+"""So few columns are faster to multiply one at a time."""
+_CACHED = 30_000
+"""The entries of a piece of a matrix that stays in the processor's cache."""
+_LEAST_ROWS = 1000
+"""Fewer rows do not repay a call to NumPy."""
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, over `matrix` if it is Fortran-ordered. The upper triangle is left as it was."""
+    """Return the lower Cholesky factor. It overwrites the lower triangle of `matrix`, if that is Fortran-ordered."""
     factor, status = lapack.dpotrf(matrix, lower=1, overwrite_a=1, clean=0)
     if status or not np.isfinite(factor.diagonal()).all():
         raise InfeasibleError("a matrix is not positive definite")
@@ -50,6 +56,7 @@ def symmetric_product(lower: Array, right: Array) -> Array:
 
 
 def row_squares(matrix: Array) -> Array:
+    """Return the sum of squares of each row."""
     return np.einsum("ij,ij->i", matrix, matrix)
 
 
@@ -62,6 +69,7 @@ def weighted_squares(columns: Array, weights: Array) -> Array:
 
 
 def mirrored(lower: Array) -> Array:
+    """Return the symmetric matrix with this lower triangle."""
     return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
@@ -80,7 +88,7 @@ def semidefinite_root(lower: Array) -> Array:
 
 
 class SignedCholesky:
-    """K = L J Lᵀ after a permutation, where J is −1 on the `negative` rows and 1 on the others.
+    """The factorization K = L J Lᵀ, after a permutation, where J is −1 on the `negative` rows and 1 on the others.
 
     It exists exactly when K has as many negative eigenvalues as there are such rows.
     """
@@ -97,7 +105,8 @@ class SignedCholesky:
         k = self._split
         factor = mirrored(lower)[np.ix_(order, order)].T
         if k:
-            factor[:k, :k] = head = cholesky(factor[:k, :k])
+            head = cholesky(factor[:k, :k])
+            factor[:k, :k] = head
             factor[k:, :k] = triangular_solve(head, factor[:k, k:]).T
         factor[k:, k:] = cholesky(factor[k:, :k] @ factor[k:, :k].T - factor[k:, k:])
         return factor

@@ -1,4 +1,4 @@
-"""Conjugate gradients and Lanczos's method, on several columns at once but on each alone."""
+"""Conjugate gradients and Lanczos's method. Several columns run at once, each as a problem of its own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,10 +21,14 @@ def _inner(first: Array, second: Array) -> Array:
 def conjugate_gradients(
     multiply: Operator, precondition: Operator, right: Array, tolerance: float, most: int, relative: bool = True
 ) -> Array:
-    """H⁻¹·right, until the preconditioned norm of the residual is `tolerance`, if `relative` times its first.
-    Overwrites `right`."""
-    direction, residual = precondition(right), right
-    solution, size = np.zeros_like(direction), _inner(residual, direction)
+    """Return H⁻¹·right by preconditioned conjugate gradients, in at most `most` steps. Overwrites `right`.
+
+    It stops when the preconditioned norm of the residual is `tolerance`: times its first value, if `relative`.
+    """
+    direction = precondition(right)
+    residual = right
+    solution = np.zeros_like(direction)
+    size = _inner(residual, direction)
     goal = tolerance**2 * (size if relative else 1)
     for _ in range(most):
         pushed = multiply(direction)
@@ -32,7 +36,8 @@ def conjugate_gradients(
         residual -= np.multiply(pushed, length, out=pushed)
         solution += np.multiply(direction, length, out=pushed)
         step = precondition(residual)
-        last, size = size, _inner(residual, step)
+        last = size
+        size = _inner(residual, step)
         if np.all(size <= goal):
             return solution
         direction *= size / np.maximum(last, 1e-300)
@@ -42,8 +47,10 @@ def conjugate_gradients(
 
 @dataclass(frozen=True)
 class LanczosRule:
-    """zᵀ log(A) z for each of k probes z, from m steps: the `basis` V (m + 1 arrays (q, k)), and the `tridiagonal`
-    T (k, m + 1, m) with AV = VT."""
+    """The Lanczos quadrature of zᵀ log(A) z for each of k probes z, in `values`.
+
+    After m steps the `basis` V is m + 1 arrays (q, k), and the `tridiagonal` T is (k, m + 1, m), with AV = VT.
+    """
 
     values: Array
     basis: list[Array]
@@ -70,9 +77,12 @@ class LanczosRule:
 
 
 def log_quadrature(multiply: Operator, signs: Array, tolerance: float, most: int) -> LanczosRule:
-    """For the columns of ±1 in `signs` (q, k), until a step changes no value by `tolerance`. The values converge twice
-    as fast as conjugate gradients do."""
-    basis, matrix = [signs / np.sqrt(len(signs))], np.zeros((signs.shape[1], most + 1, most + 1))
+    """Estimate zᵀ log(A) z by Lanczos quadrature, for each column z of ±1 in `signs` (q, k).
+
+    It stops when a step changes no value by `tolerance`. The values converge twice as fast as conjugate gradients do.
+    """
+    basis = [signs / np.sqrt(len(signs))]
+    matrix = np.zeros((signs.shape[1], most + 1, most + 1))
     values = np.full(signs.shape[1], np.inf)
     for step in range(most):
         pushed = multiply(basis[-1])
@@ -80,12 +90,14 @@ def log_quadrature(multiply: Operator, signs: Array, tolerance: float, most: int
             pushed -= basis[-2] * matrix[:, step, step - 1]
         matrix[:, step, step] = _inner(basis[-1], pushed)
         pushed -= basis[-1] * matrix[:, step, step]
-        matrix[:, step + 1, step] = matrix[:, step, step + 1] = length = np.sqrt(_inner(pushed, pushed))
+        length = np.sqrt(_inner(pushed, pushed))
+        matrix[:, step + 1, step] = matrix[:, step, step + 1] = length
         basis.append(np.divide(pushed, np.maximum(length, 1e-300), out=pushed))
         roots, vectors = np.linalg.eigh(matrix[:, : step + 1, : step + 1])
         if not (roots > 0).all():
             break
-        last, values = values, len(signs) * np.einsum("ij,ij->i", vectors[:, 0] ** 2, np.log(roots))
+        last = values
+        values = len(signs) * np.einsum("ij,ij->i", vectors[:, 0] ** 2, np.log(roots))
         if np.abs(values - last).max() < tolerance or len(signs) * length.max() ** 2 < tolerance:
             return LanczosRule(values, basis, matrix[:, : step + 2, : step + 1])
     raise RoughFactorError(_TOO_FAR)

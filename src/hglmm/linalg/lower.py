@@ -17,7 +17,8 @@ class Lower:
 
     def __init__(self, starts: Index, rows: Index) -> None:
         self.starts, self.rows = starts.astype(np.int32, copy=False), rows.astype(np.int32, copy=False)
-        self.size, self.diagonal = len(starts) - 1, self.starts[:-1]
+        self.size = len(starts) - 1
+        self.diagonal = self.starts[:-1]
 
     @classmethod
     def of(cls, rows: Index, columns: Index, size: int) -> "Lower":
@@ -41,7 +42,7 @@ class Lower:
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))
 
     def places(self, rows: Index, columns: Index) -> Index:
-        """Where some entries of the pattern, from either triangle, are kept."""
+        """Return the places of these entries, from either triangle, in the vector of entries."""
         if np.array_equal(rows, columns):
             return self.diagonal[rows]
         keys = self.columns.astype(np.int64) * self.size + self.rows
@@ -56,7 +57,7 @@ class Lower:
         return sparse.csc_array((entries, self.rows, self.starts), (self.size, self.size))
 
     def operator(self, entries: Array) -> Callable[[Array], Array]:
-        """Multiplication by the symmetric matrix."""
+        """Return a function that multiplies by the symmetric matrix with these entries."""
         diagonal = entries[self.diagonal]
         if len(self) == self.size:
             return lambda x: by_row(diagonal, x) * x
@@ -96,7 +97,7 @@ class Outline:
 
     @cached_property
     def pairs(self) -> tuple[Index, Index]:
-        """Each entry, with itself and with those before it in its row."""
+        """The pairs of entries whose products make AᵀA: each with itself, and with those before it in its row."""
         second, first = ranges(self.starts[self.rows], np.arange(len(self.rows)) + 1)
         return first, second
 

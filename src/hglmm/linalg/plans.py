@@ -13,23 +13,26 @@ _DENSE_FROM_ONE_IN = 8
 
 
 def needs_compiled_code(size: int, entries: float) -> bool:
+    """Whether a matrix is large and sparse enough, without being diagonal, for the supernodal factor."""
     return size > SMALL and size < entries < size**2 / _DENSE_FROM_ONE_IN
 
 
 def exact_plan(lower: Lower, constraints: sparse.csr_array | None = None, tolerance: float = 0.0) -> FactorPlan:
-    """`tolerance` lets quadratic forms skip that share of their largest term."""
+    """Choose an exact factorization. `tolerance` lets quadratic forms skip that share of their largest term."""
     plan: FactorPlan
     if needs_compiled_code(lower.size, len(lower)):
         from hglmm.linalg.compiled.supernodal import SupernodalPlan
 
         plan = SupernodalPlan(lower, tolerance)
+    elif len(lower) == lower.size:
+        plan = DiagonalPlan(lower)
     else:
-        plan = (DiagonalPlan if len(lower) == lower.size else DensePlan)(lower)
+        plan = DensePlan(lower)
     return plan if constraints is None else ConstrainedPlan(plan, lower, constraints)
 
 
 def incomplete_plan(lower: Lower, core: Lower, tolerance: float) -> FactorPlan:
-    """No fill in the leading block, whose pattern is `core`; any other rows are a dense border."""
+    """Plan an incomplete factor of the leading block, whose pattern is `core`. Any other rows are a dense border."""
     from hglmm.linalg.compiled.incomplete import IncompletePlan
 
     plan = IncompletePlan(core, tolerance)
