@@ -25,7 +25,7 @@ def limits():
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])
 def test_limits_hold_in_threads_that_overlap_and_are_then_restored(limits, order):
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
-        pools, blocks = (first, second), (blas_threads(parallel=False), blas_threads(False))
+        pools, blocks = (first, second), (blas_threads(parallel=False), blas_threads(parallel=False))
         for pool, block in zip(pools, blocks, strict=True):
             pool.submit(block.__enter__).result()
             assert pool.submit(cores).result() == 2

@@ -9,6 +9,10 @@ from pathlib import Path
 from hglmm.base.errors import InputError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ASSUMED_BYTES = 16e9
+"""The memory of a machine that does not report its own."""
+_USABLE_SHARE = 0.8
+"""The rest is left to the interpreter and to other programs."""
 
 
 class TooLargeError(InputError):
@@ -23,7 +27,7 @@ def _installed() -> float:
     for file in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(file).read_text()))
-    return min(limits, default=16e9)
+    return min(limits, default=_ASSUMED_BYTES)
 
 
 def _left_under_ulimit() -> float:
@@ -43,10 +47,11 @@ def _left_under_ulimit() -> float:
 
 def budget() -> float:
     """The bytes that one fit may use: most of what the machine, its container and the process's limits allow."""
-    return 0.8 * min(_installed(), _left_under_ulimit())
+    return _USABLE_SHARE * min(_installed(), _left_under_ulimit())
 
 
 def require(size: float, what: str, remedy: str) -> None:
+    """Raise TooLargeError unless `size` bytes fit in the budget."""
     if size > budget():
         raise TooLargeError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and {budget() / 1e9:,.1f} GB are available. "

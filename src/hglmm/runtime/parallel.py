@@ -25,7 +25,11 @@ Batch = list[tuple[int, object]]
 """Items, or their results, each with its place."""
 
 _BATCHES = 100
+"""The most batches for workers that can keep the data between them."""
+_PLAIN_BATCHES = 16
+"""A plain executor has nowhere to keep the data, so it gets few batches, each with a copy."""
 _LEAST_PIECE = 10_000
+"""The fewest bytes in a piece of the data that is sent to Dask."""
 _received = threading.local()
 
 
@@ -38,7 +42,7 @@ class Executor(Protocol):
 
 @dataclass(frozen=True)
 class Failure:
-    """What stands for the result of a task that the model, or its data, defeated."""
+    """The result of a task that failed on its model or its data."""
 
     reason: str
 
@@ -56,7 +60,7 @@ def _joined(*pieces: bytes) -> bytes:
 
 
 def _run_batch(token: str, parcel: bytes | Path, batch: Batch) -> Batch:
-    """On a worker, which unpacks the work and its data once."""
+    """Run a batch on a worker, which unpacks the work and its data only once."""
     if getattr(_received, "token", None) != token:
         _received.work = cloudpickle.loads(parcel.read_bytes() if isinstance(parcel, Path) else parcel)
         _received.token = token
@@ -65,6 +69,8 @@ def _run_batch(token: str, parcel: bytes | Path, batch: Batch) -> Batch:
 
 @dataclass(frozen=True)
 class Workers:
+    """Where repeated tasks run, and whether their progress is shown."""
+
     n_jobs: int | None = 1
     executor: Executor | None = None
     progress: bool | None = None
@@ -76,7 +82,7 @@ class Workers:
             raise InputError("executor must be a Dask client or a concurrent.futures.Executor.")
 
     def map(self, title: str, work: Work, items: Sequence[object]) -> list[Any]:
-        """`work`, which carries the data, on each item. A task that fails gives a `Failure`."""
+        """Run `work`, which carries the data, on each item. A task that fails gives a `Failure`."""
         results: list[object] = [None] * len(items)
         with Progress(title, self.progress, len(items)) as shown, one_core():
             for finished in self._finished(work, list(enumerate(items))):
@@ -89,20 +95,21 @@ class Workers:
         if self.executor is None and self.n_jobs in (None, 1):
             return ([(place, _attempt(work, item))] for place, item in tasks)
         run = self._on_joblib if self.executor is None else partial(self._on_executor, self.executor)
-        # A plain executor has nowhere to keep the data, so it gets few batches, each with a copy.
-        count = min(len(tasks), _BATCHES if self.executor is None or hasattr(self.executor, "scatter") else 16)
+        keeps_data = self.executor is None or hasattr(self.executor, "scatter")
+        count = min(len(tasks), _BATCHES if keeps_data else _PLAIN_BATCHES)
         return run(uuid.uuid4().hex, cloudpickle.dumps(work), [tasks[first::count] for first in range(count)])
 
     def _on_joblib(self, token: str, parcel: bytes, batches: list[Batch]) -> Iterator[Batch]:
         import joblib
 
         with tempfile.TemporaryDirectory() as folder:
-            (file := Path(folder) / token).write_bytes(parcel)
+            file = Path(folder) / token
+            file.write_bytes(parcel)
             calls = (joblib.delayed(_run_batch)(token, file, batch) for batch in batches)
             yield from joblib.Parallel(self.n_jobs, "loky", return_as="generator_unordered", batch_size=1)(calls)
 
-    def _on_cluster(self, client: Executor, token: str, parcel: bytes) -> Any:
-        """As a task's result the data go to each worker once, and, unlike scattered data, outlive a worker.
+    def _send_to_cluster(self, client: Executor, token: str, parcel: bytes) -> Any:
+        """Send the data to Dask as a task's result, which, unlike scattered data, outlives a worker.
 
         The future that is returned stands for the parcel: Dask hands a task the bytes in its place.
         """
@@ -123,7 +130,8 @@ class Workers:
         if hasattr(executor, "scatter"):
             import distributed
 
-            finishing, parcel = distributed.as_completed, self._on_cluster(executor, token, parcel)
+            finishing = distributed.as_completed
+            parcel = self._send_to_cluster(executor, token, parcel)
         futures = [executor.submit(_run_batch, token, parcel, batch) for batch in batches]
         try:
             for future in finishing(futures):

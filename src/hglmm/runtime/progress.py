@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     import rich.progress
 
 _PATIENCE = 2.0
+"""The seconds before a progress line appears unasked."""
 _current: ContextVar["Progress | None"] = ContextVar("current", default=None)
 
 
@@ -19,10 +20,12 @@ def tell(status: str) -> None:
 
 
 class Progress:
-    """`shown=None` shows it on a terminal once the work has taken a couple of seconds; True shows it at once."""
+    """A progress line. With `shown=None` it appears on a terminal after a couple of seconds; with True, at once."""
 
     def __init__(self, title: str, shown: bool | None = None, total: int | None = None) -> None:
-        self._title, self._total, self._done = title, total, 0
+        self._title = title
+        self._total = total
+        self._done = 0
         self._enabled = bool(sys.stderr and sys.stderr.isatty()) if shown is None else shown
         self._from = time.monotonic() + (0 if shown else _PATIENCE)
         self._display: rich.progress.Progress | None = None

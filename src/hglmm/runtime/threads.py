@@ -4,18 +4,37 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import TypeVar
+from importlib import import_module
+from typing import TYPE_CHECKING, TypeVar
 
-from threadpoolctl import LibController, ThreadpoolController
+import threadpoolctl
+
+if TYPE_CHECKING:
+    from threadpoolctl import LibController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 _lock = threading.RLock()
+
+
+def _choose_setter(library: "LibController") -> Callable[[int], object]:
+    """Return a function that sets the library's limit on threads.
+
+    For OpenBLAS, threadpoolctl 3.8's public setter heeds only the first thread that ever called it. So the private
+    one is preferred, if it exists and takes a limit.
+    """
+    limit = library.get_num_threads()
+    with suppress(Exception):
+        library._real_set_num_threads(limit)
+        if library.get_num_threads() == limit:
+            return library._real_set_num_threads
+    library.set_num_threads(limit)  # If this fails too, it must do so now and not within a fit.
+    return library.set_num_threads
 
 
 class _Blas:
@@ -25,11 +44,11 @@ class _Blas:
     restores the user's own.
     """
 
-    def __init__(self, library: LibController, spare: bool) -> None:
+    def __init__(self, library: "LibController", spare: bool) -> None:
         self.spare = spare
+        """Whether this is NumPy's own BLAS, loaded beside SciPy's."""
         self._get: Callable[[], int] = library.get_num_threads
-        # For OpenBLAS, threadpoolctl 3.8's public setter heeds only the first thread that ever called it.
-        self._set: Callable[[int], object] = getattr(library, "_real_set_num_threads", library.set_num_threads)
+        self._set = _choose_setter(library)
         one_pool = library.internal_api == "openblas" and getattr(library, "threading_layer", None) != "openmp"
         self._shared = one_pool or self._limit_crosses_threads()
         self._asked: dict[int, list[int]] = {}
@@ -38,12 +57,13 @@ class _Blas:
         """The user's own limit: for each thread, or under None for the process."""
 
     def _limit_crosses_threads(self) -> bool:
-        """By trial, as it depends on the library, its build and the version of threadpoolctl."""
+        """Whether a limit set in one thread holds in another. It is tried, since builds and versions differ."""
         before = self._get()
         other = threading.Thread(target=self._set, args=(2 if before == 1 else 1,))
         other.start()
         other.join()
-        if crosses := self._get() != before:
+        crosses = self._get() != before
+        if crosses:
             self._set(before)
         return crosses
 
@@ -74,18 +94,30 @@ class _Blas:
 
 @cache
 def _libraries() -> list[_Blas]:
-    import scipy.linalg  # noqa: F401  The controller sees only libraries that are loaded.
+    """Return the BLAS libraries that can be controlled. With none, `cores` is 1 and BLAS keeps its own limit."""
+    import_module("scipy.linalg")  # The controller sees only libraries that are loaded.
 
-    found = ThreadpoolController().select(user_api="blas").lib_controllers
-    return [_Blas(one, len(found) > 1 and "numpy" in os.path.basename(os.path.dirname(one.filepath))) for one in found]
+    # A change in threadpoolctl's controllers can raise anything, and must cost only speed.
+    try:
+        found = list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+    except Exception:
+        return []
+    libraries = []
+    for library in found:
+        with suppress(Exception):
+            is_numpys = "numpy" in os.path.basename(os.path.dirname(library.filepath))
+            if library.get_num_threads() >= 1:
+                libraries.append(_Blas(library, spare=len(found) > 1 and is_numpys))
+    return libraries
 
 
 def _after_fork() -> None:
-    """The other threads are gone, and will never take back their limits."""
+    """Drop the limits of the other threads, which do not survive a fork."""
     global _lock
     _lock = threading.RLock()
-    for library in _libraries() if _libraries.cache_info().currsize else ():
-        library.keep_only(threading.get_ident())
+    if _libraries.cache_info().currsize:
+        for library in _libraries():
+            library.keep_only(threading.get_ident())
 
 
 if hasattr(os, "register_at_fork"):
@@ -105,7 +137,8 @@ def cores() -> int:
 @contextmanager
 def blas_threads(parallel: bool) -> Iterator[None]:
     """Give the cores to SciPy's BLAS or to none: NumPy brings a second BLAS, and two pools fight."""
-    count, thread = cores(), threading.get_ident()
+    count = cores()
+    thread = threading.get_ident()
     with _lock:
         libraries = _libraries()
         for library in libraries:
@@ -122,7 +155,7 @@ def blas_threads(parallel: bool) -> Iterator[None]:
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """For work that already runs once on every core."""
+    """Limit BLAS and our own loops to one thread, for work that already runs once on every core."""
     token = _allowed.set(1)
     try:
         with blas_threads(parallel=False):
@@ -133,12 +166,12 @@ def one_core() -> Iterator[None]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """Keyed by process, as threads do not survive a fork."""
+    """Return this process's thread pool. Threads do not survive a fork."""
     return ThreadPoolExecutor(thread_name_prefix="hglmm")
 
 
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item], parallel: bool = True) -> list[Result]:
-    """`work` on each item, in order. It must release the GIL to gain anything."""
+    """Return the result of `work` on each item, in order, using threads. It must release the GIL to gain anything."""
     count = min(cores(), len(items)) if parallel else 1
     if count <= 1:
         return [work(item) for item in items]
