@@ -20,45 +20,72 @@ _MAX_RADIUS = 2.5
 """The longest step in a limited coordinate: a factor of 12 on a log scale."""
 _STEPS_BEFORE_DIFFERENCING = 12
 """A search this long is being misled by its Hessian, so one from differences is worth its k evaluations."""
-_DIFFERENCE_EVERY, _FAILURES_BEFORE_DIFFERENCING = 4, 3
-"""The steps between such Hessians from then on; and the refused steps in a row that call for one at any time."""
+_DIFFERENCE_EVERY = 4
+"""The steps between such Hessians from then on."""
+_FAILURES_BEFORE_DIFFERENCING = 3
+"""The refused steps in a row that call for such a Hessian at any time."""
 _FRESH_RADIUS = 0.05
 """The least radius for a differenced Hessian, which is not to blame for the failures before it."""
-_COLLAPSED_RADIUS, _NEAR_ENOUGH = 1e-7, 2e-3
-"""A radius that ends a search, and the promised gain under which it then still counts as converged."""
-_LAST_GAIN, _LAST_AGREEMENT, _LAST_SHARE = 30, 0.25, 0.9
-"""A step needs no gradient to confirm it as the last if under so many tolerances were promised, it gained what was
-predicted to within this share, and the radius allowed it this share of the promise."""
-_ACCEPTED, _POOR, _LEAST_SHRUNK_RADIUS = 0.01, 0.25, 1e-3
-"""A step is taken if it gains the first share of what was predicted. Under the second the model is poor, and the
-radius becomes half the step, but no less than the third number."""
-_NOISE, _RELATIVE_NOISE, _SURELY_NOISE = 1e-5, 1e-11, 1e-6
-"""A promised gain that the value's own error can hide, outright and per unit of the value; and one so small that a
-single refused step is proof of it."""
+_COLLAPSED_RADIUS = 1e-7
+"""A radius that ends a search."""
+_NEAR_ENOUGH = 2e-3
+"""The promised gain under which a search whose radius collapsed still counts as converged."""
+_LAST_GAIN = 30
+"""A step may be the last, with no gradient to confirm it, if it promised fewer than so many tolerances."""
+_LAST_AGREEMENT = 0.25
+"""Such a step must gain what was predicted, to within this share."""
+_LAST_SHARE = 0.9
+"""The radius must have allowed such a step this share of the promised gain."""
+_ACCEPTED = 0.01
+"""A step is taken if it gains this share of what was predicted."""
+_POOR = 0.25
+"""Under this share the quadratic model is poor, and the radius becomes half the step."""
+_LEAST_SHRUNK_RADIUS = 1e-3
+"""A step that is taken never shrinks the radius below this."""
+_NOISE = 1e-5
+"""A promised gain that the value's own error can hide."""
+_RELATIVE_NOISE = 1e-11
+"""What that error adds for each unit of the value."""
+_SURELY_NOISE = 1e-6
+"""A promised gain so small that a single refused step shows it to be noise."""
 _MOST_STIFFENING = 20
 """The most curvature that a refused step adds along itself, in multiples of what was there: it may have met a cliff."""
 _LONGEST_DIFFERENCE = 0.04
 """However rough the function, a longer step would measure a chord and not the curvature."""
-_DIFFERENCE, _DIFFERENCE_LIMITS = 1e-3, (1e-5, 1e-3)
-"""A differencing step in units of 1/√Bᵢᵢ; and its range in a limited coordinate, above noise and below curvature."""
+_DIFFERENCE = 1e-3
+"""A differencing step, in units of 1/√Bᵢᵢ."""
+_LEAST_DIFFERENCE = 1e-5
+"""The shortest such step in a limited coordinate, which stays above the noise."""
+_MOST_DIFFERENCE = 1e-3
+"""The longest, before the function's `stride`, over which the curvature hardly changes."""
+_CENTRAL_STRIDE = 3
+"""Central differences err less, so they can take longer steps."""
 _LEAST_EIGENVALUE = 1e-9
 """Of a Hessian with a unit diagonal, so that it can be solved with."""
 _SECANT_REACH = 0.7
 """An older secant from farther away than this describes another curvature."""
-_POWELL_KEPT, _POWELL_LOST = 0.2, 0.8
-"""The least share of the curvature along its step that an update keeps, and the rest."""
-_FIRST_DAMPING, _DAMPING_GROWTH, _MOST_OVERSHOOT = 1e-9, 1.3, 3
-"""Damping starts as all but none, grows by at least this factor so that the loop ends, and answers to at most so
-many radii of excess at once."""
-_RADIUS_AIM, _RADIUS_SLACK = 0.95, 1.001
-"""In radii: the length that damping aims at, so as to cross the edge and not creep up to it, and the longest
-allowed."""
+_POWELL_KEPT = 0.2
+"""The least share of the curvature along its step that a BFGS update keeps."""
+_POWELL_LOST = 1 - _POWELL_KEPT
+_FIRST_DAMPING = 1e-9
+"""Damping starts as all but none."""
+_DAMPING_GROWTH = 1.3
+"""The least factor by which damping grows, so that its loop ends."""
+_MOST_OVERSHOOT = 3
+"""The most radii of excess length that damping answers to at once."""
+_RADIUS_AIM = 0.95
+"""The length, in radii, that damping aims at, so as to cross the edge and not creep up to it."""
+_RADIUS_SLACK = 1.001
+"""The longest step allowed, in radii."""
 _RANK_CUTOFF = 1e-14
 """Eigenvalues under this share of the largest are rounding."""
 
 
 class Function(Protocol):
-    """`gradient` and `information` are those at the point of the last `value`, which may raise InfeasibleError."""
+    """A function to minimize in the box from `lower` to `upper`.
+
+    `gradient` and `information` are those at the point of the last `value`, which may raise InfeasibleError.
+    """
 
     lower: Array
     upper: Array
@@ -74,6 +101,8 @@ class Function(Protocol):
 
 @dataclass(frozen=True)
 class Minimum:
+    """Where a search ended. It is `abandoned` if `give_up` stopped it."""
+
     x: Array
     value: float
     converged: bool
@@ -103,34 +132,42 @@ def minimize(
     radius: float = 1.0,
     give_up: Callable[[Array, float, float], bool] | None = None,
 ) -> Minimum:
-    """Step on the model gᵀs + ½ sᵀBs, until it promises less than `tolerance` within a radius of 1.
+    """Minimize `function` from x, by trust-region steps on the quadratic model gᵀs + ½ sᵀBs.
 
+    The search converges when the model promises a gain of less than `tolerance` within a radius of 1.
     `give_up(x, value, gain)` may end a search that is not worth finishing.
     """
-    value, gradient, information = function.value(x), function.gradient(), function.information()
+    value = function.value(x)
+    gradient = function.gradient()
+    information = function.information()
     secants: list[_Secant] = []
     hessian = positive(information)
-    differenced, failures = False, 0
+    differenced = False
+    failures = 0
     for count in range(_MAX_STEPS):
         step, promised = _step(function, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
-            return Minimum(x, value, False, hessian, information, abandoned=True)
+            return Minimum(x, value, converged=False, hessian=hessian, information=information, abandoned=True)
         slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % _DIFFERENCE_EVERY == 0)
         if (slow or failures >= _FAILURES_BEFORE_DIFFERENCING) and not differenced:
-            hessian, differenced, failures = positive(differences(function, x, gradient, hessian)), True, 0
+            hessian = positive(differences(function, x, gradient, hessian))
+            differenced = True
+            failures = 0
             secants = [_Secant(e, x, (hessian - information) @ e) for e in np.eye(len(x))]
             radius = max(radius, _FRESH_RADIUS)
             continue
         if promised < tolerance or radius < _COLLAPSED_RADIUS:
-            return Minimum(x, value, promised < max(tolerance, _NEAR_ENOUGH), hessian, information)
+            converged = promised < max(tolerance, _NEAR_ENOUGH)
+            return Minimum(x, value, converged=converged, hessian=hessian, information=information)
         step, gain = (step, promised) if radius == 1 else _step(function, x, gradient, hessian, radius)
         length = _length(function, step)
         moved = np.clip(x + step, function.lower, function.upper)
         try:
-            ratio = (value - (new_value := function.value(moved))) / max(gain, 1e-300)
+            new_value = function.value(moved)
+            ratio = (value - new_value) / max(gain, 1e-300)
             as_promised = abs(ratio - 1) < _LAST_AGREEMENT and gain > _LAST_SHARE * promised
             if as_promised and promised < _LAST_GAIN * tolerance and count < _STEPS_BEFORE_DIFFERENCING:
-                return Minimum(moved, new_value, True, hessian, information)
+                return Minimum(moved, new_value, converged=True, hessian=hessian, information=information)
             if ratio > _ACCEPTED:
                 new_gradient, new_information = function.gradient(), function.information()
         except InfeasibleError:
@@ -138,34 +175,54 @@ def minimize(
         if ratio <= _ACCEPTED:
             noise = _NOISE + _RELATIVE_NOISE * abs(value)
             if promised < noise and (differenced or failures or promised < _SURELY_NOISE):
-                return Minimum(x, value, True, hessian, information)
+                return Minimum(x, value, converged=True, hessian=hessian, information=information)
             failures += 1
             radius = min(radius, length or radius) / 4
-            pushed = hessian @ step
-            hessian = hessian + np.outer(pushed, pushed) * min(2 - 2 * ratio, _MOST_STIFFENING) / (step @ pushed)
+            hessian = _stiffen_hessian(hessian, step, ratio)
             continue
         surprise = new_gradient - gradient - (information + new_information) @ step / 2
         secants = [*secants[-len(x) - 1 :], _Secant(step, x + step / 2, surprise)]
-        x, value, gradient, information = moved, new_value, new_gradient, new_information
-        hessian, differenced, failures = _corrected(function, information, secants, x), False, 0
-        radius = max(length / 2, _LEAST_SHRUNK_RADIUS) if ratio < _POOR else min(max(radius, 2 * length), _MAX_RADIUS)
-    return Minimum(x, value, False, hessian, information)
+        x = moved
+        value = new_value
+        gradient = new_gradient
+        information = new_information
+        hessian = _update_hessian(function, information, secants, x)
+        differenced = False
+        failures = 0
+        radius = _next_radius(radius, length, ratio)
+    return Minimum(x, value, converged=False, hessian=hessian, information=information)
+
+
+def _stiffen_hessian(hessian: Array, step: Array, ratio: float) -> Array:
+    """Add curvature along a refused step, which gained `ratio` times what was predicted."""
+    pushed = hessian @ step
+    return hessian + np.outer(pushed, pushed) * min(2 - 2 * ratio, _MOST_STIFFENING) / (step @ pushed)
+
+
+def _next_radius(radius: float, length: float, ratio: float) -> float:
+    """Return the radius after a step of this `length` is taken, which gained `ratio` times what was predicted."""
+    if ratio < _POOR:
+        return max(length / 2, _LEAST_SHRUNK_RADIUS)
+    return min(max(radius, 2 * length), _MAX_RADIUS)
 
 
 def differences(
     function: Function, x: Array, gradient: Array, guide: Array, central: bool = False, count: int | None = None
 ) -> Array:
-    """The Hessian from differences of the gradient, along the first `count` coordinates or all. `guide` sets the steps,
-    and fills in where none is taken."""
+    """Return the Hessian from finite differences of the gradient, along the first `count` coordinates or all.
+
+    `guide` is an approximate Hessian. It sets the steps, and fills in where none is taken.
+    """
     hessian = guide.copy()
     sizes = _DIFFERENCE / np.sqrt(np.diag(guide))
-    sizes[: function.limited] = np.clip(sizes[: function.limited], *_DIFFERENCE_LIMITS)
-    sizes *= function.stride * (3 if central else 1)
+    sizes[: function.limited] = np.clip(sizes[: function.limited], _LEAST_DIFFERENCE, _MOST_DIFFERENCE)
+    sizes *= function.stride * (_CENTRAL_STRIDE if central else 1)
     sizes[: function.limited] = np.minimum(sizes[: function.limited], _LONGEST_DIFFERENCE)
     for place, size in enumerate(sizes[:count]):
         ends = [(0.0, gradient)]
         for step in (size, -size):
-            moved = x + step * (np.arange(len(x)) == place)
+            moved = x.astype(float)
+            moved[place] += step
             if function.lower[place] <= moved[place] <= function.upper[place] and (central or len(ends) == 1):
                 try:
                     function.value(moved)
@@ -180,34 +237,43 @@ def differences(
 
 
 def newton_step(function: Function, x: Array, gradient: Array, hessian: Array) -> Array:
-    """To the minimum of the quadratic inside the box."""
+    """Return the step from x to the minimum of the quadratic model inside the box."""
     return _bounded_newton(gradient, hessian, function.lower - x, function.upper - x) if len(x) else x
 
 
 def _length(function: Function, step: Array) -> float:
+    """Return the largest move in a limited coordinate."""
     return float(np.abs(step[: function.limited]).max(initial=0))
 
 
 def positive(matrix: Array) -> Array:
-    """The matrix with |λ| for each eigenvalue λ, taken at a unit diagonal so that units do not matter."""
+    """Make a symmetric matrix positive definite, by taking |λ| for each eigenvalue λ.
+
+    It is first scaled to a unit diagonal, so that units do not matter.
+    """
     scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-30))
     roots, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return (vectors * np.maximum(np.abs(roots), _LEAST_EIGENVALUE)) @ vectors.T * np.outer(scale, scale)
 
 
-def _corrected(function: Function, information: Array, secants: list[_Secant], x: Array) -> Array:
-    """J after a BFGS update for each nearby secant: B + yyᵀ/(sᵀy) − BssᵀB/(sᵀBs), with y = Js + surprise."""
+def _update_hessian(function: Function, information: Array, secants: list[_Secant], x: Array) -> Array:
+    """Return the information J after a BFGS update for each nearby secant.
+
+    An update is B + yyᵀ/(sᵀy) − BssᵀB/(sᵀBs), with y = Js + surprise.
+    """
     hessian = positive(information)
     for secant in secants:
         if secant is not secants[-1] and _length(function, secant.middle - x) > _SECANT_REACH:
             continue
-        step, pushed = secant.step, hessian @ secant.step
+        step = secant.step
+        pushed = hessian @ secant.step
         change = information @ step + secant.surprise
         expected, found = step @ pushed, step @ change
         if found < _POWELL_KEPT * expected:
             # Powell's damping keeps the matrix positive definite.
             share = _POWELL_LOST * expected / (expected - found)
-            change, found = share * change + (1 - share) * pushed, _POWELL_KEPT * expected
+            change = share * change + (1 - share) * pushed
+            found = _POWELL_KEPT * expected
         if expected > 1e-200:
             hessian = hessian + np.outer(change, change / found) - np.outer(pushed, pushed / expected)
     return positive(hessian)
@@ -222,8 +288,9 @@ def _step(function: Function, x: Array, gradient: Array, hessian: Array, radius:
     limited = np.arange(len(x)) < function.limited
     damping = _FIRST_DAMPING
     while True:
-        step = _bounded_newton(gradient, hessian + np.diag(damping * limited), low, high)
-        if (length := _length(function, step)) <= radius * _RADIUS_SLACK or not np.isfinite(length):
+        step = _bounded_newton(gradient, hessian + np.diag(np.where(limited, damping, 0.0)), low, high)
+        length = _length(function, step)
+        if length <= radius * _RADIUS_SLACK or not np.isfinite(length):
             return step, float(-gradient @ step - step @ hessian @ step / 2)
         part = np.where(limited, step, 0)
         bend = step @ hessian @ step / (part @ part) + damping
@@ -233,7 +300,8 @@ def _step(function: Function, x: Array, gradient: Array, hessian: Array, radius:
 
 def _bounded_newton(gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
     """Minimize gᵀs + ½ sᵀBs over low ≤ s ≤ high, by an active set."""
-    if ((low < (step := -np.linalg.solve(hessian, gradient))) & (step < high) & (low < 0) & (high > 0)).all():
+    step = -np.linalg.solve(hessian, gradient)
+    if ((low < step) & (step < high) & (low < 0) & (high > 0)).all():
         return step
     step = np.zeros(len(gradient))
     held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0))
@@ -244,7 +312,8 @@ def _bounded_newton(gradient: Array, hessian: Array, low: Array, high: Array) ->
         room = np.where(move > 0, high - step, low - step)
         shares = np.divide(room, move, out=np.full(len(step), np.inf), where=move != 0)
         if shares.min(initial=np.inf) < 1:
-            step, held[shares.argmin()] = step + max(shares.min(), 0) * move, True
+            step = step + max(shares.min(), 0) * move
+            held[shares.argmin()] = True
             continue
         step = step + move
         slope = gradient + hessian @ step
