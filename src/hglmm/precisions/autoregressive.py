@@ -13,7 +13,7 @@ from hglmm.precisions.markov import Rooted, Triangular
 
 
 class Process(Protocol):
-    """p and q are the orders of the autoregression and of the moving average."""
+    """An ARMA process. p and q are the orders of the autoregression and of the moving average."""
 
     p: int
     q: int
@@ -29,13 +29,16 @@ class Process(Protocol):
 
 
 class Autoregressive(Triangular):
-    """A point is a whole time, and then any columns that tell its copy."""
+    """The form of an ARMA series. A point is a whole time, and then any columns that tell its copy."""
 
     def __init__(self, pattern: Covariance, process: Process, points: Array, copies: Array) -> None:
-        self.pattern, self.process, self.spread = pattern, process, max(process.p, process.q)
+        self.pattern = pattern
+        self.process = process
+        self.spread = max(process.p, process.q)
         labels, place = np.unique(copies, return_inverse=True)
         self._copy = RowFinder(labels[:, None])
-        self.first, self.last = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
+        self.first = np.full(len(labels), np.inf)
+        self.last = np.full(len(labels), -np.inf)
         np.minimum.at(self.first, place, points[:, 0])
         np.maximum.at(self.last, place, points[:, 0])
         self.last = np.maximum(self.last, self.first + process.p)
@@ -59,7 +62,7 @@ class Autoregressive(Triangular):
     @cached_property
     def _depths(self) -> Index:
         """How many earlier values each of u is regressed on: p, or as many as its copy has so far."""
-        return np.minimum(ranges(0 * self.lengths, self.lengths + self.process.q)[0], self.process.p)
+        return np.minimum(ranges(np.zeros_like(self.lengths), self.lengths + self.process.q)[0], self.process.p)
 
     @cached_property
     def root(self) -> Outline:  # type: ignore[override]
@@ -71,7 +74,8 @@ class Autoregressive(Triangular):
         return self._banded(outputs + (copy + 1) * self.process.q, np.full(len(outputs), self.process.q))
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
-        process, names = self.process, [item.name for item in self.pattern.parameters if item.name in wanted]
+        process = self.process
+        names = [item.name for item in self.pattern.parameters if item.name in wanted]
         cell = self._depths[self.root.rows], self.root.rows - self.root.columns
         moves = {name: slope[cell] for name, slope in complex_step(process.regressions, values, names).items()}
         precision = _ArmaPrecision(self, values, process.regressions(values)[cell], moves)
@@ -86,13 +90,16 @@ class _ArmaPrecision(Rooted):
     form: Autoregressive
 
     def extend(self, points: Array) -> Loadings:
-        """Beyond either end of a series, the few values of u at that end say all that the series can."""
-        form, q = self.form, self.form.process.q
-        copy, steps = form.copy_of(points), np.arange(form.spread)
+        """Predict beyond either end of a series from the few values of u at that end, which screen off the rest."""
+        form = self.form
+        q = self.form.process.q
+        copy = form.copy_of(points)
+        steps = np.arange(form.spread)
         inset = np.where(points[:, 0] > form.last[copy], form.lengths[copy] + q - form.spread, 0)[:, None] + steps
         lags = ((points[:, 0] - form.first[copy] + q)[:, None] - inset).astype(np.intp)[..., None] - np.arange(q + 1)
         inner = form.process.inner_correlations(self.values, int(np.abs(lags).max()) + form.spread)
-        cross = inner[np.abs(lags)] @ form.process.average(self.values) * (copy >= 0)[:, None]
+        cross = inner[np.abs(lags)] @ form.process.average(self.values)
+        cross[copy < 0] = 0  # A new copy is independent of the known ones.
         weights = np.linalg.solve(inner[np.abs(steps[:, None] - steps)], cross.T).T
         neighbors = np.where(copy[:, None] >= 0, (form.output_at[copy] + q * copy)[:, None] + inset, -1)
         return neighbor_rows(weights, neighbors, form.size), 1 - (weights * cross).sum(axis=1)

@@ -14,8 +14,12 @@ from hglmm.precisions.form import JITTER, Covariance, Form, Precision, Separatio
 
 
 class Blocks(Form):
+    """A block-diagonal precision, with one dense block for each copy."""
+
     def __init__(self, pattern: Covariance, nodes: Array, copies: Array) -> None:
-        self.pattern, self.nodes, self.size = pattern, nodes[np.argsort(copies, kind="stable")], len(nodes)
+        self.pattern = pattern
+        self.nodes = nodes[np.argsort(copies, kind="stable")]
+        self.size = len(nodes)
         self.sizes = np.unique(copies, return_counts=True)[1]
         self.count = float(self.sizes @ (self.sizes + 1.0)) / 2
         self.work = 5 * MULTIPLY * float((self.sizes**3.0).sum())
@@ -23,16 +27,19 @@ class Blocks(Form):
 
     @cached_property
     def lower(self) -> Lower:
-        own, stops = np.arange(self.size), np.repeat(self.sizes.cumsum(), self.sizes)
+        own = np.arange(self.size)
+        stops = np.repeat(self.sizes.cumsum(), self.sizes)
         return Lower(np.append(0, (stops - own).cumsum()), ranges(own, stops)[0])
 
     @cached_property
     def stacks(self) -> list[tuple[Index, Index, Separation]]:
         """For the blocks of each size: their nodes, the places of their triangles, and their separations."""
-        stacks, starts = [], self.sizes.cumsum() - self.sizes
+        stacks = []
+        starts = self.sizes.cumsum() - self.sizes
         for size in np.unique(self.sizes):
             first = starts[self.sizes == size, None]
-            members, places = first + np.arange(size), self.lower.starts[first] + np.arange(size * (size + 1) // 2)
+            members = first + np.arange(size)
+            places = self.lower.starts[first] + np.arange(size * (size + 1) // 2)
             points = self.nodes[members]
             stacks.append((members, places, self.pattern.separate(points[:, :, None], points[:, None])))
         return stacks
@@ -42,16 +49,21 @@ class Blocks(Form):
 
 
 class _BlocksPrecision(Precision):
-    """For each block's covariance Σ = LLᵀ: Q = L⁻ᵀL⁻¹, ∂Q = −Q ∂Σ Q and ∂log|Q| = −tr(Q ∂Σ). Blocks of one size are
-    stacked, (blocks, size, size); `root` is L and `whitening` L⁻¹."""
+    """The inverse of each block's covariance Σ = LLᵀ: Q = L⁻ᵀL⁻¹, ∂Q = −Q ∂Σ Q and ∂log|Q| = −tr(Q ∂Σ).
+
+    Blocks of one size are stacked, (blocks, size, size); `root` is the Cholesky factor L and `whitening` is L⁻¹.
+    """
 
     def __init__(self, form: Blocks, values: Values, wanted: Collection[str]) -> None:
         super().__init__(form, values)
-        self.entries, self.logdet, self._roots = np.empty(len(form.lower)), 0.0, []
+        self.entries = np.empty(len(form.lower))
+        self.logdet = 0.0
+        self._roots = []
         covariances = form.pattern.at(values, wanted)
         for members, places, separation in form.stacks:
             matrix, slopes = covariances(separation)
-            identity, upper = np.eye(members.shape[1]), np.triu(np.ones(matrix.shape[1:], bool))
+            identity = np.eye(members.shape[1])
+            upper = np.triu(np.ones(matrix.shape[1:], bool))
             try:
                 root = np.linalg.cholesky(matrix + JITTER * (matrix.max() or 1) * identity)
             except np.linalg.LinAlgError:

@@ -17,25 +17,31 @@ _CELLS = 600_000
 """Points times candidates times neighbours in one pass, so that its arrays stay in the cache."""
 _JITTER = 1e-8
 _TIE = 1e-6
-"""Each next candidate is so much less welcome, so that rounding does not decide between equals on a grid."""
+"""Each farther candidate's gain is cut by this share, so that rounding does not decide between equals on a grid."""
 _SAMPLED = 60
 """The points whose loss stands for that of all. It is good to about a fifth."""
 
 
-def most_telling(pattern: Covariance, values: Values, nodes: Array, near: Index, count: int) -> Index:
-    """From the cliques `near` (points, 1 + candidates), those of `count` neighbours.
+def select_neighbors(pattern: Covariance, values: Values, nodes: Array, near: Index, count: int) -> Index:
+    """Cut each of the cliques `near` (points, 1 + candidates) to its `count` most informative neighbours.
 
     Each next neighbour j is the one that most lowers the point's conditional variance, by cov(i, j)² / var(j) given
     those before it. That is a pivoted Cholesky factorization of the clique's covariance.
     """
-    correlate, width = pattern.at(values), near.shape[1]
+    correlate = pattern.at(values)
+    width = near.shape[1]
 
     def choose(part: slice) -> Index:
-        members, rows = near[part], np.arange(part.stop - part.start)
-        points, open_ = nodes[members], members >= 0
+        members = near[part]
+        rows = np.arange(part.stop - part.start)
+        points = nodes[members]
+        open_ = members >= 0
         cross = np.array(correlate(pattern.separate(points[:, :1], points))[0], float)
-        left, factor = np.full(members.shape, 1 + _JITTER), np.empty((len(rows), count, width))
-        chosen, best, open_[:, 0] = np.full((len(rows), count), len(nodes)), np.zeros(len(rows), np.intp), False
+        left = np.full(members.shape, 1 + _JITTER)
+        factor = np.empty((len(rows), count, width))
+        chosen = np.full((len(rows), count), len(nodes))
+        best = np.zeros(len(rows), np.intp)
+        open_[:, 0] = False
         for step in range(count):
             next_pivots(cross, left, open_, _TIE, best)
             chosen[:, step] = np.where(best > 0, members[rows, best], len(nodes))
@@ -50,42 +56,47 @@ def most_telling(pattern: Covariance, values: Values, nodes: Array, near: Index,
 def expected_loss(
     pattern: Covariance, values: Values, nodes: Array, positions: Array, cliques: Index, information: float, anew: bool
 ) -> float:
-    """Σ ½ log((d + s) / (d′ + s)) over the points, from a sample of them.
+    """Estimate the log-likelihood that the approximation loses, Σ ½ log((d + s) / (d′ + s)), from a sample of points.
 
     d is a point's variance given its neighbours, and d′ given many more; with s = 0 the sum is the divergence of the
     approximate field from the true one. But the data see the field through noise. The point of rank r, from the
     coarsest, speaks for a share 1/r of their total `information`, so s = r / information.
 
-    With `anew`, it is the loss that the `most_telling` neighbours would have.
+    With `anew`, it is the loss that the neighbours from `select_neighbors` would have.
     """
-    size, count = len(nodes), cliques.shape[1] - 1
+    size = len(nodes)
+    count = cliques.shape[1] - 1
     if size <= count + 1 or not information > 0:
         return 0.0
     # Coarse points are few but weigh more, so ranks are spaced by their roots.
     edges = np.unique(np.linspace(np.sqrt(count + 1), np.sqrt(size), _SAMPLED + 1) ** 2 // 1).astype(np.intp)
-    ranks, correlate, total = (edges[1:] + edges[:-1]) // 2, pattern.at(values), 0.0
-    axes, points = np.ascontiguousarray(positions.T), size - 1 - ranks
+    ranks = (edges[1:] + edges[:-1]) // 2
+    correlate = pattern.at(values)
+    total = 0.0
+    axes = np.ascontiguousarray(positions.T)
+    points = size - 1 - ranks
     near = np.full((len(ranks), 1 + CANDIDATES * count), -1, np.int32)
     for row, point in zip(near, points, strict=True):
         distances = ((axes[:, point:] - axes[:, point, None]) ** 2).sum(axis=0)
         nearest = np.argpartition(distances, min(len(row), len(distances)) - 1)[: len(row)]
         row[: len(nearest)] = point + nearest[np.lexsort([nearest, distances[nearest]])]
-    chosen = most_telling(pattern, values, nodes, near, count) if anew else cliques[points]
+    chosen = select_neighbors(pattern, values, nodes, near, count) if anew else cliques[points]
     for rank, weight, row, own in zip(ranks, np.diff(edges), near, chosen[:, 1:], strict=True):
-        own, others = own[own >= 0], row[1:][row[1:] >= 0]
+        own = own[own >= 0]
+        others = row[1:][row[1:] >= 0]
         members = nodes[[*own, *others[~np.isin(others, own)][: (CANDIDATES - 1) * count], row[0]]]
         matrix = correlate(pattern.separate(members[:, None], members[None]))[0] + _JITTER * np.eye(len(members))
-        squares, noise = np.linalg.cholesky(matrix)[-1] ** 2, rank / information
+        squares = np.linalg.cholesky(matrix)[-1] ** 2
+        noise = rank / information
         total += weight * np.log1p(squares[len(own) : -1].sum() / (squares[-1] + noise)) / 2
     return float(total)
 
 
 def check_graph(order: Index, cliques: Index, size: int, count: int) -> None:
-    """Compiled loops trust these indices, so those from a file are checked first."""
-    whole = order.dtype.kind == "i" and cliques.dtype == np.int32 and cliques.shape == (size, count + 1)
-    if not (
-        whole and np.array_equal(np.sort(order), np.arange(size)) and np.array_equal(cliques[:, 0], np.arange(size))
-    ):
+    """Raise ValueError unless a saved order and its cliques are valid. Compiled loops trust these indices."""
+    nodes = np.arange(size)
+    well_formed = order.dtype.kind == "i" and cliques.dtype == np.int32 and cliques.shape == (size, count + 1)
+    if not (well_formed and np.array_equal(np.sort(order), nodes) and np.array_equal(cliques[:, 0], nodes)):
         raise ValueError("its neighbours do not match its locations")
     padded = np.where(cliques == -1, size + np.arange(count + 1), cliques)
     if (cliques >= size).any() or (np.diff(padded, axis=1) <= 0).any():

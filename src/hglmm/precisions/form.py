@@ -40,7 +40,10 @@ class Covariance(Protocol):
 
 
 class Form(ABC):
-    """Constructors are cheap, so that a solver can be chosen by `size`, `count` and `work` first."""
+    """The structure of a sparse precision: all that depends on the points and not on the parameters.
+
+    Constructors are cheap, so that a solver can be chosen by `size`, `count` and `work` first.
+    """
 
     pattern: Covariance
     nodes: Array
@@ -77,7 +80,7 @@ class Form(ABC):
         return RowFinder(self.nodes)
 
     def expected_loss(self, values: Values, information: float, anew: bool = False) -> float:
-        """What an approximation should cost the log-likelihood of data with this total `information` on the effects."""
+        """Estimate the log-likelihood lost to an approximation, for data with this `information` on the effects."""
         return 0.0
 
     def find(self, points: Array) -> Index:
@@ -85,6 +88,7 @@ class Form(ABC):
         return self._finder(points)
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> "Precision":
+        """Return the precision at these values, with its derivatives in the `wanted` parameters."""
         return self._at(values, wanted) if self.pattern.parameters else self._constant
 
     @cached_property
@@ -96,16 +100,21 @@ class Form(ABC):
 
 
 class Precision(ABC):
-    """`entries` are Q's on the form's `lower`, and `logdet` is log|Q|. Vectors are (q,), or (q, k) for several."""
+    """A form's precision matrix Q at some values of the parameters.
+
+    `entries` are Q's on the form's `lower`, and `logdet` is log|Q|. Vectors are (q,), or (q, k) for several.
+    """
 
     entries: Array
     logdet: float
 
     def __init__(self, form: Form, values: Values) -> None:
-        self.form, self.values = form, values
+        self.form = form
+        self.values = values
         self.slopes: dict[str, tuple[Array, float]] = {}
         """The derivatives of `entries` and of `logdet`."""
         self.gain_slopes: dict[str, Array] = {}
+        """The derivatives of `gains`."""
 
     @cached_property
     def gains(self) -> Array:
@@ -129,8 +138,10 @@ class Precision(ABC):
         """Draws of u from standard normal ones."""
 
     def extend(self, points: Array) -> Loadings:
-        """`loadings` for points that are not nodes: the rows cᵀQ, which leave σ² − cᵀQc, for covariances c with the
-        nodes. This general way takes T to be the identity."""
+        """Return the `loadings` of points that are not nodes, by kriging.
+
+        With covariances c with the nodes, the rows are cᵀQ and leave σ² − cᵀQc. This default takes T as the identity.
+        """
         pattern = self.form.pattern
         cross = pattern.at(self.values)(pattern.separate(self.form.nodes[:, None], points[None]))[0]
         weights = self.multiply(cross)
@@ -139,7 +150,8 @@ class Precision(ABC):
 
     def loadings(self, points: Array) -> Loadings:
         """The effects at any points, as sparse rows times u, and the variance that this leaves out."""
-        found, residuals = self.form.find(points), np.zeros(len(points))
+        found = self.form.find(points)
+        residuals = np.zeros(len(points))
         known = found >= 0
         rows = self.form.outline.matrix(self.gains)[found[known]]
         if known.all():

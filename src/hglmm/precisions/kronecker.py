@@ -12,11 +12,19 @@ from hglmm.precisions.form import Covariance, Form, Loadings, Precision
 
 
 class Kronecker(Form):
-    """Q = outer ⊗ inner. A point is `width` columns for the inner form, then those for the outer, whose T is I."""
+    """The form with Q = outer ⊗ inner.
+
+    A point is `width` columns for the inner form, then those for the outer, whose T is the identity.
+    """
 
     def __init__(self, pattern: Covariance, inner: Form, outer: Form, width: int) -> None:
-        self.pattern, self.inner, self.outer, self.width = pattern, inner, outer, width
-        self.size, self.work, self.spread = inner.size * outer.size, inner.work, 2 * inner.spread
+        self.pattern = pattern
+        self.inner = inner
+        self.outer = outer
+        self.width = width
+        self.size = inner.size * outer.size
+        self.work = inner.work
+        self.spread = 2 * inner.spread
         self.count = inner.count * (2 * outer.count - outer.size)
 
     @cached_property
@@ -38,7 +46,8 @@ class Kronecker(Form):
 
     @cached_property
     def outline(self) -> Outline:
-        own, copies = self.inner.outline, np.arange(self.outer.size)[:, None]
+        own = self.inner.outline
+        copies = np.arange(self.outer.size)[:, None]
         starts = np.append(0, copies * len(own.columns) + own.starts[1:])
         return Outline(starts, (copies * self.inner.size + own.columns).ravel(), self.size)
 
@@ -66,7 +75,8 @@ class _KroneckerPrecision(Precision):
 
     def __init__(self, form: Kronecker, values: Values, wanted: Collection[str]) -> None:
         super().__init__(form, values)
-        self.inner, self.outer = inner, outer = form.inner.at(values, wanted), form.outer.at(values, wanted)
+        inner = self.inner = form.inner.at(values, wanted)
+        outer = self.outer = form.outer.at(values, wanted)
         copies = form.outer.size
         rank = form.inner.size - (0 if form.inner.constraints is None else form.inner.constraints.shape[0])
         self.entries = form.product(outer.entries, inner.entries)
@@ -94,8 +104,10 @@ class _KroneckerPrecision(Precision):
         return self._both(noise, self.outer.colour, self.inner.colour)
 
     def extend(self, points: Array) -> Loadings:
-        """Each row is the Kronecker product of the two forms' rows. If those leave r (inner, of σ²) and s (outer, of
-        1), it leaves r(1 − s) + σ²s."""
+        """Predict with the Kronecker product of the two forms' rows.
+
+        If those leave the variances r (inner, of σ²) and s (outer, of 1), the product leaves r(1 − s) + σ²s.
+        """
         form = self.form
         inner, inner_rest = self.inner.loadings(points[:, : form.width])
         outer, outer_rest = self.outer.loadings(points[:, form.width :])

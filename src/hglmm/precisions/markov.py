@@ -13,6 +13,8 @@ from hglmm.precisions.form import Covariance, Form, Loadings, Precision, neighbo
 
 
 class Triangular(Form):
+    """A form with Q = BᵀB, for a sparse lower triangular B."""
+
     root: Outline
     """The structure of B; each row ends with its diagonal."""
 
@@ -26,11 +28,15 @@ class Triangular(Form):
 
 
 class Rooted(Precision):
-    """From the entries `root` of B and their derivatives `moves`: Q = BᵀB, ∂Q = ∂BᵀB + Bᵀ∂B, log|Q| = 2 Σ log Bᵢᵢ."""
+    """A precision built from the entries `root` of B and their derivatives `moves`.
+
+    Q = BᵀB, ∂Q = ∂BᵀB + Bᵀ∂B and log|Q| = 2 Σ log Bᵢᵢ.
+    """
 
     def __init__(self, form: Triangular, values: Values, root: Array, moves: dict[str, Array]) -> None:
         super().__init__(form, values)
-        (first, second), last = form.root.pairs, form.root.starts[1:] - 1
+        first, second = form.root.pairs
+        last = form.root.starts[1:] - 1
         if not np.isfinite(root).all():
             raise InfeasibleError("a correlation is too close to 1")
         self._root = form.root.matrix(root)
@@ -48,8 +54,11 @@ class Rooted(Precision):
 
 
 class Markov(Triangular):
-    """For a correlation under which each node, given its parents, is independent of the nodes before it, and its
-    parents are independent of one another. `blanket` gives, for other points, the nodes that screen off the rest."""
+    """The form of a Markov correlation on a chain or a tree.
+
+    Each node, given its parents, is independent of the nodes before it, and its parents are independent of one
+    another. `blanket` gives, for other points, the nodes that screen off the rest.
+    """
 
     def __init__(
         self,
@@ -59,15 +68,19 @@ class Markov(Triangular):
         parents: Index,
         blanket: Callable[[Array], Index] | None = None,
     ) -> None:
-        self.pattern, self.nodes, self.size, self.blanket = pattern, nodes, len(nodes), blanket
-        self._children, self._separation = children, pattern.separate(nodes[children], nodes[parents])
+        self.pattern = pattern
+        self.nodes = nodes
+        self.size = len(nodes)
+        self.blanket = blanket
+        self._children = children
+        self._separation = pattern.separate(nodes[children], nodes[parents])
         own = np.arange(self.size)
         self.root, self._order = Outline.sorting(np.append(own, children), np.append(own, parents), (self.size,) * 2)
         self.count = self.size + float((np.bincount(children) ** 2).sum())
         self.spread = 2 if blanket else self.size
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
-        """With w a node's correlations with its parents, its row of B is s = (1 − Σw²)^−½ at itself and −sw at them."""
+        """Build B. With w a node's correlations with its parents, its row is s = (1 − Σw²)^−½, and −sw at them."""
         weights, slopes = self.pattern.at(values, wanted)(self._separation)
         children = self._children
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -87,9 +100,11 @@ class _MarkovPrecision(Rooted):
         form = self.form
         if form.blanket is None:
             return super().extend(points)
-        neighbors, correlate = form.blanket(points), form.pattern.at(self.values)
-        near, real = form.nodes[neighbors], neighbors >= 0
-        cross = correlate(form.pattern.separate(points[:, None], near))[0] * real
+        neighbors = form.blanket(points)
+        correlate = form.pattern.at(self.values)
+        near = form.nodes[neighbors]
+        real = neighbors >= 0
+        cross = np.where(real, correlate(form.pattern.separate(points[:, None], near))[0], 0.0)
         among = correlate(form.pattern.separate(near[:, :, None], near[:, None]))[0]
         among = np.where(real[:, :, None] & real[:, None], among, np.eye(real.shape[1]))
         weights = np.linalg.solve(among, cross[..., None])[..., 0]
@@ -97,8 +112,13 @@ class _MarkovPrecision(Rooted):
 
 
 class Independent(Form):
+    """The form of independent effects: Q = I."""
+
     def __init__(self, pattern: Covariance, nodes: Array) -> None:
-        self.pattern, self.nodes, self.size, self.count = pattern, nodes, len(nodes), len(nodes)
+        self.pattern = pattern
+        self.nodes = nodes
+        self.size = len(nodes)
+        self.count = len(nodes)
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
         return _Identity(self, values)

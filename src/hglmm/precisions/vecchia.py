@@ -1,5 +1,6 @@
 """Vecchia's approximation: each location is conditioned on a few neighbours among the coarser ones."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from hglmm.linalg.compiled import conditionals
 from hglmm.linalg.compiled.neighbors import ordered_neighbors
 from hglmm.linalg.compiled.triangle import Triangle, column_layout
 from hglmm.linalg.lower import Lower
-from hglmm.precisions.conditioning import CANDIDATES, check_graph, expected_loss, most_telling
+from hglmm.precisions.conditioning import CANDIDATES, check_graph, expected_loss, select_neighbors
 from hglmm.precisions.form import JITTER, Covariance, Form, Precision, neighbor_rows
 from hglmm.runtime.threads import cores, in_threads
 
@@ -23,19 +24,27 @@ _BATCH = 50_000
 
 
 class Cliques:
-    """All that depends on the graph alone, which fields on the same points share: the structure of B, the pattern of Q,
-    and the `places` in it of each clique's pairs."""
+    """The structure of B, the pattern of Q, and the `places` in it of each clique's pairs.
+
+    These depend on the graph alone, so fields on the same points share them.
+    """
 
     def __init__(self, order: Index, members: Index) -> None:
-        self.order, self.members, self.real = order, members, members >= 0
-        self.starts, self.columns = np.append(0, self.real.sum(axis=1).cumsum()).astype(np.int32), members[self.real]
+        self.order = order
+        self.members = members
+        self.real = members >= 0
+        self.starts = np.append(0, self.real.sum(axis=1).cumsum()).astype(np.int32)
+        self.columns = members[self.real]
         slots = sparse.csr_array((np.flatnonzero(self.real), self.columns, self.starts)).tocsc()
         starts, rows, self.places = conditionals.clique_pattern(members, slots.indptr.astype(np.int64), slots.data)
-        self.lower, self.layout = Lower(starts, rows), column_layout(self.starts, self.columns)
+        self.lower = Lower(starts, rows)
+        self.layout = column_layout(self.starts, self.columns)
 
 
 class VecchiaForm(Form):
-    """`position` maps points to coordinates in which to seek neighbours; no neighbour is farther than `reach`.
+    """The form of Vecchia's approximation to a field.
+
+    `position` maps points to coordinates in which to seek neighbours; no neighbour is farther than `reach`.
 
     The neighbours are the nearest, unless they are chosen by their correlation at the values `tuned`, or a saved
     `graph` gives them. Q = BᵀB, where row i of B is (1, −b)/√d for the regression of point i on its neighbours.
@@ -55,20 +64,30 @@ class VecchiaForm(Form):
         graph: tuple[Index, Index] | None = None,
         others: Sequence["VecchiaForm"] = (),
     ) -> None:
-        self.pattern, self.position, self.reach, self.is_nearest = pattern, position, reach, not (tuned or graph)
-        self.size, self.spread = len(nodes), min(neighbors, len(nodes) - 1)
+        self.pattern = pattern
+        self.position = position
+        self.reach = reach
+        self.is_nearest = not (tuned or graph)
+        self.size = len(nodes)
+        self.spread = min(neighbors, len(nodes) - 1)
         if graph:
             check_graph(*graph, self.size, self.spread)
         elif tuned:
             order, near = ordered_neighbors(position(nodes), min(CANDIDATES * self.spread, self.size - 1), reach)
-            graph = order, most_telling(pattern, tuned, nodes[order], near, self.spread)
+            graph = order, select_neighbors(pattern, tuned, nodes[order], near, self.spread)
         twin = next((one for one in others if self.is_nearest and one.has_nearest(position(nodes), reach)), None)
-        self.cliques: Cliques = (
-            twin.cliques if twin else Cliques(*graph or ordered_neighbors(position(nodes), self.spread, reach))
-        )
-        self.graph, self.nodes = (self.cliques.order, self.cliques.members), nodes[self.cliques.order]
+        self.cliques: Cliques
+        if twin:
+            self.cliques = twin.cliques
+        elif graph:
+            self.cliques = Cliques(*graph)
+        else:
+            self.cliques = Cliques(*ordered_neighbors(position(nodes), self.spread, reach))
+        self.graph = (self.cliques.order, self.cliques.members)
+        self.nodes = nodes[self.cliques.order]
         self.is_tuned = bool(tuned)
-        self.lower, self.count = self.cliques.lower, len(self.cliques.lower)
+        self.lower = self.cliques.lower
+        self.count = len(self.cliques.lower)
         rows, columns = self.lower.rows, self.lower.columns
         self.batches = in_threads(
             lambda part: (part, pattern.separate(self.nodes.take(rows[part], 0), self.nodes.take(columns[part], 0))),
@@ -85,20 +104,24 @@ class VecchiaForm(Form):
         return cKDTree(self.position(self.nodes))
 
     def cliques_of(self, points: Array, values: Values) -> Index:
-        """For new points, chosen as the nodes' were. Each has one more, so that a point beside a node sees as much."""
+        """Choose the neighbours of new points, as the nodes' were chosen.
+
+        Each has one more, so that a point beside a node sees as much as the node does.
+        """
         count = min(self.spread + 1, self.size)
         sought = min(CANDIDATES * count, self.size) if self.is_tuned else count
         found = self.tree.query(self.position(points), sought, distance_upper_bound=self.reach, workers=cores())[1]
         near = np.column_stack([self.size + np.arange(len(points)), np.where(found < self.size, found, -1)])
         if sought > count:
-            near = most_telling(self.pattern, values, np.vstack([self.nodes, points]), near, count)
+            near = select_neighbors(self.pattern, values, np.vstack([self.nodes, points]), near, count)
         near[:, 0] = 0
         return near.astype(np.int32)
 
     def expected_loss(self, values: Values, information: float, anew: bool = False) -> float:
-        position = placed[0] if anew and (placed := self.pattern.position(values)) else self.position
+        placed = self.pattern.position(values) if anew else None
+        position = placed[0] if placed else self.position
         return expected_loss(
-            self.pattern, values, self.nodes, position(self.nodes), self.cliques.members, information, anew
+            self.pattern, values, self.nodes, position(self.nodes), self.cliques.members, information, anew=anew
         )
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
@@ -112,13 +135,15 @@ class _VecchiaPrecision(Precision):
         super().__init__(form, values)
         cliques = form.cliques
         names = [parameter.name for parameter in form.pattern.parameters if parameter.name in wanted]
-        correlate, matrices = form.pattern.at(values, wanted), np.empty((1 + len(names), len(form.lower)))
+        correlate = form.pattern.at(values, wanted)
+        matrices = np.empty((1 + len(names), len(form.lower)))
         roots = np.zeros((len(matrices), *cliques.members.shape))
 
         def evaluate(batch: tuple[slice, Any]) -> None:
-            matrices[0, batch[0]], slopes = correlate(batch[1])
+            part, separation = batch
+            matrices[0, part], slopes = correlate(separation)
             for matrix, name in zip(matrices[1:], names, strict=True):
-                matrix[batch[0]] = slopes[name]
+                matrix[part] = slopes[name]
 
         def regress(part: slice) -> None:
             conditionals.regress(cliques.members[part], cliques.places[part], matrices, JITTER, roots, part.start)
@@ -128,20 +153,18 @@ class _VecchiaPrecision(Precision):
             conditionals.symmetric_product(cliques.places, roots[0], roots[place], matrices[place])
 
         in_threads(evaluate, form.batches)
-        in_threads(regress, list(spans(form.size, -(-form.size // cores()))))
+        in_threads(regress, list(spans(form.size, math.ceil(form.size / cores()))))
         if not np.isfinite(roots).all():
             raise InfeasibleError("a covariance among neighbours is not positive definite")
         in_threads(assemble, range(len(matrices)))
-        self.entries, self._triangle = (
-            np.divide(matrices[0], 2, out=matrices[0]),
-            Triangle(cliques.layout, roots[0][cliques.real]),
-        )
+        self.entries = np.divide(matrices[0], 2, out=matrices[0])
+        self._triangle = Triangle(cliques.layout, roots[0][cliques.real])
         self.logdet = self._triangle.logdet
         for name, matrix, root in zip(names, matrices[1:], roots[1:], strict=True):
             self.slopes[name] = matrix, 2 * float((root[:, 0] / roots[0, :, 0]).sum())
 
     def multiply(self, u: Array) -> Array:
-        """Through B, since Q's own entries would cancel."""
+        """Return Qu as Bᵀ(Bu), since Q's own entries would cancel."""
         return self._triangle.multiply(u)
 
     def solve(self, right: Array) -> Array:
@@ -152,10 +175,12 @@ class _VecchiaPrecision(Precision):
 
     def extend(self, points: Array) -> tuple[Any, Array]:
         form = self.form
-        cliques, correlate = form.cliques_of(points, self.values), form.pattern.at(self.values)
+        cliques = form.cliques_of(points, self.values)
+        correlate = form.pattern.at(self.values)
         count = cliques.shape[1] - 1
         first, second = np.tril_indices(count + 1)
-        step, root = max(_BATCH // len(first), 1), np.zeros((1, len(points), count + 1))
+        step = max(_BATCH // len(first), 1)
+        root = np.zeros((1, len(points), count + 1))
         places = np.arange(step * len(first), dtype=np.int32).reshape(step, -1)
 
         def regress(part: slice) -> None:

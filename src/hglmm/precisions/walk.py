@@ -16,37 +16,52 @@ from hglmm.linalg.lower import Lower, Outline
 from hglmm.linalg.plans import exact_plan
 from hglmm.precisions.form import Covariance, Form, Loadings, Precision
 
-_VAGUE, _VAGUEST = 1e7, 1e12
-"""A copy's first state needs a proper prior for Q to have a factor, though the constraints remove it. Its variance is
-so many times the whole walk's, but no more than rounding can tell from infinite."""
+_VAGUE = 1e7
+"""The variance of a copy's first state, in multiples of the whole walk's. It needs a proper prior for Q to have a
+Cholesky factor, though the constraints remove it."""
+_VAGUEST = 1e12
+"""The largest such variance, beyond which rounding cannot tell it from infinite."""
 
 
 def _transition(lags: Array, order: int) -> tuple[Array, Array]:
     """F and V, each (m, order, order)."""
-    one, h = np.ones(len(lags)), lags
+    one = np.ones(len(lags))
+    h = lags
     if order == 1:
         return one[:, None, None], h[:, None, None]
-    step, noise = [[one, h], [0 * h, one]], [[h**3 / 3 + h / 6, h**2 / 2], [h**2 / 2, h]]
+    step = [[one, h], [0 * h, one]]
+    noise = [[h**3 / 3 + h / 6, h**2 / 2], [h**2 / 2, h]]
     return np.transpose(step, (2, 0, 1)), np.transpose(noise, (2, 0, 1))
 
 
 class WalkForm(Form):
-    """`nodes` are times and copies, sorted by copy and time. Each copy's levels are constrained to be orthogonal to its
-    rows of `weights` (m, order), whose columns are orthogonal to the trends that they are not for."""
+    """The form of a random walk. `nodes` are times and copies, sorted by copy and time.
+
+    Each copy's levels are constrained to be orthogonal to its rows of `weights` (m, order), whose columns are
+    orthogonal to the trends that they are not for.
+    """
 
     def __init__(self, pattern: Covariance, nodes: Array, weights: Array) -> None:
-        self.pattern, self.nodes, self.weights, self.order = pattern, nodes, weights, weights.shape[1]
-        self.size, self.count, self.spread = weights.size, 2.0 * weights.size * self.order, 2 * self.order
+        self.pattern = pattern
+        self.nodes = nodes
+        self.weights = weights
+        self.order = weights.shape[1]
+        self.size = weights.size
+        self.count = 2.0 * weights.size * self.order
+        self.spread = 2 * self.order
         self.first = np.append(True, np.diff(nodes[:, 1]) != 0)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """Q = DᵀV⁻¹D, where D takes the states to their innovations."""
-        times, count, order = self.nodes[:, 0], len(self.nodes), self.order
+        times = self.nodes[:, 0]
+        count = len(self.nodes)
+        order = self.order
         steps, noise = _transition(np.where(self.first, 1, np.diff(times, prepend=0)), order)
         span = max(np.ptp(times), 1)
         noise[self.first] = np.diag(min(_VAGUE * span ** (2 * order - 1), _VAGUEST) / span ** (2 * np.arange(order)))
-        later, shape = np.flatnonzero(~self.first), (self.size, self.size)
+        later = np.flatnonzero(~self.first)
+        shape = (self.size, self.size)
         before = sparse.bsr_array((steps[later], later - 1, np.append(0, (~self.first).cumsum())), shape)
         inverse = sparse.bsr_array((np.linalg.inv(noise), np.arange(count), np.arange(count + 1)), shape)
         innovations = sparse.eye_array(self.size) - before
@@ -63,7 +78,8 @@ class WalkForm(Form):
 
     @cached_property
     def constraints(self) -> sparse.csr_array:
-        copy, columns = self.first.cumsum() - 1, self.weights.T.copy()
+        copy = self.first.cumsum() - 1
+        columns = self.weights.T.copy()
         for k, column in enumerate(columns):
             for other in columns[:k]:
                 column -= np.bincount(copy, column * other)[copy] * other
@@ -92,23 +108,33 @@ class _WalkPrecision(Precision):
         return self._factor.colour(noise)
 
     def extend(self, points: Array) -> Loadings:
-        """From the state before, or else after, by F. Between two, the later one's innovation is shared out by the gain
-        K = V(h₁)F(h₂)ᵀV(h₁ + h₂)⁻¹."""
-        nodes, order, (times, copies) = self.form.nodes, self.form.order, points.T
+        """Predict by F from the state before a point, or else from the one after.
+
+        Between two states, the later one's innovation is shared out by the gain K = V(h₁)F(h₂)ᵀV(h₁ + h₂)⁻¹.
+        """
+        nodes = self.form.nodes
+        order = self.form.order
+        times, copies = points.T
+        # Complex numbers sort by their real part first: by copy, and then by time.
         after = np.searchsorted(nodes[:, 1] + 1j * nodes[:, 0], copies + 1j * times)
         near = np.array([after - 1, after]).clip(0, len(nodes) - 1)
         has_before, has_after = (nodes[near, 1] == copies) & [after > 0, after < len(nodes)]
         near[0] = np.where(has_before, near[0], near[1])
-        lags, both = times - nodes[near[0], 0], np.flatnonzero(has_before & has_after)
-        weights, noise = np.zeros((len(points), 2, order)), _transition(np.abs(lags), order)[1]
-        weights[:, 0], left = _transition(lags, order)[0][:, 0], noise[:, 0, 0].copy()
+        lags = times - nodes[near[0], 0]
+        both = np.flatnonzero(has_before & has_after)
+        weights = np.zeros((len(points), 2, order))
+        noise = _transition(np.abs(lags), order)[1]
+        weights[:, 0] = _transition(lags, order)[0][:, 0]
+        left = noise[:, 0, 0].copy()
         rest = nodes[near[1, both], 0] - times[both]
         shared = _transition(rest, order)[0] @ noise[both, :, :1]
         whole, total = _transition(lags[both] + rest, order)
         gain = np.linalg.solve(total, shared).mT
-        weights[both, 1], weights[both, 0] = gain[:, 0], weights[both, 0] - (gain @ whole)[:, 0]
+        weights[both, 1] = gain[:, 0]
+        weights[both, 0] -= (gain @ whole)[:, 0]
         left[both] -= (gain @ shared)[:, 0, 0]
         met = has_before | has_after
         places = np.repeat(np.arange(len(points)), 2 * order), (order * near.T[..., None] + np.arange(order)).ravel()
-        rows = sparse.csr_array(((weights * met[:, None, None]).ravel(), places), (len(points), self.form.size))
+        weights[~met] = 0
+        rows = sparse.csr_array((weights.ravel(), places), (len(points), self.form.size))
         return rows, np.where(met, left, self.form.pattern.variances({}, points))

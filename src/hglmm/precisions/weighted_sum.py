@@ -18,6 +18,7 @@ Sum = tuple[Sequence[sparse.sparray], Callable[[Values], Sequence[float] | Array
 
 
 def constant(matrix: sparse.sparray) -> Sum:
+    """Return the `Sum` that is this matrix at any values."""
     return [matrix], lambda values: [1.0]
 
 
@@ -26,6 +27,8 @@ def _support(matrices: Sequence[sparse.sparray]) -> tuple[Index, Index]:
 
 
 class WeightedSum(Form):
+    """A form whose `precision` Q and `loadings` T are each a `Sum`. By default T is the identity."""
+
     def __init__(
         self,
         pattern: Covariance,
@@ -33,7 +36,9 @@ class WeightedSum(Form):
         loadings: Sum | None = None,
         constraints: sparse.csr_array | None = None,
     ) -> None:
-        self.pattern, self.precision, self.constraints = pattern, precision, constraints
+        self.pattern = pattern
+        self.precision = precision
+        self.constraints = constraints
         self.size = precision[0][0].shape[0]
         self.loadings = loadings or constant(sparse.eye_array(self.size, format="csr"))
         self.count = (max(matrix.nnz for matrix in precision[0]) + self.size) / 2
@@ -74,7 +79,9 @@ class SumPrecision(Precision):
     def __init__(self, form: WeightedSum, values: Values, wanted: Collection[str]) -> None:
         super().__init__(form, values)
         names = [parameter.name for parameter in form.pattern.parameters if parameter.name in wanted]
-        (entries, gains), weigh, load = form.parts, form.precision[1], form.loadings[1]
+        entries, gains = form.parts
+        weigh = form.precision[1]
+        load = form.loadings[1]
         self.entries, self.gains = np.dot(weigh(values), entries), np.dot(load(values), gains)
         self.factor = form.fixed_factor or form.plan.factor(self.entries)
         self.logdet = self.factor.logdet
@@ -83,7 +90,8 @@ class SumPrecision(Precision):
         if len(entries) > 1 and names:
             inverse = self.factor.inverse()
             for name, slope in complex_step(weigh, values, names).items():
-                self.slopes[name] = (moved := slope @ entries), form.lower.inner(moved, inverse)
+                moved = slope @ entries
+                self.slopes[name] = moved, form.lower.inner(moved, inverse)
 
     def solve(self, right: Array) -> Array:
         return self.factor.solve(right)
