@@ -14,7 +14,10 @@ _ROUNDING = 2e-7
 
 
 def refuse(column: pd.Series, bad: Array, reason: str) -> None:
-    """Raise if any entry is `bad`. `reason` completes "'name' ...": what is wrong, then a remedy."""
+    """Raise an InputError if any entry is `bad`.
+
+    `reason` completes "'name' ...": what is wrong, a full stop, and then a remedy.
+    """
     if bad.any():
         problem, _, remedy = reason.partition(". ")
         held = quoted(dict.fromkeys(column[bad].head(1000)), 3)
@@ -22,7 +25,7 @@ def refuse(column: pd.Series, bad: Array, reason: str) -> None:
 
 
 class Kind(Enum):
-    """Each value is the word for a column of that kind in a message."""
+    """The kinds of column. Each value is the word for that kind in a message."""
 
     NUMBER = "numbers"
     FACTOR = "labels"
@@ -41,13 +44,13 @@ _BY_DTYPE = {"b": Kind.BOOLEAN, "M": Kind.TIME, "m": Kind.DURATION, **dict.fromk
 
 
 def kind_of(column: pd.Series) -> Kind:
-    """The one place where that is decided. Gaps have no say."""
+    """Return the kind of a column, ignoring its missing values. No other function decides this."""
     column = standard(column)
     return _BY_DTYPE.get(column.dtype.kind) or _BY_CONTENT.get(pd.api.types.infer_dtype(column), Kind.NUMBER)
 
 
 def standard(column: pd.Series) -> pd.Series:
-    """With pandas' own types in place of Arrow's and of sparse ones, wherever they would be taken otherwise."""
+    """Convert a sparse column, or an Arrow column of anything but numbers and booleans, to pandas' own types."""
     if isinstance(column.dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "fiub":
@@ -60,39 +63,46 @@ def standard(column: pd.Series) -> pd.Series:
 
 
 def is_text(column: pd.Series) -> bool:
+    """Whether the column holds labels."""
     return kind_of(column) is Kind.FACTOR
 
 
 def is_dated(column: pd.Series) -> bool:
-    """Also for dates that are kept as the levels of a factor."""
-    levels = isinstance(column.dtype, pd.CategoricalDtype)
-    return kind_of(pd.Series(column.cat.categories) if levels else column) is Kind.TIME
+    """Whether the column holds dates, even as the levels of a factor."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(column.cat.categories)
+    return kind_of(column) is Kind.TIME
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """Also for text in the form 2024-03-31."""
+    """Whether the column holds dates, or text in the form 2024-03-31."""
     return is_dated(column) or (is_text(column) and bool(column.astype(str).str.match(r"\s*\d{4}-\d\d").any()))
 
 
 def moments(column: pd.Series) -> pd.Series:
-    """A column that `holds_dates`, as datetime64."""
-    found = dates.as_moments(standard(column)) if is_dated(column) else dates.parse(column)
-    blank = column.isna().to_numpy() if is_dated(column) else column.astype(str).str.strip().eq("") | column.isna()
+    """Convert a column that `holds_dates` to datetime64. Raise if an entry is neither a date nor blank."""
+    if is_dated(column):
+        found = dates.as_moments(standard(column))
+        blank = column.isna()
+    else:
+        found = dates.parse(column)
+        blank = column.astype(str).str.strip().eq("") | column.isna()
     refuse(column, found.isna().to_numpy() & ~np.asarray(blank), "is not a date. Write dates as 2024-03-31")
     return found
 
 
 def numbers(column: pd.Series) -> Array:
-    """Finite floats. Dates count in days from 1970, and durations in days."""
+    """Convert a column to finite floats, or raise. Dates count in days from 1970, and durations in days."""
     column = standard(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    if (kind := kind_of(column)) is Kind.TIME:
+    kind = kind_of(column)
+    if kind is Kind.TIME:
         column = pd.Series(dates.days(dates.instants(moments(column))), column.index, name=column.name)
     elif kind is Kind.DURATION:
         column = pd.to_timedelta(column) / pd.Timedelta(days=1)
     if column.dtype.kind not in "fiub":
-        parsed = pd.to_numeric(column.astype(object).map(_scalar), errors="coerce")
+        parsed = pd.to_numeric(column.astype(object).map(_scalar_or_none), errors="coerce")
         refuse(column, parsed.isna().to_numpy(), "is not a number. Correct the value, or leave the cell empty")
         column = parsed
     if column.dtype.kind == "c":
@@ -106,27 +116,30 @@ def numbers(column: pd.Series) -> Array:
     return values
 
 
-def _scalar(entry: object) -> object:
+def _scalar_or_none(entry: object) -> object:
     return entry if pd.api.types.is_scalar(entry) else None
 
 
 def counts(column: pd.Series) -> Array:
-    """As `numbers`, with those that only rounding keeps from being whole, such as 0.3 · 100, made whole."""
+    """Convert a column as `numbers` does, and round values that are whole but for rounding, such as 0.3 · 100."""
     values = numbers(column)
-    whole = np.round(values) + 0.0
-    return np.where(np.abs(values - whole) <= np.clip(_ROUNDING * np.abs(whole), 1e-12, 1e-3), whole, values)
+    whole = np.round(values) + 0.0  # Adding zero turns -0.0 into 0.0.
+    tolerance = np.clip(_ROUNDING * np.abs(whole), 1e-12, 1e-3)
+    return np.where(np.abs(values - whole) <= tolerance, whole, values)
 
 
 def stray_words(column: pd.Series) -> Array:
-    """Which entries are words in a column that holds mostly numbers."""
+    """Return a mask of the words in a column that holds mostly numbers. In any other column it is all false."""
     entries, labels = pd.factorize(column)
-    words = pd.to_numeric(pd.Series(labels.astype(object)).map(_scalar), errors="coerce").isna().to_numpy()
-    found = np.append(words, False)[entries]
-    return found & (found.sum() < (entries >= 0).sum() / 2)
+    words = pd.to_numeric(pd.Series(labels.astype(object)).map(_scalar_or_none), errors="coerce").isna().to_numpy()
+    is_word = np.append(words, [False])[entries]  # A missing entry has the code -1.
+    if is_word.sum() < (entries >= 0).sum() / 2:
+        return is_word
+    return np.zeros_like(is_word)
 
 
 def refuse_stray_words(column: pd.Series) -> None:
-    """A column of numbers with a word among them must not pass for a factor, unless it was declared one."""
+    """Raise if a column of numbers has words among them, unless it was declared a factor."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         remedy = f"Correct the value or leave the cell empty; if the column is a factor, write C({column.name})"
         refuse(column, stray_words(column), f"holds numbers, but has text. {remedy}")

@@ -19,16 +19,20 @@ _USUAL_ZONES = (
 
 
 def zone_of(moments: pd.Series) -> tzinfo | None:
+    """Return the time zone of a datetime column, or None."""
     return getattr(moments.dtype, "tz", None)
 
 
 def wall_clock(moments: pd.Series) -> pd.Series:
-    """What a clock on the spot showed."""
+    """Return the local times, without their zone."""
     return moments.dt.tz_localize(None) if zone_of(moments) else moments
 
 
 def in_zone(moments: pd.Series, zone: tzinfo | None) -> pd.Series:
-    """Times without a zone are read in `zone`. Where a change of the clocks leaves a choice, the earlier is taken."""
+    """Convert times to `zone`, or to local times if it is None.
+
+    Times without a zone are read in `zone`. Where a change of the clocks leaves a choice, the earlier is taken.
+    """
     if zone is None:
         return wall_clock(moments)
     if zone_of(moments):
@@ -36,51 +40,58 @@ def in_zone(moments: pd.Series, zone: tzinfo | None) -> pd.Series:
     return moments.dt.tz_localize(zone, ambiguous=np.ones(len(moments), bool), nonexistent="shift_forward")
 
 
-def _zone_with(instants: pd.Series, offsets: pd.Series) -> tzinfo | None:
-    """A zone that has these offsets from UTC at these instants. Files keep the offsets, and lose the zone's name."""
+def _find_zone(instants: pd.Series, offsets: pd.Series) -> tzinfo | None:
+    """Find a zone that has these offsets from UTC at these instants. Files keep the offsets, but not the zone."""
     known = offsets.notna() & instants.notna()
-    instants, offsets = instants[known].dt.tz_localize(UTC), offsets[known]
+    instants = instants[known].dt.tz_localize(UTC)
+    offsets = offsets[known]
     if offsets.nunique() <= 1:
         return timezone(offsets.iloc[0].to_pytimedelta()) if len(offsets) else UTC
     samples = [(instants[offsets == one].iloc[0].to_pydatetime(warn=False), one) for one in offsets.unique()]
     names = zoneinfo.available_timezones()
-    for zone in map(zoneinfo.ZoneInfo, chain(filter(names.__contains__, _USUAL_ZONES.split()), sorted(names))):
-        if all(instant.astimezone(zone).utcoffset() == offset for instant, offset in samples) and (
-            (wall_clock(instants.dt.tz_convert(zone)) - wall_clock(instants) == offsets).all()
-        ):
+    usual = [name for name in _USUAL_ZONES.split() if name in names]
+    for name in chain(usual, sorted(names)):
+        zone = zoneinfo.ZoneInfo(name)
+        # One instant for each offset rules out most zones cheaply.
+        if any(instant.astimezone(zone).utcoffset() != offset for instant, offset in samples):
+            continue
+        if (wall_clock(instants.dt.tz_convert(zone)) - wall_clock(instants) == offsets).all():
             return zone
     return None
 
 
-def _zoned(wall: pd.Series, offsets: pd.Series) -> pd.Series:
+def _attach_zone(wall: pd.Series, offsets: pd.Series) -> pd.Series:
+    """Combine local times and their offsets from UTC into times in one zone."""
     if offsets.isna().all():
         return wall
-    instants = wall - (offsets := offsets.astype("m8[s]"))
-    zone = _zone_with(instants, offsets) or UTC
+    offsets = offsets.astype("m8[s]")
+    instants = wall - offsets
+    zone = _find_zone(instants, offsets) or UTC
     found = instants.dt.tz_localize(UTC).dt.tz_convert(zone)
     return found.where(offsets.notna(), in_zone(wall, zone)) if offsets.isna().any() else found
 
 
-def _offset(text: str) -> timedelta:
+def _parse_offset(text: str) -> timedelta:
     digits = re.sub(r"\D", "", text)
-    return timedelta(hours=int(digits[:2] or 0), minutes=int(digits[2:] or 0)) * (-1 if text[0] == "-" else 1)
+    size = timedelta(hours=int(digits[:2] or 0), minutes=int(digits[2:] or 0))
+    return -size if text[0] == "-" else size
 
 
 def parse(texts: pd.Series, style: str = "ISO8601") -> pd.Series:
-    """NaT for what is no date. `style` is a format of `pandas.to_datetime`."""
+    """Parse text as datetime64, with NaT for what is no date. `style` is a format of `pandas.to_datetime`."""
     codes, distinct = pd.factorize(texts.astype(object).where(texts.notna(), ""))
     walls, offsets = [], []
     for text in (str(one).strip() for one in distinct):
         # Only a time of day has an offset: the end of 2024-03-31 looks like one.
         match = _OFFSET.search(text) if re.search(r"\d:\d|\dT\d", text) else None
         walls.append(text[: match.start()] if match else text)
-        offsets.append(_offset(match[1]) if match else None)
+        offsets.append(_parse_offset(match[1]) if match else None)
     wall = wall_clock(pd.to_datetime(pd.Series(walls, dtype=object), format=style, errors="coerce", utc=True))
-    return _zoned(wall, pd.to_timedelta(pd.Series(offsets))).take(codes).set_axis(texts.index).rename(texts.name)
+    return _attach_zone(wall, pd.to_timedelta(pd.Series(offsets))).take(codes).set_axis(texts.index).rename(texts.name)
 
 
 def as_moments(column: pd.Series) -> pd.Series:
-    """Dates, timestamps or periods. A period is the moment at which it starts."""
+    """Convert dates, timestamps or periods to datetime64. A period becomes the moment at which it starts."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
@@ -91,20 +102,24 @@ def as_moments(column: pd.Series) -> pd.Series:
     stamps = [one.start_time if isinstance(one, pd.Period) else pd.Timestamp(one) for one in distinct]
     wall = pd.Series([one.tz_localize(None).to_datetime64() for one in stamps], dtype="M8[us]")
     offsets = pd.to_timedelta(pd.Series([one.utcoffset() if one.tzinfo else None for one in stamps]))
-    return _zoned(wall, offsets).take(codes).set_axis(column.index).rename(column.name)
+    return _attach_zone(wall, offsets).take(codes).set_axis(column.index).rename(column.name)
 
 
 def instants(moments: pd.Series) -> Array:
-    """As datetime64, in UTC if there is a zone."""
+    """Return the times as a datetime64 array, in UTC if they have a zone."""
     return (moments.dt.tz_convert(None) if zone_of(moments) else moments).to_numpy()
 
 
 def days(moments: Array, origin: Array | None = None) -> Array:
-    """From `origin` or from 1970, with the digits of a short interval kept however far away 1970 is."""
+    """Return the days since `origin`, or since 1970.
+
+    Whole seconds and their fractions are subtracted apart, so that a short interval keeps its digits.
+    """
 
     def split(values: Array) -> tuple[Array, Array]:
         seconds = values.astype("M8[s]")
         return seconds.astype(np.int64), (values - seconds) / np.timedelta64(1, "s")
 
-    (whole, part), (first, rest) = split(moments), (0, 0.0) if origin is None else split(origin)
-    return ((whole - first) + (part - rest)) / SECONDS_A_DAY
+    whole, fraction = split(moments)
+    origin_whole, origin_fraction = (0, 0.0) if origin is None else split(origin)
+    return ((whole - origin_whole) + (fraction - origin_fraction)) / SECONDS_A_DAY
