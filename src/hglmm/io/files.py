@@ -24,25 +24,29 @@ class UnwritableError(InputError, OSError):
 
 
 def as_path(path: FilePath) -> Path:
+    """Convert a file's name to a Path, with ~ expanded."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
     return Path(path).expanduser()
 
 
 def existing(path: FilePath) -> Path:
-    if not (found := as_path(path)).exists() or found.is_dir():
+    """Return `path` as a Path, or raise if there is no such file."""
+    found = as_path(path)
+    if not found.exists() or found.is_dir():
         raise InputError(f"There is no file '{found}'.")
     return found
 
 
 def check_unpacked(archive: zipfile.ZipFile, path: Path, limit: float = MAX_UNPACKED) -> None:
+    """Raise if a zip archive would unpack to more than `limit` bytes."""
     if (size := sum(member.file_size for member in archive.infolist())) > limit:
         raise TooLargeError(f"'{path}' unpacks to {size / 1e9:,.1f} GB; the limit is {limit / 1e9:g} GB.")
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    """The system's errors name the draft, or no file at all."""
+def _report_write_errors(path: Path) -> Iterator[None]:
+    """Turn an OSError into an UnwritableError that names `path`. The system's own names the draft, or no file."""
     try:
         yield
     except InputError:
@@ -53,15 +57,16 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _is_protected(path: Path) -> bool:
-    """The bits count too, since root is allowed everything."""
+    """Whether writing to `path` is forbidden. The permission bits count too, since root is allowed everything."""
     return not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222)
 
 
-def _draft_of(target: Path) -> Path:
+def _draft_path(target: Path) -> Path:
     return target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
 
 
-def _allowed(path: Path) -> None:
+def _check_permission(path: Path) -> None:
+    """Raise if `path` is a folder, is write-protected, or lies in a folder that is absent or write-protected."""
     folder = Path(os.path.realpath(path)).parent
     if path.is_dir():
         why = "it is a folder"
@@ -79,16 +84,17 @@ def _allowed(path: Path) -> None:
 
 
 def is_stream(path: Path) -> bool:
-    """A device or a pipe, which cannot be replaced."""
+    """Whether `path` is a device or a pipe, which cannot be replaced."""
     return path.exists() and not path.is_file()
 
 
 def writable(path: FilePath) -> Path:
-    """`path`, if a trial shows that its folder takes a file, and its disk is not full."""
-    with _naming(found := as_path(path)):
-        _allowed(found)
+    """Return `path` as a Path, after a trial shows that its folder takes a file and that its disk is not full."""
+    found = as_path(path)
+    with _report_write_errors(found):
+        _check_permission(found)
         if not is_stream(found):
-            trial = _draft_of(Path(os.path.realpath(found)))
+            trial = _draft_path(Path(os.path.realpath(found)))
             try:
                 trial.write_bytes(b"\0")
             finally:
@@ -98,14 +104,15 @@ def writable(path: FilePath) -> Path:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """A draft to write, which takes the place of `path` only once it is whole."""
-    with _naming(given := as_path(path)):
-        _allowed(given)
+    """Yield the path of a draft to write, which replaces `path` only once it is complete."""
+    given = as_path(path)
+    with _report_write_errors(given):
+        _check_permission(given)
         if is_stream(given):
             yield given
             return
         target = Path(os.path.realpath(given))
-        draft = _draft_of(target)
+        draft = _draft_path(target)
         try:
             yield draft
             with draft.open("rb+") as file:

@@ -18,20 +18,21 @@ from hglmm.io.tables.values import cells, distinct, fits_a_float, is_nested, nat
 _RESULTS = {"estimate", "se", "lower", "upper"}
 _SIDE_FILES = ("-wal", "-shm", "-journal")
 _ZONE_STEP = timedelta(minutes=15)
-"""GDAL counts offsets from UTC in these."""
+"""GDAL counts offsets from UTC in steps of this size."""
 
 
-def _is_held(stamp: object, driver: str) -> bool:
-    """GDAL keeps milliseconds, and a GeoPackage's timestamps may have no zone but UTC."""
+def _is_stored_exactly(stamp: object, driver: str) -> bool:
+    """Whether GDAL stores this timestamp exactly. It keeps milliseconds, and in a GeoPackage no zone but UTC."""
     if not isinstance(stamp, datetime):
         return stamp is None
     offset = stamp.utcoffset() or timedelta(0)
     is_finer = stamp.microsecond % 1000 or getattr(stamp, "nanosecond", 0)
-    return not (is_finer or (offset if driver == "GPKG" else offset % _ZONE_STEP))
+    loses_offset = offset if driver == "GPKG" else offset % _ZONE_STEP
+    return not (is_finer or loses_offset)
 
 
-def _field(column: pd.Series, driver: str, kept: tuple[str, ...]) -> pd.Series:
-    """In a type that GDAL holds exactly, or as text. `kept` names the kinds of objects that it will take."""
+def _convert_column(column: pd.Series, driver: str, kept: tuple[str, ...]) -> pd.Series:
+    """Convert a column to a type that GDAL stores exactly, or to text. `kept` names the object types it takes."""
     column = natural(column)
     if column.dtype.kind == "u":
         return texts(column) if (column >= 2**63).any() else column.astype("Int64")
@@ -39,35 +40,43 @@ def _field(column: pd.Series, driver: str, kept: tuple[str, ...]) -> pd.Series:
         return column if column.dtype.itemsize > 2 else column.astype(float)
     if column.dtype.kind in "ib":
         return column
-    values, kind = cells(column), pd.api.types.infer_dtype(column)
+    values = cells(column)
+    kind = pd.api.types.infer_dtype(column)
     if column.dtype.kind == "M":
-        return column if all(_is_held(one, driver) for one in values) else texts(column)
+        return column if all(_is_stored_exactly(one, driver) for one in values) else texts(column)
     if kind == "decimal" and all(fits_a_float(one) for one in values if isinstance(one, Decimal)):
         return column.astype(float)
-    return column if kind in kept and not any(isinstance(one, datetime) for one in values) else texts(column)
+    if kind in kept and not any(isinstance(one, datetime) for one in values):
+        return column
+    return texts(column)
 
 
-def _may_spot_json(frame: pd.DataFrame) -> bool:
-    """GDAL can write text in brackets as JSON, which suits lists and records, unless a label looks like one."""
+def _should_detect_json(frame: pd.DataFrame) -> bool:
+    """Whether GDAL should write bracketed text as JSON: there are lists or records, and no label looks like one."""
     values = [one for _, column in frame.items() if column.dtype.kind in "OU" for one in cells(column)]
     return any(map(is_nested, values)) and not any(
         isinstance(one, str) and one.startswith(("[", "{")) for one in values
     )
 
 
-def _write(frame: pd.DataFrame, target: Path | io.BytesIO, layer: str, driver: str) -> None:
+def _write_layer(frame: pd.DataFrame, target: Path | io.BytesIO, layer: str, driver: str) -> None:
     # Dates and bytes reach GDAL as such only through Arrow.
-    kept = () if not find_spec("pyarrow") else ("date", "bytes") if driver == "GPKG" else ("date",)
-    shapes, others = frame.geometry, pd.DataFrame(frame.drop(columns=frame.geometry.name))
+    kept: tuple[str, ...] = ()
+    if find_spec("pyarrow"):
+        kept = ("date", "bytes") if driver == "GPKG" else ("date",)
+    shapes = frame.geometry
+    others = pd.DataFrame(frame.drop(columns=shapes.name))
     names = distinct(others.columns, str.casefold)  # GDAL and SQLite ignore the case of names.
-    fields = {name: _field(column, driver, kept) for name, (_, column) in zip(names, others.items(), strict=True)}
+    fields = {
+        name: _convert_column(column, driver, kept) for name, (_, column) in zip(names, others.items(), strict=True)
+    }
     taken = {name.casefold() for name in names}
     key, geometry = (unused(name, taken.__contains__, "{name} (own{count})") for name in ("fid", "geom"))
     if driver == "GPKG":
         options = {"FID": key, "GEOMETRY_NAME": geometry}
     else:
-        known = needing("pyogrio", "geo").__gdal_version__ >= (3, 8)
-        options = {"AUTODETECT_JSON_STRINGS": "NO"} if known and not _may_spot_json(others) else {}
+        has_option = needing("pyogrio", "geo").__gdal_version__ >= (3, 8)
+        options = {"AUTODETECT_JSON_STRINGS": "NO"} if has_option and not _should_detect_json(others) else {}
     needing("pyogrio", "geo").write_dataframe(
         type(frame)(fields | {geometry: shapes.rename(geometry)}, geometry=geometry),
         target,
@@ -79,7 +88,8 @@ def _write(frame: pd.DataFrame, target: Path | io.BytesIO, layer: str, driver: s
 
 
 @contextmanager
-def _reported(path: Path) -> Iterator[None]:
+def _report_gdal_errors(path: Path) -> Iterator[None]:
+    """Turn the errors of SQLite and GDAL into an UnwritableError."""
     errors = needing("pyogrio.errors", "geo")
     try:
         yield
@@ -89,9 +99,11 @@ def _reported(path: Path) -> Iterator[None]:
 
 
 def write_geojson(frame: pd.DataFrame, path: Path) -> None:
+    """Write rows with shapes as a GeoJSON file."""
     # In memory first: GDAL does not report every write that fails.
-    with _reported(path):
-        _write(frame, buffer := io.BytesIO(), path.stem, "GeoJSON")
+    buffer = io.BytesIO()
+    with _report_gdal_errors(path):
+        _write_layer(frame, buffer, path.stem, "GeoJSON")
     with replacing(path) as draft:
         draft.write_bytes(buffer.getvalue())
 
@@ -103,8 +115,8 @@ def _is_database(path: Path) -> bool:
         return file.read(16) == b"SQLite format 3\0"
 
 
-def _names(database: sqlite3.Connection, but_for: str | None = None) -> set[str]:
-    """Of tables, views, indexes and triggers, but for those of one layer."""
+def _object_names(database: sqlite3.Connection, but_for: str | None = None) -> set[str]:
+    """Return the names of the tables, views, indexes and triggers, except those of the layer `but_for`."""
     found = database.execute("SELECT name, tbl_name FROM sqlite_master")
     return {
         name.casefold()
@@ -114,7 +126,7 @@ def _names(database: sqlite3.Connection, but_for: str | None = None) -> set[str]
 
 
 def check_package(path: Path) -> None:
-    """That a copy of it can take its place."""
+    """Raise unless a modified copy of the GeoPackage can safely replace it."""
     if is_stream(path):
         raise UnwritableError(f"Cannot write '{path}': a GeoPackage must be an ordinary file.")
     if not _is_database(path):
@@ -135,9 +147,9 @@ def check_package(path: Path) -> None:
     )
 
 
-def _layer_name(database: sqlite3.Connection, stem: str) -> str:
-    """The file's own name, unless something other than earlier predictions has it."""
-    names = _names(database)
+def _choose_layer_name(database: sqlite3.Connection, stem: str) -> str:
+    """Name the layer after the file, unless something other than earlier predictions has that name."""
+    names = _object_names(database)
 
     def is_taken(name: str) -> bool:
         tables = database.execute("SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = ?", [name]).fetchall()
@@ -148,34 +160,38 @@ def _layer_name(database: sqlite3.Connection, stem: str) -> str:
     return unused(f"layer_{stem}" if is_reserved else stem, is_taken, "{name} (predicted{count})")
 
 
-def _check_whole(draft: Path, layer: str, rows: int, names: set[str]) -> None:
-    """GDAL does not report a failure as it closes a file, and pyogrio starts afresh on one that it cannot open."""
+def _check_complete(draft: Path, layer: str, rows: int, names: set[str]) -> None:
+    """Raise unless the draft has all the new rows, their index, and everything that the original had.
+
+    GDAL does not report a failure as it closes a file, and pyogrio starts afresh on one that it cannot open.
+    """
     with closing(sqlite3.connect(draft)) as database:
         escaped = layer.replace('"', '""')
         count = database.execute(f'SELECT count(*) FROM "{escaped}"').fetchone()[0]
-        lost = names - _names(database)
-        indexed = any(name.startswith(f"rtree_{layer.casefold()}_") for name in _names(database))
+        lost = names - _object_names(database)
+        indexed = any(name.startswith(f"rtree_{layer.casefold()}_") for name in _object_names(database))
         if lost or count != rows or not indexed or database.execute("PRAGMA quick_check").fetchone()[0] != "ok":
             raise sqlite3.DatabaseError("the new file is not whole")
 
 
 def write_package(frame: pd.DataFrame, path: Path) -> str:
-    """Into a copy, which then takes the file's place. The name of the layer is returned."""
-    with _reported(path), replacing(path) as draft:
+    """Add a layer to a GeoPackage and return its name. It is written to a copy, which then replaces the file."""
+    with _report_gdal_errors(path), replacing(path) as draft:
         try:
             with closing(sqlite3.connect(draft if _is_database(path) else ":memory:")) as copy:
                 if _is_database(path):
                     with closing(sqlite3.connect(path)) as original:
                         original.backup(copy)
-                layer = _layer_name(copy, path.stem)
-                names = _names(copy, but_for=layer)
-            _write(frame, draft, layer, "GPKG")
-            _check_whole(draft, layer, len(frame), names)
+                layer = _choose_layer_name(copy, path.stem)
+                names = _object_names(copy, but_for=layer)
+            _write_layer(frame, draft, layer, "GPKG")
+            _check_complete(draft, layer, len(frame), names)
             check_package(path)
         finally:
             for ending in _SIDE_FILES:
                 Path(f"{draft}{ending}").unlink(missing_ok=True)
         # What a deleted file left behind would be played back into this one.
-        for ending in () if path.exists() else _SIDE_FILES:
-            Path(f"{path.resolve()}{ending}").unlink(missing_ok=True)
+        if not path.exists():
+            for ending in _SIDE_FILES:
+                Path(f"{path.resolve()}{ending}").unlink(missing_ok=True)
     return layer

@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 SUFFIXES = (".tif", ".tiff")
 
 
-def _array(source: Any, file: Path) -> "DataArray":
-    """(bands, y, x), with each band's own scale applied."""
+def _read_array(source: Any, file: Path) -> "DataArray":
+    """Read an open raster as an array of shape (bands, y, x), with each band's own scale applied."""
     needing("rioxarray", "raster")
-    shape, transform = (source.count, source.height, source.width), source.transform
+    shape = (source.count, source.height, source.width)
+    transform = source.transform
     if transform.b or transform.d or source.gcps[0] or "complex" in source.dtypes[0]:
         raise InputError(f"'{file}' is no grid of real numbers with north up. Warp it to one.")
     memory.require(24.0 * math.prod(shape), f"The {shape[1]:,} by {shape[2]:,} cells of '{file}'", "Cut it into tiles.")
@@ -33,20 +34,23 @@ def _array(source: Any, file: Path) -> "DataArray":
         "x": transform.c + transform.a * (np.arange(shape[2]) + 0.5),
     }
     array = needing("xarray", "raster").DataArray(values, centres, ("band", "y", "x"))
-    array = array.rio.write_crs(source.crs, inplace=True) if source.crs else array
+    if source.crs:
+        array = array.rio.write_crs(source.crs, inplace=True)
     return array.rio.write_transform(transform, inplace=True)
 
 
 def read_layers(path: FilePath, name: str | None = None) -> dict[str, "DataArray"]:
-    """A file's bands. A single one goes by `name`, or else by the file's name and by its description."""
-    rasterio, file = needing("rasterio", "raster"), existing(path)
+    """Read a GeoTIFF's bands, by name. A single one goes by `name`, or else by the file's name and its description."""
+    rasterio = needing("rasterio", "raster")
+    file = existing(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
             # Only as a GeoTIFF: other formats under that name could point to further files, or to the network.
             source = rasterio.open(file.resolve(), driver="GTiff")
         with source:
-            array, described = _array(source, file), source.descriptions
+            array = _read_array(source, file)
+            described = source.descriptions
     except rasterio.errors.NotGeoreferencedWarning:
         raise InputError(f"'{file}' is a plain image: it does not say where its cells lie.") from None
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
@@ -57,7 +61,7 @@ def read_layers(path: FilePath, name: str | None = None) -> dict[str, "DataArray
 
 
 def together(each: Sequence[Mapping[str, Any]]) -> "Dataset":
-    """A description that several files share names none of them."""
+    """Merge the layers of several files into one Dataset. A name that several files share is dropped."""
     names = [name for layers in each for name in layers]
     found = {name: one for layers in each for name, one in layers.items() if names.count(name) == 1}
     kept = set(map(id, found.values()))
@@ -67,7 +71,7 @@ def together(each: Sequence[Mapping[str, Any]]) -> "Dataset":
 
 
 def read_grid(*paths: FilePath, **named: FilePath) -> "Dataset":
-    """GeoTIFFs on one grid, as a Dataset for `Fit.predict`: `read_grid("climate.tif", depth="bathymetry.tif")`.
+    """Read GeoTIFFs on one grid as a Dataset for `Fit.predict`: `read_grid("climate.tif", depth="bathymetry.tif")`.
 
     A band is named by its description, or else `band_1`, `band_2` and so on; a file's only band by the file's name too.
     Empty cells are NaN.
@@ -77,23 +81,28 @@ def read_grid(*paths: FilePath, **named: FilePath) -> "Dataset":
     return together([*map(read_layers, paths), *(read_layers(path, name) for name, path in named.items())])
 
 
-def _transform(grid: "Dataset") -> Any:
-    """The one that was read, to its last digit, unless the grid has since been cut or turned."""
-    kept, found = grid.rio.transform(), grid.rio.transform(recalc=True)
+def _affine_transform(grid: "Dataset") -> Any:
+    """Return the grid's affine transform: exactly the one that was read, unless the grid was since cut or flipped."""
+    kept = grid.rio.transform()
+    found = grid.rio.transform(recalc=True)
     return kept if kept.almost_equals(found, 1e-6 * abs(found.a)) else found
 
 
 def write_grid(grid: "Dataset", path: FilePath) -> None:
-    """A GeoTIFF with a named band for each variable, such as those that `Fit.predict` gives. Empty cells are NaN."""
-    rasterio, errors = needing("rasterio", "raster"), needing("rioxarray.exceptions", "raster")
+    """Write a GeoTIFF with a named band for each variable, such as those of `Fit.predict`. Empty cells are NaN."""
+    rasterio = needing("rasterio", "raster")
+    errors = needing("rioxarray.exceptions", "raster")
     try:
-        axes, transform, crs = (grid.rio.y_dim, grid.rio.x_dim), _transform(grid), grid.rio.crs
+        axes = (grid.rio.y_dim, grid.rio.x_dim)
+        transform = _affine_transform(grid)
+        crs = grid.rio.crs
     except (AttributeError, errors.RioXarrayError):
         raise InputError("A GeoTIFF takes a Dataset whose axes are named x and y, or marked as such.") from None
     if not grid.data_vars or any(set(one.dims) != set(axes) for one in grid.data_vars.values()):
         raise InputError(f"A GeoTIFF has two axes, and this grid has {quoted(grid.dims)}. Select one slice of it.")
     for axis in axes:
-        if len(steps := np.diff(grid[axis])) and np.ptp(steps) > 1e-2 * np.abs(steps).min():
+        steps = np.diff(grid[axis])
+        if len(steps) and np.ptp(steps) > 1e-2 * np.abs(steps).min():
             raise InputError(f"A GeoTIFF's cells are of one size, and this grid's vary along {axis}.")
     shape = {"count": len(grid.data_vars), "height": grid.sizes[axes[0]], "width": grid.sizes[axes[1]]}
     # In memory first, since GDAL does not always report a full disk.

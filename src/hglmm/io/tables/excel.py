@@ -5,6 +5,7 @@ import math
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,7 +13,9 @@ from hglmm.base.errors import InputError, quoted
 from hglmm.io.tables.values import as_text, cells, fits_a_float
 
 _SHEET = "hglmm"
-_ROWS, _COLUMNS, _CHARACTERS = 1_048_575, 16_384, 32_767
+_MAX_ROWS = 1_048_575
+_MAX_COLUMNS = 16_384
+_MAX_CHARACTERS = 32_767
 _FIRST_DAY = date(1900, 3, 1)
 """Excel has no dates before 1900, and takes that year for a leap year."""
 _FORMATS = {datetime: "yyyy-mm-dd hh:mm:ss", date: "yyyy-mm-dd", time: "hh:mm:ss", timedelta: "[h]:mm:ss"}
@@ -20,7 +23,7 @@ _REMEDY = "Write a .csv or .parquet file."
 
 
 def check_target(path: Path) -> None:
-    """A workbook is written whole, so only one that holds nothing but earlier results may be replaced."""
+    """Raise if the file is a workbook with any sheet but earlier results, since writing would replace it whole."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     if not path.is_file():
@@ -34,17 +37,21 @@ def check_target(path: Path) -> None:
                 return
             raise InputError(f"'{path}' is a workbook whose sheets cannot be read. Choose another name.") from None
     if others:
-        sheets = f"sheet{'s' * (len(others) > 1)} {quoted(others)}"
-        raise InputError(f"Writing '{path}' would destroy its {sheets}. Choose another name, or delete the file.")
+        noun = "sheets" if len(others) > 1 else "sheet"
+        raise InputError(
+            f"Writing '{path}' would destroy its {noun} {quoted(others)}. Choose another name, or delete the file."
+        )
 
 
 def check_rows(frame: pd.DataFrame) -> None:
-    for count, most, what in zip(frame.shape, (_ROWS, _COLUMNS), ("rows", "columns"), strict=True):
+    """Raise if the frame has more rows or columns than a sheet holds."""
+    for count, most, what in zip(frame.shape, (_MAX_ROWS, _MAX_COLUMNS), ("rows", "columns"), strict=True):
         if count > most:
             raise InputError(f"A sheet holds {most:,} {what}, not {count:,}. {_REMEDY}")
 
 
-def _is_held(value: object) -> bool:
+def _is_stored_exactly(value: object) -> bool:
+    """Whether a cell stores this value exactly in its own type."""
     if isinstance(value, int | Decimal):
         return fits_a_float(value)
     if isinstance(value, datetime | time) and (
@@ -59,15 +66,17 @@ def _is_held(value: object) -> bool:
 
 
 def as_workbook(frame: pd.DataFrame) -> bytes:
+    """Return the bytes of an .xlsx file with the frame on its one sheet."""
     import xlsxwriter
 
     # In memory, or it would write temporary files, on a disk that nobody checked.
-    book = xlsxwriter.Workbook(buffer := io.BytesIO(), {"in_memory": True, "use_zip64": True})
+    buffer = io.BytesIO()
+    book = xlsxwriter.Workbook(buffer, {"in_memory": True, "use_zip64": True})
     sheet = book.add_worksheet(_SHEET)
     formats = {kind: book.add_format({"num_format": code}) for kind, code in _FORMATS.items()}
     for place, (name, column) in enumerate(frame.items()):
         values = cells(column)
-        if not all(map(_is_held, values)):  # The whole column, so that it sorts and matches as one.
+        if not all(map(_is_stored_exactly, values)):  # The whole column, so that it sorts and matches as one.
             values = [None if one is None else as_text(one) for one in values]
         for row, value in enumerate([str(name), *values]):
             if isinstance(value, bool):
@@ -77,15 +86,19 @@ def as_workbook(frame: pd.DataFrame) -> bytes:
             elif isinstance(value, date | time | timedelta):
                 style = next(style for kind, style in formats.items() if isinstance(value, kind))
                 sheet.write_datetime(row, place, value, style)
-            elif value is not None and (text := str(value)):
-                if len(text) > _CHARACTERS:
-                    raise InputError(
-                        f"Column {quoted([name])} has {len(text):,} characters in a cell, which holds "
-                        f"{_CHARACTERS:,}. {_REMEDY}"
-                    )
-                if text.startswith("<r>") and text.endswith("</r>"):  # In one piece it would be taken for markup.
-                    sheet.write_rich_string(row, place, text[0], text[1], text[2:])
-                else:
-                    sheet.write_string(row, place, text)
+            elif value is not None:
+                _write_text(sheet, row, place, str(value), name)
     book.close()
     return buffer.getvalue()
+
+
+def _write_text(sheet: Any, row: int, place: int, text: str, name: object) -> None:
+    if len(text) > _MAX_CHARACTERS:
+        raise InputError(
+            f"Column {quoted([name])} has {len(text):,} characters in a cell, which holds "
+            f"{_MAX_CHARACTERS:,}. {_REMEDY}"
+        )
+    if text.startswith("<r>") and text.endswith("</r>"):  # In one piece it would be taken for markup.
+        sheet.write_rich_string(row, place, text[0], text[1], text[2:])
+    elif text:
+        sheet.write_string(row, place, text)

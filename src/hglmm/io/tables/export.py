@@ -18,19 +18,19 @@ _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?")
 
 
-def _inert(cell: object) -> str:
-    """A spreadsheet would run text that starts like a formula; a leading apostrophe stops it."""
+def _escape_formula(cell: object) -> str:
+    """Return a cell as text, with a leading apostrophe if a spreadsheet would run it as a formula."""
     if not isinstance(cell, str):
         return str(cell) if isinstance(cell, datetime) else as_text(cell)
     return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
-def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+def _drop_shapes(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(frame.drop(columns=frame.geometry.name)) if has_shapes(frame) else frame
 
 
 def beside(rows: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
-    """A column of the user's that has one of the results' names is kept, under another."""
+    """Append `results` to `rows`. A column of the user's that has one of their names is kept, under another."""
     taken = {*rows.columns, *results.columns}
     names = {name: unused(name, taken.__contains__) for name in results if name in rows}
     if has_shapes(rows) and rows.geometry.name in names:
@@ -39,19 +39,23 @@ def beside(rows: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
-    frame = _plain(frame)
+    """Return the frame as delimited text, in which no cell can run as a formula."""
+    frame = _drop_shapes(frame)
     columns = [natural(column) for _, column in frame.items()]
-    inert = pd.concat([one if one.dtype.kind in "fiubM" else texts(one, _inert) for one in columns], axis=1)
-    # A cell is quoted for the characters that end a row, so both must; outside the quotes, one then suffices.
-    content = inert.to_csv(sep=delimiter, index=False, header=list(map(_inert, frame.columns)), lineterminator="\r\n")
+    inert = pd.concat([one if one.dtype.kind in "fiubM" else texts(one, _escape_formula) for one in columns], axis=1)
+    # Only the line terminator's characters get a cell quoted, so write with both, then drop \r outside the quotes.
+    content = inert.to_csv(
+        sep=delimiter, index=False, header=list(map(_escape_formula, frame.columns)), lineterminator="\r\n"
+    )
     parts = content.split('"')
     parts[::2] = [part.replace("\r\n", "\n") for part in parts[::2]]
     return '"'.join(parts)
 
 
 def check_target(path: FilePath) -> None:
-    """That this kind of file can be written, with no loss to one that is there."""
-    suffix = (path := as_path(path)).suffix.casefold()
+    """Raise unless this kind of file can be written, with no loss to one that is there."""
+    path = as_path(path)
+    suffix = path.suffix.casefold()
     if suffix == ".xlsx":
         excel.check_target(path)
     elif suffix == ".parquet":
@@ -61,16 +65,18 @@ def check_target(path: FilePath) -> None:
 
 
 def check_rows(frame: pd.DataFrame, path: FilePath) -> None:
-    """That this kind of file can hold them."""
-    if (suffix := as_path(path).suffix.casefold()) == ".xlsx":
+    """Raise unless this kind of file can hold the frame."""
+    suffix = as_path(path).suffix.casefold()
+    if suffix == ".xlsx":
         excel.check_rows(frame)
     elif suffix in (".geojson", ".gpkg") and not has_shapes(frame):
         raise InputError(f"The rows have no shapes to write to a '{suffix}' file. Write a .csv file.")
 
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> str | None:
-    """As the kind of file that its suffix, one of `SUFFIXES`, names. For a GeoPackage, the layer is returned."""
-    suffix = (path := writable(path)).suffix.casefold()
+    """Write the kind of file that the suffix, one of `SUFFIXES`, names. For a GeoPackage, return the layer's name."""
+    path = writable(path)
+    suffix = path.suffix.casefold()
     check_target(path)
     check_rows(frame, path)
     if suffix == ".gpkg":
@@ -79,7 +85,7 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> str | None:
         layers.write_geojson(frame, path)
         return None
     if suffix == ".xlsx":
-        content = excel.as_workbook(_plain(frame))
+        content = excel.as_workbook(_drop_shapes(frame))
     elif suffix == ".parquet":
         content = as_parquet(frame)
     else:

@@ -11,25 +11,27 @@ from hglmm.io.tables.text import Grid
 _TOTAL = re.compile(r"(?:(?:grand )?total[se]?|sum|summe|gesamt|totaal|somme|suma|mean|average|mittelwert):?", re.I)
 _STATISTIC = re.compile(r"(?:sd|se|st\.? ?dev|median|min|max|n):?", re.I)
 """These may be levels of a factor, so they count only under a total."""
-_MOST_ADDED = 100_000
+_MAX_ROWS_TO_SUM = 100_000
+"""A table with this many rows is not summed in search of an unlabelled total."""
 
 
-def _filled(row: Sequence[object]) -> list[int]:
+def _filled_cells(row: Sequence[object]) -> list[int]:
+    """Return the indices of the cells that are not blank."""
     return [place for place, cell in enumerate(row) if tidy(cell) != ""]
 
 
 def _find_header(grid: Grid, given: int | None) -> int:
-    """It is the first row as wide as the table, or one above that. Rows above the header are a title."""
+    """Return the header's index in `grid`: the first row as wide as the table, or one above it, under any title."""
     if given is not None:
         lines = [line for line, _ in grid]
         if check_count("header", given) not in lines:
             raise InputError(f"Row {given} is empty, so it cannot be the header.")
         return lines.index(given)
-    filled = [_filled(row) for _, row in grid[:100]]
+    filled = [_filled_cells(row) for _, row in grid[:100]]
     usual = sorted(map(len, filled))[len(filled) * 3 // 4]
     first_full = next(place for place, cells in enumerate(filled) if len(cells) >= usual)
     wide = [place for place in range(first_full + 1) if len(filled[place]) > usual / 2]
-    words = {k: [all(number(tidy(grid[k][1][i]), mark) is None for mark in ".,") for i in filled[k]] for k in wide}
+    words = {place: [_is_word(grid[place][1][cell]) for cell in filled[place]] for place in wide}
     if worded := [place for place in wide if all(words[place])]:
         return max(worded, key=lambda place: len(filled[place]))
     # Names may be numbers, as in a matrix, whose corner is then empty or a word.
@@ -39,46 +41,62 @@ def _find_header(grid: Grid, given: int | None) -> int:
     raise InputError("It has no row of column names above its data. Add one, or say where it is with --header.")
 
 
+def _is_word(cell: object) -> bool:
+    return all(number(tidy(cell), mark) is None for mark in ".,")
+
+
 def _is_sum(rows: Grid) -> bool:
     """Whether every cell of the last row is the sum of those above it, as a spreadsheet's unlabelled total is."""
+    return 5 < len(rows) < _MAX_ROWS_TO_SUM and any(_adds_up(rows, mark) for mark in ".,")
+
+
+def _adds_up(rows: Grid, mark: str) -> bool:
+    """Whether, under this decimal mark, each cell of the last row is the sum of five or more nonzero ones above."""
     last = rows[-1][1]
-    for mark in ".," if 5 < len(rows) < _MOST_ADDED else "":
-        totals = {place: number(tidy(last[place]), mark) for place in _filled(last)}
-        for place, total in totals.items():
-            above = (number(tidy(row[place]), mark) for _, row in rows[:-1] if place < len(row))
-            parts = [value for value in above if value] if all(totals.values()) else []
-            if not (total and len(parts) > 4 and math.isclose(sum(parts), total, rel_tol=1e-4)):
-                break
-        else:
-            return True
-    return False
+    totals = {place: number(tidy(last[place]), mark) or 0.0 for place in _filled_cells(last)}
+    if not all(totals.values()):
+        return False
+    for place, total in totals.items():
+        above = (number(tidy(row[place]), mark) for _, row in rows[:-1] if place < len(row))
+        parts = [value for value in above if value]
+        if len(parts) < 5 or not math.isclose(sum(parts), total, rel_tol=1e-4):
+            return False
+    return True
 
 
 def _is_footer(rows: Grid, width: int) -> bool:
     """Whether the last row is a note, a total or a statistic."""
-    filled = _filled(rows[-1][1])
+    filled = _filled_cells(rows[-1][1])
+    # The last row's first word, and the cells of the six rows above it.
     *above, word = (str(tidy(row[filled[0]])) if filled[0] < len(row) else "" for _, row in rows[-7:])
     note = len(filled) == 1 and width > 2 and number(word, ".") is None and " " in word
     labelled = _TOTAL.fullmatch(word) or (_STATISTIC.fullmatch(word) and any(map(_TOTAL.fullmatch, above)))
     return note or bool(labelled and word != above[-1]) or _is_sum(rows)
 
 
-def _body(rows: Grid, head: list[object]) -> Grid:
-    """Without notes and totals under the table, and without repeats of its header."""
-    rows, dropped = [(line, row) for line, row in rows if row != head], []
-    while len(rows) > 1 and _is_footer(rows, len(_filled(head))):
+def _drop_footers(rows: Grid, head: list[object]) -> Grid:
+    """Drop the notes and totals under the table, with a warning, and any repeats of its header."""
+    rows = [(line, row) for line, row in rows if row != head]
+    dropped = []
+    while len(rows) > 1 and _is_footer(rows, len(_filled_cells(head))):
         line, last = rows.pop()
-        dropped.append(f"row {line} ('{str(tidy(last[_filled(last)[0]]))[:30]}')")
+        dropped.append(f"row {line} ('{str(tidy(last[_filled_cells(last)[0]]))[:30]}')")
     if dropped:
         warn(f"Left out {listing(dropped[::-1])}, as a note or a total under the table.", DataWarning)
     return rows
 
 
 def _check_widths(rows: Grid, head: list[object], head_line: int) -> None:
-    """Some programs leave off every empty cell at the end of a row. One short row among full ones is damage."""
-    named, trimmed = _filled(head)[-1] + 1, sum(len(row) < len(head) for _, row in rows) >= len(rows) / 10
+    """Raise if a row has too many cells or too few.
+
+    Some programs leave off every empty cell at the end of a row, so short rows count as damage only if they are rare.
+    """
+    named = _filled_cells(head)[-1] + 1
+    is_trimmed = sum(len(row) < len(head) for _, row in rows) >= len(rows) / 10
     for line, row in rows:
-        if (len(row) < named and not trimmed) or (len(row) > len(head) and _filled(row)[-1] >= len(head)):
+        too_short = len(row) < named and not is_trimmed
+        too_long = len(row) > len(head) and _filled_cells(row)[-1] >= len(head)
+        if too_short or too_long:
             raise InputError(
                 f"Row {line} has {len(row)} cells, but the header in row {head_line} has {len(head)}. Correct the "
                 "row, and quote any cell with a delimiter in it; or give --delimiter or --header."
@@ -88,11 +106,13 @@ def _check_widths(rows: Grid, head: list[object], head_line: int) -> None:
 def split_table(
     grid: Grid, header: int | None, delimiter: str | None
 ) -> tuple[list[object], list[int], list[Sequence[object]]]:
-    """The names, the numbers of the rows, and the cells of each column."""
-    if not (grid := [(line, row) for line, row in grid if any(tidy(cell) != "" for cell in row)]):
+    """Return a table's column names, the line number of each row, and the cells of each column."""
+    grid = [(line, row) for line, row in grid if any(tidy(cell) != "" for cell in row)]
+    if not grid:
         raise InputError("It is empty.")
     place = _find_header(grid, header)
-    (head_line, head), rows = grid[place], _body(grid[place + 1 :], grid[place][1])
+    head_line, head = grid[place]
+    rows = _drop_footers(grid[place + 1 :], head)
     if not rows:
         raise InputError("It has column names, but no rows.")
     # R gives its row names no header. Between commas, one cell too many is more likely a decimal comma.

@@ -7,23 +7,25 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from hglmm.base.errors import needing
 from hglmm.io.files import existing
-from hglmm.io.tables import frames
-from hglmm.io.tables import reading as tables
 from hglmm.io.tables.cells import tidy
+from hglmm.io.tables.reading import GEO_SUFFIXES, Reading, read
 from hglmm.io.tables.values import nullable
 
 _ZONED_OR_LONG = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|[+-]\d\d:?\d\d)$|^-?\d{16,19}$"
 
 
-def as_given(rows: pd.DataFrame, path: Path, reading: tables.Reading, wanted: Collection[str]) -> pd.DataFrame:
-    """`rows`, read from `path` for the sake of the `wanted` columns, with the file's own types and zones."""
-    path, rows = existing(path), rows.copy(deep=False)
+def as_given(rows: pd.DataFrame, path: Path, reading: Reading, wanted: Collection[str]) -> pd.DataFrame:
+    """Restore the file's own types and time zones to `rows`, which were read from `path` for the `wanted` columns."""
+    path = existing(path)
+    rows = rows.copy(deep=False)
     if not path.is_file():
         return rows  # A pipe can be read only once.
     with path.open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
-    if is_geographic := path.suffix.casefold() in tables.GEO_SUFFIXES:
+    is_geographic = path.suffix.casefold() in GEO_SUFFIXES
+    if is_geographic:
         stored = _from_geographic(rows, path, reading.sheet)
     elif is_parquet:
         stored = _from_parquet(rows, path)
@@ -34,23 +36,28 @@ def as_given(rows: pd.DataFrame, path: Path, reading: tables.Reading, wanted: Co
         is_recoded = name in wanted and rows.iloc[:, place].isna().sum() > column.isna().sum()
         if name not in reading.text and not is_recoded:
             rows.isetitem(place, column.set_axis(rows.index))
-    return _with_key(rows, path, reading.sheet) if is_geographic else rows
+    return _add_key_column(rows, path, reading.sheet) if is_geographic else rows
 
 
-def _place(rows: pd.DataFrame, name: str) -> int | None:
-    """The reader tidies names, and may change their case and underscores to suit the formula."""
+def _find_column(rows: pd.DataFrame, name: str) -> int | None:
+    """Return the index of the column that the file calls `name`, or None.
+
+    The reader tidies names, and may change their case and underscores to suit the formula.
+    """
     for fold in (tidy, lambda one: tidy(one).casefold().replace("_", " ")):
-        if len(places := [place for place, one in enumerate(rows.columns) if fold(one) == fold(name)]) == 1:
+        places = [place for place, one in enumerate(rows.columns) if fold(one) == fold(name)]
+        if len(places) == 1:
             return places[0]
     return None
 
 
 def _from_parquet(rows: pd.DataFrame, path: Path) -> dict[int, pd.Series]:
-    with frames.needing("pyarrow.parquet", "parquet").ParquetFile(path) as file:
+    """Return, by column index, the file's Arrow columns where pandas' types may have lost something."""
+    with needing("pyarrow.parquet", "parquet").ParquetFile(path) as file:
         table = file.read()
     stored = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
-        if (place := _place(rows, name)) is None:
+        if (place := _find_column(rows, name)) is None:
             continue
         dtype = rows.dtypes.iloc[place]
         is_nullable = dtype.kind in "fiub" and not isinstance(dtype, np.dtype)
@@ -60,11 +67,13 @@ def _from_parquet(rows: pd.DataFrame, path: Path) -> dict[int, pd.Series]:
 
 
 def _from_geographic(rows: pd.DataFrame, path: Path, layer: str | None) -> dict[int, pd.Series]:
-    pyogrio, stored = frames.needing("pyogrio", "geo"), {}
+    """Return, by column index, the integers, booleans, dates and times that reading simplified."""
+    pyogrio = needing("pyogrio", "geo")
+    stored = {}
     about = pyogrio.read_info(path.resolve(), layer=layer)
     dated = {}
     for name, dtype in zip(about["fields"], map(str, about["dtypes"]), strict=True):
-        if (place := _place(rows, name)) is None:
+        if (place := _find_column(rows, name)) is None:
             continue
         column = rows.iloc[:, place]
         if column.dtype.kind == "f" and dtype.startswith(("int", "bool")):
@@ -89,9 +98,9 @@ def _from_geographic(rows: pd.DataFrame, path: Path, layer: str | None) -> dict[
     return stored
 
 
-def _with_key(rows: pd.DataFrame, path: Path, layer: str | None) -> pd.DataFrame:
-    """GDAL counts neither a table's key nor the features' ids as a column. Unless they are its own, they become one."""
-    pyogrio = frames.needing("pyogrio", "geo")
+def _add_key_column(rows: pd.DataFrame, path: Path, layer: str | None) -> pd.DataFrame:
+    """Add the table's key or the features' ids as a first column, unless they are GDAL's own numbering."""
+    pyogrio = needing("pyogrio", "geo")
     about = pyogrio.read_info(path.resolve(), layer=layer)
     key = {"GPKG": about.get("fid_column"), "GeoJSON": "id"}.get(about["driver"])
     if key and key.casefold() not in ("fid", "fid (own)") and key not in about["fields"] and key not in rows:
@@ -101,10 +110,8 @@ def _with_key(rows: pd.DataFrame, path: Path, layer: str | None) -> pd.DataFrame
     return rows
 
 
-def _from_cells(
-    rows: pd.DataFrame, path: Path, reading: tables.Reading, wanted: Collection[str]
-) -> dict[int, pd.Series]:
-    """Times with offsets are read as UTC, and long ids as floats where those hold them."""
+def _from_cells(rows: pd.DataFrame, path: Path, reading: Reading, wanted: Collection[str]) -> dict[int, pd.Series]:
+    """Return, by column index, the text of times with offsets and of long ids, which were read as UTC and floats."""
     suspects = {
         place: name
         for place, (name, one) in enumerate(rows.items())
@@ -112,6 +119,7 @@ def _from_cells(
     }
     if not suspects:
         return {}
-    written = tables.read(path, replace(reading, text=[*reading.text, *suspects.values()], keep_others=True), wanted)[0]
+    as_text = replace(reading, text=[*reading.text, *suspects.values()], keep_others=True)
+    written, _ = read(path, as_text, wanted)
     found = {place: written.iloc[:, place] for place in suspects}
     return {place: column for place, column in found.items() if column.astype(str).str.contains(_ZONED_OR_LONG).any()}

@@ -9,8 +9,11 @@ from hglmm.io.tables.values import cells, distinct, nullable, texts
 
 
 def as_parquet(frame: pd.DataFrame) -> bytes:
-    arrow, parquet = needing("pyarrow", "parquet"), needing("pyarrow.parquet", "parquet")
-    frame, arrays = frame.set_axis(distinct(frame.columns), axis=1), {}
+    """Return the bytes of a Parquet file of the frame."""
+    arrow = needing("pyarrow", "parquet")
+    parquet = needing("pyarrow.parquet", "parquet")
+    frame = frame.set_axis(distinct(frame.columns), axis=1)
+    arrays = {}
     for place, (name, column) in enumerate(list(frame.items())):
         if isinstance(column.dtype, pd.ArrowDtype):
             array = column.array.__arrow_array__()
@@ -26,15 +29,17 @@ def as_parquet(frame: pd.DataFrame) -> bytes:
         described = nullable(dtype.numpy_dtype) if dtype.kind in "iub" and array.null_count else object
         frame.isetitem(place, pd.Series([None] * len(frame), frame.index, described))
         arrays[name] = array
-    frame.to_parquet(buffer := io.BytesIO(), index=False)
-    table = parquet.ParquetFile(buffer).read()
+    stand_ins = io.BytesIO()
+    frame.to_parquet(stand_ins, index=False)
+    table = parquet.ParquetFile(stand_ins).read()
     for name, array in arrays.items():
         table = table.set_column(table.schema.get_field_index(name), name, array)
-    parquet.write_table(table, buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    parquet.write_table(table, buffer)
     return buffer.getvalue()
 
 
 def _is_of_one_type(column: pd.Series) -> bool:
-    """Arrow would cut times to dates, or move them all to the first one's zone."""
+    """Whether the cells share one type and zone. If not, Arrow would cut times to dates, or move them to one zone."""
     kinds = {(type(one), str(getattr(one, "tzinfo", None))) for one in cells(column) if one is not None}
     return len(kinds) <= 1 or {kind for kind, _ in kinds} == {int, float}

@@ -49,7 +49,7 @@ def read_table(
     missing: Sequence[str] = (),
     text: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A CSV, TSV, Excel, Parquet, GeoJSON, GeoPackage or shapefile as a frame.
+    """Read a CSV, TSV, Excel, Parquet, GeoJSON, GeoPackage or shapefile as a frame.
 
     What the file shows is detected. What it leaves ambiguous raises an `InputError` that names the cell, and the
     flag of the command line that settles it; each flag is an option here.
@@ -65,18 +65,34 @@ def read_table(
         missing: Further spellings of a missing value, such as "-999".
         text: Columns to keep as labels.
     """
-    missing, text = ([given] if isinstance(given, str) else list(map(str, given)) for given in (missing, text))
-    frame, doubts = read(path, Reading(sheet, header, delimiter, decimal, encoding, day_first, missing, text))
-    for name in text:
+    reading = Reading(
+        sheet=sheet,
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        day_first=day_first,
+        missing=_as_strings(missing),
+        text=_as_strings(text),
+    )
+    frame, doubts = read(path, reading)
+    for name in reading.text:
         choose("column", name, frame.columns)
-    for doubt in doubts.values():
-        raise InputError(f"In '{path}': {doubt.message}")
+    if doubts:
+        first = next(iter(doubts.values()))
+        raise InputError(f"In '{path}': {first.message}")
     return frame.reset_index(drop=True)
 
 
+def _as_strings(given: Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else [str(one) for one in given]
+
+
 def read(path: Any, reading: Reading, wanted: Collection[str] = ()) -> tuple[pd.DataFrame, dict[str, Doubt]]:
-    """The table, indexed by the rows of the file, and the doubts about its columns. A header that matches one of
-    `wanted` but for letter case, or spaces for underscores, is given that spelling."""
+    """Return the table, indexed by the rows of the file, and the doubts about its columns.
+
+    A header that matches one of `wanted` but for letter case, or spaces for underscores, is given that spelling.
+    """
     frame, doubts = _read(existing(path), reading, wanted)
     if reading.text:
         frame.attrs[DECLARED_TEXT] = list(reading.text)
@@ -87,13 +103,14 @@ def _read(path: Path, reading: Reading, wanted: Collection[str]) -> tuple[pd.Dat
     try:
         if reading.decimal is not None:
             choose("decimal mark", reading.decimal, ".,")
-        shapes = path.suffix.casefold() in GEO_SUFFIXES
-        if shapes or (data := path.read_bytes()).startswith(b"PAR1"):
-            frame = frames.read_geographic(path, reading.sheet) if shapes else frames.read_parquet(path)
-            frame = frame.set_axis(_spellings(frame.columns, [*wanted, *reading.text]), axis=1)
-            return frames.settled(frame, reading.missing, reading.text, reading.day_first)
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            grid, delimiter = read_sheet(path, reading.sheet, wanted), None
+        if path.suffix.casefold() in GEO_SUFFIXES:
+            return _from_frame(frames.read_geographic(path, reading.sheet), reading, wanted)
+        data = path.read_bytes()
+        if data.startswith(b"PAR1"):
+            return _from_frame(frames.read_parquet(path), reading, wanted)
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # The signatures of .xlsx and .xls.
+            grid = read_sheet(path, reading.sheet, wanted)
+            delimiter = None
         else:
             grid, delimiter = text.split(text.decode(data, reading.encoding), reading.delimiter)
         return _from_grid(grid, reading, delimiter, wanted)
@@ -101,14 +118,23 @@ def _read(path: Path, reading: Reading, wanted: Collection[str]) -> tuple[pd.Dat
         raise InputError(f"In '{path}': {error}") from None
 
 
-def _loose(name: str) -> str:
+def _from_frame(
+    frame: pd.DataFrame, reading: Reading, wanted: Collection[str]
+) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    """Apply the reading options to a file whose columns have types of their own."""
+    frame = frame.set_axis(_respell_names(frame.columns, [*wanted, *reading.text]), axis=1)
+    return frames.settled(frame, reading.missing, reading.text, reading.day_first)
+
+
+def _fold_name(name: str) -> str:
     return re.sub(r"[ _]+", " ", name.casefold())
 
 
-def _spellings(names: Sequence[Any], wanted: Collection[str]) -> list[str]:
+def _respell_names(names: Sequence[Any], wanted: Collection[str]) -> list[str]:
+    """Tidy the column names, and respell each one that alone matches a `wanted` name loosely."""
     names = [tidy(str(name)) for name in names]
     for name in wanted:
-        alike = [place for place, one in enumerate(names) if _loose(one) == _loose(tidy(name))]
+        alike = [place for place, one in enumerate(names) if _fold_name(one) == _fold_name(tidy(name))]
         if name not in names and len(alike) == 1 and names[alike[0]] not in wanted:
             names[alike[0]] = name
     return names
@@ -117,27 +143,31 @@ def _spellings(names: Sequence[Any], wanted: Collection[str]) -> list[str]:
 def _from_grid(
     grid: text.Grid, reading: Reading, delimiter: str | None, wanted: Collection[str]
 ) -> tuple[pd.DataFrame, dict[str, Doubt]]:
+    """Find the table in rows of cells, and give each of its columns a type."""
     head, lines, cells = split_table(grid, reading.header, delimiter)
-    columns, values, doubts = [], [], dict[str, Doubt]()
-    for place, name in enumerate(_spellings(head, [*wanted, *reading.text])):
+    columns = []
+    for place, name in enumerate(_respell_names(head, [*wanted, *reading.text])):
         column = Column(name or f"column {place + 1}", cells[place], lines, reading.missing)
         if name or column.counts.any():
             columns.append(column)
     shown = {column.mark for column in columns if column.mark}
+    values = []
+    doubts: dict[str, Doubt] = {}
     for column in columns:
         if column.name in reading.text or (column.name in reading.ids and column.merges_spellings):
-            typed, doubt = column.labels(), None
+            typed = column.labels()
         elif reading.keep_others and column.name not in wanted:
-            typed, doubt = column.as_written(), None
+            typed = column.as_written()
         else:
             typed, doubt = column.typed(reading.decimal, _usual_mark(column, shown, delimiter), reading.day_first)
+            if doubt:
+                doubts[column.name] = doubt
         values.append(typed.rename(column.name))
-        doubts |= {column.name: doubt} if doubt else {}
     return pd.concat(values, axis=1).set_axis(lines), doubts
 
 
 def _usual_mark(column: Column, shown: set[str], delimiter: str | None) -> str | None:
-    """For a column that does not show its decimal mark: the one that the other columns have `shown`."""
+    """Return the decimal mark for a column that does not show its own: the one that the others have `shown`."""
     if shown:
         return next(iter(shown)) if len(shown) == 1 else None
     # Between commas, a mark is a decimal point, unless every number in the column has a quoted comma.

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 Grid = list[tuple[int, list[object]]]
 """Rows of cells, each with its line or its row in the spreadsheet."""
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8",
@@ -39,7 +39,8 @@ _CODE_PAGES = [
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    """Decode a text file in `encoding`, or else in the one that its bytes suggest."""
+    encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) / 5:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
@@ -49,16 +50,20 @@ def decode(data: bytes, encoding: str | None) -> str:
     except UnicodeError as error:
         if encoding:
             raise InputError(f"It is not valid {encoding} text ({error}). Name its encoding with --encoding.") from None
-        text = _from_code_page(data)
-    if "\0" in (text := text.replace("\ufeff", "").rstrip("\x1a\0")):
+        text = _decode_code_page(data)
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
         raise InputError(
             "It is not a text file. Tables can be CSV, TSV, Excel, Parquet, GeoJSON, GeoPackage or shapefiles."
         )
     return text
 
 
-def _from_code_page(data: bytes) -> str:
-    """Western European if its accented letters stand alone among plain ones, as they do in those languages."""
+def _decode_code_page(data: bytes) -> str:
+    """Decode text that is not UTF-8 in its likeliest code page, with a warning.
+
+    That is Western European if the accented letters stand alone among plain ones, as they do in those languages.
+    """
     from charset_normalizer import from_bytes
 
     lenient = data.decode("utf-8", "replace")
@@ -84,8 +89,8 @@ def _reader(text: str, delimiter: str) -> "Reader":
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
-def _delimiter(text: str) -> str:
-    """The one that splits the most rows alike. In a tie, commas are more likely decimal marks than the others."""
+def _detect_delimiter(text: str) -> str:
+    """Return the delimiter that splits the most rows alike. A comma loses a tie, since it may be a decimal mark."""
 
     def agreement(delimiter: str) -> int:
         rows = islice(_reader(text[:100_000], delimiter), 300)
@@ -105,25 +110,33 @@ def _delimiter(text: str) -> str:
 
 
 def split(text: str, delimiter: str | None) -> tuple[Grid, str]:
+    """Split text into rows of cells. Return them with the delimiter, which is detected if it is not given."""
     first = 0
+    # Excel's way to declare the delimiter.
     if declared := re.match(r'"?sep=(.)"?[;,\t]*(\r\n?|\n)', text):
-        text, delimiter, first = text[declared.end() :], delimiter or declared[1], 1
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or _delimiter(text)
+        text = text[declared.end() :]
+        delimiter = delimiter or declared[1]
+        first = 1
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or _detect_delimiter(text)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"The delimiter must be one character, or the word tab, not {delimiter!r}.")
-    reader, grid, line = _reader(text, delimiter), list[tuple[int, list[object]]](), 1
+    reader = _reader(text, delimiter)
+    grid: Grid = []
+    line = 1
     try:
         for row in reader:
             # A quote that is never closed swallows the rows after it.
-            if reader.line_num > line and len(grid) and _swallowed(row, delimiter, len(grid[-1][1])):
+            if reader.line_num > line and len(grid) and _has_swallowed_rows(row, delimiter, len(grid[-1][1])):
                 raise csv.Error("a quotation mark is not closed")
-            grid.append((first + line, [] if len(row) == 1 and row[0].startswith("```") else list(row)))
+            is_code_fence = len(row) == 1 and row[0].startswith("```")
+            grid.append((first + line, [] if is_code_fence else list(row)))
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"Line {first + line} cannot be read: {error}. Check its quotation marks.") from None
     return grid, delimiter
 
 
-def _swallowed(row: list[str], delimiter: str, width: int) -> bool:
+def _has_swallowed_rows(row: list[str], delimiter: str, width: int) -> bool:
+    """Whether a quoted cell holds lines that look like whole rows of data."""
     inner = [line for cell in row for line in cell.splitlines()[1:]]
     return width > 1 and any(line.count(delimiter) >= width - 1 and re.search(r"\d", line) for line in inner)

@@ -10,11 +10,12 @@ import pandas as pd
 
 
 def is_nested(value: object) -> bool:
+    """Whether the value is a list or a record."""
     return isinstance(value, list | tuple | dict | np.ndarray)
 
 
 def cells(column: pd.Series) -> list[object]:
-    """As Python's own values, with None for a gap. No whole number passes through a float."""
+    """Return a column as Python's own values, with None for a gap. No integer passes through a float."""
     if isinstance(column.dtype, pd.ArrowDtype):
         found = column.array.__arrow_array__().to_pylist()
     elif isinstance(column.dtype, pd.CategoricalDtype):
@@ -27,15 +28,15 @@ def cells(column: pd.Series) -> list[object]:
 
 
 def natural(column: pd.Series) -> pd.Series:
-    """Numbers, truths and timestamps in pandas' own types, and all else as objects."""
+    """Convert numbers, booleans and timestamps to pandas' own types, and all else to objects."""
     if column.dtype.kind in "fiubM" and not isinstance(column.dtype, pd.ArrowDtype):
         return column
     values = pd.Series(cells(column), column.index, object, column.name)
     if isinstance(column.dtype, pd.ArrowDtype):
-        if column.dtype.kind in "fiub":
-            return values.astype(
-                column.dtype.numpy_dtype if column.dtype.kind == "f" else nullable(column.dtype.numpy_dtype)
-            )
+        if column.dtype.kind == "f":
+            return values.astype(column.dtype.numpy_dtype)
+        if column.dtype.kind in "iub":
+            return values.astype(nullable(column.dtype.numpy_dtype))
         if str(column.dtype).startswith("timestamp"):
             return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
     kind = pd.api.types.infer_dtype(values)
@@ -45,7 +46,7 @@ def natural(column: pd.Series) -> pd.Series:
 
 
 def nullable(dtype: np.dtype) -> str:
-    """The name of pandas' type for such whole numbers or truths with gaps."""
+    """Return the name of pandas' nullable type for these integers or booleans."""
     return "boolean" if dtype.kind == "b" else dtype.name.replace("uint", "UInt").replace("int", "Int")
 
 
@@ -54,7 +55,7 @@ def _for_json(value: object) -> object:
 
 
 def as_text(value: object) -> str:
-    """Dates and times in ISO 8601, with their zones; bytes in hexadecimal; lists and records in JSON."""
+    """Return a value as text: dates and times in ISO 8601, bytes in hexadecimal, lists and records in JSON."""
     if is_nested(value):
         return json.dumps(value, ensure_ascii=False, default=_for_json)
     if isinstance(value, bytes):
@@ -65,16 +66,19 @@ def as_text(value: object) -> str:
 
 
 def texts(column: pd.Series, convert: Callable[[object], str] = as_text) -> pd.Series:
+    """Convert each cell to text, with None for a gap."""
     return pd.Series([None if one is None else convert(one) for one in cells(column)], column.index, object)
 
 
 def fits_a_float(value: int | Decimal) -> bool:
-    """Whether 15 digits hold it, which are all that a spreadsheet keeps."""
+    """Whether 15 significant digits, all that a spreadsheet keeps, hold the value exactly."""
     return abs(float(value)) < 1e15 and Decimal(f"{float(value):.15g}") == value
 
 
 def unused(name: str, is_taken: Callable[[str], bool], pattern: str = "{name} (input{count})") -> str:
-    found, count = name, 0
+    """Return `name`, or if that is taken the first free name that `pattern` makes of it."""
+    found = name
+    count = 0
     while is_taken(found):
         count += 1
         found = pattern.format(name=name, count=f" {count}" if count > 1 else "")
@@ -82,9 +86,10 @@ def unused(name: str, is_taken: Callable[[str], bool], pattern: str = "{name} (i
 
 
 def distinct(names: Iterable[object], fold: Callable[[str], str] = str) -> list[str]:
-    """Of names that `fold` makes alike the last is kept, since results stand to the right of their input."""
+    """Rename all but the last of the names that `fold` makes alike, since results stand right of their input."""
     found = [str(name) for name in names]
-    taken, kept = set(map(fold, found)), set[str]()
+    taken = set(map(fold, found))
+    kept: set[str] = set()
     for place in reversed(range(len(found))):
         if fold(found[place]) in kept:
             found[place] = unused(found[place], lambda name: fold(name) in taken)

@@ -15,17 +15,19 @@ from hglmm.runtime.memory import budget, require
 MAX_UNPACKED = 1_000_000_000
 MAX_CELLS = 100_000_000
 _CELL_BYTES = 80
-"""Even for an empty cell: two copies in the reader, and a place in a list."""
+"""The memory that even an empty cell takes: two copies in the reader, and a place in a list."""
 _CHUNK = 1 << 22
 
 
-def _column(letters: str) -> int:
+def _column_number(letters: str) -> int:
+    """Return the number of a spreadsheet's column: 1 for A, and 27 for AA."""
     return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(letters.upper()[::-1]))
 
 
 def _is_plainly_small(archive: zipfile.ZipFile, name: str) -> bool:
-    """A quick look, which counts empty cells too, and gives up on cells that are not written the usual way."""
-    rows, columns, most = 1, 1, min(MAX_CELLS, budget() / _CELL_BYTES)
+    """Whether a quick scan shows that a sheet is small. It counts empty cells, and gives up on unusual markup."""
+    rows = columns = 1
+    most = min(MAX_CELLS, budget() / _CELL_BYTES)
     with archive.open(name) as part:
         rest = b""
         while chunk := part.read(_CHUNK):
@@ -35,7 +37,9 @@ def _is_plainly_small(archive: zipfile.ZipFile, name: str) -> bool:
             if len(rest) > _CHUNK or len(places) != len(re.findall(rb"[<:]c[\s>]", content)):
                 return False
             rows = max([rows, *map(int, {row for _, row in places})])
-            columns = max([columns, *(_column(letters.decode()) for letters in {letters for letters, _ in places})])
+            columns = max(
+                [columns, *(_column_number(letters.decode()) for letters in {letters for letters, _ in places})]
+            )
             if rows * columns > most:
                 return False
     return True
@@ -46,26 +50,35 @@ class _Extent:
 
     def __init__(self) -> None:
         self.row = self.column = self.rows = self.columns = 0
-        self.cell_row, self.most = 0, min(MAX_CELLS, budget() / _CELL_BYTES)
+        self.cell_row = 0
+        self.most = min(MAX_CELLS, budget() / _CELL_BYTES)
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
+        """Take in one opening XML tag of the sheet."""
         tag = tag.rpartition(":")[2]
         # A row or a cell that does not give its place follows the one before.
         if tag == "row":
-            self.row, self.column = int(attributes.get("r", self.row + 1)), 0
+            self.row = int(attributes.get("r", self.row + 1))
+            self.column = 0
         elif tag == "c":
-            place = re.fullmatch(r"([A-Za-z]+)(\d+)", attributes.get("r", ""))
-            self.cell_row, self.column = (int(place[2]), _column(place[1])) if place else (self.row, self.column + 1)
-        elif tag in ("v", "is"):
-            self.rows, self.columns = max(self.rows, self.cell_row), max(self.columns, self.column)
-            if (cells := self.rows * self.columns) > MAX_CELLS:
+            if place := re.fullmatch(r"([A-Za-z]+)(\d+)", attributes.get("r", "")):
+                self.cell_row = int(place[2])
+                self.column = _column_number(place[1])
+            else:
+                self.cell_row = self.row
+                self.column += 1
+        elif tag in ("v", "is"):  # A value, or an inline string.
+            self.rows = max(self.rows, self.cell_row)
+            self.columns = max(self.columns, self.column)
+            cells = self.rows * self.columns
+            if cells > MAX_CELLS:
                 raise InputError(f"A sheet spans {cells:,} cells; the limit is {MAX_CELLS:,}. Delete its far cells.")
             if cells > self.most:
                 require(cells * _CELL_BYTES, f"A sheet that spans {cells:,} cells", "Delete its far cells.")
 
 
 def _check_size(path: Path) -> None:
-    """A sheet is read as a full rectangle, so one far cell could ask for all of memory."""
+    """Raise if a sheet spans too many cells. It is read as a full rectangle, so one far cell could fill memory."""
     with zipfile.ZipFile(path) as archive:
         check_unpacked(archive, path, MAX_UNPACKED)
         for name in (name for name in archive.namelist() if name.endswith(".xml") and "sheet" in name.casefold()):
@@ -77,7 +90,7 @@ def _check_size(path: Path) -> None:
 
 
 def read_sheet(path: Path, sheet: str | None, wanted: Collection[str]) -> Grid:
-    """Without `sheet`, the only one that holds a table, or the only one with all the `wanted` headers."""
+    """Read `sheet`; or else the only sheet that holds a table, or the only one with all the `wanted` headers."""
     from python_calamine import CalamineWorkbook
 
     try:
