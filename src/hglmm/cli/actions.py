@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -24,14 +24,22 @@ from hglmm.reporting.columns import FORMATS
 from hglmm.results.fit import Fit
 from hglmm.results.summary import text_table
 
+
+class _Estimator(NamedTuple):
+    method: str
+    """The method of `Model` that runs it."""
+    options: tuple[str, ...]
+    """The options that apply to it, of those that do not apply to all."""
+
+
 _SAMPLING = ("draws", "chains", "seed")
 _ESTIMATORS = {
-    "auto": ("fit", ("method", "approximation")),
-    "laplace": ("fit", ("method", "approximation")),
-    "quasi": ("fit_quasi", ("method",)),
-    "pql": ("fit_pql", ("method",)),
-    "cloning": ("fit_cloning", (*_SAMPLING, "clones")),
-    "mcmc": ("sample", _SAMPLING),
+    "auto": _Estimator("fit", ("method", "approximation")),
+    "laplace": _Estimator("fit", ("method", "approximation")),
+    "quasi": _Estimator("fit_quasi", ("method",)),
+    "pql": _Estimator("fit_pql", ("method",)),
+    "cloning": _Estimator("fit_cloning", (*_SAMPLING, "clones")),
+    "mcmc": _Estimator("sample", _SAMPLING),
 }
 _SUFFIXES = {
     "report": (".html", ".htm", ""),
@@ -39,24 +47,28 @@ _SUFFIXES = {
     "table": export.SUFFIXES,
     "grid": rasters.SUFFIXES,
 }
-_NEVER_FITS = {*export.SUFFIXES, *rasters.SUFFIXES, ".xls", ".xlsm", ".ods", ".shp", ".dbf", ".json", ".html"} - {""}
+_SUFFIXES_OF_DATA = {*export.SUFFIXES, *rasters.SUFFIXES, ".xls", ".xlsm", ".ods", ".shp", ".dbf", ".json", ".html"} - {
+    ""
+}
 
 
-def _finite(values: Any) -> dict[str, Any]:
+def _null_if_not_finite(values: Any) -> dict[str, Any]:
+    """Replace NaN and infinities, which JSON lacks, by None."""
     return {name: None if isinstance(one, float) and not math.isfinite(one) else one for name, one in values.items()}
 
 
 def _check_outputs(sources: list[Any], **outputs: Path | None) -> None:
-    """Before any long work, and so that no data, nor any file that the command needs, are written over."""
+    """Raise, before any long work, if an output cannot be written or would replace a file that the command needs."""
     taken = {as_path(source).resolve() for source in sources}
     for kind, path in outputs.items():
         if path is None:
             continue
         if writable(path).resolve() in taken:
             raise InputError(f"Writing '{path}' would replace another of this command's files. Choose another name.")
-        if (suffix := path.suffix.casefold()) not in _SUFFIXES.get(kind, [suffix]):
+        suffix = path.suffix.casefold()
+        if kind in _SUFFIXES and suffix not in _SUFFIXES[kind]:
             raise InputError(f"The {kind} cannot be a '{suffix}' file. Use {', '.join(filter(None, _SUFFIXES[kind]))}.")
-        if str(path).startswith("-") or (kind == "fit" and suffix in _NEVER_FITS):
+        if str(path).startswith("-") or (kind == "fit" and suffix in _SUFFIXES_OF_DATA):
             raise InputError(
                 f"'{path}' is no name for a {kind}. Use one such as model{_SUFFIXES.get(kind, ['.fit'])[0]}."
             )
@@ -83,7 +95,7 @@ def _deliver(show: Callable[[], object], *files: tuple[Path | None, Callable[[Pa
             step()
         except Exception as error:
             failures.append(error)
-    # A reader that has stopped listening, such as head, is the least of them.
+    # A closed pipe, as after `| head`, is reported only if nothing else failed.
     failures = [error for error in failures if not isinstance(error, BrokenPipeError)] or failures
     if len(failures) > 1 and all(isinstance(error, InputError | OSError) for error in failures):
         raise InputError(" ".join(map(str, failures)))
@@ -91,22 +103,22 @@ def _deliver(show: Callable[[], object], *files: tuple[Path | None, Callable[[Pa
         raise failures[0]
 
 
-def _wrote(path: Path, layer: str | None = None) -> None:
+def _announce_file(path: Path, layer: str | None = None) -> None:
     print(f"Wrote {path}" + (f", layer '{layer}'" if layer else ""), file=sys.stderr)
 
 
 def _write_fit(found: Fit, path: Path) -> None:
     hglmm.save(found, path)
-    _wrote(path)
+    _announce_file(path)
 
 
 def _write_table(table: pd.DataFrame, path: Path) -> None:
-    _wrote(path, export.write_table(table, path))
+    _announce_file(path, export.write_table(table, path))
 
 
 def _write_grid(grid: Any, path: Path) -> None:
     hglmm.write_grid(grid, path)
-    _wrote(path)
+    _announce_file(path)
 
 
 def _write_map(draw: Callable[..., object], path: Path) -> None:
@@ -119,10 +131,11 @@ def _write_map(draw: Callable[..., object], path: Path) -> None:
     figure.savefig(buffer, format=path.suffix[1:].casefold(), dpi=150)
     with replacing(path) as draft:
         draft.write_bytes(buffer.getvalue())
-    _wrote(path)
+    _announce_file(path)
 
 
 def demo(options: Any) -> None:
+    """Fit the North Carolina data, print predictions, and write a report."""
     _check_outputs([], report=options.out)
     sids = hglmm.datasets.load("nc_sids")
     found = hglmm.fit("deaths ~ offset(log(births)) + exponential(lon, lat, sphere=True)", sids, "poisson")
@@ -143,6 +156,7 @@ def demo(options: Any) -> None:
 
 
 def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
+    """Return the name of the method of `Model` that the options choose, and its keyword arguments."""
     method, own = _ESTIMATORS[choose("estimator", options.estimator, _ESTIMATORS)]
     for name in ("method", "approximation", "draws", "chains", "clones"):
         if getattr(options, name) is not None and name not in own:
@@ -150,47 +164,53 @@ def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
     if options.neighbors is not None and options.solver not in ("auto", "vecchia"):
         raise InputError("--neighbors belongs to the vecchia solver.")
     given = {name: getattr(options, name) for name in own if getattr(options, name) is not None}
-    given = {"approximation": "laplace"} | given if options.estimator == "laplace" else given
-    given |= {"n_jobs": options.jobs} if "chains" in own else {}
-    given |= {name: inputs.pairs(name, getattr(options, name)) for name in ("fix", "start")}
-    given["bounds"] = {
-        k: [end or None for end in v.split(":")] for k, v in inputs.pairs("bounds", options.bounds).items()
-    }
-    return method, given | {"solver": options.solver if options.neighbors is None else hglmm.Vecchia(options.neighbors)}
+    if options.estimator == "laplace":
+        given.setdefault("approximation", "laplace")
+    if "chains" in own:
+        given["n_jobs"] = options.jobs
+    given["fix"] = inputs.pairs("fix", options.fix)
+    given["start"] = inputs.pairs("start", options.start)
+    bounds = inputs.pairs("bounds", options.bounds)
+    given["bounds"] = {name: [end or None for end in span.split(":")] for name, span in bounds.items()}
+    given["solver"] = options.solver if options.neighbors is None else hglmm.Vecchia(options.neighbors)
+    return method, given
 
 
-def _show(found: Fit, as_json: bool) -> None:
+def _print_fit(found: Fit, *, as_json: bool) -> None:
     if not as_json:
         _print(found.summary())
         return
-    named = {key: _finite(getattr(found, key)) for key in ("params", "bse", "hyperparams")}
+    named = {key: _null_if_not_finite(getattr(found, key)) for key in ("params", "bse", "hyperparams")}
+    llf = found.estimate.record.llf
     facts: dict[str, object] = {
-        "llf": found.estimate.record.llf,
+        "llf": llf,
         "nobs": found.nobs,
         "converged": found.converged,
         "notes": found.notes,
+        "approximation": found.approximation,
+        "method": found.method,
+        "llf_error": None if llf is None else found.llf_error,
     }
-    facts |= {"approximation": found.approximation, "method": found.method}
-    facts["llf_error"] = None if facts["llf"] is None else found.llf_error
     _print(json.dumps(named | facts, indent=2))
 
 
 def fit(options: Any) -> int:
+    """Fit a model, and print and write its results. Return 1 if it did not converge."""
     graphs = [given.partition("::")[0] for given in inputs.pairs("graph", options.graph).values()]
     _check_outputs([options.data, *graphs], fit=options.save, report=options.report)
-    (method, given), (data, context) = _fit_options(options), inputs.data_and_context(options)
+    method, given = _fit_options(options)
+    data, context = inputs.data_and_context(options)
     named = {name: getattr(options, name) for name in ("link", "trials", "weights", "zero", "dispersion")}
     model = hglmm.Model(options.formula, data, options.family, context=context, **named)
-    found = plain = getattr(model, method)(**given)
-    if options.integrate:
-        found = hglmm.integrate(plain)
+    plain = getattr(model, method)(**given)
+    found = hglmm.integrate(plain) if options.integrate else plain
     command = shlex.join(["hglmm", *sys.argv[1:]])
     _deliver(
-        partial(_show, found, options.json),
+        partial(_print_fit, found, as_json=options.json),
         (options.save, partial(_write_fit, found)),
-        (options.report, lambda path: _wrote(hglmm.report(found, path, command=command))),
+        (options.report, lambda path: _announce_file(hglmm.report(found, path, command=command))),
     )
-    return int(not (found.converged and plain.converged))
+    return 0 if found.converged and plain.converged else 1
 
 
 def _predict_grid(options: Any) -> None:
@@ -215,6 +235,7 @@ def _predict_grid(options: Any) -> None:
 
 
 def predict(options: Any) -> None:
+    """Predict the rows of a table, or the cells of a GeoTIFF, from a saved fit."""
     if options.new.suffix.casefold() in rasters.SUFFIXES:
         _predict_grid(options)
         return
@@ -228,53 +249,68 @@ def predict(options: Any) -> None:
     if options.out:
         export.check_rows(new, options.out)
     predicted = found.predict(new, options.kind, alpha=options.alpha, part=options.part)
-    predicted = predicted.add_prefix("probability of ") if options.kind == "probabilities" else predicted
-    if (blank := predicted.iloc[:, 0].isna()).any():
+    if options.kind == "probabilities":
+        predicted = predicted.add_prefix("probability of ")
+    blank = predicted.iloc[:, 0].isna()
+    if blank.any():
         warn(f"There is no prediction for {rows_at(new.index[blank])}. Look for missing values there.", DataWarning)
     if options.out or not options.map:
         new_as_given = as_given(new, options.new, inputs.reading(options), found.design.new_columns)
         result = export.beside(new_as_given, predicted)
+
+    def show() -> None:
+        if not (options.out or options.map):
+            _print(export.as_csv(result), end="")
+
     _deliver(
-        lambda: None if options.out or options.map else _print(export.as_csv(result), end=""),
+        show,
         (options.out, lambda path: _write_table(result, path)),
         (options.map, partial(_write_map, partial(hglmm.plot.map, found, new, kind=options.kind, part=options.part))),
     )
 
 
 def compare(options: Any) -> None:
+    """Print the information criteria and likelihood-ratio tests of saved fits."""
     if len(options.fits) < 2:
         raise InputError("compare takes two saved fits or more.")
     table = hglmm.anova(*map(hglmm.load, options.fits))
     table = table.set_axis([str(options.fits[place]) for place in table.index])
     if options.json:
-        _print(json.dumps([{"fit": name, **_finite(row)} for name, row in table.iterrows()], indent=2))
+        _print(json.dumps([{"fit": name, **_null_if_not_finite(row)} for name, row in table.iterrows()], indent=2))
         return
-    shown = table.drop(columns=["formula", "deviance", *["llf_error"] * (not table["llf_error"].any())]).assign(
-        **{c: table[c].map("{:,.2f}".format) for c in ("llf", "aic", "bic")}
-    )
-    _print(
-        text_table("Fit", shown), "", *(f"{name}: {formula}" for name, formula in table["formula"].items()), sep="\n"
-    )
+    shown = table.drop(columns=["formula", "deviance"])
+    if not table["llf_error"].any():
+        shown = shown.drop(columns="llf_error")
+    for name in ("llf", "aic", "bic"):
+        shown[name] = table[name].map("{:,.2f}".format)
+    formulas = [f"{name}: {formula}" for name, formula in table["formula"].items()]
+    _print(text_table("Fit", shown), "", *formulas)
 
 
 def table(options: Any) -> None:
-    form, headings = choose("format", options.format, FORMATS), [path.stem for path in options.fits]
-    headings = headings if len(set(headings)) == len(headings) else list(map(str, options.fits))
+    """Print saved fits side by side."""
+    form = choose("format", options.format, FORMATS)
+    headings = [path.stem for path in options.fits]
+    if len(set(headings)) < len(headings):
+        headings = [str(path) for path in options.fits]
     named = {name: getattr(options, name) for name in ("digits", "stars", "limits", "exponentiate", "df", "cluster")}
     found = hglmm.side_by_side(dict(zip(headings, map(hglmm.load, options.fits), strict=True)), **named)
     _print(getattr(found, form)())
 
 
 def cv(options: Any) -> None:
+    """Cross-validate a saved fit."""
     _check_outputs([options.fit], table=options.out)
-    found, folds = hglmm.load(options.fit), options.folds
+    found = hglmm.load(options.fit)
+    folds = options.folds
+    kept = found.design.source
     for name in (options.group, folds):
-        if name and not name.isdecimal() and name not in (kept := found.design.source):
+        if name and not name.isdecimal() and name not in kept:
             raise InputError(f"A saved fit keeps only the columns of its model, {quoted(kept, 20)}, and not '{name}'.")
     if options.out:
         export.check_rows(pd.DataFrame(index=range(found.nobs)), options.out)
     with ExitStack() as stack:
-        client = options.scheduler and stack.enter_context(_connected(options.scheduler))
+        client = stack.enter_context(_connect_to_dask(options.scheduler)) if options.scheduler else None
         result = hglmm.cross_validate(
             found,
             int(folds) if folds and folds.isdecimal() else folds,
@@ -284,12 +320,14 @@ def cv(options: Any) -> None:
             n_jobs=options.jobs,
             executor=client or None,
         )
-    shown = json.dumps(_finite(result.scores) | {"failed": result.failed}, indent=2) if options.json else result
+    shown = (
+        json.dumps(_null_if_not_finite(result.scores) | {"failed": result.failed}, indent=2) if options.json else result
+    )
     rows = result.predictions.rename_axis(["row"] * result.predictions.index.nlevels).reset_index(allow_duplicates=True)
     _deliver(partial(_print, shown), (options.out, partial(_write_table, rows)))
 
 
-def _connected(address: str) -> Any:
+def _connect_to_dask(address: str) -> Any:
     try:
         return needing("distributed", "dask").Client(address, timeout=10)
     except (OSError, ValueError) as error:
@@ -297,5 +335,6 @@ def _connected(address: str) -> Any:
 
 
 def report(options: Any) -> None:
+    """Write the report of a saved fit."""
     _check_outputs([options.fit], report=options.out)
-    _wrote(hglmm.report(hglmm.load(options.fit), options.out))
+    _announce_file(hglmm.report(hglmm.load(options.fit), options.out))

@@ -33,17 +33,22 @@ Text = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column of la
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
-    raise typer.Exit(getattr(import_module("hglmm.cli.actions"), command)(SimpleNamespace(**options)) or 0)
+    """Run the function of that name in `actions`, and exit with its status."""
+    action = getattr(import_module("hglmm.cli.actions"), command)
+    status = action(SimpleNamespace(**options))
+    raise typer.Exit(status or 0)
 
 
-def _version(asked: bool) -> None:
+def _print_version(asked: bool) -> None:
     if asked:
         print(f"hglmm {hglmm.__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _main(version: Annotated[bool, Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+def _main(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
     """Generalized linear mixed models for data that are correlated by group, space, time or network.
 
     \b
@@ -224,6 +229,7 @@ def report(fit: Saved, out: Annotated[Path, Option(metavar="FILE.html", help="Wh
 
 
 def main() -> None:
+    """Run the command line, with each warning and error as one line on standard error."""
     warnings.showwarning = lambda message, *where, **more: print(f"Warning: {reworded(message)}", file=sys.stderr)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -243,7 +249,7 @@ def main() -> None:
 
 
 def _drop_unwritten() -> None:
-    """Python would try a full stream again as it ends, print a second error and change the status."""
+    """Discard output that cannot be flushed. Python would try again at exit, print an error and change the status."""
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()

@@ -17,7 +17,7 @@ from hglmm.design.formula.parser import GRAPH_OPTIONS, SPLINES, Call, Formula, p
 from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
 from hglmm.design.preparation import with_response
-from hglmm.io.tables import reading as tables
+from hglmm.io.tables.reading import GEO_SUFFIXES, Reading, read
 from hglmm.tables.columns import is_text, numbers
 from hglmm.tables.levels import Levels
 from hglmm.tables.shapes import has_shapes
@@ -27,15 +27,18 @@ _MEASUREMENT = re.compile(r"[-−+]?\d[\d.,:]*( ?[^\d\s.,:][^\d]*[23]?)?")
 _FEW_DOSES = 5  # So few labels, such as 10 mg and 20 mg, are as likely meant as a factor.
 
 
-def reading(options: Any) -> tables.Reading:
-    given = {item.name: getattr(options, item.name, None) for item in fields(tables.Reading)}
-    return tables.Reading(**{name: value for name, value in given.items() if value is not None})
+def reading(options: Any) -> Reading:
+    """Collect the options that say how to read a table."""
+    given = {item.name: getattr(options, item.name, None) for item in fields(Reading)}
+    return Reading(**{name: value for name, value in given.items() if value is not None})
 
 
-def table(path: Any, how: tables.Reading, wanted: Collection[str] | None) -> pd.DataFrame:
-    """Only doubts about the `wanted` columns matter. Stray words are left to the model, which knows whether a
-    column must hold numbers."""
-    frame, doubts = tables.read(path, how, wanted or ())
+def table(path: Any, how: Reading, wanted: Collection[str] | None) -> pd.DataFrame:
+    """Read a table, and raise if any of the `wanted` columns is in doubt.
+
+    Stray words are left to the model, which knows whether a column must hold numbers.
+    """
+    frame, doubts = read(path, how, wanted or ())
     for name, doubt in doubts.items():
         if (wanted is None or name in wanted) and not doubt.stray:
             raise InputError(f"In '{path}': {doubt.message}")
@@ -48,9 +51,12 @@ def _check_text(frame: pd.DataFrame, options: Any) -> None:
 
 
 def new_rows(options: Any, design: Design) -> pd.DataFrame:
-    """Labels that look like numbers are read as in the fit, and columns that it does not read are left alone."""
-    how, labels = reading(options), [name for name, one in design.frame.items() if _has_fractional_labels(one)]
-    wanted = [*design.new_columns, *(name for pair in POSITIONS for name in pair if options.map)]
+    """Read the rows to predict. Labels that look like numbers are read as in the fit; unused columns stay as given."""
+    how = reading(options)
+    labels = [name for name, one in design.frame.items() if _has_fractional_labels(one)]
+    wanted = list(design.new_columns)
+    if options.map:
+        wanted += [name for pair in POSITIONS for name in pair]
     frame = table(options.new, replace(how, text=[*how.text, *labels], keep_others=True), wanted)
     _check_text(frame, options)
     return frame
@@ -60,14 +66,16 @@ def _has_fractional_labels(column: pd.Series) -> bool:
     return is_text(column) and any(re.fullmatch(r"\d+[.,]\d+", str(label)) for label in column.dropna().unique())
 
 
-def _ids(formulas: list[Formula]) -> list[str]:
-    """The columns that the formulas use as groups or nodes, and never as numbers."""
+def _label_columns(formulas: list[Formula]) -> list[str]:
+    """Return the columns that the formulas use as groups or nodes, and never as numbers."""
     labels: list[Expression | None] = []
     for term in (term for formula in formulas for term in formula.latent):
         if not isinstance(term, Call):
             labels += term.groups
         elif term.function not in SPLINES:  # A spline's `by` may be a number.
-            labels += [*term.arguments[: bool(set(term.options) & set(GRAPH_OPTIONS))], term.options.get("by")]
+            if set(term.options) & set(GRAPH_OPTIONS):
+                labels += term.arguments[:1]
+            labels.append(term.options.get("by"))
     others = (
         one for one in (formulas[0].response, *right_side(*formulas)) if not any(one is label for label in labels)
     )
@@ -75,6 +83,7 @@ def _ids(formulas: list[Formula]) -> list[str]:
 
 
 def pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    """Parse the NAME=VALUE arguments of a repeated option."""
     found = [item.partition("=") for item in given or ()]
     for name, sign, value in found:
         if not (name and sign and value):
@@ -83,7 +92,7 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
 
 
 def constants(given: list[str] | None, design: Design) -> dict[str, Any]:
-    """Each is a number if its column was one in the fit."""
+    """Parse the values of --set. Each is a number if its column was one in the fit."""
     found: dict[str, Any] = pairs("set", given)
     for name, text in found.items():
         if design.frame[choose("column for --set:", name, design.new_columns)].dtype.kind in "fiu":
@@ -92,11 +101,13 @@ def constants(given: list[str] | None, design: Design) -> dict[str, Any]:
 
 
 def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    graphs, how = pairs("graph", options.graph), reading(options)
+    """Read the data for `hglmm fit`, and the graphs that its formulas name."""
+    graphs = pairs("graph", options.graph)
+    how = reading(options)
     formula = parse(options.formula, latent.functions({}), graphs, [])
     sides = [with_response(options.formula, side) for side in (options.zero, options.dispersion) if side is not None]
     formulas = [formula, *(parse(text, latent.functions({}), graphs, []) for text in sides)]
-    how = replace(how, ids=_ids(formulas))
+    how = replace(how, ids=_label_columns(formulas))
     named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
     wanted = [*named, *filter(None, (options.trials, options.weights))]
     frame = table(options.data, how, wanted)
@@ -105,22 +116,31 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
     _check_text(frame, options)
     for name in sorted({name for one in formulas for name in one.fixed.factors} & set(frame.columns) - set(how.text)):
         _warn_of_numbers_as_labels(name, frame.loc[:, [name]].iloc[:, 0].dropna().drop_duplicates())
+    return _read_graphs(frame, formulas, graphs, how, options.data)
+
+
+def _read_graphs(
+    frame: pd.DataFrame, formulas: list[Formula], graphs: dict[str, str], how: Reading, data: Path
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """Return the data, with any polygons that a graph's file gives its rows, and the graphs by name."""
     context = {}
     for term in (term for one in formulas for term in one.latent if isinstance(term, Call) and term.arguments):
         for name in (value.text for key, value in term.options.items() if key in GRAPH_OPTIONS):
             if name not in graphs:
                 raise InputError(f"The formula names '{name}'. Give its file with --graph {name}=FILE.")
             ids = term.arguments[0].text
-            found = _graph_table(graphs[name], ids, how, options.data)
+            found = _read_graph(graphs[name], ids, how, data)
             context[name] = found
             if has_shapes(found) and "from" not in found:
-                context[name], frame = _touching(found, ids), _with_shapes(frame, found, ids)
+                context[name] = _edges_of_polygons(found, ids)
+                frame = _attach_shapes(frame, found, ids)
     if unused := set(graphs) - set(context):
         raise InputError(f"The formula does not use {quoted(unused)}. Write graph={min(unused)} in its areal term.")
     return frame, context
 
 
 def _warn_of_numbers_as_labels(name: str, labels: pd.Series) -> None:
+    """Warn if the labels of a factor look as if they were meant as numbers."""
     if labels.empty or not all(isinstance(one, str) for one in labels):
         return
     if all(one.isdigit() for one in labels):
@@ -134,10 +154,11 @@ def _warn_of_numbers_as_labels(name: str, labels: pd.Series) -> None:
         )
 
 
-def _graph_table(given: str, ids: str, how: tables.Reading, data: Path) -> pd.DataFrame:
+def _read_graph(given: str, ids: str, how: Reading, data: Path) -> pd.DataFrame:
+    """Read a graph's file, given as FILE or FILE::SHEET."""
     path, _, sheet = given.partition("::")
     # The data's own layer holds its shapes; the data's own sheet holds no edges.
-    own = how.sheet if Path(path) == data and data.suffix.casefold() in tables.GEO_SUFFIXES else None
+    own = how.sheet if Path(path) == data and data.suffix.casefold() in GEO_SUFFIXES else None
     ends = ["from", "to"] if ids in how.text else []
     how = replace(how, sheet=sheet or own, header=None, text=[*how.text, *ends], ids=[*how.ids, "from", "to"])
     try:
@@ -146,14 +167,15 @@ def _graph_table(given: str, ids: str, how: tables.Reading, data: Path) -> pd.Da
         raise InputError(str(error).replace("--sheet", "--graph W=FILE::SHEET")) from None
 
 
-def _touching(shapes: pd.DataFrame, ids: str) -> pd.DataFrame:
-    """The edges, and a row with no `to` for each area, so that islands are known."""
-    edges, areas = neighbors(shapes, ids), shapes[ids].drop_duplicates()
+def _edges_of_polygons(shapes: pd.DataFrame, ids: str) -> pd.DataFrame:
+    """Return the edges between polygons that touch, and a row with no `to` for each, so that islands are known."""
+    edges = neighbors(shapes, ids)
+    areas = shapes[ids].drop_duplicates()
     return pd.DataFrame({"from": [*edges["from"], *areas], "to": [*edges["to"], *[None] * len(areas)]}, dtype=object)
 
 
-def _with_shapes(frame: pd.DataFrame, shapes: Any, ids: str) -> pd.DataFrame:
-    """The graph's polygons, so that the report can draw them."""
+def _attach_shapes(frame: pd.DataFrame, shapes: Any, ids: str) -> pd.DataFrame:
+    """Give each row its polygon from the graph's file, so that the report can draw maps."""
     if has_shapes(frame) or "geometry" in frame or list(frame.columns).count(ids) != 1:
         return frame
     areas = shapes.drop_duplicates(ids)

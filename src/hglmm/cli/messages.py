@@ -19,6 +19,7 @@ _FLAGS = (
 
 
 def reworded(message: object) -> str:
+    """Return a message with the Python arguments that it names replaced by their flags."""
     text = str(message)
     for pattern, words in _FLAGS:
         text = re.sub(pattern, words, text)
