@@ -19,30 +19,35 @@ from hglmm.tables import dates, table
 from hglmm.tables.columns import Kind, holds_dates, kind_of, moments, numbers
 from hglmm.terms.clock import Clock
 
+_MAX_EFFECTS = 1000
+"""Of more random effects than this, an evenly spaced sample is drawn."""
+
 
 def slope_names(fit: Fit) -> list[str]:
-    """The coefficients that are neither an intercept nor a cut."""
+    """Return the names of the coefficients that are neither an intercept nor an ordinal model's cut point."""
     return [fit.design.names[place] for places in fit.design.coefficients.by_term.values() for place in places]
 
 
 def coefficients(fit: Fit, *, intercept: bool = False, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-    """The coefficients with their limits. The intercept is left out unless it is asked for, or alone."""
+    """Plot the coefficients with confidence intervals. The intercept is left out unless it is asked for, or alone."""
     found = checked(fit).conf_int(alpha).assign(estimate=fit.params).dropna()
-    found = (
-        found
-        if intercept or not found.index.isin(slope_names(fit)).any()
-        else found[found.index.isin(slope_names(fit))]
-    )
+    is_slope = found.index.isin(slope_names(fit))
+    if not intercept and is_slope.any():
+        found = found[is_slope]
     ax = axes(ax, f"estimate and {1 - alpha:.0%} limits, {fit.link} scale", "coefficient")
     return intervals(ax, found, found.index)
 
 
 def random_effects(fit: Fit, label: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-    """A term's effects with their limits, in order of size. Of random slopes, the last is shown."""
-    found, what = checked(fit).random_effects(label, alpha=alpha), "effect"
+    """Plot a term's random effects with their intervals, in order of size. Of random slopes, the last is shown."""
+    found = checked(fit).random_effects(label, alpha=alpha)
+    what = "effect"
     if found.index.names[-1] == "effect" and found.index.nlevels > 1:
-        found, what = found.xs(found.index[-1][-1], level=-1), f"slope of {found.index[-1][-1]}"
-    found = found.sort_values("estimate", ascending=False).iloc[:: len(found) // 1000 + 1]
+        slope = found.index[-1][-1]
+        found = found.xs(slope, level=-1)
+        what = f"slope of {slope}"
+    step = len(found) // _MAX_EFFECTS + 1
+    found = found.sort_values("estimate", ascending=False).iloc[::step]
     ax = axes(ax, f"{what} and {1 - alpha:.0%} limits, {fit.link} scale", ", ".join(map(str, found.index.names)))
     return intervals(ax, found, [", ".join(map(str, one)) if isinstance(one, tuple) else one for one in found.index])
 
@@ -57,7 +62,10 @@ def effect(
     ax: Axes | None = None,
     part: str | None = None,
 ) -> Axes:
-    """The marginal mean along one covariate or factor, with its limits. `at` and `part` are as in `marginal_means`."""
+    """Plot the marginal mean along one covariate or factor, with its confidence intervals.
+
+    `at` and `part` are as in `marginal_means`.
+    """
     design = checked(fit).design
     choose("column of the fixed part", column, typical_values(design))
     ax = axes(ax, column, response_label(fit, kind, part))
@@ -72,12 +80,8 @@ def effect(
         ax.set_xlim(-0.5, len(found) - 0.5)
         return ax
     grid = along(values)
-    band(
-        ax,
-        positions(grid),
-        marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha, part=part),
-        alpha,
-    )
+    found = marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha, part=part)
+    band(ax, positions(grid), found, alpha)
     if kind_of(values) is Kind.DURATION:
         ax.set_xlabel(literal(f"{column}, in days"))
     rug(ax, positions(values))
@@ -86,11 +90,12 @@ def effect(
 
 
 def along(values: pd.Series, count: int = 80) -> pd.Series:
-    """Evenly spaced values of the same kind, from the least to the greatest."""
+    """Return evenly spaced values of the same kind as `values`, from the least to the greatest."""
     if isinstance(values.dtype, pd.PeriodDtype):
         every = pd.period_range(values.min(), values.max())
         return pd.Series(every[:: len(every) // count + 1])
-    if (kind := kind_of(values)) is Kind.TIME:
+    kind = kind_of(values)
+    if kind is Kind.TIME:
         stamps = moments(values).dt.as_unit("us")
         return pd.Series(stamps.min() + (stamps.max() - stamps.min()) * share for share in np.linspace(0, 1, count))
     grid = pd.Series(np.linspace(numbers(values).min(), numbers(values).max(), count))
@@ -98,7 +103,7 @@ def along(values: pd.Series, count: int = 80) -> pd.Series:
 
 
 def positions(values: pd.Series) -> Array:
-    """Where numbers, times and durations lie on an axis. Times are shown as their own clocks had them."""
+    """Return where numbers, times and durations lie on an axis. Times are shown as local times."""
     return dates.wall_clock(moments(values)).to_numpy() if holds_dates(values) else numbers(values)
 
 
@@ -112,32 +117,36 @@ def series(
     alpha: float = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Predictions over time with their limits, over the data.
+    """Plot predictions over time with their intervals, and the data.
 
     `new` may reach into the future. `where` picks one series, as in `{"site": "A"}`; by default it is the first
     level of the term's `by`. Rows at one time are averaged, limits too.
     """
-    design, found = checked(fit).design, term_of_kind(fit, Clock)
-    if time is None and not found:
-        raise InputError("The model has no term in time. Name the column with time=.")
-    time = found[1].inputs[0] if time is None and found else str(time)
+    design = checked(fit).design
+    term, clock = term_of_kind(fit, Clock) or (None, None)
+    if time is None:
+        if clock is None:
+            raise InputError("The model has no term in time. Name the column with time=.")
+        time = clock.inputs[0]
+    time = str(time)
     frame = design.source if new is None else table.as_frame(new, "new rows")
     if where is None:
-        copies = found[0].pattern.copies if found else None
+        copies = None if term is None else term.pattern.copies
         where = {name: table.select(frame, [name])[name].iloc[0] for name in (copies.inputs if copies else ())}
 
-    def chosen(rows: pd.DataFrame) -> tuple[Array, Array]:
+    def select_series(rows: pd.DataFrame) -> tuple[Array, Array]:
+        """Return a mask of the rows in the series, and their positions on the time axis."""
         picked = table.select(rows, [*dict.fromkeys([time, *where])])
         matches = [(picked[name] == level).to_numpy() for name, level in where.items()]
         kept = np.all([table.complete(picked), *matches], axis=0)
         return kept, positions(picked[time][kept])
 
-    kept, places = chosen(frame)
+    kept, places = select_series(frame)
     predicted = fit.predict(new, kind, alpha=alpha)[kept].groupby(places).mean().dropna()
     ax = axes(ax, time, response_label(fit, kind))
     band(ax, predicted.index, predicted, alpha)
     if kind != "link":
-        kept, places = chosen(design.source.iloc[design.used])
+        kept, places = select_series(design.source.iloc[design.used])
         rows = design.likelihood.rows
         observed = rows.y if kind == "observation" else rows.proportion
         ax.plot(places, observed[kept], ".", color="black", markersize=4, label="data")

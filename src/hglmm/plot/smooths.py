@@ -16,7 +16,9 @@ from hglmm.results.prediction import COLUMNS
 from hglmm.terms.splines import Spline
 from hglmm.terms.term import Term
 
-_CURVE, _SIDE, _MOST_MARKS = 200, 60, 2000
+_CURVE_POINTS = 200
+_SURFACE_SIDE = 60
+_MOST_MARKS = 2000
 _TOO_FAR = 0.1
 """A surface is blank beyond this share of the plot from any row."""
 
@@ -24,7 +26,7 @@ _TOO_FAR = 0.1
 def smooth(
     fit: Fit, label: str | None = None, *, alpha: float = 0.05, column: str = "estimate", ax: Axes | None = None
 ) -> Axes:
-    """A smooth on the link scale: a curve with its band and a rug, or for two variables a surface of `column`.
+    """Plot a smooth on the link scale: a curve with its band and a rug, or for two variables a surface of `column`.
 
     `label` is as in `fit.smooths`, and may be left out where there is one. Further variables are held at their medians,
     and of a walk's copies the first is shown.
@@ -32,41 +34,60 @@ def smooth(
     terms = {term.label: term for term in checked(fit).design.terms if term.is_smooth}
     if not terms:
         raise InputError("The model has no smooth. plot.effect draws the mean along a covariate.")
-    term = terms[choose("smooth", next(iter(terms)) if label is None and len(terms) == 1 else label, terms)]
+    if label is None and len(terms) == 1:
+        label = next(iter(terms))
+    term = terms[choose("smooth", label, terms)]
     choose("column", column, COLUMNS)
-    title = f"{term.label}, {fit.link if term.part == MAIN else PART_LINKS[term.part].name} scale"
-    pattern, points = term.pattern, fit.design.rows.sites[term.label].points
+    link = fit.link if term.part == MAIN else PART_LINKS[term.part].name
+    title = f"{term.label}, {link} scale"
+    pattern = term.pattern
     seen = fit.design.parts[term.part].multiplier(term.label)[:, 0] != 0
     if not isinstance(pattern, Spline):
-        points = np.unique(points[points[:, 1] == 0], axis=0)
+        points = fit.design.rows.sites[term.label].points
+        points = np.unique(points[points[:, 1] == 0], axis=0)  # The second column numbers a walk's copies.
         data = pattern.describe(points)
-        ax, x = axes(ax, pattern.inputs[0], title), [positions(pd.Series(data[0]))] * 2
+        ax = axes(ax, pattern.inputs[0], title)
+        curve_x = data_x = positions(pd.Series(data[0]))
         ax.set_title(literal(f"{pattern.inputs[1]}: {data[1][0]}") if pattern.copies else "")
     elif pattern.width == 1:
-        grid = along(own := pattern.data[0][seen], _CURVE).rename(own.name)
-        ax, x, points = axes(ax, own.name, title), [positions(grid), positions(own)], pattern.encode([grid])
+        covariate = pattern.data[0][seen]
+        grid = along(covariate, _CURVE_POINTS).rename(covariate.name)
+        ax = axes(ax, covariate.name, title)
+        curve_x = positions(grid)
+        data_x = positions(covariate)
+        points = pattern.encode([grid])
     else:
-        return _surface(fit, term, pattern, seen, (title, column, alpha), ax)
+        return _draw_surface(fit, term, pattern, seen, title=title, column=column, alpha=alpha, ax=ax)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
-    band(ax, x[0], pd.DataFrame(curve(fit.design, fit.estimate, term, points, alpha), columns=COLUMNS), alpha)
-    rug(ax, x[1])
+    band(ax, curve_x, pd.DataFrame(curve(fit.design, fit.estimate, term, points, alpha), columns=COLUMNS), alpha)
+    rug(ax, data_x)
     ax.legend(frameon=False)
     return ax
 
 
-def _surface(
-    fit: Fit, term: Term, pattern: Spline, seen: Array, shown: tuple[str, str, float], ax: Axes | None
+def _is_far(points: Array, data: Array) -> Array:
+    """Return a mask of the points too far from any row to show. A covariate with few values allows wider gaps."""
+    widths = np.maximum(np.ptp(data, axis=0), 1e-300)
+    scaled = data / widths
+    widest_gap = max(np.diff(np.unique(axis), prepend=axis.min()).max() for axis in scaled.T)
+    distances = cKDTree(scaled).query(points / widths)[0]
+    return distances > max(_TOO_FAR, 0.6 * min(widest_gap, 0.5))
+
+
+def _draw_surface(
+    fit: Fit, term: Term, pattern: Spline, seen: Array, *, title: str, column: str, alpha: float, ax: Axes | None
 ) -> Axes:
-    (title, column, alpha), data = shown, [one[seen] for one in pattern.data]
-    sides, own = [along(one, _SIDE).rename(one.name) for one in data[:2]], pattern.encode(data)
+    """Draw a smooth over its first two variables, where the rows that are `seen` lie."""
+    data = [one[seen] for one in pattern.data]
+    sides = [along(one, _SURFACE_SIDE).rename(one.name) for one in data[:2]]
+    own = pattern.encode(data)
     points = np.tile(np.median(own, axis=0), (len(sides[0]) * len(sides[1]), 1))
     points[:, :2] = np.reshape(np.meshgrid(*map(pattern.schema.numbers, sides)), (2, -1)).T
-    widths = np.maximum(np.ptp(own[:, :2], axis=0), 1e-300)
-    gaps = [np.diff(np.unique(axis), prepend=axis.min()).max() for axis in (own[:, :2] / widths).T]
-    far = cKDTree(own[:, :2] / widths).query(points[:, :2] / widths)[0] > max(_TOO_FAR, 0.6 * min(max(gaps), 0.5))
+    far = _is_far(points[:, :2], own[:, :2])
     values = curve(fit.design, fit.estimate, term, points, alpha)[:, COLUMNS.index(column)]
     image = np.ma.masked_array(values, far).reshape(len(sides[1]), len(sides[0]))
-    ax, (x, y) = axes(ax, *pattern.inputs[:2]), map(positions, sides)
+    ax = axes(ax, *pattern.inputs[:2])
+    x, y = map(positions, sides)
     mesh = ax.pcolormesh(x, y, image, shading="nearest", rasterized=True, cmap="magma" if column == "se" else "viridis")
     if np.ptp(image) > 0:
         ax.contour(x, y, image, 8, colors="white", linewidths=0.5)

@@ -11,18 +11,21 @@ from hglmm.base.errors import visible
 from hglmm.observations.linked import PART_LINKS
 from hglmm.results.fit import Fit
 
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#777777"
 CYCLE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's colours, which colour-blind readers can tell apart."""
 
 
 def literal(text: object, most: int = 60) -> str:
-    """A user's label, which must not be taken for mathematics."""
+    """Return a user's label on one line of at most `most` characters, escaped so that it is not mathematics."""
     text = visible(" ".join(str(text).split()))
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
 def axes(ax: Axes | None, x: object = "", y: object = "") -> Axes:
+    """Return `ax`, or new axes, with these labels and no top or right border."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -33,47 +36,54 @@ def axes(ax: Axes | None, x: object = "", y: object = "") -> Axes:
 
 
 def ticks(labels: Collection[object], most: int) -> tuple[list[int], list[str]]:
-    """None, where there are too many to read."""
+    """Return the positions and the labels of ticks. Both are empty if there are too many to read."""
     shown = [literal(label, most) for label in labels] if len(labels) <= 30 else []
     return list(range(len(shown))), shown
 
 
 def intervals(ax: Axes, table: pd.DataFrame, labels: Collection[object]) -> Axes:
-    """A dot and a line for each row of `table`, from the top down."""
+    """Draw a dot and an interval for each row of `table`, from the top down."""
     places = range(len(table))
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
     ax.hlines(places, table["lower"], table["upper"], color=BLUE, linewidth=1.5 if len(table) < 40 else 0.6)
     ax.plot(table["estimate"], places, "o", color=BLUE, markersize=5 if len(table) < 40 else 2)
-    ax.set_yticks(*ticks(labels, 28))
+    ax.set_yticks(*ticks(labels, most=28))
     ax.set_ylim(len(table) - 0.4, -0.6)
     return ax
 
 
 def band(ax: Axes, x: Array | pd.Index, table: pd.DataFrame, alpha: float) -> None:
+    """Draw the estimates in `table` as a line, with a band between their limits."""
     ax.fill_between(
         x, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0, label=f"{1 - alpha:.0%} limits"
     )
     ax.plot(x, table["estimate"], color=BLUE, label="estimate")
     if x.dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def rug(ax: Axes, x: Array) -> None:
+    """Mark the data's values along the x axis, thinned to about 500."""
     some = x[:: len(x) // 500 + 1]
     ax.plot(some, [0] * len(some), "|", color=GREY, transform=ax.get_xaxis_transform(), markersize=10, label="data")
 
 
 def response_name(fit: Fit) -> str:
+    """Return the response as the formula has it, with the level that counts as a success."""
     text, success = fit.design.formula.response.text, fit.design.success
     return text if success is None else f"{text} = {success}"
 
 
 def response_label(fit: Fit, kind: str, part: str | None = None) -> str:
+    """Return the axis label for predictions of this kind and part."""
     name = response_name(fit)
     if part in PART_LINKS:
-        return f"{name}: {part} part" + f", {PART_LINKS[part].name} scale" * (kind == "link")
-    name += ": main part" * bool(part)
+        label = f"{name}: {part} part"
+        return f"{label}, {PART_LINKS[part].name} scale" if kind == "link" else label
+    if part:
+        name += ": main part"
     if kind == "link":
         return f"{name}, {fit.link} scale"
     return f"probability of {name}" if fit.design.likelihood.family.has_trials and kind != "observation" else name
