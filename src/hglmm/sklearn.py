@@ -13,11 +13,13 @@ from hglmm.design.formula.scanning import split
 from hglmm.results.fit import Fit
 from hglmm.tables.table import as_frame
 
-needing("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
-from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data  # noqa: E402
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+except ImportError:
+    needing("sklearn", "sklearn")  # Says how to install it, if it is absent.
+    raise
 
 _TARGET = "(target)"
 
@@ -33,21 +35,24 @@ class _Estimator(BaseEstimator):
         tags.input_tags.categorical = tags.input_tags.string = True
         return tags
 
-    def _frame(self, table: Any, reset: bool) -> pd.DataFrame:
-        """An array's columns are named x0, x1 and so on."""
+    def _read_features(self, table: Any, *, reset: bool) -> pd.DataFrame:
+        """Convert X to a frame, and with `reset` record its columns. An array's are named x0, x1 and so on."""
         if hasattr(table, "columns") or isinstance(table, Mapping):
             frame = as_frame(table)
             if reset:
-                self.n_features_in_, self.feature_names_in_ = frame.shape[1], np.array(frame.columns, object)
+                self.n_features_in_ = frame.shape[1]
+                self.feature_names_in_ = np.array(frame.columns, object)
             return frame
         array = validate_data(self, table, reset=reset, dtype=None, ensure_all_finite=False)
         names = getattr(self, "feature_names_in_", [f"x{place}" for place in range(array.shape[1])])
         return pd.DataFrame(array, columns=names).infer_objects()
 
     def _fit(self, table: Any, target: Array, family: Any, weights: Any, **more: Any) -> None:
-        frame, (*left, right) = self._frame(table, True), (piece for _, piece in split(self.formula, "~"))
+        frame = self._read_features(table, reset=True)
+        *left, right = (piece for _, piece in split(self.formula, "~"))
         named = "".join(left).strip()
-        if len(left) > 1 or not (named.replace(".", "_").isidentifier() or named[:1] == "`" == named[-1] or not named):
+        is_name = named.replace(".", "_").isidentifier() or (named.startswith("`") and named.endswith("`"))
+        if len(left) > 1 or (named and not is_name):
             raise InputError(
                 f"The response is y itself, so the formula's left side can only be a name, not '{named}'. Transform y "
                 "with TransformedTargetRegressor, and name a column of X as the trials."
@@ -55,16 +60,15 @@ class _Estimator(BaseEstimator):
         if len(target) != len(frame):
             raise InputError(f"X has {len(frame):,} rows, and y has {len(target):,}.")
         name = named.strip("`") or _TARGET
-        options = {"link": self.link, **more, **(self.options or {})} | (
-            {} if weights is None else {"weights": np.asarray(weights)}
-        )
-        self.fit_ = model.fit(
-            f"{named or f'`{name}`'} ~ {right.strip()}", frame.assign(**{name: target}), family, **options
-        )
+        response = named or f"`{name}`"
+        options = {"link": self.link, **more, **(self.options or {})}
+        if weights is not None:
+            options["weights"] = np.asarray(weights)
+        self.fit_ = model.fit(f"{response} ~ {right.strip()}", frame.assign(**{name: target}), family, **options)
 
-    def _predicted(self, table: Any, kind: str) -> pd.DataFrame:
+    def _predict_frame(self, table: Any, kind: str) -> pd.DataFrame:
         check_is_fitted(self)
-        return self.fit_.predict(self._frame(table, False), kind)
+        return self.fit_.predict(self._read_features(table, reset=False), kind)
 
 
 class GLMMRegressor(RegressorMixin, _Estimator):
@@ -88,18 +92,23 @@ class GLMMRegressor(RegressorMixin, _Estimator):
         kind: str = "response",
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.formula, self.family, self.link = formula, family, link
-        self.trials, self.kind, self.options = trials, kind, options
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.trials = trials
+        self.kind = kind
+        self.options = options
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model, and keep the result as `fit_`."""
         self._fit(X, column_or_1d(y, warn=True), self.family, sample_weight, trials=self.trials)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """With `return_std`, the standard errors of the predicted means too."""
-        found = self._predicted(X, self.kind)[["estimate", "se"]].to_numpy().T
+        """Return the predicted means, and with `return_std` their standard errors too."""
+        found = self._predict_frame(X, self.kind)[["estimate", "se"]].to_numpy().T
         if self.trials is not None:
-            found = found * self.fit_.design.sizes(self._frame(X, False))[0].trials
+            found = found * self.fit_.design.sizes(self._read_features(X, reset=False))[0].trials
         return (found[0], found[1]) if return_std else found[0]
 
 
@@ -114,7 +123,10 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
         kind: str = "response",
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.formula, self.link, self.kind, self.options = formula, link, kind, options
+        self.formula = formula
+        self.link = link
+        self.kind = kind
+        self.options = options
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -122,7 +134,9 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        check_classification_targets(y := column_or_1d(y, warn=True))
+        """Fit the model, and keep the result as `fit_`."""
+        y = column_or_1d(y, warn=True)
+        check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) != 2:
             raise InputError(f"Only binary classification is supported, and y has {len(classes)} classes.")
@@ -131,11 +145,13 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
         return self
 
     def predict_proba(self, X: Any) -> Array:
-        success = self._predicted(X, self.kind)["estimate"].to_numpy()
+        """Return the probabilities of the two classes, in the order of `classes_`."""
+        success = self._predict_frame(X, self.kind)["estimate"].to_numpy()
         return np.column_stack([1 - success, success])
 
     def predict(self, X: Any) -> Array:
+        """Return the more probable class of each row."""
         success = self.predict_proba(X)[:, 1]
         if np.isnan(success).any():
             raise InputError("Some rows of X have missing values, and so no class. Impute them, or drop them.")
-        return self.classes_[(success > 0.5).astype(int)]
+        return self.classes_[np.where(success > 0.5, 1, 0)]

@@ -25,16 +25,16 @@ _DESCRIPTIONS = {
 
 
 def names() -> list[str]:
-    """The data sets that `load` knows."""
+    """Return the names of the data sets that `load` knows."""
     return list(_DESCRIPTIONS)
 
 
 def describe(name: str) -> str:
-    """What a data set holds, and whom to credit for it."""
+    """Say what a data set holds, and whom to credit for it."""
     return _DESCRIPTIONS[choose("data set", name, _DESCRIPTIONS)]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a data set."""
+    """Return a fresh copy of a data set."""
     with files(__name__).joinpath(f"{choose('data set', name, _DESCRIPTIONS)}.csv").open("rb") as file:
         return pd.read_csv(file)

@@ -22,12 +22,14 @@ _SLACK = 1e-3
 """The share of a cell by which two layers' coordinates may differ."""
 _BAND = "band"
 _BY_BAND = {"scale_factor": "scales", "add_offset": "offsets"}
+_CRS_ATTRIBUTES = {"crs_wkt", "grid_mapping_name"}
 _REMEDY = "Resample one onto the other, as rioxarray's reproject_match does."
 
 
 def is_grid(new: Any) -> bool:
-    """A Dataset of flat columns is a table."""
-    if (xarray := sys.modules.get("xarray")) is None or not isinstance(new, xarray.DataArray | Mapping):
+    """Whether `new` is an xarray grid. A Dataset of one-dimensional columns is a table, not a grid."""
+    xarray = sys.modules.get("xarray")
+    if xarray is None or not isinstance(new, xarray.DataArray | Mapping):
         return False
     if isinstance(new, xarray.DataArray) or (isinstance(new, xarray.Dataset) and len(new.dims) > 1):
         return True
@@ -35,7 +37,7 @@ def is_grid(new: Any) -> bool:
 
 
 def bands(array: "DataArray", name: object = None) -> dict[str, "DataArray"]:
-    """Its layers by name. A single band goes by `name`, its own name, or its description."""
+    """Split an array into its bands, by name. A single band goes by `name`, its own name, and its description."""
     described = array.attrs.get("long_name", ())
     described = [described] if isinstance(described, str) else list(described)
     if array.sizes.get(_BAND, 1) == 1:
@@ -57,11 +59,12 @@ def bands(array: "DataArray", name: object = None) -> dict[str, "DataArray"]:
     }
 
 
-def _crs(layer: "DataArray") -> str | None:
+def _crs_of(layer: "DataArray") -> str | None:
     return next((one.attrs["crs_wkt"] for one in layer.coords.values() if "crs_wkt" in one.attrs), None)
 
 
-def _same_crs(first: Any, second: Any) -> bool:
+def _is_same_crs(first: Any, second: Any) -> bool:
+    """Whether two coordinate systems agree. An unknown one agrees with any."""
     if first is None or second is None or first == second:
         return True
     from pyproj import CRS
@@ -69,9 +72,9 @@ def _same_crs(first: Any, second: Any) -> bool:
     return CRS(first).equals(second, ignore_axis_order=True)
 
 
-def _lined_up(layer: "DataArray", name: str, model: "DataArray", other: str) -> "DataArray":
-    """With the very coordinates of `model`, if it has them up to rounding and their direction."""
-    if not _same_crs(_crs(layer), _crs(model)):
+def _align_layer(layer: "DataArray", name: str, model: "DataArray", other: str) -> "DataArray":
+    """Give `layer` the exact coordinates of `model`. Raise if they differ by more than rounding and direction."""
+    if not _is_same_crs(_crs_of(layer), _crs_of(model)):
         raise InputError(f"The layers '{name}' and '{other}' have different coordinate systems. {_REMEDY}")
     if not (set(layer.dims) <= set(model.dims) or set(model.dims) <= set(layer.dims)):
         raise InputError(
@@ -81,7 +84,8 @@ def _lined_up(layer: "DataArray", name: str, model: "DataArray", other: str) -> 
         ours, theirs = layer[axis].to_numpy(), model[axis].to_numpy()
         same = np.array_equal(ours, theirs)
         if not same and ours.shape == theirs.shape and {ours.dtype.kind, theirs.dtype.kind} <= set("fiu"):
-            order = slice(None, None, -1 if (ours[-1] < ours[0]) != (theirs[-1] < theirs[0]) else 1)
+            is_reversed = (ours[-1] < ours[0]) != (theirs[-1] < theirs[0])
+            order = slice(None, None, -1 if is_reversed else 1)
             cell = np.ptp(theirs) / max(len(theirs) - 1, 1)
             same = np.allclose(ours[order], theirs, rtol=0, atol=_SLACK * cell)
             layer = layer.isel({axis: order}).assign_coords({axis: model[axis].variable})
@@ -93,43 +97,47 @@ def _lined_up(layer: "DataArray", name: str, model: "DataArray", other: str) -> 
 
 
 def as_dataset(grid: Any) -> "Dataset":
-    """From a Dataset, an array of bands, or a dict of layers and constants."""
+    """Convert a Dataset, an array of bands, or a dict of layers and constants to a Dataset of aligned layers."""
     import xarray
 
     layers: dict[str, Any] = {}
-    for name, one in [(None, grid)] if isinstance(grid, xarray.DataArray) else grid.items():
+    given = [(None, grid)] if isinstance(grid, xarray.DataArray) else grid.items()
+    for name, one in given:
         if not isinstance(one, xarray.DataArray) and np.ndim(one):
             raise InputError(f"'{name}' must be a DataArray, as the other layers are, or a single value.")
         own = bands(one, name) if isinstance(one, xarray.DataArray) else {str(name): xarray.DataArray(one)}
-        own = {str(name): own[str(name)]} if name in own and len(set(map(id, own.values()))) == 1 else own
+        # A single band has several names, of which the user's is enough.
+        if name in own and len(set(map(id, own.values()))) == 1:
+            own = {str(name): own[str(name)]}
         layers |= {key: layer for key, layer in own.items() if key == name or key not in layers}
     if isinstance(grid, xarray.Dataset):
-        # A CRS may be a variable with no values to speak of.
-        systems = [
-            name for name, one in layers.items() if not one.ndim and {"crs_wkt", "grid_mapping_name"} & set(one.attrs)
-        ]
+        # A CRS may be stored as a scalar variable.
+        systems = [name for name, one in layers.items() if not one.ndim and _CRS_ATTRIBUTES & set(one.attrs)]
         return xarray.Dataset(layers, grid.drop_dims(_BAND, errors="ignore").coords).set_coords(systems)
     widest = max(layers, key=lambda name: layers[name].ndim)
-    lined = {name: _lined_up(one, name, layers[widest], widest) for name, one in layers.items()}
+    lined = {name: _align_layer(one, name, layers[widest], widest) for name, one in layers.items()}
     return xarray.merge([{name: one} for name, one in lined.items()], "override", "exact")
 
 
-def _values(layer: "DataArray", sizes: Mapping[Any, int]) -> Array:
-    """At every cell. A layer that was read as stored still has its mark for empty cells, and its scale, to apply."""
-    values, about = layer.variable.set_dims(dict(sizes)).to_numpy().ravel(), layer.attrs
+def _cell_values(layer: "DataArray", sizes: Mapping[Any, int]) -> Array:
+    """Return a layer's value at every cell, flattened, with any stored no-data mark and scale applied."""
+    values = layer.variable.set_dims(dict(sizes)).to_numpy().ravel()
+    about = layer.attrs
     if values.dtype.kind not in "fiu" or layer.name in layer.coords:
         return values
     marks = [about[key] for key in ("_FillValue", "missing_value", "nodata") if about.get(key) is not None]
     empty = np.isin(values, np.ravel(marks).astype(values.dtype) if values.dtype.kind == "f" else marks)
     scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
-    values = values if (scale, offset) == (1, 0) else values * float(scale) + offset
+    if scale != 1 or offset != 0:
+        values = values * float(scale) + offset
     return np.where(empty, np.nan, values) if empty.any() else values
 
 
-def _sources(design: Design, grid: "Dataset", needed: Sequence[str]) -> dict[str, str]:
-    """The layer or coordinate for each column. One pair of names for east and north may stand for another."""
+def _find_sources(design: Design, grid: "Dataset", needed: Sequence[str]) -> dict[str, str]:
+    """Map each column to its layer or coordinate. One pair of names for east and north may stand for another."""
     found = {name: name for name in (*needed, *design.new_columns) if name in grid.variables}
-    wanted, offered = ({str(one).casefold(): str(one) for one in names} for names in (needed, grid.coords))
+    wanted = {str(name).casefold(): str(name) for name in needed}
+    offered = {str(name).casefold(): str(name) for name in grid.coords}
     axes = next((pair for pair in POSITIONS if set(pair) <= set(offered)), ())
     for pair in POSITIONS:
         if axes and set(pair) <= set(wanted) and not {wanted[one] for one in pair} & set(found):
@@ -139,8 +147,12 @@ def _sources(design: Design, grid: "Dataset", needed: Sequence[str]) -> dict[str
             f"The grid has no layer {quoted(lacking, 10)}. It has {quoted(grid.variables, 20)}. Add or rename a layer, "
             "or give one value for all cells."
         )
-    system = next(filter(None, map(_crs, grid.data_vars.values())), None)
-    if has_shapes(design.source) and set(found.values()) & set(grid.dims) and not _same_crs(system, design.source.crs):
+    system = next(filter(None, map(_crs_of, grid.data_vars.values())), None)
+    if (
+        has_shapes(design.source)
+        and set(found.values()) & set(grid.dims)
+        and not _is_same_crs(system, design.source.crs)
+    ):
         raise InputError(
             f"The grid's coordinate system is not that of the fit's data, {design.source.crs}. Reproject it."
         )
@@ -148,21 +160,29 @@ def _sources(design: Design, grid: "Dataset", needed: Sequence[str]) -> dict[str
 
 
 def predicted(design: Design, new: Any, needed: Sequence[str], at: Callable[[pd.DataFrame], pd.DataFrame]) -> "Dataset":
-    """A cell is empty if a `needed` layer is; or, where only coordinates are needed, if all the layers are."""
+    """Call `at` on the table of a grid's cells, and return its columns as layers on that grid.
+
+    A cell is empty if a `needed` layer is; or, where only coordinates are needed, if all the layers are.
+    """
     import xarray
 
     grid = as_dataset(new)
-    sources, layers = _sources(design, grid, needed), [name for name, one in grid.data_vars.items() if one.ndim > 1]
+    sources = _find_sources(design, grid, needed)
+    layers = [name for name, one in grid.data_vars.items() if one.ndim > 1]
     read = [name for name in layers if name in sources.values()]
     shown = sorted((grid[name] for name in (*(read or layers[:1]), *sources.values())), key=lambda one: -one.ndim)
     sizes = {axis: size for one in shown for axis, size in one.sizes.items()}
-    sizes = sizes if len(sizes) > 1 else sizes | dict(grid.sizes)
+    if len(sizes) <= 1:
+        sizes |= dict(grid.sizes)
     count = math.prod(sizes.values())
     memory.require(8.0 * count * (3 * len(sources) + 12), f"A grid of {count:,} cells", "Predict it tile by tile.")
-    columns = {name: _values(grid[source], sizes) for name, source in sources.items()}
+    columns = {name: _cell_values(grid[source], sizes) for name, source in sources.items()}
     known = {name: pd.notna(columns[name]) for name in needed}
-    masks = [pd.notna(_values(grid[name], sizes)) for name in layers if not read and set(grid[name].dims) <= set(sizes)]
-    cells = np.flatnonzero(np.all([np.any(masks or [np.ones(count, bool)], axis=0), *known.values()], axis=0))
+    masks = [
+        pd.notna(_cell_values(grid[name], sizes)) for name in layers if not read and set(grid[name].dims) <= set(sizes)
+    ]
+    is_covered = np.any(masks, axis=0) if masks else np.ones(count, bool)
+    cells = np.flatnonzero(np.all([is_covered, *known.values()], axis=0))
     if not len(cells) and len(read) > 1 and all(one.any() for one in known.values()):
         raise InputError(f"The layers {listing(map(repr, read))} do not line up: no cell has them all. {_REMEDY}")
     table = at(pd.DataFrame({name: one[cells] for name, one in columns.items()}, cells))
@@ -172,6 +192,6 @@ def predicted(design: Design, new: Any, needed: Sequence[str], at: Callable[[pd.
         values = np.full(count, np.nan)
         values[cells] = column
         found[str(name)] = tuple(sizes), values.reshape(tuple(sizes.values()))
-        for system in (key for key, one in coordinates.items() if {"crs_wkt", "grid_mapping_name"} & set(one.attrs)):
+        for system in (key for key, one in coordinates.items() if _CRS_ATTRIBUTES & set(one.attrs)):
             found[str(name)].encoding["grid_mapping"] = system
     return found
