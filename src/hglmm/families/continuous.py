@@ -12,20 +12,28 @@ from hglmm.families.links import MAX_EXPONENT, Logit, Slopes, bounded_exp, chain
 from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest_slope
 
 NO_NOISE = "is at its limit: the latent terms explain all of the variation"
-_BETA_REACH = 200
+_BETA_MOST_LOGIT = 200
 """The |t| up to which the beta's derivatives, which hold the inverse cube of a shape, fit a float."""
-_NEAREST_END, _LEAST_PRECISION = 0.02, 0.5
-"""A first mean keeps this share of the median's distance from each end, and a first precision is at least this."""
+_NEAREST_END = 0.02
+"""The beta's starting mean keeps this share of the median's distance from 0 and from 1."""
+_LEAST_PRECISION = 0.5
+"""The least starting value of the beta's precision."""
 
 
 def concentration(name: str) -> Parameter:
+    """Return a family's parameter that grows as the noise shrinks, such as a shape or a precision."""
     return Parameter(name, limits=(1e-6, 1e6), knee=0.05, power=-1, relative=True, edges=("", NO_NOISE))
 
 
 class Gaussian(Family):
-    """ℓ = ½ log(k / 2π) − ½ k(y − t)², with k = weight / variance."""
+    """The normal distribution.
 
-    name, scale, label = "gaussian", "identity", "residual"
+    ℓ = ½ log(k / 2π) − ½ k(y − t)², with k = weight / variance.
+    """
+
+    name = "gaussian"
+    scale = "identity"
+    label = "residual"
     links = ("identity", "log", "inverse", "sqrt")
     parameters = (Parameter("variance", limits=(1e-10, 1e6), knee=0.05, relative=True, edges=(NO_NOISE, "")),)
     exponential = weights_divide_dispersion = True
@@ -36,7 +44,8 @@ class Gaussian(Family):
         return 0.5 * (np.log(precision) - precision * (rows.y - t) ** 2) - HALF_LOG_TWO_PI
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        precision, zero = rows.weights / values[0], np.zeros_like(t)
+        precision = rows.weights / values[0]
+        zero = np.zeros_like(t)
         return precision * (rows.y - t), zero - precision, zero
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
@@ -80,21 +89,25 @@ class Positive(Family):
 
 
 class Gamma(Positive):
-    """ℓ = ½ log(k / 2π) − stirling_rest(k) − log y + k(log r − r + 1), with k = shape·weight and r = y/μ."""
+    """The gamma distribution.
 
-    name, exponential = "gamma", True
+    ℓ = ½ log(k / 2π) − stirling_rest(k) − log y + k(log r − r + 1), with k = shape·weight and r = y/μ.
+    """
+
+    name = "gamma"
+    exponential = True
     links = ("log", "inverse", "identity", "sqrt", "inverse_squared")
 
     @staticmethod
-    def _closeness(rows: Response, t: Array) -> Array:
-        """log r − r + 1, which is 0 at μ = y."""
+    def _log_kernel(rows: Response, t: Array) -> Array:
+        """Return log r − r + 1 with r = y/μ: the piece of the log density that depends on the mean, at a shape of 1."""
         gap = rows.log_y - t
         return gap - np.expm1(np.minimum(gap, MAX_EXPONENT))
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
         shape = values[0] * rows.weights
         constant = 0.5 * np.log(shape) - HALF_LOG_TWO_PI - stirling_rest(shape) - rows.log_y
-        return constant + shape * self._closeness(rows, t)
+        return constant + shape * self._log_kernel(rows, t)
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
         shape = values[0] * rows.weights
@@ -103,8 +116,8 @@ class Gamma(Positive):
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
         first, second, _ = self.derivatives(rows, t, 1.0)
-        own = self._closeness(rows, t) - stirling_rest_slope(values[0] * rows.weights)
-        return [(0.5 / values[0] + rows.weights * own, first, second)]
+        in_shape = self._log_kernel(rows, t) - stirling_rest_slope(values[0] * rows.weights)
+        return [(0.5 / values[0] + rows.weights * in_shape, first, second)]
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         shape = values[0] * rows.weights
@@ -112,29 +125,35 @@ class Gamma(Positive):
 
 
 class InverseGaussian(Positive):
-    """ℓ = ½ log(λ / 2πy³) − λ(y/μ − 1)² / 2y, with λ = shape·weight."""
+    """The inverse Gaussian distribution.
 
-    name, exponential, variance_power = "inverse_gaussian", True, 3
+    ℓ = ½ log(λ / 2πy³) − λ(y/μ − 1)² / 2y, with λ = shape·weight.
+    """
+
+    name = "inverse_gaussian"
+    exponential = True
+    variance_power = 3
     links = ("log", "inverse_squared", "inverse", "identity", "sqrt")
     smoothness = 0.5
 
     @staticmethod
-    def _misfit(rows: Response, t: Array) -> tuple[Array, Slopes]:
-        """The exponent of the density for a shape of −1, and its derivatives."""
-        r, k = bounded_exp(rows.log_y - t), rows.weights / rows.y
+    def _half_deviance(rows: Response, t: Array) -> tuple[Array, Slopes]:
+        """Return half the deviance at a shape of 1, weight·(y/μ − 1)² / 2y, and its derivatives in t."""
+        r = bounded_exp(rows.log_y - t)
+        k = rows.weights / rows.y
         return k * (r - 1) ** 2 / 2, (-k * r * (r - 1), k * r * (2 * r - 1), -k * r * (4 * r - 1))
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
         constant = 0.5 * np.log(values[0] * rows.weights) - HALF_LOG_TWO_PI - 1.5 * rows.log_y
-        return constant - values[0] * self._misfit(rows, t)[0]
+        return constant - values[0] * self._half_deviance(rows, t)[0]
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        first, second, third = self._misfit(rows, t)[1]
+        first, second, third = self._half_deviance(rows, t)[1]
         return -values[0] * first, -values[0] * second, -values[0] * third
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
-        misfit, (first, second, _) = self._misfit(rows, t)
-        return [(0.5 / values[0] - misfit, -first, -second)]
+        half_deviance, (first, second, _) = self._half_deviance(rows, t)
+        return [(0.5 / values[0] - half_deviance, -first, -second)]
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         mean = bounded_exp(t)
@@ -145,12 +164,15 @@ class InverseGaussian(Positive):
 class ScaledInverseGaussian(InverseGaussian):
     """The inverse Gaussian with λ = shape·μ, whose coefficient of variation is constant."""
 
-    name, exponential, variance_power = "scaled_inverse_gaussian", False, 2
-    links, smoothness = Gamma.links, 1.0
+    name = "scaled_inverse_gaussian"
+    exponential = False
+    variance_power = 2
+    links = Gamma.links
+    smoothness = 1.0
 
     @staticmethod
-    def _misfit(rows: Response, t: Array) -> tuple[Array, Slopes]:
-        """weight·(cosh(t − log y) − 1), and its derivatives."""
+    def _half_deviance(rows: Response, t: Array) -> tuple[Array, Slopes]:
+        """Return weight·(cosh(t − log y) − 1), which takes the place of half the deviance, and its derivatives in t."""
         gap = np.clip(t - rows.log_y, -MAX_EXPONENT, MAX_EXPONENT)
         odd = rows.weights * np.sinh(gap)
         return 2 * rows.weights * np.sinh(gap / 2) ** 2, (odd, rows.weights * np.cosh(gap), odd)
@@ -164,12 +186,15 @@ class ScaledInverseGaussian(InverseGaussian):
 
 
 class Beta(Family):
-    """ℓ = (a − 1) log y + (b − 1) log(1 − y) − log B(a, b), with a = μφ, b = (1 − μ)φ and φ the precision.
+    """The beta distribution, for proportions.
+
+    ℓ = (a − 1) log y + (b − 1) log(1 − y) − log B(a, b), with a = μφ, b = (1 − μ)φ and φ the precision.
 
     It is computed through Stirling's formula, so that a huge φ loses no digits.
     """
 
-    name, scale = "beta", "logit"
+    name = "beta"
+    scale = "logit"
     links = ("logit", "probit", "cloglog")
     parameters = (concentration("precision"),)
     support = (0.0, 1.0)
@@ -177,42 +202,42 @@ class Beta(Family):
 
     @staticmethod
     def _shapes(t: Array, precision: float) -> tuple[Array, Array, Array]:
-        """t, held within reach, and the shapes a and b there."""
-        t = np.clip(t, -_BETA_REACH, _BETA_REACH)
+        """Return t, clipped to avoid overflow, and the shapes a and b there."""
+        t = np.clip(t, -_BETA_MOST_LOGIT, _BETA_MOST_LOGIT)
         return t, precision * special.expit(t), precision * special.expit(-t)
 
     @staticmethod
-    def _closeness(rows: Response, a: Array, b: Array) -> Array:
-        """Minus the Kullback–Leibler divergence of y from the mean a / (a + b), times a + b."""
+    def _log_kernel(rows: Response, a: Array, b: Array) -> Array:
+        """Return minus the Kullback–Leibler divergence of y from the mean a / (a + b), times a + b."""
         total = a + b
         return a * np.log(rows.y * total / a) + b * np.log((1 - rows.y) * total / b)
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        held, a, b = self._shapes(t, values[0])
-        rests = stirling_rest(values[0]) - stirling_rest(a) - stirling_rest(b)
-        spread = 0.5 * np.log(a * b / values[0]) - HALF_LOG_TWO_PI - rows.log_y - np.log1p(-rows.y)
-        return self._closeness(rows, a, b) + rests + spread - np.abs(t - held)
+        clipped, a, b = self._shapes(t, values[0])
+        remainders = stirling_rest(values[0]) - stirling_rest(a) - stirling_rest(b)
+        log_normalizer = 0.5 * np.log(a * b / values[0]) - HALF_LOG_TWO_PI - rows.log_y - np.log1p(-rows.y)
+        return self._log_kernel(rows, a, b) + remainders + log_normalizer - np.abs(t - clipped)
 
     @staticmethod
-    def _in_a(rows: Response, a: Array, b: Array) -> Slopes:
-        """The derivatives of the log density in a, with a + b held."""
+    def _derivatives_in_a(rows: Response, a: Array, b: Array) -> Slopes:
+        """Return the derivatives of the log density in a, with a + b held fixed."""
         first = rows.log_y - np.log1p(-rows.y) - special.digamma(a) + special.digamma(b)
         return first, -special.zeta(2, a) - special.zeta(2, b), 2 * (special.zeta(3, a) - special.zeta(3, b))
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
         t, a, b = self._shapes(t, values[0])
         m1, m2, m3 = Logit().slopes(t)
-        return chain(self._in_a(rows, a, b), (values[0] * m1, values[0] * m2, values[0] * m3))
+        return chain(self._derivatives_in_a(rows, a, b), (values[0] * m1, values[0] * m2, values[0] * m3))
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
         (phi,) = values
         t, a, b = self._shapes(t, phi)
         m1, m2, _ = Logit().slopes(t)
-        rests = phi * stirling_rest_slope(phi) - a * stirling_rest_slope(a) - b * stirling_rest_slope(b)
-        g1, g2, _ = self._in_a(rows, a, b)
+        remainders = phi * stirling_rest_slope(phi) - a * stirling_rest_slope(a) - b * stirling_rest_slope(b)
+        g1, g2, _ = self._derivatives_in_a(rows, a, b)
         first = g1 - a * special.zeta(2, a) + b * special.zeta(2, b)
         second = 2 * phi * (g2 + a * special.zeta(3, a) + b * special.zeta(3, b))
-        return [((self._closeness(rows, a, b) + rests + 0.5) / phi, first * m1, second * m1 * m1 + first * m2)]
+        return [((self._log_kernel(rows, a, b) + remainders + 0.5) / phi, first * m1, second * m1 * m1 + first * m2)]
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return Logit().slopes(t)[0] / (1 + values[0])

@@ -18,7 +18,10 @@ _BINOMIAL_LIMIT = "is at the binomial limit: the counts show no further overdisp
 
 
 class Poisson(Family):
-    """ℓ = yt − μ − log y!, with μ = exp t."""
+    """The Poisson distribution.
+
+    ℓ = yt − μ − log y!, with μ = exp t.
+    """
 
     name = "poisson"
     links = ("log", "identity", "sqrt")
@@ -30,8 +33,8 @@ class Poisson(Family):
         return rows.y * (t - rows.log_y) - (bounded_exp(t) - rows.y) + rows.poisson_constant
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        fall = -bounded_exp(t)
-        return rows.y + fall, fall, fall
+        minus_mean = -bounded_exp(t)
+        return rows.y + minus_mean, minus_mean, minus_mean
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return bounded_exp(t)
@@ -50,12 +53,15 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
-    """ℓ = log(Γ(y + k) / (Γ(k) y!)) + y log s + k log(1 − s), with k the shape and s = μ / (k + μ) the `share`.
+    """The negative binomial distribution, whose variance is μ + μ²/k.
+
+    ℓ = log(Γ(y + k) / (Γ(k) y!)) + y log s + k log(1 − s), with k the shape and s = μ / (k + μ) the `share`.
 
     It is computed through Stirling's formula, so that the Poisson limit of a huge k loses no digits.
     """
 
-    name, exponential = "negative_binomial", False
+    name = "negative_binomial"
+    exponential = False
     special_cases = ("poisson",)
     parameters = (
         Parameter(
@@ -69,22 +75,28 @@ class NegativeBinomial(Poisson):
     )
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        (shape,), y, mean = values, rows.y, bounded_exp(t)
-        rests = stirling_rest(y + shape) - stirling_rest(shape) - 0.5 * np.log1p(y / shape)
-        return y * (t - rows.log_y) + (y + shape) * _log_ratio(y, mean, shape) + rests + rows.poisson_constant
+        (shape,) = values
+        y = rows.y
+        mean = bounded_exp(t)
+        remainders = stirling_rest(y + shape) - stirling_rest(shape) - 0.5 * np.log1p(y / shape)
+        return y * (t - rows.log_y) + (y + shape) * _log_ratio(y, mean, shape) + remainders + rows.poisson_constant
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        (shape,), mean = values, bounded_exp(t)
-        share, rest = mean / (shape + mean), shape / (shape + mean)
-        second = -(rows.y + shape) * share * rest
-        return (rows.y - mean) * rest, second, second * (rest - share)
+        (shape,) = values
+        mean = bounded_exp(t)
+        share, complement = mean / (shape + mean), shape / (shape + mean)
+        second = -(rows.y + shape) * share * complement
+        return (rows.y - mean) * complement, second, second * (complement - share)
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
-        (shape,), y, mean = values, rows.y, bounded_exp(t)
-        share, rest, excess = mean / (shape + mean), shape / (shape + mean), (y - mean) / (shape + mean)
-        rests = stirling_rest_slope(y + shape) - stirling_rest_slope(shape) + y / (2 * shape * (y + shape))
-        own = _log_ratio(y, mean, shape) - excess + rests
-        return [(own, excess * share, share * (excess * (rest - share) - share))]
+        (shape,) = values
+        y = rows.y
+        mean = bounded_exp(t)
+        share, complement = mean / (shape + mean), shape / (shape + mean)
+        excess = (y - mean) / (shape + mean)
+        remainders = stirling_rest_slope(y + shape) - stirling_rest_slope(shape) + y / (2 * shape * (y + shape))
+        score = _log_ratio(y, mean, shape) - excess + remainders
+        return [(score, excess * share, share * (excess * (complement - share) - share))]
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         mean = bounded_exp(t)
@@ -101,14 +113,15 @@ class NegativeBinomial(Poisson):
 
 
 def _log_ratio(y: Array, mean: Array, shape: float) -> Array:
-    """log((y + shape) / (mean + shape)), accurate whether the ratio is near 1 or near 0."""
+    """Return log((y + shape) / (mean + shape)), accurately whether the ratio is near 1 or near 0."""
     return np.sign(y - mean) * np.log1p(np.abs(y - mean) / (shape + np.minimum(y, mean)))
 
 
 class LinearNegativeBinomial(Poisson):
     """The negative binomial with the shape k = μ/φ, whose variance is μ(1 + φ)."""
 
-    name, exponential = "linear_negative_binomial", False
+    name = "linear_negative_binomial"
+    exponential = False
     special_cases = ("poisson",)
     parameters = (Parameter("scale", limits=(1e-7, 1e6), knee=0.05, relative=True, edges=(_POISSON_LIMIT, "")),)
 
@@ -118,14 +131,21 @@ class LinearNegativeBinomial(Poisson):
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
         shape = bounded_exp(t) / values[0]
-        (first, second, third), fall = rising_slopes(shape, rows.y), shape * np.log1p(values[0])
-        return first - fall, second - fall, third - fall
+        first, second, third = rising_slopes(shape, rows.y)
+        # The term k·log(1 + φ) of the log density is its own derivative in t.
+        linear = shape * np.log1p(values[0])
+        return first - linear, second - linear, third - linear
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
-        """A rise in log φ lowers log k as a fall in t does, and adds (y − μ)/(1 + φ)."""
-        (scale,), mean, (first, second, third) = values, bounded_exp(t), self.derivatives(rows, t, *values)
-        fall = mean / (1 + scale)
-        return [((rows.y / (1 + scale) - fall - first) / scale, -(fall + second) / scale, -(fall + third) / scale)]
+        """Return the derivatives in φ of the log density and of its first two derivatives in t.
+
+        A rise in log φ lowers log k as a fall in t does, and adds (y − μ)/(1 + φ).
+        """
+        (scale,) = values
+        first, second, third = self.derivatives(rows, t, *values)
+        shrunk = bounded_exp(t) / (1 + scale)
+        score = (rows.y / (1 + scale) - shrunk - first) / scale
+        return [(score, -(shrunk + second) / scale, -(shrunk + third) / scale)]
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return bounded_exp(t) * (1 + values[0])
@@ -138,24 +158,28 @@ class LinearNegativeBinomial(Poisson):
 
 
 class Binomial(Family):
-    """ℓ = log C(m, y) + yt − m log(1 + exp t) for m trials, computed in |t| so that neither tail overflows."""
+    """The binomial distribution.
 
-    name, scale = "binomial", "logit"
+    ℓ = log C(m, y) + yt − m log(1 + exp t) for m trials, computed in |t| so that neither tail overflows.
+    """
+
+    name = "binomial"
+    scale = "logit"
     links = ("logit", "probit", "cloglog")
     discrete = exponential = has_trials = True
     support = (0.0, np.inf)
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        against = np.where(t > 0, rows.trials - rows.y, rows.y)
+        unlikely_count = np.where(t > 0, rows.trials - rows.y, rows.y)
         size = np.abs(t)
-        return rows.log_choose - against * size - rows.trials * np.log1p(np.exp(-size))
+        return rows.log_choose - unlikely_count * size - rows.trials * np.log1p(np.exp(-size))
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
         odds = bounded_exp(t)
-        rest = 1 / (1 + odds)
-        mean = odds * rest
-        second = -rows.trials * mean * rest
-        return rows.y * rest - (rows.trials - rows.y) * mean, second, second * (rest - mean)
+        complement = 1 / (1 + odds)
+        mean = odds * complement
+        second = -rows.trials * mean * complement
+        return rows.y * complement - (rows.trials - rows.y) * mean, second, second * (complement - mean)
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return Logit().slopes(np.clip(t, -MAX_EXPONENT, MAX_EXPONENT))[0] / rows.trials
@@ -178,9 +202,13 @@ class Binomial(Family):
 
 
 class BetaBinomial(Binomial):
-    """ℓ = log C(m, y) + R(a, y) + R(b, m − y) − R(φ, m), with a = μφ, b = (1 − μ)φ and R(k, y) = log(Γ(k + y)/Γ(k))."""
+    """The beta-binomial distribution, for overdispersed successes out of trials.
 
-    name, exponential = "beta_binomial", False
+    ℓ = log C(m, y) + R(a, y) + R(b, m − y) − R(φ, m), with a = μφ, b = (1 − μ)φ and R(k, y) = log(Γ(k + y)/Γ(k)).
+    """
+
+    name = "beta_binomial"
+    exponential = False
     special_cases = ("binomial",)
     parameters = (
         Parameter("precision", limits=(1e-6, 1e7), knee=0.05, power=-1, relative=True, edges=("", _BINOMIAL_LIMIT)),
@@ -188,6 +216,7 @@ class BetaBinomial(Binomial):
 
     @staticmethod
     def _shapes(t: Array, precision: float) -> tuple[Array, Array]:
+        """Return the shapes a = μφ and b = (1 − μ)φ."""
         t = np.clip(t, -MAX_EXPONENT, MAX_EXPONENT)
         return precision * special.expit(t), precision * special.expit(-t)
 
@@ -200,8 +229,11 @@ class BetaBinomial(Binomial):
             - log_rising(a + b, rows.trials)
         )
 
-    def _sides(self, rows: Response, t: Array, precision: float) -> list[tuple[Slopes, Slopes]]:
-        """For a and for b: the derivatives of R in its log, and those of its log in t."""
+    def _chain_factors(self, rows: Response, t: Array, precision: float) -> list[tuple[Slopes, Slopes]]:
+        """Return the chain rule's factors for each of the shapes a and b.
+
+        They are the derivatives of R in the log shape, and those of the log shape in t.
+        """
         a, b = self._shapes(t, precision)
         second = -a * b / precision**2
         third = second * (b - a) / precision
@@ -211,21 +243,26 @@ class BetaBinomial(Binomial):
         ]
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        first, second, third = np.sum([chain(*side) for side in self._sides(rows, t, values[0])], axis=0)
+        first, second, third = np.sum([chain(*factors) for factors in self._chain_factors(rows, t, values[0])], axis=0)
         return first, second, third
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
-        sides = [(r1, r2 * g1, r3 * g1 * g1 + r2 * g2) for (r1, r2, r3), (g1, g2, _) in self._sides(rows, t, values[0])]
-        own, first, second = np.sum(sides, axis=0) / values[0]
-        return [(own - rising_slopes(values[0] + 0 * rows.trials, rows.trials)[0] / values[0], first, second)]
+        (precision,) = values
+        by_shape = [
+            (r1, r2 * g1, r3 * g1 * g1 + r2 * g2)
+            for (r1, r2, r3), (g1, g2, _) in self._chain_factors(rows, t, precision)
+        ]
+        score, first, second = np.sum(by_shape, axis=0) / precision
+        of_total = rising_slopes(precision + np.zeros_like(rows.trials), rows.trials)[0]
+        return [(score - of_total / precision, first, second)]
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return super().variance(rows, t) * (values[0] + rows.trials) / (values[0] + 1)
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         def log_mass(y: Array, trials: Array, t: Array, precision: Any) -> Array:
-            own = Response(np.minimum(y, trials), trials, trials)
-            return np.where(y > trials, -np.inf, self.log_density(own, t, precision))
+            counts = Response(np.minimum(y, trials), trials, trials)
+            return np.where(y > trials, -np.inf, self.log_density(counts, t, precision))
 
         return Tabulated(log_mass, 0 * t, rows.trials, (rows.trials, t, values[0]))
 
@@ -239,10 +276,14 @@ class BetaBinomial(Binomial):
 
 
 class _Quasi(Family):
-    """A mean and a variance alone. The parent's density stands in as the quasi-likelihood at a scale of 1."""
+    """A family that specifies only a mean and a variance.
+
+    The parent's log density serves as the quasi-likelihood at a scale of 1.
+    """
 
     parameters = (Parameter("scale"),)
-    has_likelihood, unit_value = False, 1.0
+    has_likelihood = False
+    unit_value = 1.0
     distribution = Family.distribution
 
 

@@ -12,23 +12,26 @@ Slopes = tuple[Array, Array, Array]
 """The first three derivatives of a function."""
 MAX_EXPONENT = 300.0
 """The square of exp of this still fits a float."""
-_PROBIT_REACH, _CLOGLOG_REACH = 37, 200
-"""Where erfcx of −η/√2, and the cube of the hazard exp η, still fit a float."""
+_PROBIT_MOST_ETA = 37
+"""The η up to which erfcx(−η/√2) fits a float."""
+_CLOGLOG_MOST_ETA = 200
+"""The η up to which the cube of the hazard exp η fits a float."""
 
 
 def chain(outer: Slopes, inner: tuple[Array | float, Array | float, Array | float]) -> Slopes:
-    """The derivatives of f(g(x)) from those of f and g."""
-    (f1, f2, f3), (g1, g2, g3) = outer, inner
+    """Return the first three derivatives of f(g(x)), from those of f and g."""
+    f1, f2, f3 = outer
+    g1, g2, g3 = inner
     return f1 * g1, f2 * g1 * g1 + f1 * g2, f3 * g1 * g1 * g1 + 3 * f2 * g1 * g2 + f1 * g3
 
 
 def bounded_exp(x: Array) -> Array:
-    """exp, held where its square still fits a float."""
+    """Return exp x, with x clipped so that the square of the result still fits a float."""
     return np.exp(np.minimum(np.maximum(x, -MAX_EXPONENT), MAX_EXPONENT))
 
 
 class Link(ABC):
-    """η = link(μ)."""
+    """A link function: η = link(μ)."""
 
     name: ClassVar[str]
     whole_line: ClassVar[bool] = True
@@ -42,10 +45,13 @@ class Link(ABC):
 
     @abstractmethod
     def slopes(self, eta: Array) -> Slopes:
-        """The derivatives of the mean."""
+        """Return the first three derivatives of the mean in η."""
 
     def to_scale(self, scale: "Link", eta: Array) -> tuple[Array, Slopes | None]:
-        """t = scale(μ) and its derivatives in η; None for them where t is η. t is NaN for a mean out of range."""
+        """Return t = scale(μ) and its derivatives in η.
+
+        The derivatives are None if t is η itself. t is NaN for a mean out of range.
+        """
         if type(scale) is type(self):
             return eta, None
         mean = self.mean(eta)
@@ -57,7 +63,8 @@ class Link(ABC):
 
 
 class Identity(Link):
-    name, whole_line = "identity", False
+    name = "identity"
+    whole_line = False
 
     def __call__(self, mean: Array) -> Array:
         return mean
@@ -104,15 +111,18 @@ class Power(Link):
 
 
 class Inverse(Power):
-    name, exponent = "inverse", -1.0
+    name = "inverse"
+    exponent = -1.0
 
 
 class InverseSquared(Power):
-    name, exponent = "inverse_squared", -2.0
+    name = "inverse_squared"
+    exponent = -2.0
 
 
 class Sqrt(Power):
-    name, exponent = "sqrt", 0.5
+    name = "sqrt"
+    exponent = 0.5
 
 
 class Logit(Link):
@@ -125,9 +135,9 @@ class Logit(Link):
         return special.expit(eta)
 
     def slopes(self, eta: Array) -> Slopes:
-        mean, rest = special.expit(eta), special.expit(-eta)
-        first = mean * rest
-        return first, first * (rest - mean), first * (1 - 6 * first)
+        mean, complement = special.expit(eta), special.expit(-eta)
+        first = mean * complement
+        return first, first * (complement - mean), first * (1 - 6 * first)
 
 
 class _Probability(Link):
@@ -135,11 +145,11 @@ class _Probability(Link):
 
     @abstractmethod
     def log_odds(self, eta: Array) -> tuple[Array, Slopes]:
-        """t = log(μ / (1 − μ)), and its derivatives in η."""
+        """Return t = log(μ / (1 − μ)), and its derivatives in η."""
 
     def slopes(self, eta: Array) -> Slopes:
-        odds, inner = self.log_odds(eta)
-        return chain(Logit().slopes(odds), inner)
+        log_odds, inner = self.log_odds(eta)
+        return chain(Logit().slopes(log_odds), inner)
 
     def to_scale(self, scale: Link, eta: Array) -> tuple[Array, Slopes | None]:
         return self.log_odds(eta) if isinstance(scale, Logit) else super().to_scale(scale, eta)
@@ -156,8 +166,8 @@ class Probit(_Probability):
 
     @staticmethod
     def _log_cdf_slopes(x: Array) -> Slopes:
-        """The derivatives of log Φ(x). The first is r = φ/Φ, and r′ = −r(x + r)."""
-        first = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(x, _PROBIT_REACH) / np.sqrt(2))
+        """Return the derivatives of log Φ(x). The first is r = φ/Φ, and r′ = −r(x + r)."""
+        first = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(x, _PROBIT_MOST_ETA) / np.sqrt(2))
         second = -first * (x + first)
         return first, second, -second * (x + 2 * first) - first
 
@@ -176,8 +186,11 @@ class Cloglog(_Probability):
         return -np.expm1(-bounded_exp(eta))
 
     def log_odds(self, eta: Array) -> tuple[Array, Slopes]:
-        """t = exp η + log μ, with t′ = exp η / μ. Below the bound on the exponent, t goes on with a slope of 1."""
-        hazard = bounded_exp(np.minimum(eta, _CLOGLOG_REACH))
+        """Return the log odds t, and its derivatives in η.
+
+        t = exp η + log μ, with t′ = exp η / μ. Below the bound on the exponent, t goes on with a slope of 1.
+        """
+        hazard = bounded_exp(np.minimum(eta, _CLOGLOG_MOST_ETA))
         mean = -np.expm1(-hazard)
         first = hazard / mean
         tail = first * np.exp(-hazard)

@@ -14,14 +14,21 @@ from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest
 
 _FIRST_DEGREES = 6.0
 _EXTREME_VARIANCE = np.pi**2 / 6
-"""Of the log of a Weibull response with a shape of 1."""
+"""The variance of the log of a Weibull response with a shape of 1."""
 
 
 class Lognormal(Positive):
-    """log y ~ N(t − σ²/2, σ²), so that the mean is exp t."""
+    """The lognormal distribution.
 
-    name, links, parameters = "lognormal", Gamma.links, Gaussian.parameters
-    weights_divide_dispersion, unit_value, smoothness = False, None, 1e3
+    log y ~ N(t − σ²/2, σ²), so that the mean is exp t.
+    """
+
+    name = "lognormal"
+    links = Gamma.links
+    parameters = Gaussian.parameters
+    weights_divide_dispersion = False
+    unit_value = None
+    smoothness = 1e3
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
         gap = rows.log_y - t + values[0] / 2
@@ -55,28 +62,38 @@ class Lognormal(Positive):
 
 
 class Weibull(Positive):
-    """ℓ = log(k/y) + z − exp z, with z = k(log y − t + log Γ(1 + 1/k)) for the shape k, so that the mean is exp t."""
+    """The Weibull distribution.
 
-    name, links = "weibull", Gamma.links
+    ℓ = log(k/y) + z − exp z, with z = k(log y − t + log Γ(1 + 1/k)) for the shape k, so that the mean is exp t.
+    """
+
+    name = "weibull"
+    links = Gamma.links
     parameters = (replace(concentration("shape"), limits=(1e-2, 1e3)),)
-    weights_divide_dispersion, unit_value, smoothness = False, None, 0.5
+    weights_divide_dispersion = False
+    unit_value = None
+    smoothness = 0.5
 
     @staticmethod
-    def _score(log_y: Array, t: Array, shape: float) -> Array:
+    def _standardize(log_y: Array, t: Array, shape: float) -> Array:
+        """Return z, the log of the cumulative hazard at y."""
         return shape * (log_y - t + special.gammaln(1 + 1 / shape))
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        z = self._score(rows.log_y, t, values[0])
+        z = self._standardize(rows.log_y, t, values[0])
         return np.log(values[0]) - rows.log_y + z - bounded_exp(z)
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        (k,), hazard = values, bounded_exp(self._score(rows.log_y, t, values[0]))
+        (k,) = values
+        hazard = bounded_exp(self._standardize(rows.log_y, t, values[0]))
         return k * (hazard - 1), -k * k * hazard, k**3 * hazard
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
-        (k,), z = values, self._score(rows.log_y, t, values[0])
-        hazard, moved = bounded_exp(z), z - special.digamma(1 + 1 / k)
-        return [((1 + moved * (1 - hazard)) / k, hazard * (1 + moved) - 1, -k * hazard * (2 + moved))]
+        (k,) = values
+        z = self._standardize(rows.log_y, t, k)
+        hazard = bounded_exp(z)
+        in_log_k = z - special.digamma(1 + 1 / k)
+        return [((1 + in_log_k * (1 - hazard)) / k, hazard * (1 + in_log_k) - 1, -k * hazard * (2 + in_log_k))]
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return bounded_exp(2 * t) * np.expm1(
@@ -90,8 +107,11 @@ class Weibull(Positive):
         return stats().weibull_min(values[0], scale=bounded_exp(t - special.gammaln(1 + 1 / values[0])))
 
     def log_tail(self, rows: Response, t: Array, y: Array, upper: bool, *values: float) -> Array:
-        z = self._score(np.log(np.maximum(y, 0)), t, values[0])
-        return -np.exp(z) if upper else np.where(z < -40, z, np.log(-np.expm1(-bounded_exp(z))))
+        z = self._standardize(np.log(np.maximum(y, 0)), t, values[0])
+        if upper:
+            return -np.exp(z)
+        # Far in the lower tail, log(1 − exp(−exp z)) equals z to rounding.
+        return np.where(z < -40, z, np.log(-np.expm1(-bounded_exp(z))))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (np.sqrt(_EXTREME_VARIANCE / noise),)
@@ -101,10 +121,15 @@ class Weibull(Positive):
 
 
 class Student(Family):
-    """ℓ = c(ν) − log σ − ½(ν + 1) log(1 + r²/(νσ²)), with r = y − t. The constant is through Stirling's formula, so
-    that the normal limit loses no digits."""
+    """Student's t distribution, with the scale σ and ν degrees of freedom.
 
-    name, scale, links = "student", "identity", Gaussian.links
+    ℓ = c(ν) − log σ − ½(ν + 1) log(1 + r²/(νσ²)), with r = y − t. The constant is through Stirling's formula, so that
+    the normal limit loses no digits.
+    """
+
+    name = "student"
+    scale = "identity"
+    links = Gaussian.links
     special_cases = ("gaussian",)
     smoothness = 0.3
     parameters = (
@@ -123,31 +148,42 @@ class Student(Family):
     )
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        (scale, df), half = values, values[1] / 2
+        scale, df = values
+        half = df / 2
         constant = half * np.log1p(1 / df) - 0.5 + stirling_rest(half + 0.5) - stirling_rest(half) - HALF_LOG_TWO_PI
         return constant - np.log(scale) - (half + 0.5) * np.log1p(((rows.y - t) / scale) ** 2 / df)
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
-        (scale, df), gap = values, rows.y - t
+        scale, df = values
+        gap = rows.y - t
         inverse = 1 / (df * scale**2 + gap * gap)
         share, weight = gap * gap * inverse, (df + 1) * inverse
         return weight * gap, weight * (2 * share - 1), 2 * weight * gap * inverse * (4 * share - 3)
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
-        """Both act through w = νσ², and ν through the factor ν + 1 and the constant too."""
-        (scale, df), gap, (first, second, _) = values, rows.y - t, self.derivatives(rows, t, *values)
+        """Return the derivatives in σ and in ν of the log density and of its first two derivatives in t.
+
+        Both act through w = νσ². ν also acts directly, through the factor ν + 1 and the constant.
+        """
+        scale, df = values
+        gap = rows.y - t
+        first, second, _ = self.derivatives(rows, t, *values)
         share = gap * gap / (df * scale**2 + gap * gap)
-        rest = 1 - share
-        in_log_w = (df + 1) / 2 * share, -first * rest, (df + 1) * rest * rest * (1 - 4 * share) / (df * scale**2)
-        rests = stirling_rest_slope(df / 2 + 0.5) - stirling_rest_slope(df / 2)
-        own = (np.log1p(1 / df) - 1 / (df + 1) + rests - np.log1p((gap / scale) ** 2 / df)) / 2
+        complement = 1 - share
+        in_log_w = (
+            (df + 1) / 2 * share,
+            -first * complement,
+            (df + 1) * complement * complement * (1 - 4 * share) / (df * scale**2),
+        )
+        remainders = stirling_rest_slope(df / 2 + 0.5) - stirling_rest_slope(df / 2)
+        direct = (np.log1p(1 / df) - 1 / (df + 1) + remainders - np.log1p((gap / scale) ** 2 / df)) / 2
         return [
             ((2 * in_log_w[0] - 1) / scale, 2 * in_log_w[1] / scale, 2 * in_log_w[2] / scale),
-            (own + in_log_w[0] / df, first / (df + 1) + in_log_w[1] / df, second / (df + 1) + in_log_w[2] / df),
+            (direct + in_log_w[0] / df, first / (df + 1) + in_log_w[1] / df, second / (df + 1) + in_log_w[2] / df),
         ]
 
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
-        """Infinite up to two degrees of freedom."""
+        """Return the variance, which is infinite up to two degrees of freedom."""
         with np.errstate(divide="ignore"):
             return 0 * t + values[0] ** 2 * values[1] / np.maximum(values[1] - 2, 0)
 
