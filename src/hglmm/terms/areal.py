@@ -1,5 +1,7 @@
 """Effects of areas. A is the adjacency matrix, D holds its row sums, and R = D⁻¹A."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -19,60 +21,87 @@ _BYTES_PER_ENTRY = 130
 """An entry of a sparse precision, with its copies in the pencil and the solver."""
 _SAMPLE = 100
 """Areas whose second neighbours are counted, to foresee those of all."""
-_CLOSEST, _CLOSEST_SQUARED = 1e-6, 1e-4
-"""How near ρ may come to ±1, where the matrix is singular. SAR squares its condition, so it stops sooner."""
-_NUDGE, _LEAST_NUDGE = 1e-8, 1e-12
-"""Added to the diagonal of D − A, in mean degrees: the first over the number of areas, as the least eigenvalue falls
-with it, but never so little that rounding would lose it."""
+_CLOSEST = 1e-6
+"""How near ρ may come to ±1, where the matrix is singular."""
+_CLOSEST_SQUARED = 1e-4
+"""The same for SAR, which squares the condition number and so must stop sooner."""
+_JITTER = 1e-8
+"""Added to the diagonal of D − A, in mean degrees. It is divided by the number of areas, as the least eigenvalue falls
+with that number."""
+_LEAST_JITTER = 1e-12
+"""The least that is added, so that rounding does not lose it."""
 
 
-def _rho(closest: float, lower: float = -1.0) -> Parameter:
-    limits = (lower + closest if lower else INSIDE, 1 - closest)
-    others = (0.05, 0.98, -0.6, -0.97) if lower < 0 else (0.05, 0.98)
-    edges = ("" if lower else "is estimated at zero", _INTRINSIC)
-    closed = (not lower, False)
-    return Parameter("rho", lower, 1, 0.7, limits, knee=closest / 10, closed=closed, others=others, edges=edges)
+def _rho(closest: float, *, allow_negative: bool = True) -> Parameter:
+    """Return the autocorrelation parameter, which a search keeps `closest` away from ±1."""
+    rho = Parameter(
+        "rho",
+        lower=-1.0,
+        upper=1,
+        start=0.7,
+        limits=(-1.0 + closest, 1 - closest),
+        knee=closest / 10,
+        closed=(False, False),
+        others=(0.05, 0.98, -0.6, -0.97),
+        edges=("", _INTRINSIC),
+    )
+    if allow_negative:
+        return rho
+    return replace(
+        rho,
+        lower=0.0,
+        limits=(INSIDE, 1 - closest),
+        closed=(True, False),
+        others=(0.05, 0.98),
+        edges=("is estimated at zero", _INTRINSIC),
+    )
 
 
 class Areal(Structured):
+    """A pattern over areas, with the matrices of their neighbourhood graph."""
+
     def __init__(self, ids: pd.Series, given: object) -> None:
         graph = Graph.read(given, ids, "weight", islands=True)
         super().__init__(ids, graph.levels)
-        self.notes, self.adjacency = (*graph.notes, *graph.one_way), graph.adjacency("weight")
+        self.notes = (*graph.notes, *graph.one_way)
+        self.adjacency = graph.adjacency("weight")
         self.degrees = self.adjacency.sum(axis=1)
         self.identity = sparse.eye_array(len(self.degrees), format="csr")
-        self.padded = sparse.diags_array(np.where(self.degrees > 0, self.degrees, 1), format="csr")
-        self.averaging = sparse.diags_array(1 / self.padded.diagonal()) @ self.adjacency
+        # D, with a 1 for each island so that it can be inverted.
+        self.padded_degrees = sparse.diags_array(np.where(self.degrees > 0, self.degrees, 1), format="csr")
+        self.averaging = sparse.diags_array(1 / self.padded_degrees.diagonal()) @ self.adjacency
 
     def require_second_neighbors(self) -> None:
-        """For a term that links all the neighbours of an area to one another."""
+        """Raise an error if a matrix that links the neighbours of neighbours would not fit in memory."""
         counts = np.diff(self.adjacency.indptr).astype(float)
-        some = self.adjacency[np.random.default_rng(0).permutation(len(counts))[:_SAMPLE]]
-        reached = (some @ self.adjacency).nnz * len(counts) / some.shape[0]
+        sample = self.adjacency[np.random.default_rng(0).permutation(len(counts))[:_SAMPLE]]
+        reached = (sample @ self.adjacency).nnz * len(counts) / sample.shape[0]
         what = f"Linking the neighbours of neighbours, where an area has up to {counts.max():,.0f},"
         memory.require(_BYTES_PER_ENTRY * reached / 2, what, "Use car or leroux, or a graph with fewer edges.")
 
     def intrinsic(self) -> tuple[sparse.csr_array, sparse.csr_array, Index]:
-        """D − A with independent islands (m, m), a unit row for the sum of each component that is no island (c, m),
-        and each area's component (m,).
+        """Return the intrinsic CAR's precision matrix, its sum-to-zero constraints, and each area's component.
 
-        A tiny diagonal makes the matrix invertible; the constraints then remove the directions that it decides.
+        The precision is D − A with independent islands, (m, m). The constraints are a unit row for each component that
+        is no island, (c, m). A tiny diagonal makes the matrix invertible; the constraints then remove the directions
+        that it decides.
         """
-        size, component = len(self.degrees), csgraph.connected_components(self.adjacency, directed=False)[1]
+        size = len(self.degrees)
+        component = csgraph.connected_components(self.adjacency, directed=False)[1]
         members = np.bincount(component)
         sums = sparse.csr_array((members[component] ** -0.5, (component, np.arange(size))))[members > 1]
-        nudge = max(_NUDGE / size, _LEAST_NUDGE) * self.degrees.mean()
-        return self.padded - self.adjacency + nudge * self.identity, sums, component
+        jitter = max(_JITTER / size, _LEAST_JITTER) * self.degrees.mean()
+        return self.padded_degrees - self.adjacency + jitter * self.identity, sums, component
 
 
 class Car(Areal):
-    """(D − ρA)⁻¹"""
+    """The conditional autoregression, with the covariance (D − ρA)⁻¹."""
 
     parameters = (_rho(_CLOSEST),)
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
-        self.define(WeightedSum(self, ([self.padded, self.adjacency], _one_and_minus_rho)))
+        self.define(WeightedSum(self, ([self.padded_degrees, self.adjacency], _one_and_minus_rho)))
 
 
 def _one_and_minus_rho(values: Values) -> list[float]:
@@ -80,7 +109,7 @@ def _one_and_minus_rho(values: Values) -> list[float]:
 
 
 class Sar(Areal):
-    """[(I − ρR)ᵀ(I − ρR)]⁻¹"""
+    """The simultaneous autoregression, with the covariance [(I − ρR)ᵀ(I − ρR)]⁻¹."""
 
     parameters = (_rho(_CLOSEST_SQUARED),)
 
@@ -94,9 +123,13 @@ class Sar(Areal):
 
 
 class Sma(Areal):
-    """(I + ρR)(I + ρR)ᵀ"""
+    """The spatial moving average, with the covariance (I + ρR)(I + ρR)ᵀ."""
 
-    parameters = (Parameter("rho", -1, 1, 0.4, (-1 + _CLOSEST, 1 - _CLOSEST), knee=0.05, others=(-0.5, 0.9)),)
+    parameters = (
+        Parameter(
+            "rho", lower=-1, upper=1, start=0.4, limits=(-1 + _CLOSEST, 1 - _CLOSEST), knee=0.05, others=(-0.5, 0.9)
+        ),
+    )
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
@@ -105,18 +138,18 @@ class Sma(Areal):
 
 
 class Leroux(Areal):
-    """[ρ(D − A) + (1 − ρ)I]⁻¹"""
+    """Leroux's conditional autoregression, with the covariance [ρ(D − A) + (1 − ρ)I]⁻¹."""
 
-    parameters = (_rho(_CLOSEST, 0.0),)
+    parameters = (_rho(_CLOSEST, allow_negative=False),)
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
-        rough = sparse.diags_array(self.degrees) - self.adjacency
-        self.define(WeightedSum(self, ([self.identity, self.identity - rough], _one_and_minus_rho)))
+        laplacian = sparse.diags_array(self.degrees) - self.adjacency
+        self.define(WeightedSum(self, ([self.identity, self.identity - laplacian], _one_and_minus_rho)))
 
 
 class Icar(Areal):
-    """(D − A)⁺"""
+    """The intrinsic conditional autoregression, with the covariance (D − A)⁺."""
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
@@ -125,21 +158,36 @@ class Icar(Areal):
 
 
 class Bym2(Areal):
-    """mixing·K + (1 − mixing)·I, where K is the ICAR scaled to a geometric mean variance of 1 in each component."""
+    """The Besag–York–Mollié model in its scaled form.
 
-    parameters = (Parameter("mixing", 0, 1, 0.5, (INSIDE, 1 - INSIDE), knee=0.05, closed=(True, True), edges=_UNMIXED),)
+    mixing·K + (1 − mixing)·I, where K is the ICAR scaled to a geometric mean variance of 1 in each component.
+    """
+
+    parameters = (
+        Parameter(
+            "mixing",
+            lower=0,
+            upper=1,
+            start=0.5,
+            limits=(INSIDE, 1 - INSIDE),
+            knee=0.05,
+            closed=(True, True),
+            edges=_UNMIXED,
+        ),
+    )
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
         matrix, sums, component = self.intrinsic()
-        plain = WeightedSum(self, constant(matrix), None, sums)
-        variances = plain.plan.factor(plain.parts[0][0]).inverse()[plain.lower.diagonal]
+        unscaled = WeightedSum(self, constant(matrix), None, sums)
+        variances = unscaled.plan.factor(unscaled.parts[0][0]).inverse()[unscaled.lower.diagonal]
         scales = np.exp(np.bincount(component, np.log(variances)) / np.bincount(component))[component]
-        nothing, roots = sparse.csr_array(matrix.shape), sparse.diags_array(scales**-0.5)
-        parts = [sparse.hstack([roots, nothing]), sparse.hstack([nothing, self.identity])]
+        zeros = sparse.csr_array(matrix.shape)
+        rescaling = sparse.diags_array(scales**-0.5)
+        loadings = [sparse.hstack([rescaling, zeros]), sparse.hstack([zeros, self.identity])]
         precision = constant(sparse.block_diag([matrix, self.identity], format="csr"))
         constraints = sparse.hstack([sums, sparse.csr_array(sums.shape)], format="csr")
-        self.define(WeightedSum(self, precision, (parts, _mixing_roots), constraints))
+        self.define(WeightedSum(self, precision, (loadings, _mixing_roots), constraints))
 
 
 def _mixing_roots(values: Values) -> list[float]:

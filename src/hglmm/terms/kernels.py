@@ -39,21 +39,21 @@ class Kernel(ABC):
 
     @abstractmethod
     def correlation(self, u: Array, *values: float) -> Array:
-        """1 at u = 0. It has the shape of `u`, which may be any."""
+        """Return the correlation at u = distance / range: 1 at u = 0. It has the shape of `u`, which may be any."""
 
     def log_slope(self, u: Array, correlation: Array, *values: float) -> Array:
-        """u · ∂correlation/∂u. The default is a finite difference."""
+        """Return the derivative in log u, u · ∂correlation/∂u. The default is a finite difference."""
         above, below = (self.correlation(u * np.exp(step), *values) for step in (_LOG_STEP, -_LOG_STEP))
         return (above - below) / (2 * _LOG_STEP)
 
     def shape_slope(self, place: int, u: Array, correlation: Array, *values: float) -> Array:
-        """The derivative in the parameter at `place`. The default is a finite difference."""
+        """Return the derivative in `parameters[place]`. The default is a finite difference."""
         step = _SHAPE_STEP * self.parameters[place].search_scale.slope(values[place]) * np.eye(len(values))[place]
         return (self.correlation(u, *(values + step)) - self.correlation(u, *(values - step))) / (2 * step[place])
 
 
 def _decay(x: Array) -> Array:
-    """exp(−x), kept clear of the subnormal numbers that would slow a factorization a hundredfold."""
+    """Return exp(−x), kept clear of the subnormal numbers that would slow a factorization a hundredfold."""
     exponent = np.asarray(np.minimum(x, _MOST_DECAY))
     return np.exp(np.negative(exponent, out=exponent), out=exponent)
 
@@ -80,8 +80,12 @@ class Gaussian(Kernel):
         return -2 * u * u * correlation
 
 
-def _bessel(x: Array, smoothness: float, lowered: int) -> Array:
-    """2^(1−ν) / Γ(ν) · x^(ν+k) K_(ν−k)(x), for k = `lowered`. x is kept above where K would overflow."""
+def _bessel_term(x: Array, smoothness: float, lowered: int) -> Array:
+    """Return 2^(1−ν) / Γ(ν) · x^(ν+k) K_(ν−k)(x), for k = `lowered`.
+
+    At k = 0 it is the Matérn correlation, and at k = 1 minus its derivative in log x. x is kept above where K would
+    overflow.
+    """
     x = np.clip(x, max(10 ** (-250 / max(smoothness, 1)), 1e-150), _FARTHEST)
     scale = (1 - smoothness) * np.log(2) - special.gammaln(smoothness)
     return np.exp(scale + (smoothness + lowered) * np.log(x) - x) * special.kve(smoothness - lowered, x)
@@ -93,28 +97,30 @@ _LOG_X = np.linspace(-9, np.log(_FARTHEST), 3500)
 
 @lru_cache(8)
 def _bessel_spline(smoothness: float, lowered: int) -> Array:
-    """The cubic in each step of log x that has the right values and slopes at its ends. It errs by about 1e-12.
+    """Return the coefficients of a cubic Hermite spline of `_bessel_term` in log x, which errs by about 1e-12.
 
-    The coefficients are (4, steps), the highest power first. With fₖ = `_bessel`, ∂fₖ/∂log x = 2k·fₖ − fₖ₊₁.
+    They are (4, steps), the highest power first. With fₖ = `_bessel_term`, ∂fₖ/∂log x = 2k·fₖ − fₖ₊₁.
     """
     x = np.exp(_LOG_X)
-    value = _bessel(x, smoothness, lowered)
-    slope = (2 * lowered * value - _bessel(x, smoothness, lowered + 1)) * (_LOG_X[1] - _LOG_X[0])
-    rise, first, last = np.diff(value), slope[:-1], slope[1:]
+    value = _bessel_term(x, smoothness, lowered)
+    slope = (2 * lowered * value - _bessel_term(x, smoothness, lowered + 1)) * (_LOG_X[1] - _LOG_X[0])
+    rise = np.diff(value)
+    first, last = slope[:-1], slope[1:]
     return np.array([first + last - 2 * rise, 3 * rise - 2 * first - last, first, value[:-1]])
 
 
-def _matern(x: Array, smoothness: float, lowered: int) -> Array:
-    """`_bessel`; for many points from a spline, which is some twenty times as fast."""
+def _fast_bessel_term(x: Array, smoothness: float, lowered: int) -> Array:
+    """Return `_bessel_term`, from a spline if there are many points: that is some twenty times as fast."""
     if x.size < len(_LOG_X) // 4:
-        return _bessel(x, smoothness, lowered)
+        return _bessel_term(x, smoothness, lowered)
     place = (np.log(np.clip(x, 1e-300, _FARTHEST - 0.1)) - _LOG_X[0]) / (_LOG_X[1] - _LOG_X[0])
     step = np.maximum(place, 0).astype(np.intp)
-    found, share = np.zeros(x.shape), place - step
+    share = place - step
+    found = np.zeros(x.shape)
     for coefficients in _bessel_spline(smoothness, lowered):
         found = found * share + coefficients[step]
     near = place < 0
-    found[near] = _bessel(x[near], smoothness, lowered)
+    found[near] = _bessel_term(x[near], smoothness, lowered)
     return found
 
 
@@ -124,24 +130,34 @@ class Matern(Kernel):
     parameters = (Parameter("smoothness", upper=50.0, limits=(0.1, 10.0), others=(0.4, 4.0)),)
 
     def correlation(self, u: Array, *values: float) -> Array:
-        x = np.sqrt(2 * values[0]) * u
-        if values[0] in (0.5, 1.5, 2.5):
-            return _decay(x) * (1 if values[0] == 0.5 else 1 + x if values[0] == 1.5 else 1 + x + x * x / 3)
-        return np.where(u > 0, _matern(x, values[0], 0), 1.0)
+        smoothness = values[0]
+        x = np.sqrt(2 * smoothness) * u
+        if smoothness == 0.5:
+            return _decay(x)
+        if smoothness == 1.5:
+            return _decay(x) * (1 + x)
+        if smoothness == 2.5:
+            return _decay(x) * (1 + x + x * x / 3)
+        return np.where(u > 0, _fast_bessel_term(x, smoothness, lowered=0), 1.0)
 
     def log_slope(self, u: Array, correlation: Array, *values: float) -> Array:
-        x = np.sqrt(2 * values[0]) * u
-        if values[0] in (0.5, 1.5, 2.5):
-            share = 1 if values[0] == 0.5 else x / (1 + x) if values[0] == 1.5 else x * (1 + x) / (3 + x * (3 + x))
-            return -x * share * correlation
-        return np.where(u > 0, -_matern(x, values[0], 1), 0.0)
+        smoothness = values[0]
+        x = np.sqrt(2 * smoothness) * u
+        if smoothness == 0.5:
+            return -x * correlation
+        if smoothness == 1.5:
+            return -x * (x / (1 + x)) * correlation
+        if smoothness == 2.5:
+            return -x * (x * (1 + x) / (3 + x * (3 + x))) * correlation
+        return np.where(u > 0, -_fast_bessel_term(x, smoothness, lowered=1), 0.0)
 
 
 class _Polynomial(Kernel):
     """A polynomial for u < 1, and 0 beyond."""
 
     coefficients: ClassVar[tuple[float, ...]]
-    reach, rugged = 3.0, True
+    reach = 3.0
+    rugged = True
 
     def correlation(self, u: Array, *values: float) -> Array:
         return np.polynomial.polynomial.polyval(np.minimum(u, 1), self.coefficients) * (u < 1)
@@ -178,7 +194,9 @@ class Pentaspherical(_Polynomial):
 class Circular(Kernel):
     """1 − (2/π)(u√(1 − u²) + arcsin u) for u < 1"""
 
-    max_dimension, reach, rugged = 2, 2.5, True
+    max_dimension = 2
+    reach = 2.5
+    rugged = True
 
     def correlation(self, u: Array, *values: float) -> Array:
         u = np.minimum(u, 1)
@@ -192,7 +210,16 @@ class PoweredExponential(Kernel):
     """exp(−u^power)"""
 
     parameters = (
-        Parameter("power", 0, 2, 1.0, (0.05, 2 - INSIDE), knee=0.02, closed=(False, True), others=(0.4, 1.8)),
+        Parameter(
+            "power",
+            lower=0,
+            upper=2,
+            start=1.0,
+            limits=(0.05, 2 - INSIDE),
+            knee=0.02,
+            closed=(False, True),
+            others=(0.4, 1.8),
+        ),
     )
 
     def correlation(self, u: Array, *values: float) -> Array:
@@ -224,7 +251,8 @@ class Cauchy(Kernel):
 class Wave(Kernel):
     """sin(u) / u"""
 
-    reach, rugged = 0.45, True
+    reach = 0.45
+    rugged = True
 
     def correlation(self, u: Array, *values: float) -> Array:
         return np.sinc(u / np.pi)

@@ -30,8 +30,11 @@ _WRITTEN_WEIGHT = 1e-4
 """The share by which inflows may exceed a node's weight, as weights are written with few digits."""
 
 
-class _Along(Nodes):
-    """A separation is a distance, and a factor that is 0 where the two points are independent."""
+class _AlongEdges(Nodes):
+    """Exponential correlation in a distance along a graph's edges.
+
+    The separation of two points is their distance, and a factor that is 0 where they are independent.
+    """
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         self.graph = Graph.read(given, ids, "length", islands=False)
@@ -45,23 +48,34 @@ class _Along(Nodes):
         apart = np.where((factors > 0) & (distances > 0), distances, np.inf)
         if np.isinf(apart).all():
             apart = self.graph.values[:, None]
-        nearest, extent = apart.min(axis=1), apart[np.isfinite(apart)].max()
-        least, spacing = min(self.graph.values.min(), nearest.min()), np.median(nearest[np.isfinite(nearest)])
+        nearest = apart.min(axis=1)
+        extent = apart[np.isfinite(apart)].max()
+        least = min(self.graph.values.min(), nearest.min())
+        spacing = np.median(nearest[np.isfinite(nearest)])
         self.parameters = (range_parameter("range", least, float(spacing), extent, Exponential()),)
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
-        """exp(−u) · factor, where u = distance / range. Its derivative in the range is itself times u / range."""
+        """Return the function from separations to correlations and their derivatives.
+
+        exp(−u) · factor, where u = distance / range. Its derivative in the range is itself times u / range.
+        """
 
         def covariances(separation: tuple[Array, Array]) -> Covariances:
-            u = separation[0] / values["range"]
-            correlation = Exponential().correlation(u) * separation[1]
-            return correlation, {"range": correlation * u / values["range"]} if "range" in wanted else {}
+            distance, factor = separation
+            u = distance / values["range"]
+            correlation = Exponential().correlation(u) * factor
+            if "range" in wanted:
+                return correlation, {"range": correlation * u / values["range"]}
+            return correlation, {}
 
         return covariances
 
 
-class Network(_Along):
-    """In resistance distance: Gᵢᵢ + Gⱼⱼ − 2Gᵢⱼ, where G inverts the Laplacian with each component earthed."""
+class Network(_AlongEdges):
+    """Exponential correlation in resistance distance, for graphs that may have loops.
+
+    The distance is Gᵢᵢ + Gⱼⱼ − 2Gᵢⱼ, where G inverts the Laplacian with one node of each component grounded.
+    """
 
     def __init__(self, ids: pd.Series, given: object, by: pd.Series | None = None) -> None:
         counts = [ids.nunique()] if by is None else ids.groupby(pd.factorize(by)[0]).nunique()
@@ -75,45 +89,59 @@ class Network(_Along):
         laplacian = sparse.diags_array(diagonal) - conductances
         lower = Lower.of_matrix(laplacian)
         self._factor = exact_plan(lower).factor(lower.entries(laplacian))
-        self._own = self._factor.inverse()[lower.diagonal]
+        self._inverse_diagonal = self._factor.inverse()[lower.diagonal]
         self.calibrate(self.encode([ids]))
 
     def separate(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Return the resistance distances, and whether the two points are connected."""
         sides = [np.unique(side, return_inverse=True) for side in super().separate(left, right)]
         (few, at_few), (many, at_many) = sorted(sides, key=lambda side: len(side[0]))
         shared = np.empty((len(many), len(few)))
-        for part in spans(len(few), _CELLS // len(self._own) + 1):
-            shared[:, part] = self._factor.solve((np.arange(len(self._own))[:, None] == few[part]) * 1.0)[many]
+        diagonal = self._inverse_diagonal
+        for batch in spans(len(few), _CELLS // len(diagonal) + 1):
+            unit_vectors = (np.arange(len(diagonal))[:, None] == few[batch]).astype(float)
+            shared[:, batch] = self._factor.solve(unit_vectors)[many]
         first, second = few[at_few], many[at_many]
-        distances = (self._own[first] + self._own[second] - 2 * shared[at_many, at_few]) * (first != second)
+        distances = np.where(first == second, 0.0, diagonal[first] + diagonal[second] - 2 * shared[at_many, at_few])
         return np.maximum(distances, 0), self._component[first] == self._component[second]
 
 
-class _Stream(_Along):
-    """Edges point downstream. `below` is each node's next one down, with the sea as one more node at the end."""
+class _Stream(_AlongEdges):
+    """A pattern on a stream network, whose edges point downstream.
+
+    The sea is one more node, at the end. For each node, `below` is the next one downstream, `height` the distance to
+    the outlet, `catchment` the number of nodes that drain to it, itself included, and `rank` its place in `order`, a
+    depth-first walk up from the sea.
+    """
 
     repeats = True
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
-        graph, size = self.graph, len(self.levels)
+        graph = self.graph
+        size = len(self.levels)
         flows = sparse.csr_array((graph.values, (graph.sources, graph.targets)), (size, size))
         loop = csgraph.connected_components(flows, connection="strong")[1]
-        if (cyclic := np.bincount(loop)[loop] > 1).any():
+        cyclic = np.bincount(loop)[loop] > 1
+        if cyclic.any():
             raise InputError(
                 f"The stream has a cycle through {quoted(self.levels.take(np.flatnonzero(cyclic)))}. List each edge "
                 "once, pointing downstream. For a graph with loops, use network."
             )
-        if (forks := np.bincount(graph.sources, minlength=size) > 1).any():
+        forks = np.bincount(graph.sources, minlength=size) > 1
+        if forks.any():
             raise InputError(
                 f"The stream divides at {quoted(self.levels.take(np.flatnonzero(forks)))}: more than one edge leaves "
                 "there. Edges must point downstream. For a braided stream, use network."
             )
-        self.below, lengths = np.full(size + 1, size), np.zeros(size + 1)
-        self.below[graph.sources], lengths[graph.sources] = graph.targets, graph.values
+        self.below = np.full(size + 1, size)
+        self.below[graph.sources] = graph.targets
+        lengths = np.zeros(size + 1)
+        lengths[graph.sources] = graph.values
         upward = sparse.csr_array((np.ones(size), (self.below[:-1], np.arange(size))), (size + 1, size + 1))
         self.order = csgraph.depth_first_order(upward, size, return_predecessors=False)[1:]
-        self.height, self.catchment = lengths, np.ones(size + 1, int)
+        self.height = lengths
+        self.catchment = np.ones(size + 1, int)
         for node in self.order:
             self.height[node] += self.height[self.below[node]]
         for node in self.order[::-1]:
@@ -121,37 +149,44 @@ class _Stream(_Along):
         self.rank = np.append(np.argsort(self.order), -1)
 
     def drains_to(self, upper: Index, lower: Index) -> Array:
-        """Whether `upper` is `lower` or upstream of it: in depth-first order, a node's catchment follows it."""
+        """Return whether `upper` is `lower` or upstream of it. In depth-first order, a node's catchment follows it."""
         return (self.rank[upper] >= self.rank[lower]) & (self.rank[upper] < self.rank[lower] + self.catchment[lower])
 
 
 class TailDown(_Stream):
-    """In distance along the stream, whether or not water flows from one point to the other."""
+    """The tail-down model: correlation in stream distance, whether or not water flows from one point to the other."""
 
     def __init__(self, ids: pd.Series, given: object) -> None:
         super().__init__(ids, given)
-        self._jumps = [self.below]
-        while (self._jumps[-1] != len(self.levels)).any():
-            self._jumps.append(self._jumps[-1][self._jumps[-1]])
+        # Entry k holds the node that lies 2ᵏ edges downstream of each node.
+        self._ancestors = [self.below]
+        while (self._ancestors[-1] != len(self.levels)).any():
+            self._ancestors.append(self._ancestors[-1][self._ancestors[-1]])
         self.calibrate(self.encode([ids]))
 
     def separate(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """hᵢ + hⱼ − 2hₖ, where h is the distance to the outlet and k the junction; and whether there is a junction."""
+        """Return the stream distances, and whether the two points have a junction.
+
+        The distance is hᵢ + hⱼ − 2hₖ, where h is the distance to the outlet and k the junction.
+        """
         first, second = super().separate(left, right)
         # The lowest node below `first` that `second` does not drain to is found by ever shorter jumps.
         last = first
-        for jump in self._jumps[::-1]:
+        for jump in self._ancestors[::-1]:
             last = np.where(self.drains_to(second, jump[last]), last, jump[last])
         junction = np.where(self.drains_to(second, first), first, self.below[last])
         return self.height[first] + self.height[second] - 2 * self.height[junction], junction < len(self.levels)
 
     def form(self, points: Array, whole: Pattern) -> Form:
         parents = self.rank[self.below[self.order]]
-        return Markov(self, self.order[:, None] * 1.0, np.flatnonzero(parents >= 0), parents[parents >= 0])
+        return Markov(self, self.order[:, None].astype(float), np.flatnonzero(parents >= 0), parents[parents >= 0])
 
 
 class TailUp(_Stream):
-    """Between flow-connected points only, times √(upstream weight / downstream weight). A point is both."""
+    """The tail-up model: correlation between flow-connected points only.
+
+    It is multiplied by √(upstream weight / downstream weight), so a point is a node's code and its weight.
+    """
 
     width = 2
 
@@ -159,14 +194,18 @@ class TailUp(_Stream):
         super().__init__(ids, given)
         if weights is None:
             raise InputError("It needs weight=, a column such as the area that drains to each node.")
-        self.inputs, self._known = (*self.inputs, str(weights.name)), np.zeros((0, 2))
+        self.inputs = (*self.inputs, str(weights.name))
+        # `encode` checks new weights against the known ones, of which there are none yet.
+        self._known = np.zeros((0, 2))
         self._known = unique_rows(self.encode([ids, weights]))[0]
         self.calibrate(self._known)
 
     def _next_down(self, nodes: Index) -> Index:
-        """For each of some distinct nodes, the place of the next of them downstream, or −1."""
-        found, jump = np.full(len(self.below), -1), self.below.copy()
-        found[nodes], jump[nodes] = np.arange(len(nodes)), nodes
+        """Return, for each of some distinct nodes, the index of the next of them downstream, or −1."""
+        found = np.full(len(self.below), -1)
+        found[nodes] = np.arange(len(nodes))
+        jump = self.below.copy()
+        jump[nodes] = nodes
         return found[chain_ends(jump)[self.below[nodes]]]
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
@@ -175,12 +214,15 @@ class TailUp(_Stream):
         points = np.column_stack([super().encode(columns), weights])
         codes, given = unique_rows(np.vstack([self._known, points]))[0].T
         nodes, first, place = np.unique(codes.astype(np.intp), return_index=True, return_inverse=True)
-        if (varying := given > given[first][place] * (1 + _SAME_WEIGHT)).any():
+        varying = given > given[first][place] * (1 + _SAME_WEIGHT)
+        if varying.any():
             twice = quoted(self.levels.take(np.unique(codes[varying])))
             raise InputError(f"'{columns[1].name}' has more than one value at {twice}. A node has one weight.")
-        down, weights = self._next_down(nodes), given[first]
+        down = self._next_down(nodes)
+        weights = given[first]
         inflow = np.bincount(down[down >= 0], weights[down >= 0], len(nodes))
-        if (short := inflow > weights * (1 + _WRITTEN_WEIGHT)).any():
+        short = inflow > weights * (1 + _WRITTEN_WEIGHT)
+        if short.any():
             faults = zip(self.levels.take(nodes[short]), weights[short], inflow[short], strict=True)
             raise InputError(
                 f"The weights in '{columns[1].name}' do not add up: a node's must be at least the sum of those that "
@@ -195,7 +237,7 @@ class TailUp(_Stream):
         return unique_rows(points)[0]
 
     def separate(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """|hᵢ − hⱼ|, where h is the distance to the outlet; and √(lesser / greater weight), or 0 if not connected."""
+        """Return the stream distances, and the factors √(lesser / greater weight), or 0 if not flow-connected."""
         first, second = super().separate(left, right)
         shares = np.sqrt(np.minimum(left[..., 1], right[..., 1]) / np.maximum(left[..., 1], right[..., 1]))
         joined = self.drains_to(first, second) | self.drains_to(second, first)

@@ -34,16 +34,17 @@ _SINGULAR = 1e11
 
 
 def require_pairs(counts: Iterable[int], remedy: str) -> None:
-    """Refuse dense covariances over so many ids, one for each count, if no solver could hold them."""
+    """Raise an error if dense covariance matrices, one of each size in `counts`, would not fit in memory."""
     sizes = np.fromiter(counts, float)
     memory.require(_BYTES_PER_PAIR * float(sizes @ sizes), f"A covariance over {sizes.sum():,.0f} ids", remedy)
 
 
 class Nodes(Pattern):
-    """A point is a node's code. Every node has an effect, with data or without."""
+    """A pattern whose points are the codes of labelled nodes. Every node has an effect, with data or without."""
 
     def __init__(self, ids: pd.Series, levels: Levels) -> None:
-        self.inputs, self.levels = (str(ids.name),), levels
+        self.inputs = (str(ids.name),)
+        self.levels = levels
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
         codes = self.levels.codes(columns[0])
@@ -61,23 +62,30 @@ class Nodes(Pattern):
 
 
 class Structured(Nodes):
-    """A pattern that is defined by its sparse form."""
+    """A pattern that is defined by its sparse precision matrix."""
 
     definition: WeightedSum
     repeats = True
     _last: tuple[Values, SumPrecision] | None = None
 
     def define(self, definition: WeightedSum) -> None:
-        self.definition, self.dense_size = definition, definition.size
-        some = self.support(np.zeros(0))[:: max(len(self.levels) // _SAMPLE, 1)]
-        self.typical_variance = float(self.variances({p.name: p.start for p in self.parameters}, some).mean()) or 1.0
+        """Set the sparse form, and the typical variance that it gives at the starting values."""
+        self.definition = definition
+        self.dense_size = definition.size
+        sample = self.support(np.zeros(0))[:: max(len(self.levels) // _SAMPLE, 1)]
+        starts = {parameter.name: parameter.start for parameter in self.parameters}
+        self.typical_variance = float(self.variances(starts, sample).mean()) or 1.0
 
     def _precision(self, values: Values) -> SumPrecision:
-        """Kept, since predictions come back with the same values for each chunk."""
-        own, last = {parameter.name: values[parameter.name] for parameter in self.parameters}, self._last
-        if last is None or last[0] != own:
-            last = self._last = own, SumPrecision(self.definition, own, ())
-        return last[1]
+        """Return the precision at `values`. The last is cached, since each chunk of a prediction asks for it again."""
+        own = {parameter.name: values[parameter.name] for parameter in self.parameters}
+        if self._last is not None:
+            last_values, precision = self._last
+            if last_values == own:
+                return precision
+        precision = SumPrecision(self.definition, own, ())
+        self._last = own, precision
+        return precision
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         needed = any(parameter.name in wanted for parameter in self.parameters)
@@ -90,7 +98,7 @@ class Structured(Nodes):
         return covariances
 
     def variances(self, values: Values, points: Array) -> Array:
-        """The diagonal of TQ⁻¹Tᵀ at the points, (n,)."""
+        """Return the variances at the points, (n,): the diagonal of TQ⁻¹Tᵀ."""
         precision = self._precision(values)
         return precision.factor.quadratic(precision.loadings(points)[0])
 
@@ -99,6 +107,7 @@ class Structured(Nodes):
 
 
 def labelled_matrix(given: object, option: str) -> tuple[Levels, sparse.csr_array]:
+    """Return the labels and the sparse matrix of a square frame, which must be symmetric."""
     if not is_square(given):
         raise InputError(f"{option}= must be a square pandas frame with the ids as its index and its columns.")
     levels, matrix = square_matrix(given)
@@ -107,56 +116,63 @@ def labelled_matrix(given: object, option: str) -> tuple[Levels, sparse.csr_arra
     return levels, (matrix + matrix.T) / 2
 
 
-def _semidefinite(matrix: Array, variance: float) -> Array:
-    """`matrix`, (m, m), if it is all but definite; or else V max(Λ, 0) Vᵀ, from its eigenvalues Λ and vectors V."""
+def _make_semidefinite(matrix: Array, variance: float) -> Array:
+    """Return `matrix`, (m, m), with any eigenvalues that rounding made negative set to zero.
+
+    A matrix that is all but definite is returned as it is. One that is clearly indefinite raises an error.
+    """
     shifted = matrix.copy(order="F")
     shifted[np.diag_indices(len(matrix))] += _JITTER * variance
     try:
         linalg.cholesky(shifted, overwrite_a=True)
     except linalg.LinAlgError:
         del shifted
-        roots, vectors = linalg.eigh(matrix)
-        if roots[0] < -_WRITTEN_DIGITS * roots[-1]:
+        eigenvalues, vectors = linalg.eigh(matrix)
+        if eigenvalues[0] < -_WRITTEN_DIGITS * eigenvalues[-1]:
             raise InputError(
-                f"The covariance matrix is not positive semidefinite: it has the eigenvalue {roots[0]:.3g}."
+                f"The covariance matrix is not positive semidefinite: it has the eigenvalue {eigenvalues[0]:.3g}."
             ) from None
         # A singular matrix that was rounded when it was written out.
-        return (vectors * np.maximum(roots, 0)) @ vectors.T
+        return (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
     return matrix
 
 
 class KnownCovariance(Nodes):
+    """A pattern whose covariance matrix the user gives."""
+
     def __init__(self, ids: pd.Series, given: object) -> None:
         if is_square(given):
             count = len(given) if len(given) <= _CHECKED_WHOLE else min(len(given), ids.nunique())
             require_pairs([count], "Give its inverse as known(precision=), in a sparse frame, or fit fewer ids.")
         levels, self._given = labelled_matrix(given, "covariance")
         super().__init__(ids, levels)
-        diagonal, codes = self._given.diagonal(), levels.codes(ids)
+        diagonal = self._given.diagonal()
+        codes = levels.codes(ids)
         self.typical_variance = float(diagonal.mean())
-        self._held = np.arange(len(levels)) if len(levels) <= _CHECKED_WHOLE else np.unique(codes[codes >= 0])
-        if len(self._held) < len(levels) and diagonal.min() < -_WRITTEN_DIGITS * diagonal.max():
+        self._dense_codes = np.arange(len(levels)) if len(levels) <= _CHECKED_WHOLE else np.unique(codes[codes >= 0])
+        if len(self._dense_codes) < len(levels) and diagonal.min() < -_WRITTEN_DIGITS * diagonal.max():
             raise InputError(
                 f"The covariance matrix is not positive semidefinite: it has the variance {diagonal.min():.3g}."
             )
         self._places = np.full(len(levels), -1)
-        self._places[self._held] = np.arange(len(self._held))
-        if len(self._held) <= _CHECKED_AT_ONCE:
-            self.at({})
+        self._places[self._dense_codes] = np.arange(len(self._dense_codes))
+        if len(self._dense_codes) <= _CHECKED_AT_ONCE:
+            self.at({})  # Building the dense block checks that it is semidefinite.
 
     @cached_property
-    def _block(self) -> Array:
-        """The dense matrix over the ids that are held."""
-        return _semidefinite(self._given[self._held][:, self._held].toarray(), self.typical_variance)
+    def _dense_block(self) -> Array:
+        """The dense covariance matrix over `_dense_codes`: all ids if they are few, or else those with data."""
+        return _make_semidefinite(self._given[self._dense_codes][:, self._dense_codes].toarray(), self.typical_variance)
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
-        block = self._block
+        block = self._dense_block
 
         def covariances(pairs: tuple[Index, Index]) -> Covariances:
             left, right = self._places[pairs[0]], self._places[pairs[1]]
             if (left >= 0).all() and (right >= 0).all():
                 return block[left, right], {}
-            (rows, at_row), (columns, at_column) = (np.unique(side, return_inverse=True) for side in pairs)
+            rows, at_row = np.unique(pairs[0], return_inverse=True)
+            columns, at_column = np.unique(pairs[1], return_inverse=True)
             others = self._given[rows][:, columns].toarray()[at_row, at_column]
             return np.where((left >= 0) & (right >= 0), block[left, right], others), {}
 
@@ -165,10 +181,12 @@ class KnownCovariance(Nodes):
     def variances(self, values: Values, points: Array) -> Array:
         codes = points[..., 0].astype(np.intp)
         places = self._places[codes]
-        return np.where(places >= 0, self._block.diagonal()[places], self._given.diagonal()[codes])
+        return np.where(places >= 0, self._dense_block.diagonal()[places], self._given.diagonal()[codes])
 
 
 class KnownPrecision(Structured):
+    """A pattern whose precision matrix the user gives."""
+
     def __init__(self, ids: pd.Series, given: object) -> None:
         levels, matrix = labelled_matrix(given, "precision")
         super().__init__(ids, levels)
