@@ -18,36 +18,45 @@ _FAR_OUT = 3.5
 
 
 class NormalScores:
-    """y = Φ⁻¹(F(x)) at the knots, with F each coordinate's prior distribution function. It is linear between them,
-    so that its Jacobian is exact."""
+    """The map from the hyperparameters x to their normal scores y under the prior.
+
+    y = Φ⁻¹(F(x)) at the knots, with F each coordinate's prior distribution function. It is linear between them, so that
+    its Jacobian is exact.
+    """
 
     def __init__(self, priors: Priors, centre: Array) -> None:
-        """A coordinate whose `centre` is far out in its prior's tail, or that has no bounds, is left as it is."""
+        """Tabulate the map. A coordinate is left as it is if it has no bounds, or its `centre` is far in the prior's
+        tail.
+        """
         ends = np.array([priors.space.lower, priors.space.upper])
         bounded = np.isfinite(ends).all(axis=0)
-        ends, centre = np.where(bounded, ends, [[-1.0], [1.0]]), np.where(bounded, centre, np.nan)
+        ends = np.where(bounded, ends, [[-1.0], [1.0]])
+        centre = np.where(bounded, centre, np.nan)
         self._x = np.linspace(ends[0], ends[1], _KNOTS).T
         with np.errstate(all="ignore"):
             logs = np.array([priors.hyper(x) for x in (self._x[:, 1:] + self._x[:, :-1]).T / 2]).T
         self._y = self._x.copy()
-        for x, y, own, middle in zip(self._x, self._y, np.nan_to_num(logs, nan=-1e300), centre, strict=True):
-            mass = special.softmax(np.maximum(own, own.max() - _LOG_DEPTH))
-            below, above = np.append(mass[0] / 2, mass.cumsum()), np.append(mass[::-1].cumsum()[::-1], mass[-1] / 2)
+        for x, y, log_prior, middle in zip(self._x, self._y, np.nan_to_num(logs, nan=-1e300), centre, strict=True):
+            mass = special.softmax(np.maximum(log_prior, log_prior.max() - _LOG_DEPTH))
+            # Each tail is summed from its own end, so that neither is rounded away.
+            below = np.append(mass[0] / 2, mass.cumsum())
+            above = np.append(mass[::-1].cumsum()[::-1], mass[-1] / 2)
             scores = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
             if abs(np.interp(middle, x, scores)) < _FAR_OUT and (np.diff(scores) > 0).all():
                 y[:] = scores
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """y and ∂y/∂x, both (h,)."""
-        return _through(x, self._x, self._y)
+        """Return y and ∂y/∂x, both (h,)."""
+        return _interpolate(x, self._x, self._y)
 
     def back(self, y: Array) -> tuple[Array, Array]:
-        """x and ∂x/∂y, both (h,)."""
-        return _through(y, self._y, self._x)
+        """Return x and ∂x/∂y, both (h,)."""
+        return _interpolate(y, self._y, self._x)
 
 
-def _through(point: Array, knots: Array, images: Array) -> tuple[Array, Array]:
-    """The value and slope at `point` (h,) of the broken lines from `knots` to `images`, both (h, knots)."""
-    axes, cell = np.arange(len(point)), (knots[:, 1:-1] <= point[:, None]).sum(axis=1)
+def _interpolate(point: Array, knots: Array, images: Array) -> tuple[Array, Array]:
+    """Return the value and slope at `point` (h,) of the piecewise linear maps from `knots` to `images`, (h, knots)."""
+    axes = np.arange(len(point))
+    cell = (knots[:, 1:-1] <= point[:, None]).sum(axis=1)
     slopes = (images[axes, cell + 1] - images[axes, cell]) / (knots[axes, cell + 1] - knots[axes, cell])
     return images[axes, cell] + slopes * (point - knots[axes, cell]), slopes

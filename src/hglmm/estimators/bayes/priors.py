@@ -24,63 +24,74 @@ _RANGE_POWER = 0.5
 """One over a range to this power is exponential."""
 _OTHER_SPREAD = 1.5
 """The standard deviation about its start of an unconstrained hyperparameter of no special kind: a factor of 4.5."""
-_SUPPORT, _BULK = (1e-12, 1 - 1e-12), (0.01, 0.99)
-"""Quantiles of a given prior: those that bound a hyperparameter, and those between which a coefficient starts."""
+_SUPPORT = (1e-12, 1 - 1e-12)
+"""The quantiles of a user's prior that bound a hyperparameter."""
+_BULK = (0.01, 0.99)
+"""The quantiles of a user's prior between which a coefficient starts."""
 
 
 class PriorDistribution(Protocol):
-    """The part of a frozen scipy.stats distribution that a prior needs."""
+    """The methods of a frozen scipy.stats distribution that a prior needs."""
 
     def logpdf(self, value: float) -> float: ...
     def ppf(self, probabilities: ArrayLike) -> Array: ...
 
 
 def unconstrained_space(parameters: Sequence[Parameter], constraints: Constraints) -> Space:
-    """A space in which each hyperparameter moves on its own scale: a log, or a logit between its ends."""
+    """Return a space in which each hyperparameter moves on its own scale: a log, or a logit between its ends."""
 
-    def opened(item: Parameter) -> Parameter:
+    def unconstrain(item: Parameter) -> Parameter:
         if item.period:
             ends = item.start - item.period / 2, item.start + item.period / 2
             item = replace(item, lower=ends[0], upper=ends[1], period=None)
         return replace(item, knee=0.0, power=1.0 if item.relative else item.power)
 
-    return Space([opened(item) for item in parameters], constraints, jointly=False)
+    return Space([unconstrain(item) for item in parameters], constraints, jointly=False)
 
 
-def _default(problem: Problem, item: Parameter) -> Callable[[float], float]:
-    """The log density of a hyperparameter's unconstrained value, up to a constant."""
+def _default_log_prior(problem: Problem, item: Parameter) -> Callable[[float], float]:
+    """Return the default prior's log density, up to a constant, as a function of the unconstrained value."""
     likelihood, family = problem.likelihood, problem.likelihood.family
-    written = next(other for other in problem.parameters if other.name == item.name)
+    original = next(other for other in problem.parameters if other.name == item.name)
     if item.relative:
-        unit = written.start * (
-            1 if item.name.startswith(tuple(f"{part}." for part in PART_LINKS)) else likelihood.unit**2
-        )
-        if written.name in likelihood.names:
+        unit = original.start
+        if not item.name.startswith(tuple(f"{part}." for part in PART_LINKS)):
+            unit = unit * likelihood.unit**2
+        if original.name in likelihood.names:
             noise = float(likelihood.rows.y.var()) if family.scale == "identity" else 1.0
-            unit = family.starts(likelihood.rows, noise)[likelihood.names.index(written.name)]
-        return lambda x: _log_exponential(written.power * (x - math.log(unit)) / 2)
+            unit = family.starts(likelihood.rows, noise)[likelihood.names.index(original.name)]
+        return lambda x: _log_exponential(original.power * (x - math.log(unit)) / 2)
     if item.is_range:
         return lambda x: _log_exponential(_RANGE_POWER * (math.log(item.start) - x))
     if item.joint or item.upper - item.lower <= math.pi + 1e-9:
+        # The logistic density, which is uniform between the parameter's ends.
         return lambda x: -abs(x) - 2 * math.log1p(math.exp(-abs(x)))
     centre = float(item.scale.forward(item.start))
-    spread = _COEFFICIENT_SPREAD if item.lower == -math.inf and written in likelihood.parameters else _OTHER_SPREAD
+    spread = _COEFFICIENT_SPREAD if item.lower == -math.inf and original in likelihood.parameters else _OTHER_SPREAD
     return lambda x: -(((x - centre) / spread) ** 2) / 2
 
 
 def _log_exponential(s: float) -> float:
-    """The log density of the log of a standard exponential variable."""
+    """Return the log density of the log of a standard exponential variable."""
     return s - math.exp(min(s, 300))
 
 
-def _given(item: Parameter, distribution: PriorDistribution) -> Callable[[float], float]:
-    """The log density of the unconstrained value x: log p(value) + log ∂value/∂x."""
+def _user_log_prior(item: Parameter, distribution: PriorDistribution) -> Callable[[float], float]:
+    """Return a user's prior as a log density of the unconstrained value x: log p(value) + log ∂value/∂x."""
     scale = item.search_scale
-    return lambda x: float(distribution.logpdf(value := float(scale.inverse(x))) + np.log(scale.slope(value)))
+
+    def log_density(x: float) -> float:
+        value = float(scale.inverse(x))
+        return float(distribution.logpdf(value) + np.log(scale.slope(value)))
+
+    return log_density
 
 
 class Priors:
-    """The coefficients' prior, in the problem's basis, is N(`mean`, `precision`⁻¹) times exp(`excess`)."""
+    """The priors of the hyperparameters and of the coefficients.
+
+    The coefficients' prior, in the problem's basis, is N(`mean`, `precision`⁻¹) times exp(`excess`).
+    """
 
     def __init__(
         self,
@@ -90,8 +101,9 @@ class Priors:
         names: Sequence[str],
         given: Mapping[str, PriorDistribution] | None = None,
     ) -> None:
-        """`names` are those of the user's coefficients, if they may have priors."""
-        space, given = unconstrained_space(parameters, constraints), check_priors(given, parameters, names)
+        """Combine the `given` priors with the defaults. `names` are those of the coefficients that may have priors."""
+        space = unconstrained_space(parameters, constraints)
+        given = check_priors(given, parameters, names)
         bounds = dict(space.bounds)
         for item in space.parameters:
             if item.name in given and item.name in space.fixed:
@@ -104,13 +116,13 @@ class Priors:
                 bounds[item.name] = low, high
         self.space = unconstrained_space(parameters, replace(constraints, bounds=bounds))
         self._densities = [
-            _given(item, given[item.name]) if item.name in given else _default(problem, item)
+            _user_log_prior(item, given[item.name]) if item.name in given else _default_log_prior(problem, item)
             for item in self.space.free
         ]
         chosen = np.isin(np.arange(len(problem.basis)), [place for place, name in enumerate(names) if name in given])
-        self._coefficients(problem, chosen, [given[name] for name in names if name in given])
+        self._set_coefficient_prior(problem, chosen, [given[name] for name in names if name in given])
 
-    def _coefficients(self, problem: Problem, chosen: Array, given: list[PriorDistribution]) -> None:
+    def _set_coefficient_prior(self, problem: Problem, chosen: Array, given: list[PriorDistribution]) -> None:
         """Set `mean` (p,) and `precision` (p, p). A `chosen` coefficient gets the normal with its prior's median and
         interquartile range; the rest are vague, about a fit at the response's mean."""
         likelihood, rows = problem.likelihood, problem.rows
@@ -118,23 +130,25 @@ class Priors:
         spanned = np.linalg.qr(problem.basis[~chosen].T)[0]
         vague = spanned @ spanned.T / (_COEFFICIENT_SPREAD * likelihood.unit) ** 2
         quartiles = np.array([one.ppf([0.25, 0.5, 0.75]) for one in given]).reshape(-1, 3)
-        self._given, self._rows, self._medians = given, problem.basis[chosen], quartiles[:, 1]
+        self._given = given
+        self._rows = problem.basis[chosen]
+        self._medians = quartiles[:, 1]
         self._weights = (2 * special.ndtri(0.75) / (quartiles[:, 2] - quartiles[:, 0])) ** 2
         self.precision = vague + self._rows.T @ (self._weights[:, None] * self._rows)
         self.mean = np.linalg.solve(self.precision, vague @ centre + (self._weights * self._medians) @ self._rows)
 
     def hyper(self, x: Array) -> Array:
-        """The log density, as one term for each coordinate."""
+        """Return the hyperparameters' log prior density, as one term for each coordinate."""
         return np.array([density(entry) for density, entry in zip(self._densities, x.tolist(), strict=True)])
 
     def excess(self, x: Array, beta: Array) -> float:
-        """The log of the given priors over the normals that stand in for them, up to a constant."""
+        """Return the log ratio of the user's priors on β to their normal approximations, up to a constant."""
         values = self._rows @ beta
         exact = sum(one.logpdf(value) for one, value in zip(self._given, values, strict=True))
         return float(exact + self._weights @ (values - self._medians) ** 2 / 2)
 
     def supported(self, beta: Array, covariance: Array) -> Array:
-        """Coefficients near `beta` that their priors allow."""
+        """Return coefficients near `beta` that their priors allow."""
         values = self._rows @ beta
         gaps = np.array([np.clip(v, *one.ppf(_BULK)) - v for one, v in zip(self._given, values, strict=True)])
         return beta + covariance @ self._rows.T @ np.linalg.solve(self._rows @ covariance @ self._rows.T, gaps)
@@ -145,23 +159,29 @@ class NormalPriors(Priors):
 
     def __init__(self, space: Space, mean: Array, covariance: Array) -> None:
         count = len(space.names)
-        self.space, self._centre, self._joint = space, mean, np.linalg.inv(covariance)
-        self.mean, self.precision = mean[count:], np.linalg.inv(covariance[count:, count:])
+        self.space = space
+        self._centre = mean
+        self._joint_precision = np.linalg.inv(covariance)
+        self.mean = mean[count:]
+        self.precision = np.linalg.inv(covariance[count:, count:])
         self._variances = np.diag(covariance)[:count]
 
     def hyper(self, x: Array) -> Array:
         return -((x - self._centre[: len(x)]) ** 2) / (2 * self._variances)
 
     def excess(self, x: Array, beta: Array) -> float:
-        """The log of the joint normal over its margins in `hyper` and in `mean` and `precision`, up to a constant."""
-        gap, own = np.append(x, beta) - self._centre, beta - self.mean
-        return float((own @ self.precision @ own - gap @ self._joint @ gap) / 2 - self.hyper(x).sum())
+        """Return the log ratio of the joint normal density to its margins for x and for β, up to a constant."""
+        gap = np.append(x, beta) - self._centre
+        beta_gap = beta - self.mean
+        quadratics = beta_gap @ self.precision @ beta_gap - gap @ self._joint_precision @ gap
+        return float(quadratics / 2 - self.hyper(x).sum())
 
     def supported(self, beta: Array, covariance: Array) -> Array:
         return beta
 
 
 def check_priors(given: object, parameters: Sequence[Parameter], names: Sequence[str]) -> dict[str, PriorDistribution]:
+    """Return the user's priors as a dict, and raise an error if a name or a distribution is not valid."""
     if given is not None and not isinstance(given, Mapping):
         raise InputError("priors must be a dict keyed by the name of a hyperparameter or a coefficient.")
     for name, distribution in (given or {}).items():

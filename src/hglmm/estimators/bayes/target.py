@@ -33,7 +33,10 @@ _LEAST_CURVATURE = 1e-12
 
 @dataclass(frozen=True)
 class Quadratic:
-    """q(η) = score·(η − about) − curvature·(η − about)²/2, as columns."""
+    """A quadratic approximation to each row's log density: q(η) = score·(η − about) − curvature·(η − about)²/2.
+
+    All three fields are columns, (n, 1).
+    """
 
     about: Array
     score: Array
@@ -64,13 +67,18 @@ class Expansion:
 
 
 class Target:
+    """The posterior distribution that the chains sample, for `clones` copies of the data."""
+
     def __init__(self, problem: Problem, solver: dict[str, Any], priors: Priors, guess: Guess, clones: int) -> None:
-        self.priors, self.clones, self.choice, self.space = priors, clones, solver, priors.space
-        # Coefficients are measured from the prior's mean along its axes, where its normal part is a ridge.
-        roots, self.axes = np.linalg.eigh(priors.precision)
+        self.priors = priors
+        self.clones = clones
+        self.choice = solver
+        self.space = priors.space
+        # Coefficients are measured from the prior's mean along its axes, where its normal factor is a ridge.
+        eigenvalues, self.axes = np.linalg.eigh(priors.precision)
         rows = problem.rows
         rows = replace(rows, matrix=rows.matrix @ self.axes, offset=rows.offset + rows.matrix @ priors.mean)
-        self.problem = replace(problem, rows=rows, ridge=np.maximum(roots, 0) / clones)
+        self.problem = replace(problem, rows=rows, ridge=np.maximum(eigenvalues, 0) / clones)
         self.guess = Guess((guess.beta - priors.mean) @ self.axes, guess.eta)
         self.likelihood = problem.likelihood.as_column()
         self.columns = clones if problem.terms else 1
@@ -85,21 +93,21 @@ class Target:
         return make_solver(self.choice | {"joint": True}, self.problem.terms, rows.sites, len(rows))
 
     def normal(self, start: Values) -> tuple[Array, Array]:
-        """Laplace's approximation to the distribution of x. `guess` moves to the mode of η there."""
+        """Return the mean and covariance of Laplace's approximation to x, and move `guess` to the mode of η there."""
         approximation = Laplace(self.problem, self.solver, METHODS["reml"], self.guess)
         found = HyperPosterior(approximation, self.priors, self.clones).normal(start)
         self.guess = Guess(approximation.guess.beta, approximation.guess.eta)
         return found
 
     def quadratic(self, anchors: Array, values: Values) -> Quadratic:
-        """With the mean slopes of the log density over each row's `anchors`, which are typical values of its η."""
+        """Return q, with the log density's derivatives averaged over each row's `anchors`: typical values of its η."""
         score, curvature = (
             slopes.mean(axis=1, keepdims=True) for slopes in self.likelihood.derivatives(anchors, values)[:2]
         )
         return Quadratic(anchors.mean(axis=1, keepdims=True), score, np.maximum(curvature, _LEAST_CURVATURE))
 
     def expand(self, x: Array, anchors: Array, last: Quadratic | None = None) -> Expansion | None:
-        """The linear mixed model at x, or None where there is none. `last` was made from the same anchors.
+        """Return the linear mixed model at x, or None where there is none. `last` was made from the same anchors.
 
         With v = score + W(about − offset), the mode is β = CEᵀv and η = offset + Eβ + Sv. The log density of x is
         K(joint − ½ log|I + WΣ|) + ½ log|C| + log prior, where joint is Σq less the penalties at the mode.
@@ -108,34 +116,48 @@ class Target:
             return None
         rows = self.problem.rows
         try:
-            prior = self.solver.at(values := self.space.unpack(x))
+            values = self.space.unpack(x)
+            prior = self.solver.at(values)
+            # Without parameters of the family, q depends on the anchors alone.
             quadratic = last if last and not self.likelihood.parameters else self.quadratic(anchors, values)
-            factor = prior.factor(weights := quadratic.curvature[:, 0])
+            weights = quadratic.curvature[:, 0]
+            factor = prior.factor(weights)
             projection = Projection.of(self.problem, prior, factor)
             root = np.linalg.cholesky(projection.covariance / self.clones)
         except (InfeasibleError, np.linalg.LinAlgError):
             return None
         pull = quadratic.score[:, 0] + weights * (quadratic.about[:, 0] - rows.offset)
-        left_over = rows.matrix - projection.shift.effect
-        beta = projection.covariance @ (pull @ left_over)
-        fitted = left_over @ beta + prior.latent(factor.solve(prior.lift(pull))).effect
+        adjusted_matrix = rows.matrix - projection.shift.effect
+        beta = projection.covariance @ (pull @ adjusted_matrix)
+        fitted = adjusted_matrix @ beta + prior.latent(factor.solve(prior.lift(pull))).effect
         eta = (rows.offset + fitted)[:, None]
         joint = quadratic(eta).sum() - (pull - weights * fitted) @ fitted / 2
-        density = self.clones * (joint - factor.logdet / 2) - projection.logdet / 2 + self.priors.hyper(x).sum()
-        return Expansion(x, values, quadratic, cast(SparseFactor, factor), beta, eta, density, root, left_over @ root)
+        log_density = self.clones * (joint - factor.logdet / 2) - projection.logdet / 2 + self.priors.hyper(x).sum()
+        return Expansion(
+            x=x,
+            values=values,
+            quadratic=quadratic,
+            factor=cast(SparseFactor, factor),
+            beta=beta,
+            eta=eta,
+            log_density=log_density,
+            root=root,
+            reach=adjusted_matrix @ root,
+        )
 
     def log_weights(self, at: Expansion, eta: Array) -> Array:
-        """ℓ(η) − q(η) by row and clone, (n, K)."""
+        """Return the log weights ℓ(η) − q(η) by row and clone, (n, K)."""
         return self.likelihood.log_density(eta, at.values) - at.quadratic(eta)
 
     def pull(self, at: Expansion, eta: Array) -> Array:
-        """The gradient in b of the weights' log, (p,): reachᵀ(d − q′), summed over the clones."""
-        q, score = at.quadratic, self.likelihood.derivatives(eta, at.values)[0].mean(axis=1, keepdims=True)
+        """Return the gradient in b of the log weights, (p,): reachᵀ(d − q′), summed over the clones."""
+        q = at.quadratic
+        score = self.likelihood.derivatives(eta, at.values)[0].mean(axis=1, keepdims=True)
         excess = score - q.score + q.curvature * (eta.mean(axis=1, keepdims=True) - q.about)
         return self.clones * excess[:, 0] @ at.reach
 
     def coefficients(self, at: Expansion, b: Array) -> Array:
-        """In the basis of the problem that was given."""
+        """Return the coefficients that b stands for, in the basis of the original problem."""
         return self.priors.mean + self.axes @ (at.beta + at.root @ b)
 
     @cached_property
