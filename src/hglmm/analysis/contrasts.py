@@ -26,7 +26,7 @@ def contrast(
     cluster: Any = None,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
-    """Estimates and tests of linear combinations of the coefficients, on the link scale.
+    """Estimate and test linear combinations of the coefficients, on the link scale.
 
     Args:
         fit: Any fit.
@@ -39,15 +39,17 @@ def contrast(
         alpha: One minus the level of the limits.
     """
     design = checked(fit).design
-    labelled = _labelled(combinations)
-    found = np.array([_row(one, design.names) for _, one in labelled])
-    rows, labels = found[:, :-1], [label for label, _ in labelled]
+    labelled = _label_combinations(combinations)
+    found = np.array([_read_combination(one, design.names) for _, one in labelled])
+    rows = found[:, :-1]
+    labels = [label for label, _ in labelled]
     if np.shape(value) not in ((), (len(rows),)):
         raise InputError(f"value must be a number, or one for each of the {len(rows)} combinations.")
     aliased = np.delete(rows, design.kept, axis=1).any(axis=1) & ~design.coefficients.estimable(rows)
     if aliased.any():
         raise InputError(f"The data cannot determine {quoted(np.array(labels)[aliased])}: a coefficient is aliased.")
-    wald, values = Wald(design, fit.estimate, df, cluster), found[:, -1] + value
+    wald = Wald(design, fit.estimate, df, cluster)
+    values = found[:, -1] + value
     if joint:
         return pd.DataFrame([wald.together(rows[:, design.kept], values)], ["joint"])
     return wald.each(rows[:, design.kept], values, alpha).set_axis(labels)
@@ -57,7 +59,8 @@ def _is_number(given: object) -> bool:
     return isinstance(given, int | float | np.number)
 
 
-def _labelled(given: Any) -> list[tuple[object, object]]:
+def _label_combinations(given: Any) -> list[tuple[object, object]]:
+    """Return each combination with its label: its key, its text, or else its position."""
     if isinstance(given, pd.DataFrame):
         given = {label: row.dropna() for label, row in given.iterrows()}
     if isinstance(given, Mapping) and given and not any(map(_is_number, given.values())):
@@ -65,13 +68,14 @@ def _labelled(given: Any) -> list[tuple[object, object]]:
     several = isinstance(given, list | tuple | np.ndarray) and not (len(given) and _is_number(given[0]))
     if several and not len(given):
         raise InputError("There are no combinations to estimate.")
-    return [(one if isinstance(one, str) else place, one) for place, one in enumerate(given if several else [given])]
+    combinations = given if several else [given]
+    return [(one if isinstance(one, str) else place, one) for place, one in enumerate(combinations)]
 
 
-def _row(given: Any, names: list[str]) -> Array:
-    """The p weights, and then the value that they are set equal to: (p + 1,)."""
+def _read_combination(given: Any, names: list[str]) -> Array:
+    """Return a combination's p weights, followed by the value that it is set equal to: (p + 1,)."""
     if isinstance(given, str):
-        return _parsed(given, names)
+        return _parse_combination(given, names)
     if hasattr(given, "keys"):
         weights = {choose("coefficient", name, names): weight for name, weight in given.items()}
         given = [weights.get(name, 0) for name in names]
@@ -80,10 +84,15 @@ def _row(given: Any, names: list[str]) -> Array:
     return np.append(numbers(pd.Series(given, name="weights")), 0)
 
 
-def _parsed(text: str, names: list[str]) -> Array:
-    """As `_row`. With f = left side − right side, weight j is f(eⱼ) − f(0), and the value is −f(0)."""
+def _parse_combination(text: str, names: list[str]) -> Array:
+    """Return the weights and the value of a combination that is written as text, (p + 1,).
+
+    With f = left side − right side, weight j is f(eⱼ) − f(0), and the value is −f(0).
+    """
     spellings = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    sides = re.sub(rf"`?(?<![\w.])({spellings})(?![\w\[(])`?", lambda m: f" `b{names.index(m[1])}` ", text).split("=")
+    # A coefficient's name need not be an identifier, so each becomes b0, b1 and so on. The longest match wins.
+    renamed = re.sub(rf"`?(?<![\w.])({spellings})(?![\w\[(])`?", lambda m: f" `b{names.index(m[1])}` ", text)
+    sides = renamed.split("=")
     if len(sides) > 2:
         raise InputError(f"'{text}' has more than one '='. Give several combinations as a list.")
     expression = Expression.parse(f"({sides[0]}) - ({sides[1] if len(sides) == 2 else 0})")
@@ -94,7 +103,8 @@ def _parsed(text: str, names: list[str]) -> Array:
         if name not in points:
             choose("coefficient", name, names)
     found = numbers(expression.series(Scope(points, {})).rename(text))
-    weights = found[:-2] - found[-2]
-    if not np.isclose(found[-1], weights @ probe + found[-2]):
+    at_zero, at_probe = found[-2:]
+    weights = found[:-2] - at_zero
+    if not np.isclose(at_probe, weights @ probe + at_zero):
         raise InputError(f"'{text}' is not linear in the coefficients.")
-    return np.append(weights, -found[-2])
+    return np.append(weights, -at_zero)

@@ -11,30 +11,43 @@ from hglmm.observations.likelihood import Likelihood
 
 
 def recensored(likelihood: Likelihood, drawn: Array, rng: np.random.Generator) -> Response:
-    """A row keeps a limit that it is known to have had. Other limits are drawn, as in Davison and Hinkley's
-    conditional bootstrap. A closed interval stands for a grid of bins of its own width."""
+    """Return the simulated responses `drawn`, censored as the data were.
+
+    A row keeps a limit that it is known to have had. Other limits are drawn, as in Davison and Hinkley's conditional
+    bootstrap. A closed interval stands for a grid of bins of its own width.
+    """
     rows, family = likelihood.rows, likelihood.family
     if rows.ends is None:
         return replace(rows, y=drawn.astype(float))
-    (low, high), censored, step = rows.ends, rows.is_censored, float(family.discrete)
-    right, left = censored & (high >= family.support[1]), censored & (low <= family.support[0])
-    upper, lower = _limits(np.where(right, low, rows.y), right, rng), -_limits(-np.where(left, high, rows.y), left, rng)
+    low, high = rows.ends
+    censored = rows.is_censored
+    right = censored & (high >= family.support[1])
+    left = censored & (low <= family.support[0])
+    binned = censored & ~left & ~right
+    upper = _draw_upper_limits(np.where(right, low, rows.y), right, rng)
+    lower = -_draw_upper_limits(-np.where(left, high, rows.y), left, rng)
+    # An interval of counts includes both of its ends, so it is one wider than their difference.
+    step = 1.0 if family.discrete else 0.0
     with np.errstate(all="ignore"):
-        width, binned = high - low + step, censored & ~left & ~right
+        width = high - low + step
         start = np.where(binned, low + width * np.floor((drawn - low) / width), drawn)
-    ends = np.select(
+    new_low, new_high = np.select(
         [drawn >= upper, drawn <= lower],
         [[upper, np.inf + 0 * drawn], [0 * drawn - np.inf, lower]],
         [start, np.where(binned, start + width - step, drawn)],
     )
-    return between(family, ends[0], ends[1], rows)
+    return between(family, new_low, new_high, rows)
 
 
-def _limits(seen: Array, censored: Array, rng: np.random.Generator) -> Array:
-    """Each row's upper limit: its own, or one from Kaplan and Meier's estimate of those beyond what it showed."""
+def _draw_upper_limits(seen: Array, censored: Array, rng: np.random.Generator) -> Array:
+    """Return each row's upper censoring limit.
+
+    A censored row keeps its own. Any other draws one from the Kaplan–Meier estimate of the limits' distribution, given
+    that it exceeds the value `seen`.
+    """
     limits, counts = np.unique(seen[censored], return_counts=True)
     at_risk = counts + len(seen) - np.searchsorted(np.sort(seen), limits, "right")
-    beyond = np.append(1, np.cumprod(1 - counts / at_risk))
-    wanted = rng.random(len(seen)) * beyond[np.searchsorted(limits, seen, "right")]
-    drawn = np.append(limits, np.inf)[np.searchsorted(-beyond[1:], -wanted, "right")]
+    survival = np.append(1, np.cumprod(1 - counts / at_risk))
+    wanted = rng.random(len(seen)) * survival[np.searchsorted(limits, seen, "right")]
+    drawn = np.append(limits, np.inf)[np.searchsorted(-survival[1:], -wanted, "right")]
     return np.where(censored, seen, drawn)
