@@ -1,5 +1,7 @@
 """What must hold of every term in `support.TERMS`."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from support import CONTEXT, TERMS, landscape, layout, table
 import hglmm
 from hglmm.design.catalog import builders
 
-pytestmark = pytest.mark.parametrize("text", TERMS)
+for_every_term = pytest.mark.parametrize("text", TERMS)
 
 
 def setting(text, data=None):
@@ -17,10 +19,13 @@ def setting(text, data=None):
     return model, surface.space.unpack(x)
 
 
-def test_the_list_names_every_term(text):
-    assert all(any(f"{name}(" in other for other in TERMS) for name in builders({}))
+@pytest.mark.parametrize("name", builders({}))
+def test_the_list_names_every_term(name):
+    # Whole names only, so that icar does not count for car.
+    assert any(name in re.findall(r"(\w+)\(", text) for text in TERMS)
 
 
+@for_every_term
 def test_covariance_is_positive_semidefinite_with_the_right_derivatives(text):
     model, values = setting(text)
     for term in model.design.terms:
@@ -36,6 +41,7 @@ def test_covariance_is_positive_semidefinite_with_the_right_derivatives(text):
             np.testing.assert_allclose(scale * slope, (up - down) / (2 * step), atol=2e-5 * np.abs(slope).max() * scale)
 
 
+@for_every_term
 def test_precision_inverts_covariance(text):
     model, values = setting(text)
     for term in model.design.terms:
@@ -53,6 +59,7 @@ def test_precision_inverts_covariance(text):
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
+@for_every_term
 def test_prediction_equals_a_refit_with_the_new_rows_all_but_weightless(text, solver):
     data, new = table(), layout(12, seed=5)
     new = new.assign(t=[0, 1, 4, 7, 9, 12] * 2, node=range(3, 15), area=3.0 ** -np.floor(np.log2(np.arange(4, 16))))
@@ -68,6 +75,7 @@ def test_prediction_equals_a_refit_with_the_new_rows_all_but_weightless(text, so
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
+@for_every_term
 def test_the_sparse_solver_equals_the_dense_one(text, method):
     model, values = setting(text)
     (dense, x), (sparse, _) = (landscape(model, method, solver) for solver in ("dense", "sparse"))
