@@ -24,8 +24,8 @@ from scipy import optimize
 
 import hglmm
 from hglmm.base.errors import InfeasibleError
-from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.plan import Plan
+from hglmm.estimators.block_estimate import BlockEstimate
+from hglmm.estimators.setup import Setup
 from hglmm.families import FAMILIES, resolve
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import SPURIOUS, Objective
@@ -106,7 +106,7 @@ def case(seed: int) -> tuple[str, str, str, pd.DataFrame, dict[str, Any]]:
     return term, family, str(rng.choice(["reml", "ml"])), data, options
 
 
-def slow_search(estimate: Estimate, guess: Guess, seed: int) -> pd.DataFrame:
+def slow_search(estimate: BlockEstimate, guess: Guess, seed: int) -> pd.DataFrame:
     """Where our own local search ends from six scattered starts, and SciPy's from the estimate and from one more.
 
     Each is of the fit's own approximation, with its penalty. The first row is the fit itself.
@@ -156,7 +156,7 @@ def trial(seed: int, laplace: bool, show: bool = False) -> dict[str, Any]:
     except Exception:
         return found | {"error": traceback.format_exc(-2)}
     with warnings.catch_warnings(action="ignore"), one_core():
-        pieces = zip(fit.estimate.components, Plan(model.design).starts, strict=True)
+        pieces = zip(fit.estimate.block_estimates, Setup(model.design).starts, strict=True)
         each = [slow_search(one, start.guess, seed) for one, start in pieces if one.problem.terms]
     if show:
         print(fit.summary(), fit.estimate.record.evaluations, *(ends.to_string() for ends in each), sep="\n")

@@ -128,7 +128,7 @@ def fitted(formula="r ~ z + exponential(x, y) + (1 | g)", family="poisson", n=80
 
 def landscape(model, method="reml", solver="dense", approximation="laplace"):
     """The objective over the search's coordinates, and a point of it that is not special."""
-    start = model._plan.starts[0]
+    start = model._setup.starts[0]
     problem, space = start.problem, Space(start.parameters, Constraints())
     engine = make_solver(solver, problem.terms, problem.rows.sites, len(problem.rows))
     surface = Objective(

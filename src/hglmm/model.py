@@ -1,7 +1,6 @@
 """The front door: a model from a formula and a table, and the ways to fit it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +12,12 @@ from hglmm.design.r_options import refusing_r_options
 from hglmm.estimators.bayes import runs
 from hglmm.estimators.bayes.cloning import fit_cloning
 from hglmm.estimators.bayes.priors import check_priors
-from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.plan import Plan, Task
-from hglmm.estimators.recipe import Recipe
-from hglmm.families.ordered import Ordinal
-from hglmm.families.zeros import Hurdle
-from hglmm.likelihood.blocks import share_of
-from hglmm.observations.linked import DISPERSION, ZERO
-from hglmm.results.fit import Fit, announced
+from hglmm.estimators.block_estimate import BlockEstimate, Estimator
+from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate
+from hglmm.estimators.recipe import BlockRecipe
+from hglmm.estimators.setup import Setup, Task, entries_for
+from hglmm.observations.parts import DISPERSION, ZERO
+from hglmm.results.fit import Fit, fit_with_warnings
 from hglmm.runtime.parallel import Workers
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
@@ -70,14 +67,14 @@ class Model:
         return f"<hglmm.Model {self.design.formula.text!r}: {self.design.likelihood.family.name}>"
 
     @cached_property
-    def _plan(self) -> Plan:
+    def _setup(self) -> Setup:
         with blas_threads(parallel=False):
-            return Plan(self.design)
+            return Setup(self.design)
 
     @property
     def hyperparameter_names(self) -> list[str]:
         """The keys of `fix`, `start`, `bounds` and `priors`."""
-        return [parameter.name for parameter in self._plan.parameters]
+        return [parameter.name for parameter in self._setup.parameters]
 
     @refusing_r_options
     def fit(
@@ -109,22 +106,19 @@ class Model:
             progress: Whether to show progress. By default a long fit does so on a terminal.
         """
         constraints = Constraints(fix, start, bounds, restarts)
-        design, usual = self.design, "ml" if isinstance(self.design.outcome.family, Hurdle | Ordinal) else "reml"
+        design = self.design
         if design.terms or method not in (None, "ml"):
             design.require_likelihood()
         design.require_separate_noise(constraints)
-
-        def recipe(task: Task) -> Recipe:
-            problem = task.start.problem
-            # One piece of a hurdle may have no latent terms, and so nothing for quadrature to do.
-            own = "laplace" if approximation == "quadrature" and design.terms and not problem.terms else approximation
-            return replace(
-                Recipe.for_likelihood(problem, method, own, solver, task.constraints, usual),
-                classical=not self._plan.pieces,
-            )
-
-        if self._plan.pieces and method == "ml-gls":
+        if method == "ml-gls" and not self._setup.is_plain:
             raise InputError("method='ml-gls' serves a model with one predictor and no cuts. Use 'ml' or 'reml'.")
+
+        def recipe(task: Task) -> BlockRecipe:
+            # One block of a hurdle may have no latent terms, and so nothing for quadrature to do.
+            is_idle = approximation == "quadrature" and design.terms and not task.block.problem.terms
+            own, usual_method = "laplace" if is_idle else approximation, design.likelihood.family.default_method
+            return BlockRecipe.for_likelihood(task.block, method, own, solver, task.constraints, usual_method)
+
         return self._run(recipe, constraints, progress)
 
     def fit_quasi(
@@ -139,7 +133,7 @@ class Model:
     ) -> Fit:
         """Marginal spatial quasi-likelihood: the terms' covariance, scaled by the family's variance, is the
         response's own. `method` is "reml" or "ml"; the other options are those of `fit`."""
-        return self._quasi("quasi", method, solver, Constraints(fix, start, bounds), progress)
+        return self._quasi(QuasiEstimate.estimator, method, solver, Constraints(fix, start, bounds), progress)
 
     def fit_pql(
         self,
@@ -152,8 +146,9 @@ class Model:
         progress: bool | None = None,
     ) -> Fit:
         """Penalized quasi-likelihood. `method` is "reml" or "ml"; the other options are those of `fit`."""
-        self.design.require_separate_noise(constraints := Constraints(fix, start, bounds))
-        return self._quasi("pql", method, solver, constraints, progress)
+        constraints = Constraints(fix, start, bounds)
+        self.design.require_separate_noise(constraints)
+        return self._quasi(PqlEstimate.estimator, method, solver, constraints, progress)
 
     def sample(
         self,
@@ -205,41 +200,46 @@ class Model:
         settings = _settings(draws, chains, seed, Workers(n_jobs, executor, progress))
         return self._sampled(fit_cloning, solver, Constraints(fix, start, bounds), priors, settings, count)
 
-    def _run(self, recipe: Callable[[Task], Recipe], constraints: Constraints, progress: bool | None) -> Fit:
+    def _run(self, recipe: Callable[[Task], BlockRecipe], constraints: Constraints, progress: bool | None) -> Fit:
         with Progress("Fitting", progress) as shown:
-            estimate = self._plan.estimate(constraints, lambda task: recipe(task).fit(task.start, shown))
-        return announced(self.design, estimate)
+            estimate = self._setup.estimate(constraints, lambda task: recipe(task).fit(task.start, shown))
+        return fit_with_warnings(self.design, estimate)
 
-    def _quasi(self, name: str, method: str, solver: Choice, constraints: Constraints, progress: bool | None) -> Fit:
+    def _quasi(
+        self, estimator: Estimator, method: str, solver: Choice, constraints: Constraints, progress: bool | None
+    ) -> Fit:
         method = choose("method", method, ("reml", "ml"))
-        if self._plan.pieces:
+        if not self._setup.is_plain:
             raise InputError(
-                f"fit_{name} uses one mean and one variance, so it serves no model with cuts, a hurdle, zero= or "
-                "dispersion=. Use fit()."
+                f"fit_{estimator.name} uses one mean and one variance, so it serves no model with cuts, a hurdle, "
+                "zero= or dispersion=. Use fit()."
             )
-        return self._run(
-            lambda task: Recipe(task.start.problem, name, method, solver, task.constraints), constraints, progress
-        )
+        return self._run(lambda task: BlockRecipe(estimator, method, solver, task.constraints), constraints, progress)
 
     def _sampled(
-        self, sampler: Callable[..., Estimate], solver: Choice, constraints: Constraints, priors: Any, *more: object
+        self,
+        sampler: Callable[..., BlockEstimate],
+        solver: Choice,
+        constraints: Constraints,
+        priors: Any,
+        *more: object,
     ) -> Fit:
         self.design.require_likelihood()
         self.design.require_separate_noise(constraints)
-        if any(start.problem.likelihood.is_stacked for start in self._plan.starts):
+        if any(start.problem.likelihood.is_stacked for start in self._setup.starts):
             raise InputError(
                 "The samplers cannot serve latent terms in dispersion=, or in the zero= of a zero-inflated family. Use "
                 "fit(), and then hglmm.integrate() for a posterior."
             )
-        check_priors(priors, self._plan.parameters, self._plan.coefficients)
+        check_priors(priors, self._setup.parameters, self._setup.coefficients)
 
-        def sampled(task: Task) -> Estimate:
+        def sampled(task: Task) -> BlockEstimate:
             problem = task.start.problem
-            own = share_of(priors, [*task.names, *(item.name for item in task.start.parameters)])
+            own = entries_for([*task.names, *(item.name for item in task.start.parameters)], priors)
             engine = for_sampling(solver, problem.terms, problem.rows.sites, len(problem.rows))
             return sampler(task.start, engine, task.constraints, task.names, own, *more)
 
-        return announced(self.design, self._plan.estimate(constraints, sampled))
+        return fit_with_warnings(self.design, self._setup.estimate(constraints, sampled))
 
 
 def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Settings:

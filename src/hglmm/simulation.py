@@ -22,8 +22,9 @@ from hglmm.families import resolve
 from hglmm.families.base import Family
 from hglmm.families.ordered import Ordinal
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.linked import DISPERSION, MAIN, ZERO, parameter_of, varied
-from hglmm.results.effects import Fresh, labelled, warn_of_weights
+from hglmm.observations.parts import DISPERSION, MAIN, ZERO, parameter_of, values_by_row
+from hglmm.posterior.draws import PriorEffects
+from hglmm.results.effects import as_levels, warn_of_weights
 from hglmm.tables import table
 
 
@@ -75,7 +76,7 @@ def simulate(
     likelihood = Likelihood(family, chosen_link, outcome.sizes(Scope(frame, context)).drawable(), varying)
     check_link(likelihood, terms)
     warn_of_weights(likelihood)
-    cuts = family.cut_names if isinstance(family, Ordinal) else []
+    cuts = family.cut_names
     space = Space(
         [*(item for term in terms for item in term.parameters), *likelihood.parameters * (not cuts)],
         Constraints(hyperparams),
@@ -87,23 +88,23 @@ def simulate(
     fixed = {k: one.rows.offset + names.widened(k, one.rows.matrix) @ beta for k, one in parts.items()}
     try:
         space.check_joint(space.fixed)
-        predictors = Fresh(terms, rows, fixed, space.fixed).draw(1, rng)
+        predictors = PriorEffects(terms, rows).added_to(fixed, space.fixed, 1, rng)
     except InfeasibleError as error:
         raise InputError(f"Cannot simulate: {error}.") from None
     eta = predictors[MAIN][:, 0]
-    values = dict(varied(family, space.fixed, {part: one[:, 0] for part, one in predictors.items()}))
+    values = dict(values_by_row(family, space.fixed, {part: one[:, 0] for part, one in predictors.items()}))
     if cuts:
         if not (gaps := np.diff(beta[: len(cuts)])).all() or (gaps < 0).any():
             raise InputError("Each cut must be above the one before it.")
         values |= dict(zip(likelihood.names, gaps, strict=True))
-    drawn = {name: labelled(family, likelihood.draw(eta - (beta[0] if cuts else 0), values, rng)), "link": eta}
+    drawn = {name: as_levels(family, likelihood.draw(eta - (beta[0] if cuts else 0), values, rng)), "link": eta}
     places = np.flatnonzero(whole)
     columns = {key: pd.Series(column, places).reindex(range(len(whole))).array for key, column in drawn.items()}
     return table.as_frame(data).assign(**columns)
 
 
 def _with_levels(family: Family, params: Any, link: str) -> Family:
-    if not isinstance(family, Ordinal):
+    if not family.labels:
         return family
     pairs = [
         found.groups()

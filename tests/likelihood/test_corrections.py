@@ -8,7 +8,7 @@ from support import CONTEXT, LIKELIHOOD_FAMILIES, TERMS, landscape, layout, nume
 
 import hglmm
 from hglmm.base.errors import InfeasibleError
-from hglmm.estimators.maximum.restarts import optimum
+from hglmm.estimators.maximum.optimizer import find_minimum
 from hglmm.likelihood.propagation import Propagation
 
 NOT_NORMAL = [family for family in LIKELIHOOD_FAMILIES if family != "gaussian"]
@@ -140,12 +140,12 @@ def test_a_failed_correction_leaves_laplaces_fit_and_a_warning(monkeypatch, afte
     def fail(*arguments):
         raise InfeasibleError("no")
 
-    def search_and_fail(objective, *arguments):
-        outcome, objective.at = optimum(objective, *arguments), fail
+    def search_and_fail(objective, *arguments, **options):
+        outcome, objective.at = find_minimum(objective, *arguments, **options), fail
         return outcome
 
     if after_the_search:
-        monkeypatch.setattr("hglmm.estimators.maximum.correction.optimum", search_and_fail)
+        monkeypatch.setattr("hglmm.estimators.maximum.correction.find_minimum", search_and_fail)
     else:
         monkeypatch.setattr(Propagation, "_converged", fail)
     with pytest.warns(hglmm.ConvergenceWarning, match="so this is Laplace's fit"):

@@ -60,7 +60,7 @@ def test_negative_curvature_enters_the_determinant_exactly():
     data = table(40, family="zero_inflated_poisson")
     fix = {"g.variance": 0.3, "family.zero_probability": 0.3}
     fit = hglmm.fit("r ~ 0 + offset(0.7 + 0 * z) + (1 | g)", data, "zero_inflated_poisson", fix=fix, solver="dense")
-    assert (fit.estimate.evaluation.mode.slopes[1] < 0).any()
+    assert (fit.estimate.blocks[0].estimate.evaluation.mode.slopes[1] < 0).any()
     llf = 0
     for _, group in data.groupby("g"):
 
@@ -80,8 +80,8 @@ def test_a_pole_of_the_approximation_is_not_taken_for_its_maximum(method):
     )
     fit = model.fit(method)
     assert fit.converged and fit.bse["z"] < 0.25
-    start = model._plan.starts[0]
-    model._plan.starts[0] = replace(start, problem=replace(start.problem, floored=True))
+    start = model._setup.starts[0]
+    model._setup.starts[0] = replace(start, problem=replace(start.problem, floored=True))
     assert_gradient(model, method)
 
 

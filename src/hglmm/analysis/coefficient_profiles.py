@@ -7,10 +7,8 @@ import numpy as np
 from hglmm.base.errors import InputError
 from hglmm.design.coefficients import prefix
 from hglmm.design.predictors import Rows
-from hglmm.estimators.composite import CompositeRecipe, recipe_of
-from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN
 from hglmm.results.fit import Fit
 
 _FIRST_MOVE, _FARTHEST = 8.0, 300.0
@@ -18,12 +16,6 @@ _FIRST_MOVE, _FARTHEST = 8.0, 300.0
 _CLOSE = 1e-3
 """Of the signed root of the likelihood ratio, as a share of its critical value."""
 _MOST_STEPS = 40
-
-
-def _warm(recipe: Recipe, estimate: Estimate, shown: list[str]) -> Recipe:
-    inside = set(estimate.record.free) & set(shown) - set(estimate.space.at_edge(estimate.record.values))
-    start = {name: value for name, value in estimate.record.values.items() if name in inside}
-    return replace(recipe, constraints=replace(recipe.constraints, start=start, restarts=False))
 
 
 def places(fit: Fit) -> dict[str, tuple[str, int]]:
@@ -39,13 +31,10 @@ def places(fit: Fit) -> dict[str, tuple[str, int]]:
 
 class CoefficientProfiler:
     def __init__(self, fit: Fit) -> None:
-        self._rows, self._places, recipe = fit.design.rows, places(fit), recipe_of(fit.estimate, "refits", "ml")
-        top = fit.estimate if fit.method == "ml" else recipe.run(replace(recipe.problem, rows=self._rows))
-        if isinstance(recipe, CompositeRecipe):
-            each = zip(recipe.recipes, top.components, strict=True)
-            recipe = replace(recipe, recipes=[_warm(*pair, top.record.free) for pair in each])
-        else:
-            recipe = _warm(recipe, top, top.record.free)
+        self._rows, self._places = fit.design.rows, places(fit)
+        recipe = Recipe.of(fit.estimate, "refits", "ml")
+        top = fit.estimate if fit.method == "ml" else recipe.refit()
+        recipe = recipe.started_at(top)
         best = Fit(fit.design, top)
         self._recipe, self._top, self.estimates, self._errors = recipe, best.llf, best.params, best.bse
 
@@ -56,7 +45,7 @@ class CoefficientProfiler:
             own, matrix=np.delete(own.matrix, column, axis=1), offset=own.offset + value * own.matrix[:, column]
         )
         held: Rows = own if part == MAIN else replace(rows, others=rows.others | {part: own})
-        return self._recipe.run(replace(self._recipe.problem, rows=held)).record.llf or 0.0
+        return self._recipe.refit(rows=held).record.llf or 0.0
 
     def limit(self, drop: float, task: tuple[str, int, float]) -> tuple[float, float]:
         """Where the profile has fallen by `drop` on one side, and how far above the top it was seen to rise.

@@ -1,7 +1,7 @@
 """Tests of a fit's terms, and comparisons between fits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -15,25 +15,20 @@ from hglmm.analysis.term_tests import sequence, wald_tests
 from hglmm.base.arrays import Array
 from hglmm.base.errors import ConvergenceWarning, InputError, choose, warn
 from hglmm.design.design import Design
-from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.recipe import Recipe
+from hglmm.estimators.block_estimate import BlockEstimate
+from hglmm.estimators.estimate import Estimate, FittedBlock
+from hglmm.estimators.recipe import BlockRecipe
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.choice import is_exact, serving
 from hglmm.likelihood.quadrature import groups_of
-from hglmm.observations.linked import MAIN, ZERO
 from hglmm.results.fit import Fit, checked
-from hglmm.runtime import memory
 from hglmm.runtime.memory import TooLargeError
 from hglmm.solvers.choice import Choice
-from hglmm.solvers.dense import dense_bytes
 
 _SAFETY = 2.0
 """`llf_error` is a typical size, and no bound."""
 _NEGLIGIBLE_ERROR = 0.1
 """A verdict that a smaller error could change is no verdict."""
-_MOST_DENSE_ROWS = 6000
-"""Up to here, an exact search from a near start takes about a minute."""
-_MOST_NEIGHBORS = 90
 
 
 def anova(
@@ -96,8 +91,8 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
 
 
 def _common_approximation(fits: Sequence[Fit]) -> str:
-    """The most exact among those of the fits that can serve them all. A fit that is exact has no say."""
-    inexact = [one for fit in fits for one in fit.estimate.components if not is_exact(one.problem)]
+    """Return the most exact of the fits' approximations that can serve them all. An exact fit has no say."""
+    inexact = [one for fit in fits for one in fit.estimate.block_estimates if not is_exact(one.problem)]
     if any(one.problem.likelihood.is_stacked for one in inexact):
         return "laplace"
     names = {one.record.approximation for one in inexact}
@@ -108,41 +103,38 @@ def _common_approximation(fits: Sequence[Fit]) -> str:
     )
 
 
-def _refitted(estimate: Estimate, method: str, approximation: str, solver: Choice | None = None) -> Estimate:
-    """From the estimate's own values. On its own solver it keeps its `llf_error`."""
-    require_likelihood(estimate)
-    recipe, record = Recipe.of(estimate, "refits"), estimate.record
+def _refit_block(fitted: FittedBlock, method: str, approximation: str, solver: Choice | None = None) -> BlockEstimate:
+    """Return the block's estimate by this method and approximation, on its own solver or from its values on another."""
+    estimate, recipe = fitted.estimate, BlockRecipe.of(fitted, "refits")
     approximation = "ep" if approximation == "quadrature" and not estimate.problem.terms else approximation
-    if (
-        solver is None
-        and record.method == method
-        and serving(approximation, estimate.problem, METHODS[method]) is estimate.approximation
-    ):
+    is_same_approximation = serving(approximation, estimate.problem, METHODS[method]) is estimate.approximation
+    if solver is None and estimate.record.method == method and is_same_approximation:
         return estimate
     if solver is not None:
-        start = {name: record.values[name] for name in record.free if name not in estimate.space.at_edge(record.values)}
-        recipe = replace(recipe, solver=solver, constraints=replace(recipe.constraints, start=start, restarts=False))
-    accuracy = replace(recipe.accuracy, approximation=approximation, checked=bool(estimate.solver.neighbors))
-    return replace(recipe, method=method, accuracy=accuracy).run(recipe.problem.in_users_basis())
+        recipe = replace(recipe.started_at(estimate, estimate.record.free), solver=solver)
+    # Checking an approximate solver again gives the refit an `llf_error`.
+    accuracy = replace(recipe.accuracy, approximation=approximation, checked=estimate.solver.is_approximate)
+    return replace(recipe, method=method, accuracy=accuracy).refit(fitted.block.problem)
 
 
-def _finer(estimate: Estimate) -> Choice | None:
-    """An exact solver if that is within reach, or else one with more neighbours."""
-    solver = estimate.solver
-    if not solver.neighbors or (estimate.record.llf_error or 0) < _NEGLIGIBLE_ERROR:
-        return None
-    if solver.count <= _MOST_DENSE_ROWS and dense_bytes(solver.count, solver.terms) < memory.budget():
-        return "dense"
-    return solver.choice | {"neighbors": 2 * solver.neighbors} if 2 * solver.neighbors <= _MOST_NEIGHBORS else None
+def _refit(estimate: Estimate, method: str, approximation: str) -> Estimate:
+    require_likelihood(estimate)
+    return estimate.with_estimates([_refit_block(one, method, approximation) for one in estimate.blocks])
+
+
+def _refit_more_finely(estimate: Estimate, method: str, approximation: str) -> Estimate:
+    """Return the estimate on far more exact solvers; itself, if there are none or its error is negligible."""
+    found = []
+    for fitted in estimate.blocks:
+        solver, error = fitted.estimate.solver, fitted.estimate.record.llf_error or 0
+        finer = solver.refinement.much_finer() if solver.is_approximate and error >= _NEGLIGIBLE_ERROR else None
+        found.append(_refit_block(fitted, method, approximation, finer) if finer else fitted.estimate)
+    return estimate.with_estimates(found)
 
 
 def _integrated(fit: Fit) -> list[Array]:
-    """The designs whose coefficients REML integrates out."""
-    return [fit.design.rows.part(part).matrix for part in (MAIN, ZERO)[: len(fit.estimate.components)]]
-
-
-def _each(estimate: Estimate, change: Callable[[Estimate], Estimate]) -> Estimate:
-    return estimate.of_components(list(map(change, estimate.components)))
+    """Return the design matrices whose coefficients REML integrates out."""
+    return [fit.design.rows.part(one.block.parts[0]).matrix for one in fit.estimate.blocks]
 
 
 def _compare(fits: tuple[Fit, ...]) -> pd.DataFrame:
@@ -153,14 +145,10 @@ def _compare(fits: tuple[Fit, ...]) -> pd.DataFrame:
     order = sorted(range(len(fits)), key=lambda place: fits[place].n_params)
     fits, approximation = tuple(fits[place] for place in order), _common_approximation(fits)
     nested = [large.n_params > small.n_params and is_nested(small, large) for small, large in pairwise(fits)]
-    estimates = [_each(fit.estimate, lambda one: _refitted(one, method, approximation)) for fit in fits]
-
-    def closer(one: Estimate) -> Estimate:
-        return _refitted(one, method, approximation, solver) if (solver := _finer(one)) else one
-
+    estimates = [_refit(fit.estimate, method, approximation) for fit in fits]
     while _could_turn(table := _table(fits, estimates, nested)):
         try:
-            finer = [_each(one, closer) for one in estimates]
+            finer = [_refit_more_finely(one, method, approximation) for one in estimates]
         except TooLargeError:
             finer = estimates
         if all(new is old for new, old in zip(finer, estimates, strict=True)):
@@ -189,7 +177,7 @@ def _table(fits: Sequence[Fit], estimates: Sequence[Estimate], nested: Sequence[
         row |= dict.fromkeys(("df", "statistic", "pvalue", "on_boundary"), np.nan)
         if place and nested[place - 1]:
             extra, largest = size - fits[place - 1].n_params, fits[-1].estimate
-            scale_of = largest if largest.estimator == "glm" and fits[-1].family == fit.family else estimate
+            scale_of = largest if largest.estimator.is_classical and fits[-1].family == fit.family else estimate
             on_boundary = min(_on_boundary(fits[place - 1], fit), extra)
             statistic, p = ratio_test(estimates[place - 1], estimate, extra, on_boundary, scale_of)
             row |= {"df": extra, "statistic": statistic, "pvalue": p, "on_boundary": on_boundary}
@@ -215,12 +203,13 @@ def _could_turn(table: pd.DataFrame) -> bool:
 
 
 def _on_boundary(small: Fit, large: Fit) -> int:
-    """How many of the larger model's further parameters are at an end of their range under the smaller."""
+    """Return how many of the larger model's further parameters are at an end of their range under the smaller."""
     ours, theirs = small.estimate, large.estimate
     held = [item for item in theirs.space.free if item.name in ours.record.values and item.name not in ours.record.free]
     ends = sum(ours.record.values[item.name] in (item.lower, item.upper) for item in held)
     variances = [sum(item.is_variance for item in one.parameters) for one in (ours, theirs)]
     families = [len(one.problem.likelihood.family.parameters) for one in (ours, theirs)]
-    # The Poisson lies inside the range of the Conway–Maxwell shape, and not at an end.
-    inside = "com_poisson" in large.family and "com_poisson" not in small.family
+    inside = (
+        large.design.likelihood.family.special_cases_inside and not small.design.likelihood.family.special_cases_inside
+    )
     return ends + max(variances[1] - variances[0], 0) + families[1] - families[0] - inside

@@ -28,13 +28,13 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     cannot judge; binary data get the Hosmer–Lemeshow test.
     """
     estimate, likelihood = checked(fit).estimate, fit.estimate.likelihood
-    if estimate.parts > 1:
+    if estimate.posterior.is_mixture:
         raise estimate.lacks("goodness-of-fit tests")
     degrees, record, family = float(fit.df_resid), estimate.record, likelihood.family
-    if fit.design.terms and estimate.has_distribution:
+    if fit.design.terms and estimate.estimator.has_distribution:
         degrees += sum(
             len(one.basis) - float(one.central.factor.weights @ one.central.variances(one.problem))
-            for one in estimate.components
+            for one in estimate.block_estimates
         )
     statistics = {"deviance": fit.deviance, "pearson": fit.pearson_chi2}
     table = pd.DataFrame({"statistic": statistics, "df": degrees})
@@ -44,7 +44,7 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     counted = not (
         likelihood.is_categorical or likelihood.varying or likelihood.family.atoms or likelihood.rows.ends is not None
     )
-    testable = estimate.has_distribution and counted and not set(own) & set(record.free) and degrees > 0
+    testable = estimate.estimator.has_distribution and counted and not set(own) & set(record.free) and degrees > 0
     table = table.assign(ratio=table["statistic"] / (degrees or np.nan))
     table["pvalue"] = special.chdtrc(degrees, scaled) if testable else np.nan
     if binary and not fit.design.terms:

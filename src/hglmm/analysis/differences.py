@@ -12,9 +12,7 @@ from hglmm.base.errors import InputError
 from hglmm.design.predictors import Rows
 from hglmm.families.base import Response
 from hglmm.families.links import LINKS
-from hglmm.families.ordered import Ordinal
-from hglmm.observations.linked import MAIN, varied
-from hglmm.posterior.predictive import of_part
+from hglmm.observations.parts import MAIN, likelihood_of_part, values_by_row
 from hglmm.results import curves
 from hglmm.results.fit import Fit
 
@@ -44,36 +42,38 @@ def on_link(fit: Fit, part: str, each: dict[str, Rows], sites: Curves, shares: A
     rows = design.coefficients.widened(part, each[part].matrix)[:, design.kept]
     if not sites[part]:
         return Combinations(rows, each[part].offset)
-    added, covariance = curves.shares(fit.estimate, part, design.reduced(each), sites[part], linalg.block_diag(*shares))
+    added, covariance = curves.smooths_in_combinations(
+        fit.estimate, part, design.reduced(each), sites[part], linalg.block_diag(*shares)
+    )
     return Combinations(rows, each[part].offset + added, covariance)
 
 
 def is_linear(fit: Fit, contrast: str, part: str | None) -> bool:
     """Whether the contrast is a difference on the link scale. That of a logged response is of geometric means."""
-    own = of_part(fit.design.likelihood, part)
+    own = likelihood_of_part(fit.design.likelihood, part)
     if own.link.name == "identity" and _LOGARITHM.fullmatch(fit.design.formula.response.text):
         return contrast != "odds_ratio"
-    if isinstance(own.family, Ordinal) and (contrast, own.link.name) != ("odds_ratio", "logit"):
+    if own.family.cut_names and (contrast, own.link.name) != ("odds_ratio", "logit"):
         raise InputError(
             "An ordinal model's contrasts are odds ratios under the logit link, or else on the link scale."
         )
-    return SCALES[contrast] == own.link.name and (isinstance(own.family, Ordinal) or not own.family.has_own_mean)
+    return SCALES[contrast] == own.link.name and (bool(own.family.cut_names) or not own.family.has_own_mean)
 
 
 def on_scale(fit: Fit, contrast: str, part: str | None, linked: dict[str, Combinations]) -> Combinations:
     """The tangents at the estimate to the means on the contrast's scale, from each part's on its link."""
-    estimate, own, scale = fit.estimate, of_part(fit.design.likelihood, part), LINKS[SCALES[contrast]]
+    estimate, own, scale = fit.estimate, likelihood_of_part(fit.design.likelihood, part), LINKS[SCALES[contrast]]
     if contrast == "odds_ratio" and own.family.scale != "logit":
         raise InputError("Odds ratios are of probabilities. For these means use contrast='ratio'.")
-    if len(linked) > len(estimate.components) and any(one.further is not None for one in linked.values()):
+    if len(linked) > len(estimate.blocks) and any(one.further is not None for one in linked.values()):
         raise InputError("With smooths, this model's means can be compared one part at a time. Give part=.")
-    beta, values, lead = estimate.basis @ estimate.record.beta, estimate.record.values, next(iter(linked))
+    beta, values, lead = estimate.coefficients, estimate.record.values, next(iter(linked))
     centres = {name: one.rows @ beta + one.offsets for name, one in linked.items()}
     ones = np.ones(len(centres[lead]))
     own = replace(own, rows=Response(0 * ones, np.round(np.median(own.rows.trials)) * ones, ones), varying={})
 
     def means(predictors: dict[str, Array], at: Values) -> Array:
-        found = own.mean(predictors[lead], varied(own.family, at, predictors) if lead == MAIN else at)
+        found = own.mean(predictors[lead], values_by_row(own.family, at, predictors) if lead == MAIN else at)
         if contrast != "difference" and (found <= 0).any():
             raise InputError("A ratio needs means that are all positive. Use contrast='difference'.")
         return scale(found)

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from hglmm.base.errors import ConvergenceWarning, InfeasibleError, InputError, warn
+from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.estimators.bayes.grid import integrate_estimate
 from hglmm.estimators.bayes.priors import check_priors
-from hglmm.estimators.estimate import Estimate
-from hglmm.likelihood.blocks import share_of
-from hglmm.results.fit import Fit, checked
+from hglmm.estimators.block_estimate import BlockEstimate
+from hglmm.estimators.setup import entries_for
+from hglmm.results.fit import Fit, checked, fit_with_warnings
 from hglmm.runtime.progress import Progress
 from hglmm.solvers.base import with_fit_solver
 
@@ -25,15 +25,13 @@ def integrate(fit: Fit, *, priors: Mapping[str, Any] | None = None, progress: bo
         raise estimate.lacks("likelihood to integrate")
     check_priors(priors, estimate.parameters, [])
 
-    def integrated(one: Estimate) -> Estimate:
-        own = share_of(priors, [item.name for item in one.parameters])
+    def integrated(one: BlockEstimate) -> BlockEstimate:
+        own = entries_for([item.name for item in one.parameters], priors)
         return with_fit_solver(partial(integrate_estimate, one, own, shown), one.solver)
 
     try:
         with Progress("Integrating", progress) as shown:
-            averaged = estimate.of_components(list(map(integrated, estimate.components)))
+            averaged = estimate.with_estimates(list(map(integrated, estimate.block_estimates)))
     except InfeasibleError as error:
         raise InputError(f"The posterior cannot be evaluated: {error}. Check the priors.") from None
-    for alarm in averaged.record.alarms:
-        warn(alarm, ConvergenceWarning)
-    return Fit(fit.design, averaged)
+    return fit_with_warnings(fit.design, averaged)

@@ -15,11 +15,10 @@ from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.families.base import Response
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN, likelihood_of_part
 from hglmm.posterior import scales
-from hglmm.posterior.predictive import of_part
 from hglmm.results.fit import Fit, checked
-from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, summarized
+from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, predicted_columns
 from hglmm.results.tidy import exponentiated
 from hglmm.results.wald import Wald, critical_value
 from hglmm.terms.sites import Sites
@@ -113,7 +112,7 @@ def marginal_means(
 
 def _has_further_errors(design: Design, part: str | None) -> bool:
     """Whether a mean depends on more than its own η."""
-    likelihood = of_part(design.likelihood, part)
+    likelihood = likelihood_of_part(design.likelihood, part)
     return likelihood.mean_has_parameters or likelihood.family.mean_needs_trials
 
 
@@ -136,8 +135,8 @@ def _on_response_scale(
     fit: Fit, rows: Rows, sites: Curves, shares: Array, table: pd.DataFrame, alpha: float, part: str | None
 ) -> Sequence[Array]:
     """From the `table` on the link scale. A mean that depends on more than one predictor needs all their errors."""
-    design, estimate = fit.design, fit.estimate if any(sites.values()) else fit.estimate.fixed_part()
-    likelihood = of_part(design.likelihood, part)
+    design, estimate = fit.design, fit.estimate if any(sites.values()) else fit.estimate.for_fixed_part()
+    likelihood = likelihood_of_part(design.likelihood, part)
     if not _has_further_errors(design, part):
         centre, error, lower, upper = table[COLUMNS].to_numpy().T
         return scales.from_link(likelihood, estimate.record.values, (centre, error, lower, upper))
@@ -147,7 +146,7 @@ def _on_response_scale(
         sites=_mean_sites(design, sites, shares),
         sizes=Response(np.zeros(len(rows)), np.full(len(rows), np.round(trials)), np.ones(len(rows))),
     )
-    return summarized(design, estimate, estimate.problem.in_basis(rows), "response", level, part)
+    return predicted_columns(design, estimate, rows, "response", level, part)
 
 
 def _adjusted(table: pd.DataFrame, adjust: str, means: int, alpha: float) -> pd.DataFrame:

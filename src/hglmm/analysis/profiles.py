@@ -23,8 +23,9 @@ from hglmm.base.errors import (
     warn,
 )
 from hglmm.base.parameters import Space
+from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.maximum.restarts import optimum
+from hglmm.estimators.maximum.optimizer import find_minimum
 from hglmm.likelihood.objective import Objective
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
@@ -34,7 +35,9 @@ from hglmm.solvers.choice import make_solver
 
 
 class _Profiler:
-    def __init__(self, estimate: Estimate) -> None:
+    """Profiles the hyperparameters of one block of observations."""
+
+    def __init__(self, estimate: BlockEstimate) -> None:
         self.problem, self.record, self.space = estimate.problem, estimate.record, estimate.space
         self.choice, self.constraints = estimate.solver.choice, estimate.constraints
         self.approximation, self.method = estimate.approximation, estimate.method
@@ -43,26 +46,26 @@ class _Profiler:
         self.penalty = penalty if penalty and penalty(self.record.values) else None
         self.top = (self.record.llf or 0.0) - (self.penalty(self.record.values) if self.penalty else 0.0)
         self.guess = self.approximation.guess_from(self.record.beta, self.record.eta, estimate.arrays)
-        if estimate.estimator == "glm" and self.record.free:
+        if estimate.estimator.is_classical and self.record.free:
             # A GLM reports Pearson's dispersion, which is not the top of its profile.
-            top = self.space.unpack(self._search(self.space, self.record.values, False, self.solver).x[:1])
+            top = self.space.unpack(self._search(self.space, self.record.values, self.solver, restarts=False).x[:1])
             self.record = replace(self.record, values=top, shown=top)
 
     @cached_property
     def solver(self) -> Solver:
         return make_solver(self.choice, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
 
-    def _search(self, space: Space, start: Values, explore: bool, solver: Solver) -> Minimum:
+    def _search(self, space: Space, start: Values, solver: Solver, *, restarts: bool) -> Minimum:
         approximation = self.approximation(self.problem, solver, self.method, self.guess)
-        return optimum(Objective(approximation, space, None, self.penalty), start, explore)
+        return find_minimum(Objective(approximation, space, None, self.penalty), start, restarts=restarts)
 
     def llf(self, held: dict[str, float]) -> float:
         """The highest log-likelihood with some hyperparameters held."""
         record = self.record
         space = Space(self.space.parameters, replace(self.constraints, fix=self.space.fixed | held))
         # Other starts are worth trying where a term at zero may come back, or the likelihood is rugged.
-        explore = bool(self.space.at_edge(record.values)) or any(item.rugged for item in self.space.free)
-        outcome = with_fit_solver(partial(self._search, space, record.values | held, explore), self.solver)
+        restarts = bool(self.space.at_edge(record.values)) or any(item.rugged for item in self.space.free)
+        outcome = with_fit_solver(partial(self._search, space, record.values | held, restarts=restarts), self.solver)
         if not outcome.converged:
             raise InputError(f"The search did not converge with {held} held.")
         return -outcome.value / 2
@@ -101,10 +104,10 @@ class _Profiler:
 
 
 class _Profilers:
-    """One for each independent piece of a model. Their log-likelihoods are counted from the top."""
+    """One for each block of a model. Their log-likelihoods are counted from the top."""
 
     def __init__(self, estimate: Estimate) -> None:
-        self.each = list(map(_Profiler, estimate.components))
+        self.each = list(map(_Profiler, estimate.block_estimates))
         self.of = {name: one for one in self.each for name in one.space.names}
 
     def limit(self, drop: float, task: tuple[str, int, float]) -> tuple[float, float]:

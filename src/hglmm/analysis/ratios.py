@@ -9,7 +9,7 @@ from hglmm.estimators.estimate import Estimate
 
 
 def require_likelihood(estimate: Estimate) -> None:
-    if estimate.estimator not in ("glm", "laplace"):
+    if not estimate.estimator.maximizes_likelihood:
         raise estimate.lacks("likelihood to compare")
 
 
@@ -21,7 +21,7 @@ def ratio_test(
     small: Estimate, large: Estimate, extra: int, on_boundary: int, scale_of: Estimate
 ) -> tuple[float, float]:
     """The statistic and its p-value: F for GLMs whose dispersion is estimated, else a likelihood ratio."""
-    classical = all(one.estimator == "glm" and one.problem.likelihood.parameters for one in (small, large))
+    classical = all(one.estimator.is_classical and one.problem.likelihood.parameters for one in (small, large))
     if classical and small.record.free == large.record.free and (large.record.free or large.record.llf is None):
         likelihood = scale_of.problem.likelihood
         dispersion = scale_of.record.values[likelihood.parameters[0].name] ** likelihood.family.dispersion_power

@@ -10,14 +10,12 @@ import pandas as pd
 from hglmm.analysis.recensoring import recensored
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InputError, check_alpha, check_count
-from hglmm.estimators.composite import CompositeRecipe, recipe_of
 from hglmm.estimators.recipe import Recipe
-from hglmm.observations.linked import MAIN, varied
-from hglmm.results.effects import Fresh
+from hglmm.observations.parts import MAIN, values_by_row
+from hglmm.posterior.draws import PriorEffects
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
-from hglmm.solvers.base import Prior
-from hglmm.solvers.choice import without_smooths
+from hglmm.solvers.choice import make_solver
 from hglmm.terms.term import random_terms
 
 
@@ -36,29 +34,29 @@ class Bootstrap:
 
 @dataclass
 class _Replicate:
-    recipe: Recipe | CompositeRecipe
+    """Simulates one response and refits it. `fixed` has each predictor without its random effects."""
+
+    recipe: Recipe
     fixed: dict[str, Array]
     values: dict[str, float]
 
     @cached_property
-    def fresh(self) -> Fresh:
-        return Fresh(random_terms(self.recipe.problem.terms), self.recipe.problem.rows, self.fixed, self.values)
-
-    @cached_property
-    def prior(self) -> Prior | None:
-        """Of all the terms together, where the model has one predictor."""
-        return without_smooths(self.recipe.make_solver()).at(self.values) if isinstance(self.recipe, Recipe) else None
+    def effects(self) -> PriorEffects:
+        """Made on first use, so that each worker builds its own solver."""
+        problem, solver = self.recipe.problem, None
+        if not problem.rows.others:
+            solver = make_solver(self.recipe.blocks[0].solver, problem.terms, problem.rows.sites, len(problem.rows))
+        return PriorEffects(random_terms(problem.terms), problem.rows, solver)
 
     def __call__(self, rng: np.random.Generator) -> Array:
-        problem, likelihood = self.recipe.problem, self.recipe.problem.likelihood
-        drawn = {MAIN: self.fixed[MAIN][:, None] + self.prior.draw(1, rng)} if self.prior else self.fresh.draw(1, rng)
-        values = varied(likelihood.family, self.values, {part: one[:, 0] for part, one in drawn.items()})
-        rows = recensored(likelihood, likelihood.draw(drawn[MAIN][:, 0], values, rng), rng)
+        likelihood = self.recipe.problem.likelihood
+        drawn = {part: one[:, 0] for part, one in self.effects.added_to(self.fixed, self.values, 1, rng).items()}
+        response = likelihood.draw(drawn[MAIN], values_by_row(likelihood.family, self.values, drawn), rng)
+        rows = recensored(likelihood, response, rng)
         if not np.ptp(rows.proportion):
             raise InputError("The simulated response is constant.")
-        estimate = self.recipe.run(replace(problem, likelihood=replace(likelihood, rows=rows)))
-        beta = estimate.basis @ estimate.record.beta
-        return np.append(problem.basis @ beta if self.prior else beta, list(estimate.record.shown.values()))
+        estimate = self.recipe.refit(likelihood=replace(likelihood, rows=rows))
+        return np.append(estimate.coefficients, list(estimate.record.shown.values()))
 
 
 def bootstrap(
@@ -84,7 +82,7 @@ def bootstrap(
             f"The {fit.family} family's weights count a row as several observations, but a bootstrap draws one for "
             "each row. Repeat the rows and fit without weights, or use trials or an offset."
         )
-    work = _Replicate(recipe_of(estimate, "bootstrap"), estimate.fixed_predictors, record.values)
+    work = _Replicate(Recipe.of(estimate, "bootstrap"), estimate.fixed_predictors, record.values)
     results = Workers(n_jobs, executor, progress).map(
         "Bootstrapping", work, generator(seed).spawn(check_count("n", n, 2))
     )

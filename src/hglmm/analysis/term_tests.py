@@ -14,9 +14,9 @@ from hglmm.design.coefficients import prefix
 from hglmm.design.design import Design
 from hglmm.design.fixed import independent_columns
 from hglmm.design.predictors import Predictors, Rows
-from hglmm.estimators.composite import recipe_of
 from hglmm.estimators.estimate import Estimate
-from hglmm.observations.linked import MAIN
+from hglmm.estimators.recipe import Recipe
+from hglmm.observations.parts import MAIN
 from hglmm.results.fit import Fit, checked
 from hglmm.results.wald import Degrees, Wald
 from hglmm.runtime.parallel import Failure, Workers, count_failures
@@ -104,15 +104,13 @@ def wald_tests(fit: Fit, kind: Any, df: Degrees, cluster: Any) -> pd.DataFrame:
 
 def sequence(fit: Fit) -> pd.DataFrame:
     require_likelihood(fit.estimate)
-    design, recipe, own = fit.design, recipe_of(fit.estimate, "refits", "ml"), fit.design.coefficients.own[MAIN]
+    design, recipe, own = fit.design, Recipe.of(fit.estimate, "refits", "ml"), fit.design.coefficients.own[MAIN]
     curves = [place for trend in design.predictors.trends.values() for place in trend.places]
     terms = {"Intercept": curves} | design.predictors.coding.columns_by_term
     columns, estimates, counts = np.zeros(len(own), bool), [], []
     for places in terms.values():
         columns |= np.isin(own, places)
-        estimates.append(
-            recipe.run(replace(recipe.problem, rows=replace(design.rows, matrix=design.rows.matrix[:, columns])))
-        )
+        estimates.append(recipe.refit(rows=replace(design.rows, matrix=design.rows.matrix[:, columns])))
         counts.append(int(columns.sum()) + len(design.kept) - len(own))
     extra = np.diff(counts, prepend=counts[0])
     tests = [
@@ -120,14 +118,14 @@ def sequence(fit: Fit) -> pd.DataFrame:
         for k in range(len(terms))
     ]
     # With latent terms the deviance given their effects is no measure of fit; −2 llf is.
-    left = np.array([deviance(one) if one.estimator == "glm" else -2 * (one.record.llf or 0) for one in estimates])
+    left = np.array([deviance(one) if one.estimator.is_classical else -2 * (one.record.llf or 0) for one in estimates])
     table = {"df": extra, "deviance": -np.diff(left, prepend=np.nan), "df_resid": fit.nobs - np.array(counts)}
     table |= {"resid_deviance": left, **dict(zip(("statistic", "pvalue"), np.transpose(tests), strict=True))}
     return pd.DataFrame(table, ["(null)", *list(terms)[1:]])
 
 
 def _size(estimate: Estimate) -> int:
-    return sum(len(one.basis) + len(one.record.free) for one in estimate.components)
+    return len(estimate.record.beta) + len(estimate.record.free)
 
 
 def drop1(fit: Fit, *, n_jobs: int = 1, executor: Any = None, progress: bool | None = None) -> pd.DataFrame:
@@ -141,7 +139,7 @@ def drop1(fit: Fit, *, n_jobs: int = 1, executor: Any = None, progress: bool | N
         executor: A Dask client or a `concurrent.futures.Executor` to run them on.
     """
     require_likelihood(checked(fit).estimate)
-    design, recipe = fit.design, recipe_of(fit.estimate, "refits", "ml")
+    design, recipe = fit.design, Recipe.of(fit.estimate, "refits", "ml")
     each = {part: one.rows for part, one in design.parts.items()}
     dropped = {
         prefix(part) + term: (part, places)
@@ -153,7 +151,7 @@ def drop1(fit: Fit, *, n_jobs: int = 1, executor: Any = None, progress: bool | N
     def without(task: tuple[str, list[int]]) -> Estimate:
         part, places = task
         own = replace(each[part], matrix=np.delete(each[part].matrix, places, axis=1))
-        return recipe.run(replace(recipe.problem, rows=Rows.of_parts(each | {part: own})))
+        return recipe.refit(rows=Rows.of_parts(each | {part: own}))
 
     whole = fit.estimate if fit.method == "ml" else without((MAIN, []))
 

@@ -1,25 +1,18 @@
 """Totals and averages of predictions on the response scale, from their joint distribution."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hglmm.analysis.draws import composite_draws, joint_draws
-from hglmm.base.arrays import Array, Values, generator
+from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import DataWarning, InputError, check_alpha, check_count, choose, rows_at, warn
 from hglmm.base.kinds import PerRow, Seed, Table
-from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.design.preparation import aligned
-from hglmm.estimators.composite import Composite
-from hglmm.estimators.estimate import Estimate
-from hglmm.likelihood.conditional import Predictive
-from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.linked import MAIN, varied
+from hglmm.observations.parts import MAIN, likelihood_of_part, values_by_row
 from hglmm.posterior import scales
-from hglmm.posterior.predictive import Whole, of_part
 from hglmm.results import prediction
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.progress import Progress
@@ -59,14 +52,19 @@ def aggregate(
         part: One part in place of the whole response, as in `predict`.
     """
     design, rng, labels = checked(fit).design, generator(seed), prediction.term_labels(fit.design, terms)
-    estimate = fit.estimate if labels else fit.estimate.fixed_part()
+    estimate = fit.estimate if labels else fit.estimate.for_fixed_part()
     observed = choose("kind", kind, ("expected", "observation")) == "observation"
     check_alpha(alpha)
     new = None if new is None else table.as_frame(new, "new rows")
     frame = design.source if new is None else new
-    with blas_threads(estimate.solver.parallel), Progress("Drawing", progress, check_count("draws", draws, 2)) as shown:
-        pieces = list(prediction.ready(design, estimate, new, labels, kind, prediction.checked_part(design, part)))
-        places = np.concatenate([np.zeros(0, int), *(at for _, at in pieces)])
+    with (
+        blas_threads(estimate.posterior.parallel),
+        Progress("Drawing", progress, check_count("draws", draws, 2)) as shown,
+    ):
+        chunks = list(
+            prediction.chunks_to_predict(design, estimate, new, labels, kind, prediction.checked_part(design, part))
+        )
+        places = np.concatenate([np.zeros(0, int), *(at for _, at in chunks)])
         if not len(places) or (new is not None and len(places) < len(frame)):
             lost = rows_at(frame.index.delete(places)) if len(frame) else "an empty table"
             raise InputError(
@@ -75,56 +73,27 @@ def aggregate(
         if len(places) < len(frame):
             warn(f"The total leaves out what the fit dropped: {rows_at(frame.index.delete(places))}.", DataWarning)
         index, sums = _groups(frame, places, by, weights, average)
-        means, errors = zip(*(_expected(design, estimate, rows, part) for rows, _ in pieces), strict=True)
-        rows, shared, totals = Rows.joined([rows for rows, _ in pieces]), np.concatenate(errors).transpose(1, 0, 2), []
-        likelihood = of_part(prediction.for_rows(design, rows), part).as_column()
         if observed and part not in (None, MAIN):
             raise InputError(f"The {part} part is not observed. Use kind='expected'.")
-        for predictors, values in _draws(estimate, rows, likelihood, shared, part, draws, rng):
-            eta = scales.inside(likelihood, predictors)
+        means, errors, totals = [], [], []
+        for rows, _ in chunks:
+            predictive = prediction.predictive_at(design, estimate, rows, part)
+            means.append(predictive.mean)
+            errors.append(predictive.errors[..., :0] if estimate.posterior.is_mixture else predictive.errors)
+        rows, parts = Rows.joined([rows for rows, _ in chunks]), predictive.moments.parts
+        likelihood = likelihood_of_part(prediction.likelihood_at(design, rows), part).as_column()
+        shared = np.concatenate(errors).transpose(1, 0, 2)
+        for batch in estimate.posterior.draws(rows, draws, rng):
+            predictors = np.array([batch.predictors[one] for one in parts])
+            predictors += shared @ rng.standard_normal((shared.shape[2], len(batch)))
+            eta = scales.inside(likelihood, predictors[0])
+            values = values_by_row(likelihood.family, batch.values, dict(zip(parts[1:], predictors[1:], strict=True)))
             totals.append(sums @ (likelihood.draw(eta, values, rng) if observed else likelihood.mean(eta, values)))
-            shown.advance(steps=eta.shape[1])
+            shown.advance(steps=len(batch))
     drawn = np.hstack(totals)
     centre = sums @ (np.concatenate(means) * (likelihood.rows.trials[:, 0] if observed else 1))
     limits = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=1)
     return pd.DataFrame(np.column_stack([centre, drawn.std(axis=1, ddof=1), *limits]), index, prediction.COLUMNS)
-
-
-def _expected(design: Design, estimate: Estimate, rows: Rows, part: str | None) -> tuple[Array, Array]:
-    """Each row's expected response; and the errors that the rows share and the draws lack, (rows, predictors, k)."""
-    likelihood = prediction.for_rows(design, rows)
-    if isinstance(estimate, Composite):
-        whole = Whole.of(likelihood, estimate.record.values, estimate.joint(rows), part)
-        likelihood = whole.likelihood
-        mixture = whole.mixture
-        errors = whole.errors[..., : None if estimate.parts == 1 else 0]
-    else:
-        likelihood, mixture = of_part(likelihood, part), Predictive.of(estimate.conditionals(), rows)
-        errors = scales.family_errors(likelihood, mixture)[:, None]
-    return scales.average(likelihood, mixture, likelihood.as_column().mean), errors
-
-
-def _draws(
-    estimate: Estimate,
-    rows: Rows,
-    likelihood: Likelihood,
-    shared: Array,
-    part: str | None,
-    count: int,
-    rng: np.random.Generator,
-) -> Iterator[tuple[Array, Values]]:
-    """Batches of the η of `likelihood`, (rows, draws), with the values of its parameters."""
-    if not isinstance(estimate, Composite):
-        for eta, values in joint_draws(estimate, rows, count, rng):
-            yield eta + shared[0] @ rng.standard_normal((shared.shape[2], eta.shape[1])), values
-        return
-    drawn_parts = [one for fitted in estimate.fitted for one in fitted.piece.parts]
-    parts = Whole.parts_of(likelihood, drawn_parts, part)
-    for drawn, values in composite_draws(estimate, rows, count, rng):
-        own = drawn[[drawn_parts.index(one) for one in parts]] + shared @ rng.standard_normal(
-            (shared.shape[2], drawn.shape[2])
-        )
-        yield own[0], varied(likelihood.family, values, dict(zip(parts[1:], own[1:], strict=True)))
 
 
 def _groups(

@@ -13,18 +13,16 @@ from hglmm.analysis.positions import positions
 from hglmm.base.arrays import Array, Index, Values, generator, spans, unique_rows
 from hglmm.base.errors import DataWarning, InputError, UnavailableError, check_alpha, check_count, plural, warn
 from hglmm.design.fixed import independent_columns
-from hglmm.estimators.composite import Composite, CompositeRecipe, recipe_of
+from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.recipe import Recipe, full_basis
-from hglmm.families.ordered import Ordinal
-from hglmm.likelihood.conditional import Predictive
+from hglmm.estimators.recipe import Recipe
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.linked import MAIN
 from hglmm.posterior import scales
-from hglmm.posterior.moments import Joint
-from hglmm.posterior.predictive import Whole
+from hglmm.posterior.mixture import Mixture
+from hglmm.posterior.moments import Moments
+from hglmm.posterior.predictive import Predictive
 from hglmm.results.fit import Fit, checked
-from hglmm.results.prediction import COLUMNS, chunk_size
+from hglmm.results.prediction import COLUMNS
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.tables.levels import Levels
 
@@ -84,13 +82,12 @@ def cross_validate(
         )
     if folds is None and group is None and block is None:
         codes, failed = np.arange(fit.nobs), 0
-        joint = estimate.left_out() if isinstance(estimate, Composite) else _normal(*estimate.leave_one_out())
-        found = _predictions(design.likelihood, estimate, joint, alpha)
+        found = _predictions(design.likelihood, estimate, estimate.posterior.left_out(), alpha)
     else:
         codes = _folds(fit, folds, group, block, coords, generator(seed))
         found = np.full((fit.nobs, len(_COLUMNS)), np.nan)
         held = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
-        results = workers.map("Cross-validating", partial(_fold, recipe_of(estimate, "refits"), alpha), held)
+        results = workers.map("Cross-validating", partial(_fold, Recipe.of(estimate, "refits"), alpha), held)
         failed = count_failures(results, "folds")
         for rows, result in zip(held, results, strict=True):
             found[rows] = np.nan if isinstance(result, Failure) else result
@@ -124,61 +121,57 @@ def _folds(fit: Fit, folds: Any, group: Any, block: Any, coords: Any, rng: np.ra
     return units if given else (rng.permutation(count) % wanted)[units]
 
 
-def _normal(mean: Array, variance: Array) -> Joint:
-    return Joint([MAIN], mean[:, None], variance[:, None, None])
-
-
-def _fold(recipe: Recipe | CompositeRecipe, alpha: float, held: Index) -> Array:
+def _fold(recipe: Recipe, alpha: float, held: Index) -> Array:
+    """Return the `_COLUMNS` of the `held` rows, from a fit to all the others."""
     problem = recipe.problem
     training = problem.take(np.setdiff1d(np.arange(len(problem.rows)), held))
-    estimate, likelihood, found = recipe.run(training), problem.likelihood.take(held), []
+    estimate = recipe.refit(likelihood=training.likelihood, rows=training.rows)
+    likelihood, found = problem.likelihood.take(held), []
     rows = replace(problem.rows.take(held), sizes=likelihood.rows)
-    for span in spans(len(held), chunk_size(estimate)):
-        some = rows.take(span)
-        if isinstance(estimate, Composite):
-            joint = Joint.independent([one.at_estimate(some) for one in estimate.fitted])
-        else:
-            joint = _normal(
-                *estimate.central.moments(replace(some, matrix=some.matrix @ full_basis(training, estimate)))
-            )
-        # A level of a fixed factor that only this fold has cannot be predicted.
-        for part in joint.parts:
-            seen = next(
-                (one.piece.chosen for one in getattr(estimate, "fitted", ()) if part in one.piece.parts), slice(None)
-            )
-            null = independent_columns(training.rows.part(part).matrix[seen])[1]
-            joint.means[(np.abs(some.part(part).matrix @ null) > 1e-6 * np.linalg.norm(null, axis=0)).any(axis=1)] = (
-                np.nan
-            )
-        found.append(_predictions(likelihood.take(span), estimate, joint, alpha))
+    unknown = _depend_on_aliased(estimate, rows)
+    for span in spans(len(held), estimate.posterior.chunk_size):
+        moments = estimate.posterior.moments_at_estimate(rows.take(span))
+        moments.means[unknown[span]] = np.nan
+        found.append(_predictions(likelihood.take(span), estimate, moments, alpha))
     return np.vstack(found)
 
 
-def _predictions(likelihood: Likelihood, estimate: Estimate, joint: Joint, alpha: float) -> Array:
-    found = np.full((len(joint.means), len(_COLUMNS)), np.nan)
-    known = np.flatnonzero(np.isfinite(joint.means).all(axis=1))
-    whole = Whole(likelihood.take(known), values := estimate.record.values, joint.take(known))
-    likelihood, eta, blank = whole.likelihood, whole.mixture, np.full(len(known), np.nan)
-    mean, deviation = eta.mean, eta.deviation
-    if isinstance(likelihood.family, Ordinal):
-        mean = mean + estimate.record.beta[0]
+def _depend_on_aliased(estimate: Estimate, rows: Rows) -> Array:
+    """Return which `rows` need a coefficient that the estimate's own rows left aliased, as of a level that they
+    lack."""
+    unknown = np.zeros(len(rows), bool)
+    for block in (one.block for one in estimate.blocks):
+        for part in block.parts:
+            null = independent_columns(estimate.problem.rows.part(part).matrix[block.rows])[1]
+            unknown |= (np.abs(rows.part(part).matrix @ null) > 1e-6 * np.linalg.norm(null, axis=0)).any(axis=1)
+    return unknown
+
+
+def _predictions(likelihood: Likelihood, estimate: Estimate, moments: Moments, alpha: float) -> Array:
+    """Return the `_COLUMNS` for held-out rows; NaN for those whose `moments` are."""
+    found = np.full((len(moments.means), len(_COLUMNS)), np.nan)
+    known = np.flatnonzero(np.isfinite(moments.centre).all(axis=1))
+    predictive = Predictive(likelihood.take(known), estimate.record.values, moments.take(known))
+    likelihood, eta, blank = predictive.likelihood, predictive.mixture, np.full(len(known), np.nan)
+    # The user's η has no intercept where there are cuts: ours is minus the first cut.
+    link = eta.mean + (estimate.coefficients[0] if likelihood.family.cut_names else 0)
+    density = blank
     with np.errstate(all="ignore"):
-        if not estimate.has_distribution:
+        if estimate.estimator.has_distribution:
+            try:
+                summary = list(predictive.observation(alpha))
+            except UnavailableError:
+                summary = [*predictive.observation_moments(), blank, blank]
+            if likelihood.family.has_likelihood:
+                density = _mixed_log_density(likelihood, predictive.values, eta)
+        else:
             # The pseudo-data already hold the response's own noise.
-            found[known] = np.column_stack(
-                [*likelihood.rows.trials * scales.response(likelihood, values, eta, alpha), mean, deviation, blank]
-            )
-            return found
-        try:
-            summary = scales.observation(likelihood, values, eta, alpha)
-        except UnavailableError:
-            summary = (*scales.observed_moments(likelihood, eta), blank, blank)
-        density = _mixed_log_density(likelihood, values, eta) if likelihood.family.has_likelihood else blank
-    found[known] = np.column_stack([*summary, mean, deviation, density])
+            summary = [likelihood.rows.trials * column for column in predictive.response(alpha)]
+    found[known] = np.column_stack([*summary, link, eta.deviation, density])
     return found
 
 
-def _mixed_log_density(likelihood: Likelihood, values: Values, eta: Predictive) -> Array:
+def _mixed_log_density(likelihood: Likelihood, values: Values, eta: Mixture) -> Array:
     logs = [
         _log_density(
             replace(likelihood, varying={name: one[:, k] for name, one in eta.varying.items()}), values, mean, deviation

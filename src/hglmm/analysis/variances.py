@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.errors import UnavailableError
-from hglmm.design.predictors import Rows
-from hglmm.estimators.composite import recipe_of
 from hglmm.estimators.estimate import Estimate
-from hglmm.families.ordered import Ordinal
-from hglmm.observations.linked import MAIN
+from hglmm.estimators.recipe import Recipe
+from hglmm.observations.parts import MAIN
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.term import Term, random_terms
 
@@ -33,22 +31,16 @@ def _is_noise(fit: Fit, term: Term) -> bool:
 
 def _typical_predictor(fit: Fit) -> float:
     """The log of the mean under a model with an intercept and the latent terms alone, at the average offset."""
-    estimate, rows, terms = (
-        fit.estimate,
-        fit.design.rows,
-        [term for term in _own_terms(fit) if not _is_noise(fit, term)],
-    )
-    if estimate.estimator not in ("glm", "laplace", "pql") or not fit.design.terms:
+    estimate, rows = fit.estimate, fit.design.rows
+    terms = [term for term in _own_terms(fit) if not _is_noise(fit, term)]
+    if not (estimate.estimator.can_refit and fit.design.terms):
         spread = sum(_variance(fit, term, estimate) for term in terms)
         return float(np.log(np.exp(estimate.fixed_predictors[MAIN] + spread / 2).mean()))
-    recipe, kept = (
-        recipe_of(estimate, "refits"),
-        tuple(one for one in fit.design.terms if one.part != MAIN or not one.is_smooth),
+    kept = tuple(one for one in fit.design.terms if one.part != MAIN or not one.is_smooth)
+    sites = {one.label: rows.sites[one.label] for one in kept}
+    null = Recipe.of(estimate, "refits").refit(
+        terms=kept, rows=replace(rows, matrix=np.ones((len(rows), 1)), sites=sites)
     )
-    plain = Rows(
-        np.ones((len(rows), 1)), rows.offset, {one.label: rows.sites[one.label] for one in kept}, None, rows.others
-    )
-    null = recipe.run(replace(recipe.problem, terms=kept, rows=plain))
     return float(null.fixed_predictors[MAIN].mean()) + sum(_variance(fit, term, null) for term in terms) / 2
 
 
@@ -56,7 +48,7 @@ def _residual_variance(fit: Fit) -> float:
     """The response's own, on the scale of the link."""
     likelihood, record = fit.estimate.likelihood, fit.estimate.record
     family, link = likelihood.family, likelihood.link.name
-    if link in _THRESHOLD_VARIANCES and (isinstance(family, Ordinal) or family.name == "binomial"):
+    if link in _THRESHOLD_VARIANCES and family.has_threshold:
         return _THRESHOLD_VARIANCES[link] / float(likelihood.rows.trials.mean())
     if likelihood.is_categorical:
         raise UnavailableError(f"The {link} link has no residual variance on its own scale. Use logit or probit.")
@@ -79,7 +71,7 @@ def variance_shares(fit: Fit) -> pd.DataFrame:
     slopes. With `zero=` or `dispersion=`, it is the main predictor that is divided.
     """
     estimate = checked(fit).estimate
-    if estimate.estimator == "quasi":
+    if not estimate.estimator.has_distribution:
         raise estimate.lacks("variances on the link scale")
     found = {_FIXED: float(np.var(estimate.fixed_predictors[MAIN] - fit.design.rows.offset, ddof=1))}
     found |= {term.label: _variance(fit, term, estimate) for term in _own_terms(fit)}

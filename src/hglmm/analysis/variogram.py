@@ -14,10 +14,9 @@ from hglmm.analysis.positions import positions
 from hglmm.analysis.recensoring import recensored
 from hglmm.base.arrays import Array, Index, generator
 from hglmm.base.errors import InputError, UnavailableError, check_count
-from hglmm.estimators.composite import Composite
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN, values_by_row
+from hglmm.posterior.draws import PriorEffects
 from hglmm.posterior.scales import inside
-from hglmm.results.effects import Fresh
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.term import random_terms
 
@@ -95,11 +94,13 @@ def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, A
     estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood.take(some)
     rows, parts = estimate.problem.rows.take(some), {part: one[some] for part, one in estimate.fixed_predictors.items()}
     fixed = parts[MAIN]
-    if not estimate.has_distribution:
+    if not estimate.estimator.has_distribution:
         return fit.used_residuals("pearson")[some], None
     with suppress(UnavailableError):
-        drawn = Fresh(random_terms(estimate.problem.terms), rows, parts, record.values).draw(_SIMULATIONS, rng)
-        values = estimate.values_at(drawn) if isinstance(estimate, Composite) else record.values
+        drawn = PriorEffects(random_terms(estimate.problem.terms), rows).added_to(
+            parts, record.values, _SIMULATIONS, rng
+        )
+        values = values_by_row(likelihood.family, record.values, drawn)
         responses = likelihood.as_column().draw(inside(likelihood, drawn[MAIN]), values, rng)
         sets = (likelihood.rows, *(recensored(likelihood, y, rng) for y in responses.T))
         linked = np.column_stack([replace(likelihood, rows=one).first_eta for one in sets])
@@ -112,7 +113,7 @@ def _semivariances(fit: Fit, some: Index) -> Array:
     """Of each pair of rows, in the linear mixed model of the pseudo-data."""
     estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood
     rows, noise = estimate.problem.rows.take(some), 1 / likelihood.information(record.eta, record.values)[some]
-    covariance = np.diag(noise * estimate.has_distribution)
+    covariance = np.diag(noise) if estimate.estimator.has_distribution else np.zeros((len(some), len(some)))
     for term in random_terms(fit.design.terms):
         covariance += term.covariance(record.values, rows.sites[term.label], rows.sites[term.label])
     first, second = np.triu_indices(len(some), 1)

@@ -9,7 +9,7 @@ from scipy import linalg
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError
 from hglmm.design.fixed import Coding, independent_columns
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN
 
 _ROUNDING = 1e-7
 

@@ -19,10 +19,8 @@ from hglmm.design.preparation import Reading, Sides, aligned, prepare, with_resp
 from hglmm.design.response import ResponseReader
 from hglmm.families import link_notes, resolve
 from hglmm.families.base import Response
-from hglmm.families.ordered import Ordinal
-from hglmm.families.zeros import Hurdle
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.linked import DISPERSION, MAIN, ZERO, parameter_of
+from hglmm.observations.parts import DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.tables import table
 from hglmm.tables.columns import refuse
 from hglmm.terms.spatial import Spatial
@@ -93,12 +91,10 @@ class Design:
         self.predictors = self.parts[MAIN]
         self.terms = tuple(term for one in self.parts.values() for term in one.terms)
         seen = {
-            part: one.rows.matrix[y != 0]
-            if isinstance(self.outcome.family, Hurdle) and part != ZERO
-            else one.rows.matrix
+            part: one.rows.matrix[y != 0] if family.has_hurdle and part != ZERO else one.rows.matrix
             for part, one in self.parts.items()
         }
-        self.coefficients = Coefficients(self.parts, seen, family.cut_names if isinstance(family, Ordinal) else ())
+        self.coefficients = Coefficients(self.parts, seen, family.cut_names)
         self.names, self.kept = self.coefficients.names, self.coefficients.kept
         self.rows = self.reduced({part: one.rows for part, one in self.parts.items()})
         varying = {str(parameter_of(part, family)): np.full(len(y), np.nan) for part in self.rows.others}

@@ -16,7 +16,7 @@ from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.design.formula.parser import Formula, Grouping
 from hglmm.design.smooths import Level
 from hglmm.families.base import Response
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN
 from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
 from hglmm.terms.sites import Sites

@@ -14,8 +14,7 @@ from hglmm.design.formula.parser import Formula, parse
 from hglmm.design.formula.scanning import split
 from hglmm.design.predictors import right_side
 from hglmm.families.base import Family
-from hglmm.families.zeros import Hurdle
-from hglmm.observations.linked import DISPERSION, MAIN, ZERO, parameter_of
+from hglmm.observations.parts import DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.tables import table
 
 Sides = Mapping[str, str | None]
@@ -68,7 +67,7 @@ def prepare(
                 formulas[part] = _parsed(with_response(text, given), frame, context, saved and Reading(saved.dot))
             except InputError as error:
                 raise type(error)(f"In {part}=: {error}") from None
-        elif part == ZERO and isinstance(family, Hurdle):
+        elif part == ZERO and family.has_hurdle:
             formulas[part] = replace(formulas[MAIN], offsets=())
     beside = {f"({role})": given for role, given in sizes.items() if not (given is None or isinstance(given, str))}
     for expression in (formulas[MAIN].response, *right_side(*formulas.values())):

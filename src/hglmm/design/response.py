@@ -12,7 +12,6 @@ from hglmm.design.limits import Ends, Limits, in_cells
 from hglmm.families.base import Family, Response
 from hglmm.families.links import Link
 from hglmm.families.ordered import Ordinal
-from hglmm.families.zeros import Hurdle
 from hglmm.observations.censoring import Censored, between
 from hglmm.observations.likelihood import Likelihood
 from hglmm.tables.columns import counts, is_text, numbers, refuse, refuse_stray_words
@@ -107,14 +106,14 @@ class ResponseReader:
         else:
             column = (self.pair[0] if self.pair else self.response).series(scope)
             two_levels = family.has_trials and not self.trials and not self.pair and is_text(column)
-            ends = None if two_levels or isinstance(family, Ordinal) else in_cells(column, family)
+            ends = None if two_levels or family.labels else in_cells(column, family)
         if ends:
             if self.limits:
                 column = pd.Series(
                     [f"{low:g} to {high:g}" for low, high in zip(*ends, strict=True)], column.index, name=column.name
                 )
             family, rows = _censored(family, column, ends, sizes, from_cells=not self.limits)
-        elif isinstance(family, Ordinal):
+        elif family.labels:
             family, y = _ordered(column, link)
             rows = replace(sizes, y=y)
         elif two_levels:
@@ -136,7 +135,7 @@ def _censored(
     family: Family, column: pd.Series, ends: Ends, sizes: Response, from_cells: bool
 ) -> tuple[Family, Response]:
     (low, high), (least, most) = ends, family.support
-    if isinstance(family, Ordinal) or type(family).distribution is Family.distribution:
+    if family.labels or type(family).distribution is Family.distribution:
         raise InputError(f"The {family.name} family cannot be censored. Use one such as lognormal, gamma or poisson.")
     refuse(column, low > high, "has its limits reversed. The lower comes first")
     refuse(column, np.isinf(low) & np.isinf(high), "has no finite limit. Give one, or remove the row")
@@ -149,7 +148,7 @@ def _censored(
             (low != np.round(low)) | (high != np.round(high)),
             "has a limit that is not a whole number. Both count as inside",
         )
-    if isinstance(family, Hurdle):
+    if family.has_hurdle:
         unclear = (low <= 0) & (high > 0)
         refuse(
             column,

@@ -1,254 +1,256 @@
-"""What every estimator hands to the fit, in the problem's own basis."""
+"""The estimate of a whole model, put together from those of its blocks of observations. Most models have one block."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import cast
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
-from hglmm.base.arrays import Array, Values
+from hglmm.base.arrays import Array
 from hglmm.base.errors import UnavailableError
-from hglmm.base.parameters import Constraints, Parameter, Space
-from hglmm.design.predictors import Rows
-from hglmm.likelihood.approximation import METHODS, Approximation, Method
-from hglmm.likelihood.choice import serving
-from hglmm.likelihood.conditional import Conditional
-from hglmm.likelihood.penalty import VariancePenalty
+from hglmm.base.parameters import Constraints, Space
+from hglmm.estimators.block_estimate import BlockEstimate, unavailable
+from hglmm.estimators.record import Record
+from hglmm.likelihood.blocks import Block
 from hglmm.likelihood.problem import Problem
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN, values_by_row
+from hglmm.posterior.block import BlockPosterior
+from hglmm.posterior.posterior import Posterior
 from hglmm.solvers.base import Solver
 
+__all__ = ["Estimate", "FittedBlock", "Record"]
 
-@dataclass(frozen=True)
-class Record:
-    """The plain facts of an estimate. `values` are the search's own, and `shown` what the user sees."""
-
-    method: str
-    values: dict[str, float]
-    shown: dict[str, float]
-    free: list[str]
-    beta: Array
-    eta: Array
-    llf: float | None
-    converged: bool
-    notes: list[str] = field(default_factory=list)
-    alarms: list[str] = field(default_factory=list)
-    """The notes that deserve a warning too."""
-    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
-    evaluations: int = 0
-    approximation: str = "laplace"
-    penalized: bool = False
-    """Whether large variances were penalized. `llf` leaves the penalty out."""
-    llf_error: float | None = None
-    """What an approximate solver may have cost `llf`; None where that was not measured."""
-    undetermined: list[str] = field(default_factory=list)
-    """The free hyperparameters that the data cannot determine."""
-
-    def alarmed(self, alarms: Sequence[str], undetermined: Sequence[str] = ()) -> "Record":
-        return replace(
-            self,
-            notes=[*self.notes, *alarms],
-            alarms=[*self.alarms, *alarms],
-            undetermined=[*self.undetermined, *undetermined],
-        )
-
-
-def with_noise(method: Method, problem: Problem, values: Values) -> Method:
-    """The noise is as small beside Σ as a Cholesky factor can bear."""
-    return replace(method, noise=1e-13 * problem.typical_variance(values))
-
-
-def wald_limits(parameter: Parameter, value: float, error: float, alpha: float) -> tuple[float, float]:
-    """Symmetric on the unconstrained scale. NaN without a standard error, as on a boundary."""
-    if not error > 0:
-        return np.nan, np.nan
-    scale = parameter.scale
-    reach = special.ndtri(1 - alpha / 2) * error / scale.slope(value)
-    return float(scale.inverse(scale.forward(value) - reach)), float(scale.inverse(scale.forward(value) + reach))
+_BY_PRECEDENCE = ("ep", "quadrature", "laplace")
+"""The approximation that is reported where blocks have different ones."""
 
 
 @dataclass(frozen=True)
-class Working:
-    """The linear mixed model that stands for an estimate: each row's log density is a quadratic about `eta`."""
+class FittedBlock:
+    """A block with its estimate. Its coefficients stand at `span` among the model's, the side coefficients last."""
 
-    estimate: "Estimate"
-    score: Array
-    weights: Array
-    eta: Array
-
-
-class Estimate(ABC):
-    """Its coefficients are in the basis of `problem`: the user's are `basis` times them."""
-
-    estimator: str
-    title: str
-    has_tests: bool = True
-    has_distribution: bool = True
-    """Whether the response has the family's distribution given η."""
-    shapes: ClassVar[dict[str, str]] = {}
-    """Of its `arrays`, with a letter for each axis: n rows, p coefficients, h free hyperparameters, and others."""
-    is_suspect: bool = True
-    """Whether some hyperparameter may be undetermined, for all that the estimator saw."""
-    covers_family: bool = False
-    """Whether `covariance` allows for the error of the family's own parameters."""
-    parts: int = 1
-    """The number of conditionals."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        solver: Solver,
-        record: Record,
-        parameters: tuple[Parameter, ...],
-        arrays: dict[str, Array] | None = None,
-    ) -> None:
-        """These are all that an estimate is made of, and all that is saved. `arrays` are the estimator's own."""
-        self.problem, self.solver, self.record, self.parameters = problem, solver, record, parameters
-        self.arrays = arrays or {}
+    block: Block
+    estimate: BlockEstimate
+    span: slice
 
     @property
-    def components(self) -> list["Estimate"]:
-        """The estimates of the model's independent pieces, each with a single problem and solver."""
-        return [self]
-
-    def of_components(self, estimates: Sequence["Estimate"]) -> "Estimate":
-        return estimates[0]
+    def own_span(self) -> slice:
+        """The `span` without the side coefficients."""
+        return slice(self.span.start, self.span.stop - len(self.block.sides))
 
     @property
     def basis(self) -> Array:
-        return self.problem.basis
+        """The matrix from this block's coefficients to the user's."""
+        size, to_user = len(self.estimate.basis), self.block.to_user
+        return np.hstack([to_user[:, :size] @ self.estimate.basis, to_user[:, size:]])
+
+
+class Estimate:
+    """What every analysis reads, whichever estimator ran and however many predictors the model has.
+
+    `problem` is the whole model, with its design matrices as the user wrote them. `record.beta` and `covariance` are
+    in a well-conditioned basis, and the user's coefficients are `basis` times them. `posterior` predicts, and
+    `estimator` says what kind of estimate this is.
+    """
+
+    def __init__(self, problem: Problem, blocks: Sequence[Block], estimates: Sequence[BlockEstimate]) -> None:
+        self.problem, self.estimator = problem, estimates[0].estimator
+        self.blocks: list[FittedBlock] = []
+        start = 0
+        for block, estimate in zip(blocks, estimates, strict=True):
+            stop = start + len(estimate.basis) + len(block.sides)
+            self.blocks.append(FittedBlock(block, estimate, slice(start, stop)))
+            start = stop
+        self.posterior = Posterior(problem.rows, [BlockPosterior(one.block, one.estimate) for one in self.blocks])
+        self.predictors = self.posterior.fitted_predictors()
+        """The estimate of each predictor at the rows of the fit."""
+        sides = {name for block in blocks for name in block.sides}
+        calibrated = {item.name: item for one in estimates for item in one.parameters if item.name not in sides}
+        self.parameters = tuple(calibrated[item.name] for item in problem.parameters if item.name in calibrated)
+        self.record = self._merged_record()
+
+    def _merged_record(self) -> Record:
+        records = [one.record for one in self.block_estimates]
+        values = {name: value for one in records for name, value in one.values.items()}
+        shown = {name: value for one in records for name, value in one.shown.items()}
+        free = {name for one in records for name in one.free}
+        names = [item.name for item in self.parameters if item.name in shown]
+        coefficients = [
+            np.append(one.estimate.record.beta, [values[name] for name in one.block.sides]) for one in self.blocks
+        ]
+        return Record(
+            method=records[0].method,
+            values=values,
+            shown={name: shown[name] for name in names},
+            free=[name for name in names if name in free],
+            beta=np.concatenate(coefficients),
+            eta=self.predictors[MAIN],
+            llf=None if records[0].llf is None else sum(one.llf or 0.0 for one in records),
+            converged=all(one.converged for one in records),
+            notes=list(dict.fromkeys(note for one in records for note in one.notes)),
+            alarms=list(dict.fromkeys(alarm for one in records for alarm in one.alarms)),
+            bounds={name: ends for one in records for name, ends in one.bounds.items()},
+            evaluations=sum(one.evaluations for one in records),
+            approximation=min((one.approximation for one in records), key=_BY_PRECEDENCE.index),
+            penalized=any(one.penalized for one in records),
+            undetermined=[name for one in records for name in one.undetermined],
+        )
 
     @property
-    def likelihood(self) -> Likelihood:
-        """At the fitted values of any parameter that follows a formula."""
-        return self.problem.likelihood
+    def block_estimates(self) -> list[BlockEstimate]:
+        return [one.estimate for one in self.blocks]
+
+    def with_estimates(self, estimates: Sequence[BlockEstimate]) -> "Estimate":
+        """Return the estimate with these for its blocks; itself, if they are the ones that it has."""
+        if all(new is old for new, old in zip(estimates, self.block_estimates, strict=True)):
+            return self
+        return Estimate(self.problem, [one.block for one in self.blocks], estimates)
 
     @property
-    def fixed_predictors(self) -> dict[str, Array]:
-        """Each part's predictor at the data, with its smooths and without other latent effects."""
-        rows = self.problem.rows
-        return {MAIN: rows.offset + rows.matrix @ self.record.beta + self.curves(rows)}
-
-    def curves(self, rows: Rows) -> Array:
-        """What the smooths among the sites of `rows` add to their trends."""
-        own = [term.label for term in self.problem.terms if term.is_smooth and term.label in rows.sites]
-        sites, total = {label: rows.sites[label] for label in own}, np.zeros(len(rows))
-        for part in self.conditionals() if own else ():
-            total += part.weight * part.effect(sites, len(rows), self.solver.chunk)
-        return total
+    def is_plain(self) -> bool:
+        """Whether the model is an ordinary GLMM, with one predictor and no cuts."""
+        return self.blocks[0].block.is_plain
 
     @property
-    def working(self) -> "Working":
-        score, curvature, _ = self.problem.likelihood.derivatives(self.record.eta, self.record.values)
-        return Working(self, score, self.problem.likelihood.floored(curvature), self.record.eta)
+    def title(self) -> str:
+        """The estimator in words."""
+        titles = dict.fromkeys(one.title for one in self.block_estimates)
+        return ", and for the zeros ".join(titles)
 
     @property
-    def central(self) -> Conditional:
-        """The distribution of η at the estimate's own hyperparameters."""
-        return next(self.conditionals())
+    def solver(self) -> Solver:
+        """The solver of the block that takes the most work."""
+        return max((one.solver for one in self.block_estimates), key=lambda solver: solver.cost)
 
     @property
     def llf_error(self) -> float:
-        def own(one: Estimate) -> float:
-            if one.record.llf_error is not None:
-                return one.record.llf_error
-            loss = one.solver.expected_loss(one.record.values, one.central.factor.weights)
-            return loss + loss**0.5 + one.central.factor.error / 2
+        return sum(one.llf_error for one in self.block_estimates)
 
-        return sum(map(own, self.components))
-
-    def covariance_with(self, names: Sequence[str]) -> Array:
-        """Of the coefficients and then of these free hyperparameters."""
-        return self.covariance
-
-    @property
-    def constraints(self) -> Constraints:
-        fix = {name: value for name, value in self.record.values.items() if name not in self.record.free}
-        return Constraints(fix, None, self.record.bounds)
+    # The hyperparameters.
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.parameters, self.constraints)
+        record = self.record
+        fix = {item.name: record.values[item.name] for item in self.parameters if item.name not in record.free}
+        return Space(self.parameters, Constraints(fix, None, record.bounds))
+
+    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
+        """Return confidence limits for the free hyperparameters."""
+        limits = {name: ends for one in self.block_estimates for name, ends in one.hyper_limits(alpha).items()}
+        return {name: limits[name] for name in self.record.free if name in limits}
+
+    # The coefficients.
+
+    @cached_property
+    def basis(self) -> Array:
+        return np.hstack([one.basis for one in self.blocks])
 
     @property
-    def method(self) -> Method:
-        method = METHODS[self.record.method]
-        return with_noise(method, self.problem, self.record.values) if method.substitutes else method
+    def coefficients(self) -> Array:
+        """The user's, without those that are aliased."""
+        return self.basis @ self.record.beta
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.covariance_with([])
+
+    def covariance_with(self, names: Sequence[str]) -> Array:
+        """Return the covariance of the coefficients and then of these free hyperparameters."""
+        size = len(self.record.beta)
+        covariance = np.zeros((size + len(names),) * 2)
+        for one in self.blocks:
+            own = [name for name in names if name in one.estimate.record.free]
+            places = np.array([*range(size)[one.span], *(size + names.index(name) for name in own)], np.intp)
+            covariance[places[:, None], places] = one.estimate.covariance_with([*one.block.sides, *own])
+        return covariance
 
     @property
-    def approximation(self) -> type[Approximation]:
-        return serving(self.record.approximation, self.problem, METHODS.get(self.record.method, METHODS["reml"]))
-
-    @property
-    def penalty(self) -> VariancePenalty | None:
-        return VariancePenalty(self.problem) if self.record.penalized else None
-
-    @property
-    def weights(self) -> Array:
-        """Of the `conditionals`."""
-        return self.arrays.get("weights", np.ones(1))
-
-    @property
-    def draws(self) -> tuple[Array, Array] | None:
-        """A sampler's coefficients (chain, draw, p) and free hyperparameters (chain, draw, h)."""
-        return (self.arrays["beta_draws"], self.arrays["value_draws"]) if "beta_draws" in self.arrays else None
+    def naive_covariance(self) -> Array:
+        if not self.is_plain:
+            raise UnavailableError(
+                "A model with cuts or with several predictors has no naive standard errors. Use bse."
+            )
+        return self.blocks[0].estimate.naive_covariance
 
     @property
     def degrees_of_freedom(self) -> float:
         """For the coefficients' t statistics; infinite for z."""
-        return float(len(self.problem.rows) - len(self.basis))
-
-    @property
-    @abstractmethod
-    def covariance(self) -> Array: ...
-
-    @abstractmethod
-    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
-        """The parts of the mixture that describes η, with weights that add to 1."""
-
-    @abstractmethod
-    def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
-        """For the free hyperparameters."""
-
-    def fixed_part(self) -> "Estimate":
-        """The estimate to predict from when no latent term takes part."""
-        return self
-
-    def with_full_errors(self) -> "Estimate":
-        """One whose predictions without latent terms have the errors that `covariance` gives them."""
-        return self
+        if np.isinf(self.blocks[0].estimate.degrees_of_freedom):
+            return np.inf
+        return float(len(self.problem.rows) - len(self.record.beta))
 
     def combination_limits(self, rows: Array, alpha: float) -> Array | None:
-        """For linear combinations of the coefficients, where they are not Wald limits."""
-        return None
+        """Return a posterior's limits (2, k) for k linear combinations of the coefficients; or None for Wald limits.
+
+        Without draws, a combination that involves side coefficients or several blocks is taken as normal.
+        """
+        if self.estimator.has_tests:
+            return None
+        if draws := self.draws:
+            return np.quantile(np.concatenate(draws[0]) @ rows.T, [alpha / 2, 1 - alpha / 2], axis=0)
+        reach = special.ndtri(1 - alpha / 2) * np.sqrt(np.einsum("ij,ij->i", rows @ self.covariance, rows))
+        limits = rows @ self.record.beta + np.array([-reach, reach])
+        for one in self.blocks:
+            within = ~np.delete(rows, one.own_span, axis=1).any(axis=1)
+            if within.any():
+                limits[:, within] = one.estimate.combination_limits(rows[within, one.own_span], alpha)
+        return limits
 
     def covariance_slopes(self) -> tuple[Array, Array] | None:
-        """The derivatives of `covariance` along k coordinates, (k, p, p), and those ones' covariance, (k, k)."""
-        return None
-
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """The mean and the variance of each row's η given the other rows, at the same hyperparameters."""
-        raise self.lacks("leave-one-out predictions")
+        """Return the derivatives of `covariance` along k coordinates, (k, p, p), and those coordinates' covariance."""
+        slopes, covariances = [], []
+        for one in self.blocks:
+            if found := one.estimate.covariance_slopes():
+                slopes.append(np.zeros((len(found[0]), *self.covariance.shape)))
+                slopes[-1][:, one.own_span, one.own_span] = found[0]
+                covariances.append(found[1])
+        return (np.concatenate(slopes), linalg.block_diag(*covariances)) if slopes else None
 
     @property
-    def naive_covariance(self) -> Array:
-        raise self.lacks("naive standard errors")
+    def draws(self) -> tuple[Array, Array] | None:
+        """A sampler's coefficients (chain, draw, p) and free hyperparameters (chain, draw, h)."""
+        coefficients, by_name = [], dict[str, Array]()
+        for one in self.blocks:
+            if one.estimate.draws is None:
+                return None
+            own, hyperparameters = one.estimate.draws
+            by_name |= dict(zip(one.estimate.record.free, np.moveaxis(hyperparameters, 2, 0), strict=True))
+            coefficients += [own, *(by_name[name] for name in one.block.sides)]
+        return np.dstack(coefficients), np.dstack([own[..., :0], *(by_name[name] for name in self.record.free)])
 
-    def check_arrays(self) -> None:
-        sizes = {"n": len(self.problem.rows), "p": len(self.problem.basis), "h": len(self.record.free)}
-        for name, axes in self.shapes.items():
-            array = self.arrays[name]
-            wanted = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=True))
-            if array.shape != wanted or array.dtype != float or np.isnan(array).any():
-                raise ValueError(f"the array '{name}' does not match the model")
+    @property
+    def cloning_table(self) -> Array | None:
+        """The diagnostics of data cloning, for the first block."""
+        return self.blocks[0].estimate.arrays.get("cloning")
+
+    # The predictors at the data.
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The model's, at the fitted values of any parameter that follows a formula."""
+        own = self.problem.likelihood
+        if not own.varying:
+            return own
+        return replace(own, varying=cast(dict[str, Array], values_by_row(own.family, {}, self.predictors)))
+
+    @cached_property
+    def fixed_predictors(self) -> dict[str, Array]:
+        """Each predictor at the rows of the fit, with its smooths and without its other latent effects."""
+        found: dict[str, Array] = {}
+        for one, posterior in zip(self.blocks, self.posterior.blocks, strict=True):
+            found |= posterior.fixed_predictors(self.problem.rows, one.estimate.record.beta)
+        return found
+
+    def for_fixed_part(self) -> "Estimate":
+        """Return the estimate to predict from when no latent term is included."""
+        estimates = [one.for_fixed_part() for one in self.block_estimates]
+        return self.with_estimates(estimates if self.is_plain else [one.with_full_errors() for one in estimates])
 
     def require_distribution(self, what: str) -> None:
-        if not self.has_distribution:
+        if not self.estimator.has_distribution:
             raise self.lacks(what)
 
     def lacks(self, what: str) -> UnavailableError:
-        return UnavailableError(f"A fit by {self.title} has no {what}. Model.fit() gives one that has.")
+        return unavailable(self.title, what)

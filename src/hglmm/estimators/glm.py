@@ -8,7 +8,8 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Space
-from hglmm.estimators.estimate import Estimate, Record, wald_limits
+from hglmm.estimators.block_estimate import BlockEstimate, Estimator, wald_limits
+from hglmm.estimators.record import Record
 from hglmm.estimators.starts import Start, fixed_mode
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.mode import Projection
@@ -24,7 +25,10 @@ _ROOT_TOLERANCE = 1e-12
 
 
 def fit_glm(start: Start, constraints: Constraints) -> "GlmEstimate":
-    """The dispersion is Σ r² / (n − p) over Pearson's residuals r, but `llf` is taken at the likeliest one."""
+    """Fit by iteratively reweighted least squares.
+
+    The dispersion is Σ r² / (n − p) over Pearson's residuals r, but `llf` is taken at the likeliest one.
+    """
     problem, space = start.problem, Space(start.parameters, constraints)
     likelihood = problem.likelihood
     try:
@@ -44,12 +48,14 @@ def fit_glm(start: Start, constraints: Constraints) -> "GlmEstimate":
         elif likelihood.family.has_likelihood:
             best[name] = float(np.clip(_likeliest(likelihood, point.eta, name, values), *limits))
     llf = float(likelihood.log_density(point.eta, best).sum()) if likelihood.family.has_likelihood else None
-    record = Record("ml", values, values, space.names, point.beta, point.eta, llf, True, notes, notes, space.bounds)
+    record = Record("ml", values, values, space.names, point.beta, point.eta, llf, converged=True, bounds=space.bounds)
+    record = record.with_alarms(notes)
     return GlmEstimate(problem, Empty((), {}, len(problem.rows)), record, start.parameters)
 
 
 def _likeliest(likelihood: Likelihood, eta: Array, name: str, values: Values) -> float:
-    """The maximum likelihood value of the dispersion parameter, as a root of its score near the mean deviance."""
+    """Return the maximum likelihood value of the dispersion parameter, as a root of its score near the mean
+    deviance."""
     deviance = max(likelihood.unit_deviances(eta, values).mean(), 1e-200)
     low, high = deviance**likelihood.family.dispersion_power * np.array(_BRACKET)
     from scipy.optimize import brentq
@@ -60,8 +66,11 @@ def _likeliest(likelihood: Likelihood, eta: Array, name: str, values: Values) ->
     return brentq(slope, low, high, xtol=_ROOT_TOLERANCE * low) if slope(low) > 0 > slope(high) else low / _BRACKET[0]
 
 
-class GlmEstimate(Estimate):
-    estimator, title = "glm", "iteratively reweighted least squares"
+class GlmEstimate(BlockEstimate):
+    estimator = Estimator(
+        "glm", "model.fit({})", maximizes_likelihood=True, can_refit=True, uses_approximation=True, is_classical=True
+    )
+    title = "iteratively reweighted least squares"
     is_suspect = False
 
     @property
@@ -85,7 +94,7 @@ class GlmEstimate(Estimate):
     def naive_covariance(self) -> Array:
         return self.covariance
 
-    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+    def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
         yield self.conditional
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -95,7 +104,7 @@ class GlmEstimate(Estimate):
         )
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
-        """Wald limits, with the relative error √(2/ν) of a χ² on ν degrees of freedom."""
+        """Return Wald limits, with the relative error √(2/ν) of a χ² on ν degrees of freedom."""
         values, relative = self.record.values, np.sqrt(2 / self.degrees_of_freedom)
         return {
             item.name: wald_limits(item, values[item.name], values[item.name] * relative, alpha)

@@ -16,20 +16,19 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.design.predictors import Rows
-from hglmm.estimators.estimate import Estimate, Record, Working
-from hglmm.estimators.maximum.driver import is_singular
+from hglmm.estimators.block_estimate import BlockEstimate, Estimator, Working
 from hglmm.estimators.maximum.estimate import MaximumEstimate
-from hglmm.estimators.maximum.restarts import optimum
+from hglmm.estimators.maximum.optimizer import find_minimum
+from hglmm.estimators.record import Record
 from hglmm.estimators.starts import Start, first_look
 from hglmm.families import resolve
-from hglmm.families.base import Family, Response
+from hglmm.families.base import Response
 from hglmm.likelihood.approximation import Method
 from hglmm.likelihood.conditional import Conditional
-from hglmm.likelihood.laplace import Laplace
+from hglmm.likelihood.laplace import Laplace, is_singular
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.problem import Problem
-from hglmm.observations.censoring import Censored
 from hglmm.observations.likelihood import Likelihood
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
@@ -70,7 +69,7 @@ def _linear(problem: Problem, response: Array, weights: Array, rows: Rows) -> Pr
     )
 
 
-class LinearizedEstimate(Estimate):
+class LinearizedEstimate(BlockEstimate):
     """`arrays` holds `about`, the η that the last pseudo-data were made at, and their residual variance `noise`."""
 
     shapes: ClassVar = {"about": "n", "noise": ""}
@@ -97,7 +96,7 @@ class LinearizedEstimate(Estimate):
     def covariance(self) -> Array:
         return self.inner.evaluation.projection.covariance
 
-    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+    def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
         if not corrected:
             raise InputError(f"corrected=False belongs to a Laplace fit, not to one by {self.title}.")
         yield replace(self.inner.conditional, values=self.record.values)
@@ -120,7 +119,8 @@ class LinearizedEstimate(Estimate):
 
 
 class PqlEstimate(LinearizedEstimate):
-    estimator, title = "pql", "penalized quasi-likelihood"
+    estimator = Estimator("pql", "model.fit_pql({})", can_refit=True)
+    title = "penalized quasi-likelihood"
 
     @classmethod
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
@@ -151,7 +151,8 @@ def _deviations(likelihood: Likelihood, eta: Array, values: Values) -> Array:
 
 
 class QuasiEstimate(LinearizedEstimate):
-    estimator, title, has_distribution = "quasi", "marginal quasi-likelihood", False
+    estimator = Estimator("quasi", "model.fit_quasi({})", can_refit=True, has_distribution=False)
+    title = "marginal quasi-likelihood"
 
     @classmethod
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
@@ -161,8 +162,8 @@ class QuasiEstimate(LinearizedEstimate):
         rows = replace(rows, matrix=rows.matrix / scales[:, None], offset=np.zeros(len(rows)))
         return _linear(problem, response, np.ones(len(rows)), rows)
 
-    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
-        for plain in super().conditionals(corrected):
+    def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
+        for plain in super().conditionals(corrected=corrected):
             yield _Rescaled(**vars(plain), likelihood=self.problem.likelihood)
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -202,9 +203,8 @@ class _Rounds:
     def fit(self, linear: Problem, space: Space, values: Values) -> None:
         guess = Guess(self.start.guess.beta, linear.likelihood.rows.y)
         objective = Objective(Laplace(linear, self.solver, self.method, guess), space)
-        outcome = optimum(
-            objective, values, explore=len(self.history) in (0, _EARLY_ROUNDS), tolerance=_INNER_TOLERANCE
-        )
+        restarts = len(self.history) in (0, _EARLY_ROUNDS)
+        outcome = find_minimum(objective, values, restarts=restarts, tolerance=_INNER_TOLERANCE)
         self.mode, self.sound = objective.at(outcome.x).mode, outcome.converged
         self.evaluations += objective.approximation.evaluations
 
@@ -252,11 +252,12 @@ class _Rounds:
         )
 
 
-def _check_family(family: Family, estimator: str) -> None:
-    if family.has_own_mean or len(family.parameters) > 1 or isinstance(family, Censored):
+def _check_family(likelihood: Likelihood, estimator: str) -> None:
+    family, is_censored = likelihood.family, likelihood.rows.ends is not None
+    if family.has_own_mean or len(family.parameters) > 1 or is_censored:
         raise InputError(
             f"{estimator} uses a mean and a variance alone, which lose what is special to "
-            f"{'censored responses' if isinstance(family, Censored) else family.name}. Use fit()."
+            f"{'censored responses' if is_censored else family.name}. Use fit()."
         )
 
 
@@ -273,7 +274,7 @@ def fit_pql(
     """Linearize about η, fit that linear mixed model, and move η to its mode, until η settles."""
     problem, space = start.problem, Space(start.parameters, constraints)
     rounds = _Rounds(start, solver, method, progress)
-    _check_family(problem.likelihood.family, "fit_pql")
+    _check_family(problem.likelihood, "fit_pql")
     terms, values = _of_terms(problem, start.parameters), dict(space.start)
     own = next((item for item in space.free if item not in terms), None)
     noise = resolve("gaussian", None)[0].parameters[0]
@@ -301,7 +302,7 @@ def fit_quasi(
     """Linearize about offset + Xβ, and fit that linear model with no residual noise, until Xβ settles."""
     problem, rounds = start.problem, _Rounds(start, solver, method, progress)
     family, own = problem.likelihood.family, problem.likelihood.parameters
-    _check_family(family, "fit_quasi")
+    _check_family(problem.likelihood, "fit_quasi")
     if any(term.is_smooth for term in problem.terms):
         raise InputError(
             "In fit_quasi the terms are the response's own covariance, so none can be a smooth. Use fit_pql()."

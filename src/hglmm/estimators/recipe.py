@@ -1,22 +1,22 @@
 """How a model is to be fitted: once from the front door, and again on other rows or responses, here or on a worker."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
-import numpy as np
-
-from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError, InputError, choose
 from hglmm.base.parameters import Constraints
-from hglmm.design.fixed import independent_columns
-from hglmm.estimators import soundness
-from hglmm.estimators.estimate import Estimate
+from hglmm.estimators.block_estimate import BlockEstimate, Estimator
+from hglmm.estimators.estimate import Estimate, FittedBlock
 from hglmm.estimators.glm import fit_glm
-from hglmm.estimators.maximum.correction import Accuracy, fit_maximum
-from hglmm.estimators.quasi_likelihood import fit_pql, fit_quasi
+from hglmm.estimators.maximum.driver import maximize
+from hglmm.estimators.maximum.estimate import MaximumEstimate
+from hglmm.estimators.maximum.run import Accuracy, Run
+from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate, fit_pql, fit_quasi
+from hglmm.estimators.soundness import find_undetermined
 from hglmm.estimators.starts import Start, first_look
 from hglmm.likelihood.approximation import METHODS
+from hglmm.likelihood.blocks import Block, split_into_blocks
 from hglmm.likelihood.choice import AUTO, check
 from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.problem import Problem
@@ -26,99 +26,147 @@ from hglmm.solvers.base import Solver, with_fit_solver
 from hglmm.solvers.choice import Choice, Vecchia, dense_only, make_solver
 from hglmm.terms.term import random_terms
 
-_FITTERS: dict[str, Callable[..., Estimate]] = {
-    "glm": fit_maximum,
-    "laplace": fit_maximum,
-    "pql": fit_pql,
-    "quasi": fit_quasi,
-}
+_QUASI_FITTERS = {PqlEstimate.estimator: fit_pql, QuasiEstimate.estimator: fit_quasi}
 
 
 @dataclass(frozen=True)
-class Recipe:
-    problem: Problem
-    estimator: str
+class BlockRecipe:
+    """How to fit one block of observations."""
+
+    estimator: Estimator
     method: str
     solver: Choice
     constraints: Constraints
     accuracy: Accuracy = field(default_factory=Accuracy)
-    classical: bool = True
-    """Whether a GLM gets the conventions of R's glm."""
+    classical: bool = False
+    """Whether a model that turns out to be a GLM gets the conventions of R's glm."""
 
     @classmethod
     def for_likelihood(
         cls,
-        problem: Problem,
+        block: Block,
         method: str | None,
         approximation: str | None,
         solver: Choice,
         constraints: Constraints,
-        usual: str = "reml",
-    ) -> "Recipe":
-        """With the defaults of `Model.fit`. `usual` is the default method where there are latent terms."""
-        approximation = (AUTO if method is None else Laplace.name) if approximation is None else approximation
+        usual_method: str,
+    ) -> "BlockRecipe":
+        """Return the recipe for the arguments of `Model.fit`, with its defaults filled in."""
+        problem = block.problem
+        if approximation is None:
+            approximation = AUTO if method is None else Laplace.name
         # The restricted likelihood of binary rows grows without bound in the variance. Only Laplace hides that.
-        binary = problem.likelihood.is_categorical and approximation != Laplace.name
-        binary &= bool(random_terms(problem.terms))
-        chosen = METHODS[
-            choose("method", (usual if problem.terms and not binary else "ml") if method is None else method, METHODS)
-        ]
-        name = check(approximation, problem, chosen)
-        # Without latent terms the default stays the plain fit, which R's and statsmodels' are.
-        name = Laplace.name if name == AUTO and not problem.terms else name
-        accuracy = Accuracy(name, binary and name == AUTO, True, not isinstance(solver, Vecchia))
-        solver = dense_only(solver, "method='ml-gls'") if chosen.substitutes else solver
-        return cls(problem, "laplace", chosen.name, solver, constraints, accuracy)
+        is_unbounded = (
+            problem.likelihood.is_categorical and bool(random_terms(problem.terms)) and approximation != Laplace.name
+        )
+        if method is None:
+            method = usual_method if problem.terms and not is_unbounded else "ml"
+        chosen = METHODS[choose("method", method, METHODS)]
+        approximation = check(approximation, problem, chosen)
+        if approximation == AUTO and not problem.terms:
+            approximation = Laplace.name  # The default stays the plain fit, as R's and statsmodels' are.
+        accuracy = Accuracy(
+            approximation,
+            penalized=is_unbounded and approximation == AUTO,
+            checked=True,
+            solver_may_grow=not isinstance(solver, Vecchia),
+        )
+        if chosen.substitutes:
+            solver = dense_only(solver, "method='ml-gls'")
+        return cls(MaximumEstimate.estimator, chosen.name, solver, constraints, accuracy, block.is_plain)
 
     @classmethod
-    def of(cls, estimate: Estimate, purpose: str) -> "Recipe":
-        if estimate.estimator not in _FITTERS:
+    def of(cls, fitted: FittedBlock, purpose: str) -> "BlockRecipe":
+        """Return the recipe that repeats an estimate. `purpose` names the analysis, in case it cannot be repeated."""
+        estimate, record = fitted.estimate, fitted.estimate.record
+        if not estimate.estimator.can_refit:
             raise estimate.lacks(purpose)
-        record, constraints = estimate.record, estimate.constraints
-        fix = {name: value for name, value in (constraints.fix or {}).items() if name in record.shown}
+        fix = {name: record.values[name] for name in record.shown if name not in record.free}
         return cls(
-            estimate.problem,
             estimate.estimator,
             record.method,
             estimate.solver.choice,
-            replace(constraints, fix=fix),
+            replace(estimate.constraints, fix=fix),
             Accuracy(record.approximation, record.penalized),
+            fitted.block.is_plain,
         )
 
-    def make_solver(self) -> Solver:
+    def started_at(self, estimate: BlockEstimate, names: list[str]) -> "BlockRecipe":
+        """Return the recipe with one search only, which starts from the estimates of these hyperparameters."""
+        record = estimate.record
+        at_limits = estimate.space.at_edge(record.values)
+        start = {name: record.values[name] for name in record.free if name in names and name not in at_limits}
+        return replace(self, constraints=replace(self.constraints, start=start, restarts=False))
+
+    def fit(self, start: Start, progress: Progress | None = None, *, diagnosed: bool = True) -> BlockEstimate:
+        """Return the estimate. If `diagnosed`, it is searched for hyperparameters that the data cannot determine."""
+        problem = start.problem
         with blas_threads(parallel=False):
-            return make_solver(self.solver, self.problem.terms, self.problem.rows.sites, len(self.problem.rows))
-
-    def fit(self, start: Start, progress: Progress | None) -> Estimate:
-        """The first fit, which is also searched for parameters that the data cannot determine."""
-        return soundness.determined(
-            start, self.constraints, partial(self._estimate, start, self.make_solver(), progress)
-        )
-
-    def run(self, problem: Problem) -> Estimate:
-        """A converged fit of `problem`, without any columns that its rows leave aliased."""
-        rows = replace(problem.rows, matrix=problem.rows.matrix[:, independent_columns(problem.rows.matrix)[0]])
-        start = first_look(Problem.orthonormal(problem.likelihood, problem.terms, rows))
-        estimate = self._estimate(start, replace(self, problem=problem).make_solver(), None, self.constraints)
-        if not estimate.record.converged:
-            raise InputError(estimate.record.alarms[0])
-        return estimate
-
-    def _estimate(self, start: Start, solver: Solver, progress: Progress | None, constraints: Constraints) -> Estimate:
-        fitter, problem = _FITTERS[self.estimator], start.problem
-        plain = self.classical and problem.likelihood.family.exponential and not problem.likelihood.mean_has_parameters
-        if fitter is fit_maximum and plain and not problem.terms and self.method == "ml":
-            return fit_glm(start, constraints)
-        fitter = partial(fit_maximum, asked=self.accuracy) if fitter is fit_maximum else fitter
+            solver = make_solver(self.solver, problem.terms, problem.rows.sites, len(problem.rows))
+        if self._is_glm(problem):
+            return fit_glm(start, self.constraints)
         try:
-            return with_fit_solver(lambda one: fitter(start, one, METHODS[self.method], constraints, progress), solver)
+            if self.estimator.maximizes_likelihood:
+                method = METHODS[self.method]
+                return maximize(Run(start, solver, method, self.constraints, self.accuracy, diagnosed, progress))
+            return self._fit_quasi(start, solver, progress, diagnosed)
         except InfeasibleError as error:
             raise InputError(
                 f"The model cannot be evaluated where its search began: {error}. Check fix and start."
             ) from None
 
+    def refit(self, problem: Problem) -> BlockEstimate:
+        """Return a converged estimate for a block's `problem`, or raise InputError."""
+        start = first_look(Problem.orthonormal(problem.likelihood, problem.terms, problem.rows))
+        estimate = self.fit(start, diagnosed=False)
+        if not estimate.record.converged:
+            raise InputError(estimate.record.alarms[0])
+        return estimate
 
-def full_basis(problem: Problem, estimate: Estimate) -> Array:
-    """From the coefficients of a recipe's run to those of the problem that it was given, some of which it may lack."""
-    matrix = problem.rows.matrix
-    return np.eye(matrix.shape[1])[:, independent_columns(matrix)[0]] @ estimate.problem.basis
+    def _is_glm(self, problem: Problem) -> bool:
+        likelihood = problem.likelihood
+        is_classical_family = likelihood.family.exponential and not likelihood.mean_has_parameters
+        is_plain_ml = self.estimator.maximizes_likelihood and self.method == "ml" and not problem.terms
+        return self.classical and is_classical_family and is_plain_ml
+
+    def _fit_quasi(self, start: Start, solver: Solver, progress: Progress | None, diagnosed: bool) -> BlockEstimate:
+        def fit_under(constraints: Constraints) -> BlockEstimate:
+            fitter = partial(_QUASI_FITTERS[self.estimator], start, method=METHODS[self.method], progress=progress)
+            return with_fit_solver(lambda one: fitter(one, constraints=constraints), solver)
+
+        estimate = fit_under(self.constraints)
+        if diagnosed:
+            verdict = find_undetermined(start, estimate)
+            if verdict.absorbed:
+                estimate = fit_under(self.constraints.holding(verdict.absorbed))
+            estimate.record = estimate.record.with_alarms(verdict.alarms(), verdict.confounded)
+        return estimate
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to fit a whole model again. `problem` is the model as it was fitted, for an analysis to change."""
+
+    problem: Problem
+    blocks: list[BlockRecipe]
+
+    @classmethod
+    def of(cls, estimate: Estimate, purpose: str, method: str | None = None) -> "Recipe":
+        """Return the recipe that repeats an estimate, by its own method or by this one."""
+        blocks = [BlockRecipe.of(one, purpose) for one in estimate.blocks]
+        return cls(estimate.problem, [replace(one, method=method or one.method) for one in blocks])
+
+    def started_at(self, estimate: Estimate) -> "Recipe":
+        """Return the recipe with one search only, which starts from the hyperparameters of `estimate`."""
+        pairs = zip(self.blocks, estimate.block_estimates, strict=True)
+        return replace(self, blocks=[recipe.started_at(one, estimate.record.free) for recipe, one in pairs])
+
+    def refit(self, **changes: Any) -> Estimate:
+        """Return a converged estimate of the `problem` with these of its fields changed, or raise InputError.
+
+        Columns that the change leaves aliased are dropped, and their coefficients are zero.
+        """
+        problem = replace(self.problem, **changes)
+        blocks = split_into_blocks(problem)
+        estimates = [recipe.refit(block.problem) for recipe, block in zip(self.blocks, blocks, strict=True)]
+        return Estimate(problem, blocks, estimates)

@@ -1,86 +1,90 @@
 """What a reader must be warned of, whichever estimator ran: numbers that the data do not determine."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from hglmm.base.arrays import Array
 from hglmm.base.errors import quoted
 from hglmm.base.parameters import Constraints, Space
-from hglmm.estimators.estimate import Estimate
+from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.starts import Start
 from hglmm.likelihood import determinacy
+from hglmm.likelihood.blocks import Block
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver
 
-_MEANINGLESS = (2.0, 10.0)
-"""The error of the fixed part, in spreads of the data, beyond which it says nothing: with a hyperparameter on a limit
-of the search, where the error would grow further, and with none."""
+_MEANINGLESS, _MEANINGLESS_AT_LIMIT = 10.0, 2.0
+"""The error of the fixed part, in spreads of the data, beyond which it says nothing; and the same with a hyperparameter
+at a limit of the search, where the error would grow further."""
 
 
-def determined(start: Start, constraints: Constraints, run: Callable[[Constraints], Estimate]) -> Estimate:
-    """The estimate that `run` gives, made again without any term that the fixed part absorbs."""
-    estimate = run(constraints)
-    if not (estimate.is_suspect or determinacy.unseen_variances(estimate.problem, estimate.space)):
-        return estimate
+def find_undetermined(start: Start, estimate: BlockEstimate) -> determinacy.Verdict:
+    """Return the hyperparameters that the data cannot determine: by the design, or else as they were estimated."""
     problem, solver, space = estimate.problem, estimate.solver, estimate.space
+    if not (estimate.is_suspect or determinacy.unseen_variances(problem, space)):
+        return determinacy.Verdict()
     with blas_threads(solver.parallel):
         verdict = determinacy.by_design(problem, solver, space, start.guess.eta)
-        if not (verdict.absorbed or verdict.confounded):
-            verdict = determinacy.at_estimate(problem, solver, space, estimate.record.values, estimate.record.eta)
-    if verdict.absorbed:
-        estimate = run(constraints.holding(verdict.absorbed))
-    estimate.record = estimate.record.alarmed(verdict.alarms(), verdict.confounded)
-    return estimate
+        if verdict.absorbed or verdict.confounded:
+            return verdict
+        return determinacy.at_estimate(problem, solver, space, estimate.record.values, estimate.record.eta)
 
 
 def prior_alarms(start: Start, solver: Solver, constraints: Constraints) -> list[str]:
-    """For a posterior, in which the prior decides what the data cannot."""
+    """Return the warnings for a posterior, in which the prior decides what the data cannot."""
     space = Space(start.parameters, constraints)
     return determinacy.by_design(start.problem, solver, space, start.guess.eta).alarms(by_prior=True)
 
 
-def side_notes(estimate: Estimate, sides: Sequence[str], turn: Array, names: Sequence[str]) -> list[str]:
-    """Of coefficients of the zeros or the dispersion that have run off. `turn` takes the `sides`, whose design is
-    orthonormal, to the user's `names`."""
-    if not sides or not estimate.record.llf:
+def side_notes(block: Block, estimate: BlockEstimate, names: Sequence[str]) -> list[str]:
+    """Return a note if side coefficients have run off towards infinity. `names` are those of the user's
+    coefficients."""
+    count = len(block.sides)
+    if not count or not estimate.record.llf:
         return []
-    roots, vectors = np.linalg.eigh(estimate.covariance_with(sides)[-len(sides) :, -len(sides) :])
-    shares = (turn @ vectors) ** 2 * roots
-    lost = shares[:, roots > _MEANINGLESS[1] ** 2].sum(axis=1) > shares.sum(axis=1) / 2
+    # The sides' design is orthonormal, so an eigenvalue of their covariance is a mean squared error over the rows.
+    roots, vectors = np.linalg.eigh(estimate.covariance_with(block.sides)[-count:, -count:])
+    shares = (block.to_user[:, -count:] @ vectors) ** 2 * roots
+    lost = shares[:, roots > _MEANINGLESS**2].sum(axis=1) > shares.sum(axis=1) / 2
+    if not lost.any():
+        return []
     return [
         f"The data put no finite limit on {quoted(np.array(names)[lost], 10)}: some rows show no extra zeros, or no "
         "variation beyond that of the other terms. Those estimates and their errors mean nothing; the others hold."
-    ] * bool(lost.any())
+    ]
 
 
-def coefficient_alarms(start: Start, estimate: Estimate, names: Sequence[str]) -> list[str]:
+def coefficient_alarms(start: Start, estimate: BlockEstimate, names: Sequence[str]) -> list[str]:
+    """Return a warning if some coefficients diverge, or are too vague to mean anything."""
     if start.diverging.any():
-        verdict = "follow their prior" if estimate.estimator == "mcmc" else "and their standard errors mean nothing"
+        is_sampled = estimate.draws is not None and not estimate.estimator.has_tests
+        verdict = "follow their prior" if is_sampled else "and their standard errors mean nothing"
         return [
             f"Separation: the data put no finite limit on {quoted(np.array(names)[start.diverging], 10)}, as when a "
             f"level has only zeros. Those estimates {verdict}; the others hold."
         ]
-    if estimate.parts > 1 or estimate.estimator == "glm" or not names or estimate.record.alarms:
+    if len(estimate.weights) > 1 or estimate.estimator.is_classical or not names or estimate.record.alarms:
         return []
+    return _vague_coefficient_alarms(estimate, names)
+
+
+def _vague_coefficient_alarms(estimate: BlockEstimate, names: Sequence[str]) -> list[str]:
     problem, record, space = estimate.problem, estimate.record, estimate.space
     edges = space.at_edge(record.values)
     stopped = [item.name for item in space.free if item.name in edges and not item.closed[edges[item.name]]]
     if not (stopped or estimate.is_suspect):
         return []
-    # The basis is orthonormal, so an eigenvalue of the covariance is a mean squared error of η over the rows.
+    own = slice(len(problem.likelihood.rows.y))
     with np.errstate(all="ignore"):
-        own = slice(len(problem.likelihood.rows.y))
         noise = np.median(1 / problem.likelihood.information(record.eta, record.values)[own])
     spread = np.var((record.eta - problem.rows.offset)[own]) + min(noise, (3 * problem.likelihood.unit) ** 2)
-    limit = _MEANINGLESS[not stopped] ** 2
+    # The basis is orthonormal, so an eigenvalue of the covariance is a mean squared error of η over the rows.
     roots, vectors = np.linalg.eigh(estimate.covariance)
-    if roots[-1] <= limit * spread:
+    vague = roots > (_MEANINGLESS_AT_LIMIT if stopped else _MEANINGLESS) ** 2 * spread
+    if not vague.any():
         return []
-    vague = roots > limit * spread
-    shares = ((problem.basis @ vectors) ** 2 * roots)[:, vague].sum(axis=1) / np.diag(
-        problem.basis @ estimate.covariance @ problem.basis.T
-    )
+    variances = np.diag(problem.basis @ estimate.covariance @ problem.basis.T)
+    shares = ((problem.basis @ vectors) ** 2 * roots)[:, vague].sum(axis=1) / variances
     cause = f", which goes with {quoted(stopped)} at a limit" if stopped else ""
     return [
         f"The data cannot determine {quoted(np.array(names)[shares > min(0.5, shares.max() / 2)], 10)}{cause}: the "

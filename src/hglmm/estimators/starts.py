@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from hglmm.base.errors import InfeasibleError, InputError
 from hglmm.base.parameters import Parameter
 from hglmm.likelihood.mode import Guess, Mode, find_mode
 from hglmm.likelihood.problem import Problem
-from hglmm.observations.linked import MAIN, PART_LINKS, Linked
-from hglmm.observations.stacked import Stacked
+from hglmm.observations.linked import Linked
+from hglmm.observations.parts import MAIN, PART_LINKS
 from hglmm.solvers.base import Empty
 
 _RIDGE = 1e-8
@@ -55,8 +56,8 @@ def fixed_mode(problem: Problem, values: Values, guess: Guess) -> Mode:
 def first_look(problem: Problem) -> Start:
     """Fit the fixed part, and share the variance that it leaves between the family's own noise and the terms."""
     likelihood, rows = problem.likelihood, problem.rows
-    if isinstance(likelihood, Linked):
-        return _with_sides(problem, likelihood)
+    if likelihood.has_sides:
+        return _with_sides(problem, cast(Linked, likelihood))
     family = likelihood.family
     names = [parameter.name for parameter in likelihood.parameters]
     t = likelihood.link.to_scale(family.scale_link, likelihood.first_eta)[0]
@@ -94,7 +95,7 @@ def first_look(problem: Problem) -> Start:
 def _with_sides(problem: Problem, likelihood: Linked) -> Start:
     """From the model in which each side is a constant."""
     rows = problem.rows.take(slice(len(likelihood.rows.y)))
-    copies = likelihood.sums[:, 0] if isinstance(likelihood, Stacked) else np.ones(1)
+    copies = likelihood.sums[:, 0]
     plain = first_look(
         Problem.orthonormal(likelihood.plain, tuple(one for one in problem.terms if one.part == MAIN), rows)
     )

@@ -1,11 +1,12 @@
 """What a response distribution must supply, with general defaults for most of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from types import ModuleType
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -122,6 +123,20 @@ class Family(ABC):
     locations: tuple[str, ...] = ()
     """The parameters that act as coefficients do, and not as a spread."""
     mean_needs_trials: bool = False
+    special_cases_inside: bool = False
+    """Whether the `special_cases` lie inside the range of its parameters, and not at an end."""
+    default_method: str = "reml"
+    """For a model with latent terms."""
+    without_zeros: "Family | None" = None
+    """If its first parameter is a probability of zero: the family that the response follows otherwise."""
+    has_hurdle: bool = False
+    """Whether that is the probability of any zero, so that the zeros say nothing of the other parameters."""
+    is_normal: bool = False
+    """Whether it is the normal distribution, with its variance as the one parameter."""
+    is_truncated: bool = False
+    """Whether the link gives the mean of counts before their zeros were removed."""
+    labels: Sequence[Any] = ()
+    """The levels of an ordered response."""
     notes: tuple[str, ...] = ()
 
     @abstractmethod
@@ -146,6 +161,29 @@ class Family(ABC):
     def has_own_mean(self) -> bool:
         """Whether the mean is more than the inverse of the link."""
         return type(self).mean is not Family.mean or type(self).mean_of is not Family.mean_of
+
+    @property
+    def dispersion_moves_mean(self) -> bool:
+        """Whether the mean may depend on the parameter that `dispersion=` models."""
+        return self.has_own_mean
+
+    @property
+    def has_threshold(self) -> bool:
+        """Whether a response says only between which cuts η plus some noise fell, as a binomial trial does."""
+        return bool(self.labels) or (self.has_trials and self.exponential and self.has_likelihood)
+
+    @property
+    def cut_names(self) -> list[str]:
+        """The names of the cuts between ordered levels, which the user sees in place of an intercept."""
+        return [f"cut[{below}|{above}]" for below, above in pairwise(self.labels)]
+
+    def probabilities(self, t: Array, *values: float) -> Array:
+        """Return the probability of each of the `labels`, along a first axis."""
+        raise UnavailableError(f"The {self.name} family has no ordered levels.")
+
+    def level_codes(self, y: Array) -> Index | None:
+        """Return each response's place among the `labels`; or None if responses are shown as they are."""
+        return None
 
     def information(self, rows: Response, t: Array, *values: float) -> Array | None:
         """The expected curvature in t, where the mean's slope and the variance are no guide to it."""

@@ -34,6 +34,7 @@ class Gaussian(Family):
     name = "gaussian"
     scale = "identity"
     label = "residual"
+    is_normal = True
     links = ("identity", "log", "inverse", "sqrt")
     parameters = (Parameter("variance", limits=(1e-10, 1e6), knee=0.05, relative=True, edges=(NO_NOISE, "")),)
     exponential = weights_divide_dispersion = True

@@ -91,7 +91,7 @@ class ComPoisson(Poisson):
     """P(y) ∝ λʸ / y!^ν. With s = ∂ log λ/∂t = μ/κ₂, the score is (y − μ)s, and ∂ℓ/∂ν = −R(y); see `_solved`."""
 
     name, exponential = "com_poisson", False
-    special_cases = ("poisson",)
+    special_cases, special_cases_inside = ("poisson",), True
     parameters = (
         Parameter(
             "shape",

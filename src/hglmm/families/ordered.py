@@ -95,6 +95,7 @@ class Ordinal(Family):
     """
 
     name, links, discrete = "ordinal", ("logit", "probit", "cloglog"), True
+    default_method = "ml"
 
     def __init__(self, labels: Sequence[Any] = (1, 2, 3), link: str = "logit") -> None:
         self.labels, self.scale = list(labels), link
@@ -103,9 +104,8 @@ class Ordinal(Family):
         self.parameters = tuple(Parameter(f"gap[{label}]", limits=(1e-6, 1e2)) for label in self.labels[1:-1])
         self.locations = tuple(item.name for item in self.parameters)
 
-    @property
-    def cut_names(self) -> list[str]:
-        return [f"cut[{below}|{above}]" for below, above in zip(self.labels, self.labels[1:], strict=False)]
+    def level_codes(self, y: Array) -> Index | None:
+        return None if self.labels == self.scores.tolist() else np.searchsorted(self.scores, y)
 
     def _places(self, rows: Response) -> Index:
         return np.searchsorted(self.scores, rows.y)

@@ -88,6 +88,7 @@ class Modified(Family):
         for name in ("scale", "links", "parameters", "discrete", "has_trials", "weights_divide_dispersion", "support"):
             setattr(self, name, getattr(base, name))
         self.special_cases = tuple(f"{self.prefix}_{name}" for name in base.special_cases)
+        self.special_cases_inside = base.special_cases_inside
 
     def faults(self, rows: Response) -> Iterator[Fault]:
         return self.base.faults(rows)
@@ -113,7 +114,7 @@ def _add(first: Slopes, second: Slopes, share: Array | float = 1.0) -> Slopes:
 class Truncated(Modified):
     """h = −log(1 − exp q)."""
 
-    prefix = "truncated"
+    prefix, is_truncated = "truncated", True
 
     def __init__(self, base: Family) -> None:
         super().__init__(base)
@@ -193,6 +194,10 @@ class WithZeros(Modified):
 
     rest: Family
 
+    def _set_rest(self, rest: Family) -> None:
+        self.rest = self.without_zeros = rest
+        self.parameters, self.is_truncated = (_ZERO_PROBABILITY, *rest.parameters), rest.is_truncated
+
     def mean_of(self, rows: Response, t: Array, *values: float) -> Array:
         return (1 - values[0]) * self.rest.mean_of(rows, t, *values[1:])
 
@@ -217,8 +222,12 @@ class Inflated(WithZeros):
 
     def __init__(self, base: Family) -> None:
         super().__init__(base)
-        self.rest, self.parameters = base, (_ZERO_PROBABILITY, *base.parameters)
+        self._set_rest(base)
         self.special_cases += (base.name, *base.special_cases)
+
+    @property
+    def dispersion_moves_mean(self) -> bool:
+        return False
 
     def _zeros(self, rows: Response, t: Array, values: tuple[float, ...]) -> tuple[Array, Array, Slopes]:
         """q, h, and the derivatives of h in q, which are zero for a positive count."""
@@ -273,12 +282,12 @@ class Hurdle(WithZeros):
     """π is the probability of any zero. The likelihood is a product of that of the zeros and that of `rest`, and the
     two are fitted apart; this class describes the whole response."""
 
-    prefix = "hurdle"
+    prefix, has_hurdle, default_method = "hurdle", True, "ml"
 
     def __init__(self, base: Family) -> None:
         super().__init__(base)
-        self.rest = Truncated(base) if base.discrete else base
-        self.parameters, self.atoms = (_ZERO_PROBABILITY, *self.rest.parameters), (0.0,) * (not base.discrete)
+        self._set_rest(Truncated(base) if base.discrete else base)
+        self.atoms = () if base.discrete else (0.0,)
         self.mean_needs_trials = base.has_trials
 
     def _positive(self, rows: Response) -> Response:

@@ -1,10 +1,14 @@
-"""A model with several predictors, or with cuts, as the one or two problems that the engine takes.
+"""Each block of a model's observations, arranged as a `Problem` that an approximation and a solver can take.
 
-A hurdle's likelihood is a product, so its zeros and its other values are pieces that are fitted apart, each on its
-own solver and by its own approximation. Any other such model is one piece.
+Blocks share no parameter, so each is fitted apart, on its own solver and by its own approximation. Within a block:
+
+- The first predictor is η, and its coefficients are the problem's own.
+- The coefficients of any further predictor, and the gaps between an ordinal family's cuts, are *side coefficients*.
+  The search moves them beside the hyperparameters.
+- The latent effects of a further predictor are further rows of η; see `hglmm.observations.stacked`.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,110 +17,131 @@ from scipy import linalg
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.design.fixed import independent_columns
 from hglmm.design.predictors import Rows
-from hglmm.families import resolve
-from hglmm.families.base import Response
-from hglmm.families.ordered import Ordinal
-from hglmm.families.zeros import Hurdle
 from hglmm.likelihood.problem import Problem
-from hglmm.observations.censoring import like, uncensored
+from hglmm.observations.blocks import Observations, blocks_of_observations
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.linked import MAIN, ZERO, Linked, Side, parameter_of
+from hglmm.observations.linked import Linked, Side
+from hglmm.observations.parts import MAIN, parameter_of
 from hglmm.observations.stacked import Stacked
 from hglmm.terms.sites import Sites
 
 
 @dataclass(frozen=True)
-class Piece:
-    """`problem` is of the observations `chosen`, and its own η is the predictor of the first of `parts`.
+class Block:
+    """The `problem` of the observations at the model's `rows`.
 
-    `columns` has, for each part, the matrix that takes the piece's coefficients to those of the part's design. The
-    piece's are the problem's own, and then the hyperparameters `sides`.
+    The block's coefficients are the problem's own, followed by the side coefficients named `sides`. For each predictor
+    that it reads, `columns` has the matrix from those to the coefficients of that predictor's design matrix.
+    `to_user` takes them to all the coefficients that the user sees.
     """
 
     problem: Problem
-    chosen: Index
+    rows: Index
     columns: dict[str, Array]
     sides: list[str]
+    to_user: Array
+    is_plain: bool
+    """Whether it is the whole model, with one predictor and no cuts: an ordinary GLMM."""
 
     @property
     def parts(self) -> list[str]:
         return list(self.columns)
 
-    def coefficients(self, beta: Array, values: Values) -> Array:
-        return np.append(beta, [values[name] for name in self.sides])
-
     def rows_of(self, part: str, rows: Rows, basis: Array) -> Rows:
-        """A predictor at any rows, for an estimate with this `basis`. A side's coefficients are left out."""
+        """Return one predictor's share of the model's `rows`, for an estimate whose problem has this `basis`.
+
+        Side coefficients are left out: `from_sides` gives what they add.
+        """
         own = rows.part(part)
-        sites = {
-            term.label: rows.sites[term.label]
-            for term in self.problem.terms
-            if term.part == part and term.label in rows.sites
-        }
-        return Rows(own.matrix @ (self.columns[part][:, : len(basis)] @ basis), own.offset, sites)
+        labels = [term.label for term in self.problem.terms if term.part == part and term.label in rows.sites]
+        matrix = own.matrix @ (self.columns[part][:, : len(basis)] @ basis)
+        return Rows(matrix, own.offset, {label: rows.sites[label] for label in labels}, rows.sizes)
 
     def from_sides(self, rows: Rows, values: Values) -> Array:
-        """What the sides' coefficients add to each predictor, (n, m)."""
-        own = self.coefficients(np.zeros(len(self.problem.basis)), values)
-        return np.column_stack([rows.part(part).matrix @ (columns @ own) for part, columns in self.columns.items()])
+        """Return what the side coefficients among `values` add to each predictor, (n, m)."""
+        added = np.zeros((len(rows), len(self.columns)))
+        if self.sides:
+            sides = [values[name] for name in self.sides]
+            for place, (part, columns) in enumerate(self.columns.items()):
+                added[:, place] = rows.part(part).matrix @ (columns[:, -len(sides) :] @ sides)
+        return added
 
 
-def is_composite(problem: Problem) -> bool:
-    return bool(problem.rows.others) or isinstance(problem.likelihood.family, Ordinal)
+def split_into_blocks(model: Problem, *, full_rank: bool = False) -> list[Block]:
+    """Return the blocks of a model. Each drops the columns that its rows leave aliased, unless the design matrices are
+    known to have `full_rank`."""
+    blocks = blocks_of_observations(model.likelihood, [MAIN, *model.rows.others])
+    return [_arrange(model, observations, full_rank) for observations in blocks]
 
 
-def split(whole: Problem) -> list[Piece]:
-    likelihood, everything = whole.likelihood, np.arange(len(whole.rows))
-    parts, family = [MAIN, *whole.rows.others], uncensored(whole.likelihood.family)
-    if not isinstance(family, Hurdle):
-        return [_piece(whole, Likelihood(likelihood.family, likelihood.link, likelihood.rows), everything, parts)]
-    response = likelihood.rows
-    weights = response.weights if likelihood.counts_rows else np.ones(len(everything))
-    zeros = Likelihood(*resolve("binomial", None), Response(1.0 * (response.y == 0), np.ones(len(everything)), weights))
-    rest = Likelihood(like(likelihood.family, family.rest), likelihood.link, response)
-    others = [part for part in parts if part != ZERO]
-    return [_piece(whole, rest, np.flatnonzero(response.y), others), _piece(whole, zeros, everything, [ZERO])]
+def _arrange(model: Problem, observations: Observations, full_rank: bool) -> Block:
+    likelihood, (first, *further) = observations.likelihood, observations.parts
+    rows = model.rows if len(observations.rows) == len(model.rows) else model.rows.take(observations.rows)
+    terms = tuple(term for term in model.terms if term.part in observations.parts)
 
+    def sites_of(part: str) -> dict[str, Sites]:
+        return {term.label: rows.sites[term.label] for term in terms if term.part == part}
 
-def _piece(whole: Problem, likelihood: Likelihood, chosen: Index, parts: Sequence[str]) -> Piece:
-    rows, likelihood = whole.rows.take(chosen), likelihood.take(chosen)
-    terms, bases = tuple(term for term in whole.terms if term.part in parts), []
-    for part in parts:
-        matrix = rows.part(part).matrix
-        bases.append(np.eye(matrix.shape[1])[:, independent_columns(matrix)[0]])
-        if part != parts[0]:
-            triangle = np.linalg.qr(matrix @ bases[-1], mode="r")
-            bases[-1] = bases[-1] @ np.linalg.inv(triangle) * np.sign(np.diag(triangle)) * np.sqrt(len(rows))
-    sides = tuple(
-        Side(part, str(parameter_of(part, likelihood.family)), rows.part(part).matrix @ basis, rows.part(part).offset)
-        for part, basis in zip(parts[1:], bases[1:], strict=True)
+    matrix = rows.part(first).matrix
+    kept = np.arange(matrix.shape[1]) if full_rank else independent_columns(matrix)[0]
+    own_rows = Rows(
+        matrix if len(kept) == matrix.shape[1] else matrix[:, kept], rows.part(first).offset, sites_of(first)
     )
-    names = [name for side in sides for name in side.coefficients]
-    names += likelihood.names * isinstance(likelihood.family, Ordinal)
-    size, lead = bases[0].shape[1], rows.part(parts[0])
-    own = {part: {term.label: rows.sites[term.label] for term in terms if term.part == part} for part in parts}
-    engine_rows = Rows(lead.matrix @ bases[0], lead.offset, own[parts[0]])
-    if latent := tuple(part for part in parts[1:] if own[part]):
-        likelihood = Stacked(likelihood.family, likelihood.link, likelihood.rows, sides=sides, latent=latent)
-        effects = [Rows(0 * engine_rows.matrix, 0 * lead.offset, own[part]) for part in latent]
-        engine_rows = summed([engine_rows, *effects], likelihood.sums * [1, *[likelihood.unit] * len(latent)])
+    bases = {first: np.eye(matrix.shape[1])[:, kept]} | {part: _side_basis(rows.part(part).matrix) for part in further}
+    sides = tuple(_side(likelihood, part, rows.part(part), bases[part]) for part in further)
+    if latent := tuple(part for part in further if sites_of(part)):
+        likelihood = Stacked(likelihood.family, likelihood.link, likelihood.rows, sides=sides, latent_parts=latent)
+        effects = [Rows(0 * own_rows.matrix, 0 * own_rows.offset, sites_of(part)) for part in latent]
+        own_rows = combine_predictors([own_rows, *effects], likelihood.sums * likelihood.predictor_units)
     elif sides:
         likelihood = Linked(likelihood.family, likelihood.link, likelihood.rows, sides=sides)
-    together = linalg.block_diag(*bases, np.zeros((0, len(names) * (not sides))))
-    columns = dict(zip(parts, np.split(together, np.cumsum([len(basis) for basis in bases])[:-1]), strict=True))
-    return Piece(Problem(likelihood, terms, engine_rows, np.eye(size), np.zeros(size)), chosen, columns, names)
+
+    gaps = likelihood.names if likelihood.family.cut_names else []
+    side_names = [*(name for side in sides for name in side.coefficients), *gaps]
+    columns = _columns_by_part(bases, len(gaps))
+    problem = Problem(likelihood, terms, own_rows, np.eye(len(kept)), np.zeros(len(kept)))
+    is_plain = not (model.rows.others or likelihood.family.cut_names)
+    return Block(problem, observations.rows, columns, side_names, _to_user(model, columns), is_plain)
 
 
-def summed(predictors: Sequence[Rows], shares: Array) -> Rows:
-    """For each line of `shares` (r, m), that combination of the m predictors of n rows: r·n rows in all."""
+def _side_basis(matrix: Array) -> Array:
+    """Return the matrix B that makes the columns of `matrix`·B orthogonal, each with a mean square of 1."""
+    kept = np.eye(matrix.shape[1])[:, independent_columns(matrix)[0]]
+    triangle = np.linalg.qr(matrix @ kept, mode="r")
+    return kept @ np.linalg.inv(triangle) * np.sign(np.diag(triangle)) * np.sqrt(len(matrix))
+
+
+def _side(likelihood: Likelihood, part: str, rows: Rows, basis: Array) -> Side:
+    return Side(part, str(parameter_of(part, likelihood.family)), rows.matrix @ basis, rows.offset)
+
+
+def _columns_by_part(bases: dict[str, Array], gaps: int) -> dict[str, Array]:
+    """Return each basis, widened to all of the block's coefficients. The `gaps` between cuts are in no predictor."""
+    width, start, columns = sum(basis.shape[1] for basis in bases.values()) + gaps, 0, {}
+    for part, basis in bases.items():
+        columns[part] = np.zeros((len(basis), width))
+        columns[part][:, start : start + basis.shape[1]] = basis
+        start += basis.shape[1]
+    return columns
+
+
+def _to_user(model: Problem, columns: dict[str, Array]) -> Array:
+    width = next(iter(columns.values())).shape[1]
+    absent = {part: np.zeros((model.rows.part(part).matrix.shape[1], width)) for part in (MAIN, *model.rows.others)}
+    matrix = np.vstack(list((absent | columns).values()))
+    if cuts := len(model.likelihood.family.cut_names):
+        # Each cut is the sum of the gaps below it, less the intercept.
+        gaps_below = linalg.block_diag(np.zeros((0, width - cuts + 1)), np.tri(cuts, cuts - 1, -1))
+        matrix = np.vstack([gaps_below - matrix[0], matrix[1:]])
+    return matrix
+
+
+def combine_predictors(predictors: Sequence[Rows], weights: Array) -> Rows:
+    """Return, for each line of `weights` (r, m), that combination of the m predictors of n rows: r·n rows in all."""
     sites = {
-        label: Sites.joined([one.times(share) for share in column])
-        for rows, column in zip(predictors, shares.T, strict=True)
-        for label, one in rows.sites.items()
+        label: Sites.joined([own.times(weight) for weight in column])
+        for rows, column in zip(predictors, weights.T, strict=True)
+        for label, own in rows.sites.items()
     }
-    matrix = np.concatenate(np.tensordot(shares, [rows.matrix for rows in predictors], 1))
-    return Rows(matrix, (shares @ [rows.offset for rows in predictors]).ravel(), sites)
-
-
-def share_of(given: Mapping[str, object] | None, names: Collection[str]) -> dict[str, object] | None:
-    return None if given is None else {name: one for name, one in given.items() if name in names}
+    matrix = np.concatenate(np.tensordot(weights, [rows.matrix for rows in predictors], 1))
+    return Rows(matrix, (weights @ [rows.offset for rows in predictors]).ravel(), sites)

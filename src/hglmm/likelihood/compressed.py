@@ -13,7 +13,6 @@ from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.base.work import CALL, MULTIPLY
 from hglmm.likelihood.problem import Problem
 from hglmm.linalg.dense import inverse
-from hglmm.observations.likelihood import Likelihood
 from hglmm.terms.pattern import Groups
 
 _MOST_ENTRIES, _MOST_WORK = 300_000, 500 * CALL
@@ -44,7 +43,7 @@ class Compressed:
     @classmethod
     def of(cls, problem: Problem) -> "Compressed | None":
         likelihood, terms = problem.likelihood, problem.terms
-        plain = type(likelihood) is Likelihood and likelihood.is_quadratic and likelihood.family.name == "gaussian"
+        plain = likelihood.is_quadratic and not likelihood.has_sides and likelihood.family.is_normal
         if not (plain and terms and all(type(term.pattern) is Groups for term in terms)) or problem.ridge.any():
             return None
         if not all(sites.is_direct for sites in problem.rows.sites.values()):

@@ -30,6 +30,16 @@ def noiseless(problem: Problem, prior: Prior, noise: float) -> tuple[Factor, Pro
     return factor, Projection.of(replace(problem, ridge=0 * problem.ridge), prior, factor)
 
 
+def is_singular(problem: Problem, prior: Prior, noise: float) -> bool:
+    """Whether Σ lacks full rank. Tenfold noise adds log 10 to log|Σ + noise·I| for each dimension that it lacks."""
+    count = len(problem.rows)
+    try:
+        near, far = (prior.factor(np.full(count, 1 / s)).logdet + count * np.log(s) for s in (noise, 10 * noise))
+    except (InfeasibleError, ZeroDivisionError):
+        return True
+    return bool(far - near > 1)
+
+
 class LaplaceEvaluation(Evaluation):
     """`gls` is the projection of generalized least squares, for the method that substitutes its estimates."""
 
@@ -50,7 +60,9 @@ class LaplaceEvaluation(Evaluation):
         way to zero, and the approximation to infinity, for no gain in the true likelihood."""
         weights, size = self.mode.factor.weights, 0.0
         negative, move = self.problem.likelihood.floored(weights) - weights, np.ones(len(weights))
-        for _ in range(_POWER_STEPS * bool(negative.any())):
+        if not negative.any():
+            return False
+        for _ in range(_POWER_STEPS):
             move = self.answer(negative * move / (np.sqrt(abs(negative @ move**2)) or 1), self.mode.exact).eta
             size = float(np.sqrt(abs(negative @ move**2)))
         return size > _CANCELLED

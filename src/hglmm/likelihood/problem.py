@@ -39,14 +39,6 @@ class Problem:
     def take(self, rows: Index) -> "Problem":
         return replace(self, likelihood=self.likelihood.take(rows), rows=self.rows.take(rows))
 
-    def in_users_basis(self) -> "Problem":
-        """With the design as the user wrote it, on which a restricted likelihood depends."""
-        matrix = np.linalg.solve(self.basis.T, self.rows.matrix.T).T
-        return replace(self, rows=replace(self.rows, matrix=matrix), basis=np.eye(len(self.basis)))
-
-    def in_basis(self, rows: Rows) -> Rows:
-        return replace(rows, matrix=rows.matrix @ self.basis)
-
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         return (*(parameter for term in self.terms for parameter in term.parameters), *self.likelihood.parameters)

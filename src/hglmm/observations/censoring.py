@@ -10,8 +10,11 @@ from hglmm.base.arrays import Array
 from hglmm.families.base import Distribution, Family, Fault, Response, differences
 from hglmm.families.links import Slopes
 
-_COPIED = "name scale links parameters label discrete has_trials weights_divide_dispersion special_cases smoothness"
-_COPIED += " support atoms locations mean_needs_trials notes"
+_COPIED = (
+    *("name", "scale", "links", "parameters", "label", "discrete", "has_trials", "weights_divide_dispersion"),
+    *("special_cases", "special_cases_inside", "smoothness", "support", "atoms", "locations", "mean_needs_trials"),
+    *("default_method", "without_zeros", "has_hurdle", "is_truncated", "notes"),
+)
 _STEP = 0.03
 """Of the differences in t, in the response's standard deviations there."""
 _HALF = np.log(0.5)
@@ -22,7 +25,7 @@ class Censored(Family):
 
     def __init__(self, base: Family) -> None:
         self.base = base
-        for name in _COPIED.split():
+        for name in _COPIED:
             setattr(self, name, getattr(base, name))
 
     def _log_mass(self, rows: Response, t: Array, *values: float) -> Array:
@@ -115,6 +118,14 @@ class Censored(Family):
     def has_own_mean(self) -> bool:
         return self.base.has_own_mean
 
+    @property
+    def dispersion_moves_mean(self) -> bool:
+        return self.base.dispersion_moves_mean
+
+    @property
+    def has_threshold(self) -> bool:
+        return self.base.has_threshold
+
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         return self.base.distribution(rows, t, *values)
 
@@ -130,11 +141,6 @@ class Censored(Family):
 
 def uncensored(family: Family) -> Family:
     return family.base if isinstance(family, Censored) else family
-
-
-def like(model: Family, family: Family) -> Family:
-    """`family`, censored if `model` is."""
-    return Censored(family) if isinstance(model, Censored) else family
 
 
 def between(family: Family, low: Array, high: Array, sizes: Response) -> Response:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter, prefixed
 from hglmm.families.base import POSITIVE_SHARE, Distribution, Family, Response
 from hglmm.families.links import Link, Slopes, chain
-from hglmm.families.ordered import Ordinal
 
 _SLOPE_STEP = 1e-5
 """For a central difference: near the cube root of the rounding error, where its two errors balance."""
@@ -32,8 +32,35 @@ class Likelihood:
     rows: Response
     varying: Mapping[str, Array] = field(default_factory=dict)
 
-    is_stacked = False
-    """Whether an observation has several rows of η."""
+    @property
+    def has_sides(self) -> bool:
+        """Whether it holds the design matrices of further predictors, whose coefficients are among its parameters."""
+        return False
+
+    @property
+    def latent(self) -> tuple[str, ...]:
+        """The further predictors that have latent terms."""
+        return ()
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether an observation has several rows of η, as it has where a further predictor has latent terms."""
+        return bool(self.latent)
+
+    @cached_property
+    def sums(self) -> Array:
+        """Which of the m predictors with latent terms each of an observation's rows of η adds up: (rows, m)."""
+        alone = np.eye(1 + len(self.latent))
+        return np.array([*alone, *(first + second for first, second in combinations(alone, 2))])
+
+    @property
+    def predictor_units(self) -> Array:
+        """What each of those m predictors is multiplied by in η, so that all have η's `unit`."""
+        return np.append(1.0, np.full(len(self.latent), self.unit)) if self.latent else np.ones(1)
+
+    def predictors(self, eta: Array) -> Array:
+        """Return the m predictors, (m, n), from all the rows of η."""
+        return eta.reshape(len(self.sums), -1)[: self.sums.shape[1]]
 
     def take(self, rows: Index | slice) -> "Likelihood":
         return replace(self, rows=self.rows.take(rows), varying={k: one[rows] for k, one in self.varying.items()})
@@ -105,7 +132,7 @@ class Likelihood:
     @property
     def is_categorical(self) -> bool:
         """Whether each response is one of a few levels, and so says nothing of the scale of η."""
-        return self.is_binary or isinstance(self.family, Ordinal)
+        return self.is_binary or bool(self.family.labels)
 
     @property
     def is_unbounded(self) -> bool:

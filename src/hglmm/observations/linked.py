@@ -3,40 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.parameters import INF, Parameter
-from hglmm.families.base import Family
-from hglmm.families.links import LINKS, Slopes
-from hglmm.families.zeros import ZERO_PROBABILITY, WithZeros
-from hglmm.observations.censoring import uncensored
+from hglmm.families.links import Slopes
 from hglmm.observations.likelihood import Likelihood
-
-MAIN, ZERO, DISPERSION = "main", "zero", "dispersion"
-PART_LINKS = {ZERO: LINKS["logit"], DISPERSION: LINKS["log"]}
-_REACHES = {ZERO: (-200.0, 34.0), DISPERSION: (-200.0, 200.0)}
-"""Of ζ: a probability must stay short of 1, and the cube of a dispersion must fit a float."""
-
-
-def parameter_of(part: str, family: Family) -> str | None:
-    """The name of the parameter that a part's formula is for, if the family has one."""
-    has_zeros = isinstance(uncensored(family), WithZeros)
-    others = [item.name for item in family.parameters[has_zeros:] if item.name not in family.locations]
-    names = [ZERO_PROBABILITY] * has_zeros if part == ZERO else others
-    return f"{family.label}.{names[0]}" if names and family.has_likelihood else None
-
-
-def value_of(part: str, predictor: Array) -> Array:
-    return PART_LINKS[part].mean(np.clip(predictor, *_REACHES[part]))
-
-
-def varied(family: Family, values: Values, predictors: Mapping[str, Array]) -> Values:
-    """With a value for each row in place of those that follow a formula. A family takes either kind."""
-    own = {str(parameter_of(part, family)): value_of(part, one) for part, one in predictors.items() if part != MAIN}
-    return cast(Values, {**values, **own})
+from hglmm.observations.parts import PART_LINKS, PART_RANGES, ZERO, values_by_row
 
 
 @dataclass(frozen=True)
@@ -71,6 +46,10 @@ class Linked(Likelihood):
 
     sides: tuple[Side, ...] = ()
 
+    @property
+    def has_sides(self) -> bool:
+        return True
+
     def take(self, rows: Index | slice) -> "Linked":
         sides = tuple(replace(side, matrix=side.matrix[rows], offset=side.offset[rows]) for side in self.sides)
         return replace(self, rows=self.rows.take(rows), sides=sides)
@@ -98,13 +77,17 @@ class Linked(Likelihood):
         return True
 
     def _own(self, values: Values) -> list[Any]:
-        return super()._own(varied(self.family, values, {side.part: side.predictor(values) for side in self.sides}))
+        return super()._own(
+            values_by_row(self.family, values, {side.part: side.predictor(values) for side in self.sides})
+        )
 
     def _chained(self, slopes: Mapping[str, Any], values: Values) -> dict[str, Array]:
         """With the derivatives in a side's parameter turned into those in its ζ."""
         found = {name: np.array(one) for name, one in slopes.items()}
         for side in self.sides:
-            found[side.name] *= PART_LINKS[side.part].slopes(np.clip(side.predictor(values), *_REACHES[side.part]))[0]
+            found[side.name] *= PART_LINKS[side.part].slopes(np.clip(side.predictor(values), *PART_RANGES[side.part]))[
+                0
+            ]
         return found
 
     def _spread(self, found: dict[str, Array]) -> dict[str, Array]:

@@ -8,7 +8,6 @@ ever judged by block. All n observations' first rows come first, then their seco
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
@@ -26,11 +25,13 @@ _TYPICAL_CURVATURE = 0.25
 
 @dataclass(frozen=True)
 class Stacked(Linked):
-    """`latent` names the parts that have latent terms. Functions of η take and give (N,)."""
+    """Functions of η take and give (N,)."""
 
-    latent: tuple[str, ...] = ()
+    latent_parts: tuple[str, ...] = ()
 
-    is_stacked = True
+    @property
+    def latent(self) -> tuple[str, ...]:
+        return self.latent_parts
 
     @cached_property
     def is_quadratic(self) -> bool:
@@ -39,16 +40,6 @@ class Stacked(Linked):
     @property
     def locations(self) -> list[str]:
         return [*self.plain.locations, *(name for side in self.sides for name in side.coefficients)]
-
-    @cached_property
-    def sums(self) -> Array:
-        """Which of the m predictors each of an observation's rows adds up: (N/n, m)."""
-        alone = np.eye(1 + len(self.latent))
-        return np.array([*alone, *(first + second for first, second in combinations(alone, 2))])
-
-    def predictors(self, stacked: Array) -> Array:
-        """(m, n), from (N,)."""
-        return stacked.reshape(len(self.sums), -1)[: self.sums.shape[1]]
 
     def _padded(self, scores: Array) -> Array:
         """(N,), from derivatives in the first few predictors."""
@@ -170,6 +161,19 @@ class Stacked(Linked):
         diagonal = np.abs(self.blocks(curvature).diagonal(axis1=1, axis2=2)).T
         weights = np.maximum(np.maximum(self.predictors(self.information(eta, values)), diagonal), 1e-300)
         return (self.sums @ (-self.predictors(push) / weights)).ravel()
+
+    def without_own_rows(self, eta: Array, values: Values, weights: Array, variances: Array) -> tuple[Array, Array]:
+        """Return the mean (n, m) and covariance (n, m, m) of each observation's predictors given the others.
+
+        With its block of curvature A, the posterior covariance V becomes V(I − AV)⁻¹. The mean is NaN where that is
+        no covariance.
+        """
+        covariance = self.covariances(variances)
+        covariance = covariance @ np.linalg.inv(np.eye(self.sums.shape[1]) - self.blocks(weights) @ covariance)
+        score = self.predictors(self.derivatives(eta, values)[0])
+        means = self.predictors(eta).T - np.einsum("ijk,ki->ij", covariance, score)
+        means[~(np.linalg.eigvalsh(covariance)[:, 0] > -_ROUNDING * self.unit**2)] = np.nan
+        return means, covariance
 
     def noise(self, curvature: Array, count: int, rng: np.random.Generator) -> Array:
         roots, vectors = _eigen(self.blocks(curvature))

@@ -15,8 +15,7 @@ from hglmm.analysis.variogram import variogram as empirical_variogram
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import UnavailableError, choose
 from hglmm.base.kinds import Seed
-from hglmm.estimators.composite import Composite
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN, values_by_row
 from hglmm.plot.estimates import positions
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, literal
 from hglmm.results.fit import Fit, checked
@@ -37,9 +36,10 @@ def residuals(
         values = fit.used_residuals(kind or "quantile", rng)
         if kind is None and design.terms:
             drawn = {part: _drawn(fit, part, rng) for part in design.parts}
-            eta, label, estimate = drawn[MAIN], "drawn value", fit.estimate
-            at = estimate.values_at(drawn) if isinstance(estimate, Composite) else record.values
-            values = quantile(design.likelihood, eta, at, rng)
+            eta, label = drawn[MAIN], "drawn value"
+            values = quantile(
+                design.likelihood, eta, values_by_row(design.likelihood.family, record.values, drawn), rng
+            )
         kind = kind or "quantile"
     except UnavailableError:
         values, kind = fit.used_residuals(kind or "pearson"), kind or "pearson"
@@ -60,7 +60,7 @@ def residuals(
 
 
 def _drawn(fit: Fit, part: str, rng: np.random.Generator) -> Array:
-    centre = fit.estimate.predictors[part] if isinstance(fit.estimate, Composite) else fit.estimate.record.eta
+    centre = fit.estimate.predictors[part]
     return centre + fit.predict(kind="link", part=part)["se"].to_numpy()[fit.design.used] * rng.standard_normal(
         len(centre)
     )

@@ -14,9 +14,9 @@ from hglmm.analysis.positions import named_coordinates, term_of_kind
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN
 from hglmm.plot.style import axes, literal, response_label
-from hglmm.posterior.scales import KINDS
+from hglmm.posterior.predictive import KINDS
 from hglmm.results import effects
 from hglmm.results.curves import curve
 from hglmm.results.fit import Fit, checked

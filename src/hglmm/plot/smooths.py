@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
-from hglmm.observations.linked import MAIN, PART_LINKS
+from hglmm.observations.parts import MAIN, PART_LINKS
 from hglmm.plot.estimates import along, positions
 from hglmm.plot.style import GREY, axes, band, literal, rug
 from hglmm.results.curves import curve

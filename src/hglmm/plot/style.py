@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import visible
-from hglmm.observations.linked import PART_LINKS
+from hglmm.observations.parts import PART_LINKS
 from hglmm.results.fit import Fit
 
 BLUE = "#0072B2"

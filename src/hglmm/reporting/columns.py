@@ -141,7 +141,7 @@ def _plain(columns: list[Mapping[str, str]]) -> Lines:
 
 
 def _facts(fit: Fit) -> dict[str, str]:
-    method = fit.method.upper() if fit.estimator in ("glm", "laplace") else fit.estimator
+    method = fit.method.upper() if fit.estimate.estimator.maximizes_likelihood else fit.estimator
     found = {"Response": fit.model.endog_names, "Family": fit.family, "Method": method, "Rows": f"{fit.nobs:,}"}
     if fit.estimate.record.llf is not None:
         found |= {"Log-likelihood": f"{fit.llf:.2f}", "AIC": f"{fit.aic:.2f}", "BIC": f"{fit.bic:.2f}"}

@@ -14,7 +14,7 @@ from hglmm.base.errors import InputError, visible
 from hglmm.base.version import __version__
 from hglmm.io.files import FilePath, replacing, writable
 from hglmm.io.svg import as_svg
-from hglmm.observations.linked import MAIN
+from hglmm.observations.parts import MAIN
 from hglmm.plot.maps import can_map, exposure
 from hglmm.reporting import words
 from hglmm.results.fit import Fit, checked
@@ -82,7 +82,7 @@ def _choices(fit: Fit) -> Iterator[Choice]:
     if fit.estimate.draws:
         caption = "The parameter that mixed worst. Its chains should overlap, with no trend."
         yield "Checks", caption, partial(plot.traces, fit)
-    if fit.estimator == "cloning":
+    if fit.estimate.cloning_table is not None:
         yield "Checks", "The solid line should fall as fast as the dashed one.", partial(plot.cloning, fit)
 
 

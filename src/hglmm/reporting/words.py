@@ -3,8 +3,7 @@
 import numpy as np
 
 from hglmm.base.errors import listing
-from hglmm.families.ordered import Ordinal
-from hglmm.observations.linked import MAIN, ZERO
+from hglmm.observations.parts import MAIN, ZERO
 from hglmm.plot.style import response_name
 from hglmm.results.fit import Fit
 from hglmm.results.summary import number, side_words
@@ -20,7 +19,6 @@ _MEANINGS = (
     (networks.Network | networks.TailDown | networks.TailUp, "Sites ({}) that are close along the network are alike"),
     (nodes.Nodes, "Levels of {} are as alike as the given matrix says"),
 )
-_METHODS = {"pql": "fit_pql", "quasi": "fit_quasi", "mcmc": "sample", "cloning": "fit_cloning"}
 
 
 def _term(term: Term) -> str:
@@ -63,9 +61,10 @@ def describe(fit: Fit) -> list[str]:
         *dict.fromkeys(map(_term, design.terms)),
     ]
     family = design.likelihood.family
-    mean = "the main part's mean" if ZERO in design.parts or "truncated" in family.name else "the mean"
-    mean += " before truncation" * (family.discrete and family.name.startswith(("hurdle", "truncated")))
-    odds = "the odds of a higher level" if isinstance(family, Ordinal) else "the odds" if family.has_trials else None
+    mean = "the main part's mean" if ZERO in design.parts or family.is_truncated else "the mean"
+    if family.is_truncated:
+        mean += " before truncation"
+    odds = "the odds of a higher level" if family.cut_names else "the odds" if family.has_trials else None
     ratio = {"log": mean, "logit": odds}.get(fit.link)
     slopes = (
         fit.conf_int()
@@ -93,7 +92,7 @@ def python_code(fit: Fit) -> str:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
     options, remark = [repr(fit.method)] if fit.method else [], ""
     if fit.approximation not in (None, "laplace") or estimate.record.penalized:
-        chosen = estimate.record.penalized or len(estimate.components) > 1
+        chosen = estimate.record.penalized or len(estimate.block_estimates) > 1
         options.append(f"approximation={'auto' if chosen else fit.approximation!r}")
     if estimate.draws:
         options.append("chains={}, draws={}".format(*estimate.draws[0].shape))
@@ -104,8 +103,6 @@ def python_code(fit: Fit) -> str:
         shown = {name: tuple(float(end) if np.isfinite(end) else None for end in ends) for name, ends in bounds.items()}
         options.append(f"bounds={shown}")
     if design.terms:
-        neighbors = estimate.solver.choice.get("neighbors")
-        options.append(f"solver=hglmm.Vecchia({neighbors})" if neighbors else f"solver={fit.solver!r}")
-    call = f"model.{_METHODS.get(fit.estimator, 'fit')}({', '.join(options)})"
-    call = f"hglmm.integrate({call})" if fit.estimator == "integrated" else call
+        options.append(f"solver={estimate.solver.code}")
+    call = estimate.estimator.code.format(", ".join(options))
     return f"import hglmm\n\nmodel = hglmm.Model({', '.join(model)})\nfit = {call}{remark}"

@@ -8,9 +8,8 @@ import numpy as np
 from hglmm.base.arrays import Array, spans
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
-from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
-from hglmm.results.prediction import chunk_size, summarized
+from hglmm.results.prediction import predicted_columns
 from hglmm.runtime.threads import blas_threads
 from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
@@ -22,35 +21,34 @@ _CELLS = 4_000_000
 
 
 def curve(design: Design, estimate: Estimate, term: Term, points: Array, alpha: float) -> Array:
-    """The estimate, error and limits of a smooth with its trend, before any `by` or `slope`: (points, 4)."""
+    """Return the estimate, error and limits of a smooth with its trend, before any `by` or `slope`: (points, 4)."""
     pattern, trend, found = cast(Smooth, term.pattern), design.parts[term.part].trends[term.label], []
-    for some in (points[span] for span in spans(len(points), chunk_size(estimate))):
+    for some in (points[span] for span in spans(len(points), estimate.posterior.chunk_size)):
         each = {
             k: Rows(np.zeros((len(some), len(one.names))), np.zeros(len(some)), {}) for k, one in design.parts.items()
         }
         each[term.part].matrix[:, trend.places] = pattern.trend(some)[:, trend.kept]
         each[term.part].sites[term.label] = Sites(some, pattern.columns(some))
-        rows = estimate.problem.in_basis(design.reduced(each))
-        with blas_threads(estimate.solver.parallel):
-            found.append(np.column_stack(summarized(design, estimate, rows, "link", alpha, term.part)))
+        rows = design.reduced(each)
+        with blas_threads(estimate.posterior.parallel):
+            found.append(np.column_stack(predicted_columns(design, estimate, rows, "link", alpha, term.part)))
     return np.vstack(found)
 
 
-def shares(
+def smooths_in_combinations(
     estimate: Estimate, part: str, rows: Rows, sites: Mapping[str, Sites], weights: Array
 ) -> tuple[Array, Array]:
-    """What a part's smooths add to the means (r,) and the covariance (r, r) of the predictors at `rows`, which have no
-    sites. Each row is the combination of `sites` (m,) that its line of `weights` (r, m) gives.
+    """Return what a part's smooths add to the means (r,) and the covariance (r, r) of the predictors at `rows`, which
+    have no sites. Each row is the combination of `sites` (m,) that its line of `weights` (r, m) gives.
 
     For covariances c with the data, the smooths' error is K − cᵀMc + kᵀCk less xᵀCx, where k = x − XᵀMc.
     """
-    matrix = estimate.problem.in_basis(rows).matrix
-    if isinstance(estimate, Composite):
-        owner = next(one for one in estimate.fitted if part in one.piece.parts)
-        estimate, matrix = owner.estimate, owner.rows_of(rows)[owner.piece.parts.index(part)].matrix
-    own, fitted = [term for term in estimate.problem.terms if term.label in sites], estimate.problem.rows
+    block = estimate.posterior.block_of(part)
+    source = block.source
+    matrix = block.block.rows_of(part, rows, source.problem.basis).matrix
+    own, fitted = [term for term in source.problem.terms if term.label in sites], source.problem.rows
     reduced, found = {term.label: _reduced(term, sites[term.label], weights) for term in own}, []
-    for one in estimate.conditionals():
+    for one in source.conditionals():
         cross, prior, mean = np.zeros((len(fitted), len(rows))), np.zeros((len(rows),) * 2), np.zeros(len(rows))
         left_over = matrix.copy()
         for term in own:
@@ -76,7 +74,7 @@ def shares(
 
 
 def _reduced(term: Term, sites: Sites, weights: Array) -> tuple[Sites, Array]:
-    """Fewer sites, with the weights that give the same combinations."""
+    """Return fewer sites, with the weights that give the same combinations."""
     if isinstance(term.pattern, Spline):
         return Sites(
             sites.points[:1].repeat(term.amplitude.size, 0), np.eye(term.amplitude.size)

@@ -12,10 +12,10 @@ from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import ConvergenceWarning, InputError, UnavailableError, check_alpha, check_count, choose, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
+from hglmm.estimators import history
 from hglmm.estimators.bayes import cloning, diagnostics
-from hglmm.estimators.composite import Composite
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.starts import first_look, fixed_mode
+from hglmm.estimators.starts import fixed_mode
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.problem import Problem
 from hglmm.results import effects, grids, pointwise, prediction, residuals, tidy
@@ -62,7 +62,7 @@ class Fit:
 
     @property
     def estimator(self) -> str:
-        return self.estimate.estimator
+        return self.estimate.estimator.name
 
     @property
     def method(self) -> str:
@@ -71,7 +71,7 @@ class Fit:
     @property
     def approximation(self) -> str | None:
         """The one that was used: "laplace", "ep" or "quadrature"; None for an estimator that needs none."""
-        return self.estimate.record.approximation if self.estimator in ("glm", "laplace", "integrated") else None
+        return self.estimate.record.approximation if self.estimate.estimator.uses_approximation else None
 
     @property
     def solver(self) -> str:
@@ -86,6 +86,17 @@ class Fit:
     def notes(self) -> list[str]:
         """Plain sentences on whatever a reader of the results should know."""
         return [*self.design.notes, *self.estimate.record.notes, *self._smooths.notes]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Each attempt that the fit made, in order.
+
+        `part` is the first predictor of the block of observations that was fitted: a hurdle has two such blocks. `step`
+        is "pilot", "search", "restarts", "correct" or "refine"; or the estimator's name, if it makes one attempt. Then
+        come the `approximation`, the `solver`, the number of `evaluations`, the `llf` reached, less any penalty, and
+        whether the search `converged`. `next` says why the fit went on as it did.
+        """
+        return history.as_frame({one.block.parts[0]: one.estimate.history for one in self.estimate.blocks})
 
     @cached_property
     def _smooths(self) -> Smooths:
@@ -121,7 +132,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The coefficients; NaN for aliased ones."""
-        return self._by_coefficient(self.estimate.basis @ self.estimate.record.beta)
+        return self._by_coefficient(self.estimate.coefficients)
 
     @property
     def bse(self) -> pd.Series:
@@ -150,9 +161,11 @@ class Fit:
         return pd.DataFrame(covariance, kept, kept).reindex(index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence limits for the coefficients: Wald limits, or a posterior's quantiles."""
         estimate, ends = self.estimate, np.full((len(self._names), 2), np.nan)
         reach = critical_value(alpha, estimate.degrees_of_freedom) * self._errors(estimate.covariance)
-        limits, centre = estimate.combination_limits(estimate.basis, alpha), estimate.basis @ estimate.record.beta
+        centre = estimate.coefficients
+        limits = estimate.combination_limits(estimate.basis, alpha)
         ends[self.design.kept] = np.transpose([centre - reach, centre + reach] if limits is None else limits)
         return pd.DataFrame(ends, self._names.view(), ["lower", "upper"])
 
@@ -208,12 +221,8 @@ class Fit:
         self._check_deviance()
         likelihood, rows, values = self.estimate.likelihood, self.design.rows, self.estimate.record.values
         null = Problem.orthonormal(likelihood, (), Rows(np.ones((len(rows), 1)), rows.offset, {}))
-        if isinstance(self.estimate, Composite):
-            guess = Guess(
-                null.rows.matrix.T @ (self.estimate.record.eta - rows.offset) / len(rows), self.estimate.record.eta
-            )
-        else:
-            null, guess = (start := first_look(null)).problem, start.guess
+        eta = self.estimate.record.eta
+        guess = Guess(null.rows.matrix.T @ (eta - rows.offset) / len(rows), eta)
         return float(likelihood.unit_deviances(fixed_mode(null, values, guess).point.eta, values).sum())
 
     def _check_deviance(self) -> None:
@@ -250,7 +259,7 @@ class Fit:
         record = self.estimate.record
         fitted = self._by_row(self.estimate.likelihood.mean(record.eta, record.values))
         if len(idle := self.design.idle):
-            terms = None if self.estimate.has_distribution else ()
+            terms = None if self.estimate.estimator.has_distribution else ()
             fitted.iloc[idle] = self.predict(terms=terms)["estimate"].to_numpy()[idle]
         return fitted
 
@@ -289,12 +298,10 @@ class Fit:
         include the coefficients' uncertainty. `label` may be left out where there is one term, or one beside smooths.
         A smooth gives its curve at the data's values."""
         check_alpha(alpha)
-        terms, usual = (
-            {term.label: term for term in self.design.terms},
-            random_terms(self.design.terms) or self.design.terms,
-        )
+        terms = {term.label: term for term in self.design.terms}
+        usual = random_terms(self.design.terms) or self.design.terms
         term = usual[0] if label is None and len(usual) == 1 else terms[choose("term", label, terms)]
-        with blas_threads(self.estimate.solver.parallel):
+        with blas_threads(self.estimate.posterior.parallel):
             return effects.random_effects(self.design, self.estimate, term, alpha)
 
     def simulate(self, n: int = 1, *, seed: Any = None, conditional: bool = False) -> pd.DataFrame:
@@ -303,8 +310,8 @@ class Fit:
         self.estimate.require_distribution("distribution to simulate from")
         effects.warn_of_weights(self.design.likelihood)
         rng = generator(seed)
-        drawn = np.hstack(list(effects.responses(self.estimate, check_count("n", n), conditional, rng)))
-        columns = (effects.labelled(self.design.likelihood.family, column) for column in drawn.T[rng.permutation(n)])
+        drawn = np.hstack(list(effects.new_responses(self.estimate, check_count("n", n), rng, fresh=not conditional)))
+        columns = (effects.as_levels(self.design.likelihood.family, column) for column in drawn.T[rng.permutation(n)])
         frame = pd.DataFrame(dict(enumerate(columns)), self.design.used).reindex(range(len(self.design.frame)))
         return frame.set_axis(self.design.frame.index)
 
@@ -342,9 +349,9 @@ class Fit:
     @property
     def cloning_diagnostics(self) -> pd.DataFrame:
         """By number of clones: the scaled largest eigenvalue, and the two normality statistics with their limits."""
-        if "cloning" not in self.estimate.arrays:
+        if self.estimate.cloning_table is None:
             raise UnavailableError(f"A fit by {self.estimate.title} has no clones. One by fit_cloning() has.")
-        table = pd.DataFrame(self.estimate.arrays["cloning"], columns=cloning.COLUMNS, copy=True)
+        table = pd.DataFrame(self.estimate.cloning_table, columns=cloning.COLUMNS, copy=True)
         return table.astype({"clones": int}).set_index("clones")
 
     def tidy(
@@ -381,8 +388,8 @@ class Fit:
         return summarize(self, alpha)
 
 
-def announced(design: Design, estimate: Estimate) -> Fit:
-    """A new fit, with a warning of whatever calls it into doubt."""
+def fit_with_warnings(design: Design, estimate: Estimate) -> Fit:
+    """Return a new fit, and warn of whatever calls it into doubt."""
     for alarm in estimate.record.alarms:
         warn(alarm, ConvergenceWarning)
     return Fit(design, estimate)

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from hglmm.base.arrays import Array, unique_rows
 from hglmm.base.errors import InputError, UnavailableError
-from hglmm.estimators.composite import Composite
+from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate
 from hglmm.runtime import memory
 from hglmm.runtime.threads import blas_threads
@@ -26,13 +26,9 @@ _REMEDY = "Use df='satterthwaite'."
 
 
 def needs_adjustment(estimate: Estimate) -> bool:
-    """A linear model's own tests are exact already."""
+    """Whether Kenward–Roger changes anything: a linear model's tests are exact already. Raises if it cannot serve."""
     problem = estimate.problem
-    if (
-        isinstance(estimate, Composite)
-        or not problem.likelihood.is_quadratic
-        or estimate.estimator not in ("glm", "laplace")
-    ):
+    if not (estimate.is_plain and problem.likelihood.is_quadratic and estimate.estimator.maximizes_likelihood):
         raise UnavailableError(
             f"Kenward–Roger serves the gaussian family with one predictor, fitted by fit(). {_REMEDY}"
         )
@@ -44,15 +40,15 @@ def needs_adjustment(estimate: Estimate) -> bool:
 
 
 def _effects(term: Term, sites: Sites) -> tuple[Sites, sparse.csr_array]:
-    """The term's q distinct effects, and the matrix Z, (n, q), that takes them to the rows."""
+    """Return the term's q distinct effects, and the matrix Z, (n, q), that takes them to the rows."""
     (points, place), size = unique_rows(sites.points), term.amplitude.size
     columns = (size * place[:, None] + np.arange(size)).ravel()
     matrix = sparse.csr_array((sites.loadings.ravel(), columns, np.arange(0, len(columns) + 1, size)))
     return Sites(np.repeat(points, size, axis=0), np.tile(np.eye(size), (len(points), 1))), matrix
 
 
-def _covariances(term: Term, effects: Sites, estimate: Estimate) -> tuple[Array, list[Array]]:
-    """Of the effects, with its derivatives in the free parameters."""
+def _covariances(term: Term, effects: Sites, estimate: BlockEstimate) -> tuple[Array, list[Array]]:
+    """Return the covariance of the effects, with its derivatives in the free parameters."""
     values, free, amplitude = estimate.record.values, estimate.record.free, term.amplitude
     block, own = term.pairs(effects, effects), [item.name for item in term.parameters[: len(amplitude.parameters)]]
     # Γ's own entries still move it where a variance is zero, as its correlations then do not.
@@ -67,7 +63,7 @@ def _covariances(term: Term, effects: Sites, estimate: Estimate) -> tuple[Array,
 
 
 def _compressed(columns: sparse.csr_array) -> Array:
-    """R with RᵀR = AᵀA, and no more rows than A has columns: A in an orthonormal basis of its own span."""
+    """Return R with RᵀR = AᵀA, and no more rows than A has columns: A in an orthonormal basis of its own span."""
     if columns.shape[0] <= columns.shape[1]:
         return columns.toarray()
     gram = (columns.T @ columns).toarray()
@@ -76,9 +72,9 @@ def _compressed(columns: sparse.csr_array) -> Array:
     return (vectors[:, roots > _NULL] * np.sqrt(roots[roots > _NULL])).T * lengths
 
 
-def _model(estimate: Estimate) -> tuple[Array, Array, list[Array]]:
-    """X, V and each Gᵢ on the span of the weighted X and Z, beyond which V is the residual variance alone. That one's
-    derivative is the last."""
+def _model(estimate: BlockEstimate) -> tuple[Array, Array, list[Array]]:
+    """Return X, V and each Gᵢ on the span of the weighted X and Z, beyond which V is the residual variance alone. That
+    one's derivative is the last."""
     problem, record = estimate.problem, estimate.record
     effects, matrices = zip(*(_effects(term, problem.rows.sites[term.label]) for term in problem.terms), strict=True)
     columns = sparse.hstack([sparse.csr_array(problem.rows.matrix), *matrices], format="csr")
@@ -93,7 +89,7 @@ def _model(estimate: Estimate) -> tuple[Array, Array, list[Array]]:
         covariance, slopes = _covariances(term, sites, estimate)
         whole += z @ covariance @ z.T
         moves += [z @ slope @ z.T for slope in slopes]
-    return x, whole, moves + [np.eye(len(x))] * (noise in record.free)
+    return x, whole, [*moves, np.eye(len(x))] if noise in record.free else moves
 
 
 class KenwardRoger:
@@ -102,7 +98,7 @@ class KenwardRoger:
     `covariance` is Φ + 2 Σ Wᵢⱼ BᵢᵀPBⱼ, where Bᵢ = GᵢV⁻¹XΦ.
     """
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: BlockEstimate) -> None:
         (noise,), record = estimate.problem.likelihood.names, estimate.record
         with blas_threads(parallel=True):
             x, whole, moves = _model(estimate)
@@ -122,8 +118,8 @@ class KenwardRoger:
         self.covariance = self._plain + 2 * (pushes.mT @ np.tensordot(self.among, residual @ pushes, 1)).sum(axis=0)
 
     def matched(self, rows: Array) -> tuple[float, float]:
-        """For k independent `rows` (k, p): the degrees of freedom of an F distribution, and the factor that gives the
-        statistic its mean and variance."""
+        """Return, for k independent `rows` (k, p), the degrees of freedom of an F distribution, and the factor that
+        gives the statistic its mean and variance."""
         k, moves = len(rows), np.linalg.solve(rows @ self._plain @ rows.T, rows @ self.slopes @ rows.T)
         traces = np.trace(moves, axis1=1, axis2=2)
         a1, a2 = float(traces @ self.among @ traces), float(np.einsum("ij,iab,jba->", self.among, moves, moves))

@@ -7,8 +7,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import UnavailableError, needing
-from hglmm.estimators.composite import Composite
-from hglmm.estimators.estimate import Estimate
+from hglmm.estimators.block_estimate import BlockEstimate
 
 if TYPE_CHECKING:
     from hglmm.results.fit import Fit
@@ -30,17 +29,17 @@ def posterior(named: list[tuple[str, Array]]) -> dict[str, Array]:
     return found
 
 
-def _thinned(estimate: Estimate, chains: int, count: int) -> Estimate:
-    """With `count` draws from each chain, among those whose η was kept."""
-    own, thinned = estimate.parts // chains, copy(estimate)
+def _thinned(estimate: BlockEstimate, chains: int, count: int) -> BlockEstimate:
+    """Return the estimate with `count` draws from each chain, among those whose η was kept."""
+    own, thinned = len(estimate.weights) // chains, copy(estimate)
     chosen = own * np.arange(chains)[:, None] + np.arange(count) * own // count
     keys = {"beta_draws": "betas", "value_draws": "values", "eta_draws": "etas"}
     thinned.arrays = estimate.arrays | {key: estimate.arrays[source][chosen] for key, source in keys.items()}
     return thinned
 
 
-def _log_densities(estimate: Estimate) -> Array:
-    """(chains, draws, n)"""
+def _log_densities(estimate: BlockEstimate) -> Array:
+    """Return each row's log density under each draw, (chains, draws, n)."""
     record, etas, values = estimate.record, estimate.arrays["eta_draws"], estimate.arrays["value_draws"]
     found = np.empty(etas.shape)
     for at in np.ndindex(etas.shape[:2]):
@@ -51,23 +50,20 @@ def _log_densities(estimate: Estimate) -> Array:
 
 def inference_data(fit: "Fit") -> Any:
     estimate, design = fit.estimate, fit.design
-    if estimate.estimator != "mcmc" or estimate.draws is None:
+    if estimate.estimator.has_tests or estimate.draws is None:
         raise UnavailableError(
             f"A fit by {estimate.title} has no pointwise log-likelihood by draw. One by sample() has; or use "
             "hglmm.cross_validate."
         )
     arviz, chains = needing("arviz", "arviz"), len(estimate.draws[0])
-    count = min(one.parts for one in estimate.components) // chains
-    thinned = [_thinned(one, chains, count) for one in estimate.components]
-    rows: list[Any] = (
-        [one.piece.chosen for one in estimate.fitted] if isinstance(estimate, Composite) else [slice(None)]
-    )
+    count = min(len(one.weights) for one in estimate.block_estimates) // chains
+    thinned = estimate.with_estimates([_thinned(one, chains, count) for one in estimate.block_estimates])
     pointwise = np.zeros((chains, count, fit.nobs))
-    for one, chosen in zip(thinned, rows, strict=True):
-        pointwise[..., chosen] += _log_densities(one)
+    for one in thinned.blocks:
+        pointwise[..., one.block.rows] += _log_densities(one.estimate)
     name = _accepted(design.formula.response.text, ["row"])
     groups = {
-        "posterior": type(fit)(design, estimate.of_components(thinned)).to_arviz(),
+        "posterior": type(fit)(design, thinned).to_arviz(),
         "log_likelihood": {name: pointwise},
         "observed_data": {name: design.likelihood.rows.y},
     }

@@ -8,7 +8,7 @@ from scipy import sparse
 from hglmm.base.arrays import Array, Index, unique_rows
 from hglmm.base.errors import InfeasibleError, InputError, UnavailableError
 from hglmm.design.design import Design
-from hglmm.estimators.composite import Composite
+from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.mode import Guess
@@ -19,7 +19,7 @@ from hglmm.terms.pattern import Groups
 
 
 def clusters_of(design: Design, cluster: Any) -> Index:
-    """Each row's cluster, numbered from 0. Clusters must be independent under the model."""
+    """Return each row's cluster, numbered from 0. Clusters must be independent under the model."""
     if isinstance(cluster, list | tuple) and len(cluster) != len(design.frame) and len(cluster) != len(design.used):
         raise InputError("cluster takes one column, by name or as an array with a value for each row.")
     column = design.column(cluster, "cluster")
@@ -37,28 +37,30 @@ def clusters_of(design: Design, cluster: Any) -> Index:
     return clusters
 
 
-def _cluster_score(estimate: Estimate, rows: Index) -> Array:
-    """The gradient of these rows' own log-likelihood in the coefficients and the free hyperparameters, (p + h,)."""
+def _cluster_score(estimate: BlockEstimate, rows: Index) -> Array:
+    """Return the gradient of these rows' own log-likelihood in the coefficients and the free hyperparameters, (p +
+    h,)."""
     problem, record = estimate.problem.take(rows), estimate.record
     solver = make_solver("auto", problem.terms, problem.rows.sites, len(rows))
     approximation = estimate.approximation(problem, solver, METHODS["ml"], Guess(record.beta, record.eta[rows]))
     try:
-        while finer := approximation.finer(evaluation := approximation(record.values, record.beta, record.free)):
-            approximation = finer
+        evaluation = approximation(record.values, record.beta, record.free)
+        while finer := approximation.finer(evaluation):
+            approximation, evaluation = finer, finer(record.values, record.beta, record.free)
         with np.errstate(all="ignore"):
             return np.roll(evaluation.gradient(record.free), len(record.beta)) / -2
     except InfeasibleError as error:
         raise InputError(f"A cluster's score cannot be worked out: {error}.") from None
 
 
-def _influences(estimate: Estimate, clusters: Index, count: int, sides: list[str]) -> Array:
-    """How far each of `count` clusters moves the coefficients and then the hyperparameters `sides`, (count, p + s)."""
+def _influences(estimate: BlockEstimate, clusters: Index, count: int, sides: list[str]) -> Array:
+    """Return how far each of `count` clusters moves the coefficients and then the `sides`, (count, p + s)."""
     problem, record, size = estimate.problem, estimate.record, len(estimate.basis)
     if problem.likelihood.is_stacked:
         raise UnavailableError("Robust errors serve no latent terms in dispersion=, or in a zero-inflated zero=.")
     sums = sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))), (count, len(clusters)))
     scores = sums @ (estimate.working.score[:, None] * problem.rows.matrix)
-    if not sides and (estimate.estimator == "glm" or problem.likelihood.is_quadratic or not estimate.covers_family):
+    if not sides and (estimate.estimator.is_classical or problem.likelihood.is_quadratic or not estimate.covers_family):
         # The coefficients solve Xᵀd = 0, whatever the hyperparameters are.
         assert estimate.central.projection
         return scores @ estimate.central.projection.covariance
@@ -75,19 +77,16 @@ def _influences(estimate: Estimate, clusters: Index, count: int, sides: list[str
 
 
 def robust_covariance(estimate: Estimate, clusters: Index) -> Array:
-    """G/(G − 1) · Σ ψψᵀ over the influences ψ of G clusters, (p, p). A linear model's is (n − 1)/(n − p) times that."""
-    if estimate.estimator not in ("glm", "laplace") or estimate.record.method == "ml-gls":
+    """Return G/(G − 1) · Σ ψψᵀ over the influences ψ of G clusters, (p, p).
+
+    A linear model's is (n − 1)/(n − p) times that.
+    """
+    if not estimate.estimator.maximizes_likelihood or METHODS[estimate.record.method].substitutes:
         raise estimate.lacks("cluster-robust errors")
     count = int(clusters.max()) + 1
     with blas_threads(parallel=False):
-        if isinstance(estimate, Composite):
-            each = (
-                _influences(one.estimate, clusters[one.piece.chosen], count, one.piece.sides) @ turn.T
-                for one, turn in estimate.turned
-            )
-            influences = np.sum(list(each), axis=0)
-        else:
-            influences = _influences(estimate, clusters, count, [])
-    is_linear = estimate.estimator == "glm" and estimate.problem.likelihood.is_quadratic
+        each = (_influences(one.estimate, clusters[one.block.rows], count, one.block.sides) for one in estimate.blocks)
+        influences = np.hstack(list(each))
+    is_linear = estimate.estimator.is_classical and estimate.problem.likelihood.is_quadratic
     inflation = (len(clusters) - 1) / (len(clusters) - len(estimate.basis)) if is_linear else 1.0
     return inflation * count / (count - 1) * influences.T @ influences

@@ -12,13 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglmm.base.arrays import Array, Index, Values, unique_rows
+from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.design.design import Design
 from hglmm.design.fixed import independent_columns
-from hglmm.estimators.composite import Composite
-from hglmm.estimators.estimate import Estimate
-from hglmm.observations.linked import MAIN
-from hglmm.observations.stacked import Stacked
+from hglmm.estimators.estimate import Estimate, FittedBlock
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Dual, Factor, Prior
 from hglmm.terms.sites import Sites
@@ -38,30 +35,24 @@ _LARGEST_TRIED = 150
 
 
 class _Model:
-    """The working model of one independent piece, over the observations `chosen` and its `parts`."""
+    """The working linear model of one block of observations."""
 
-    def __init__(self, design: Design, whole: Estimate, estimate: Estimate) -> None:
-        self.design, self.working = design, estimate.working
-        self.estimate, self.parts = self.working.estimate, [MAIN]
-        self.chosen: Index | slice = slice(None)
-        self.weights, likelihood = self.working.weights, self.estimate.problem.likelihood
-        self.copies = np.ones((1, 1))
-        if isinstance(whole, Composite):
-            piece = next(one.piece for one in whole.fitted if one.estimate is estimate)
-            self.chosen, self.parts = piece.chosen, piece.parts[:1]
-        if isinstance(likelihood, Stacked):
-            self.parts += likelihood.latent
-            self.copies = likelihood.sums * [1, *[likelihood.unit] * len(likelihood.latent)]
+    def __init__(self, design: Design, whole: Estimate, fitted: FittedBlock) -> None:
+        self.design, self.working, self.chosen = design, fitted.estimate.working, fitted.block.rows
+        self.estimate, self.weights = self.working.estimate, self.working.weights
+        likelihood = self.estimate.problem.likelihood
+        self.parts = [fitted.block.parts[0], *likelihood.latent]
+        self.copies = likelihood.sums * likelihood.predictor_units
         eta = self.working.eta - self.estimate.problem.rows.offset
-        beta = dict(zip(design.kept_names, whole.basis @ whole.record.beta, strict=True))
+        beta = dict(zip(design.kept_names, whole.coefficients, strict=True))
         for part in self.parts[1:]:
-            # A side's coefficients are searched for, and so are no part of the engine's η.
+            # A side's coefficients are searched for, and so are no part of the problem's η.
             own = [beta.get(f"{part}.{name}", 0.0) for name in design.parts[part].names]
             eta = eta + self.stacked(part, design.parts[part].rows.matrix) @ own
         self.pull = self.working.score + self.weights * eta
 
     def stacked(self, part: str, columns: Array) -> Array:
-        """A part's columns over the data, as the engine's rows have them."""
+        """A part's columns over the data, as the problem's rows have them."""
         own = columns[self.chosen]
         return own if len(self.copies) == 1 else np.kron(self.copies[:, [self.parts.index(part)]], own)
 
@@ -197,8 +188,8 @@ class Smooths:
         self._design, self._estimate = design, estimate
 
     def _each(self) -> list[tuple[Term, _Model]]:
-        """The models are not kept, since each holds a factor."""
-        owners = [one for one in self._estimate.components if any(term.is_smooth for term in one.problem.terms)]
+        """Return each smooth with its block's model. The models are not kept, since each holds a factor."""
+        owners = [one for one in self._estimate.blocks if any(term.is_smooth for term in one.block.problem.terms)]
         models = [_Model(self._design, self._estimate, one) for one in owners]
         return [
             (term, one) for term in self._design.terms if term.is_smooth for one in models if term.part in one.parts
@@ -206,11 +197,11 @@ class Smooths:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        with blas_threads(self._estimate.solver.parallel):
+        with blas_threads(self._estimate.posterior.parallel):
             rows = {
                 term.label: (
                     model.degrees[term.label],
-                    *(model.test(term) if self._estimate.has_tests else [np.nan] * 2),
+                    *(model.test(term) if self._estimate.estimator.has_tests else [np.nan] * 2),
                 )
                 for term, model in self._each()
             }
@@ -218,7 +209,7 @@ class Smooths:
 
     @cached_property
     def notes(self) -> list[str]:
-        with blas_threads(self._estimate.solver.parallel):
+        with blas_threads(self._estimate.posterior.parallel):
             short = [term for term, model in self._each() if model.wants_more(term)]
         return [
             f"k looks too small for {term.label}: a larger basis would fit clearly better. Try doubling it."

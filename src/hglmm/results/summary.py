@@ -12,8 +12,7 @@ import pandas as pd
 from hglmm.base.arrays import Values
 from hglmm.base.errors import UnavailableError, visible
 from hglmm.design.design import Design
-from hglmm.families.zeros import Hurdle
-from hglmm.observations.linked import DISPERSION, ZERO, parameter_of
+from hglmm.observations.parts import DISPERSION, ZERO, parameter_of
 from hglmm.results.wald import two_sided
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term, random_terms
@@ -82,7 +81,7 @@ def _time_unit(term: Term, values: Values) -> str | None:
 
 def side_words(design: Design) -> dict[str, str]:
     """Each further part's formula, and what it is the formula of."""
-    which = "a" if isinstance(design.outcome.family, Hurdle) else "an extra"
+    which = "a" if design.likelihood.family.has_hurdle else "an extra"
     meanings = {
         ZERO: f"the logit of the probability of {which} zero",
         DISPERSION: f"the log of {parameter_of(DISPERSION, design.likelihood.family)}",
@@ -118,7 +117,7 @@ def summarize(fit: Any, alpha: float) -> Summary:
     tables = {"Coefficient": _coefficients(fit, alpha, ends)}
     if any(term.is_smooth for term in design.terms):
         smooths = fit.smooths.assign(pvalue=fit.smooths["pvalue"].map(_probability)).rename(columns={"pvalue": "p"})
-        tables["Smooth"] = smooths if estimate.has_tests else smooths[["edf"]]
+        tables["Smooth"] = smooths if estimate.estimator.has_tests else smooths[["edf"]]
     if shown := estimate.record.shown:
         lower, upper = fit.hyper_conf_int(alpha).to_numpy().T
         marked = [one if name in estimate.record.free else "fixed" for name, one in zip(shown, lower, strict=True)]
@@ -135,7 +134,7 @@ def _coefficients(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame
     if random_terms(design.terms):
         with suppress(UnavailableError):
             columns["naive se"] = np.where(naive := fit.bse_naive.to_numpy(), naive, np.nan)
-    if estimate.has_tests:
+    if estimate.estimator.has_tests:
         with np.errstate(divide="ignore", invalid="ignore"):
             columns["t" if np.isfinite(estimate.degrees_of_freedom) else "z"] = statistic = params / errors
         columns["p"] = list(map(_probability, two_sided(statistic, estimate.degrees_of_freedom)))

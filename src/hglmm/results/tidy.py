@@ -38,7 +38,7 @@ def tidy(fit: "Fit", effects: str, alpha: float, exponentiate: bool, df: Degrees
     choose("effects", effects, ("fixed", "hyperparameters", "all"))
     fixed = Wald(design, estimate, df, cluster).each(np.eye(len(design.kept)), 0.0, alpha)
     fixed = fixed.set_axis(design.kept_names).reindex(np.delete(design.names, design.coefficients.trends))
-    if not estimate.has_tests:
+    if not estimate.estimator.has_tests:
         fixed[["statistic", "df", "pvalue"]] = np.nan
     tables = {"fixed": exponentiated(fixed) if exponentiate else fixed} if effects != "hyperparameters" else {}
     if effects == "all":

@@ -50,12 +50,12 @@ class Wald:
             self.covariance, self._most_rank = robust_covariance(estimate, clusters), int(clusters.max())
             self._degrees = float(clusters.max())
         if rule == "satterthwaite":
-            if estimate.parts > 1:
+            if estimate.posterior.is_mixture:
                 raise estimate.lacks("Satterthwaite degrees of freedom")
             self._slopes = estimate.covariance_slopes()
         elif rule == "kenward-roger":
             if needs_adjustment(estimate):
-                self._adjusted = adjusted = KenwardRoger(estimate)
+                self._adjusted = adjusted = KenwardRoger(estimate.blocks[0].estimate)
                 self.covariance, self._slopes = adjusted.covariance, (adjusted.slopes, adjusted.among)
         elif isinstance(df, int | float | np.number) and df > 0:
             self._degrees = float(df)

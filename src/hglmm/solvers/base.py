@@ -167,12 +167,32 @@ class Solver(ABC):
     """Roughly the bytes that a prior and its factor hold."""
     chunk: int = 100_000
     """How many new rows to predict at once."""
+    holds_covariance: bool = False
+    """Whether it works on Σ itself, and not on a precision matrix."""
     notes: tuple[str, ...] = ()
     neighbors: int = 0
     """Of a field that is approximated by Vecchia's method; 0 for an exact solver."""
+    refiner: "type[Refinement] | None" = None
+    """How a solver that approximates the prior makes itself more exact."""
 
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         self.terms, self.sites, self.count = tuple(terms), sites, count
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether it approximates the prior of some term."""
+        return self.refiner is not None
+
+    @property
+    def refinement(self) -> "Refinement":
+        """The ways to make an approximate solver more exact."""
+        assert self.refiner
+        return self.refiner(self)
+
+    @property
+    def code(self) -> str:
+        """The Python for the `solver` argument that asks for it."""
+        return self.refinement.code if self.is_approximate else repr(self.name)
 
     @property
     def choice(self) -> dict[str, Any]:
@@ -193,9 +213,52 @@ class Solver(ABC):
         with neighbours that are chosen `anew` at these values."""
         return 0.0
 
+    def without_low_rank(self) -> "Solver":
+        """Return the solver for the terms that are not carried as dense columns, as splines are."""
+        return self
+
     def filled(self) -> "Solver":
         """A solver for the same prior, whose factors are all exact."""
         return self
+
+
+class Refinement(ABC):
+    """How an approximate `solver` can be made more exact. The estimator decides whether that is worth doing."""
+
+    title: str
+    """The approximation in words, to start a sentence."""
+    remedy: str
+    """What a user can ask for to lessen its error, in the same form."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+
+    @property
+    @abstractmethod
+    def code(self) -> str:
+        """See `Solver.code`."""
+
+    @property
+    @abstractmethod
+    def is_adapted(self) -> bool:
+        """Whether the solver was adapted to some values of the hyperparameters."""
+
+    @property
+    @abstractmethod
+    def can_grow(self) -> bool:
+        """Whether `larger` is small enough to search with, unless the user asks for it."""
+
+    @abstractmethod
+    def adapted(self, values: Values) -> Solver:
+        """Return a solver of the same size that suits these values of the hyperparameters."""
+
+    @abstractmethod
+    def larger(self, values: Values | None = None) -> Solver:
+        """Return the next larger solver, adapted to any `values`."""
+
+    @abstractmethod
+    def much_finer(self) -> dict[str, Any] | None:
+        """Return the `choice` of an exact solver if one is within reach, or else of a far larger one, or else None."""
 
 
 class OutgrownError(Exception):
@@ -203,7 +266,10 @@ class OutgrownError(Exception):
 
 
 def with_fit_solver(search: Callable[[Solver], Result], solver: Solver) -> Result:
-    """A likelihood steps where the way of factoring changes, so a search that outgrows `solver` begins again."""
+    """Run `search` on `solver`; and again with exact factors if it outgrows the solver's own.
+
+    It cannot simply go on, since the likelihood has a step where the way of factoring changes.
+    """
     try:
         return search(solver)
     except OutgrownError:

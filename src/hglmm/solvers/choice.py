@@ -195,7 +195,7 @@ def for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Site
 
 def without_smooths(solver: Solver) -> Solver:
     """For the effects that a simulation draws afresh."""
-    solver = solver.base if isinstance(solver, LowRankSolver) else solver
+    solver = solver.without_low_rank()
     terms, given = random_terms(solver.terms), solver.choice | {"graphs": solver.graphs}
     return solver if len(terms) == len(solver.terms) else make_solver(given, terms, solver.sites, solver.count)
 

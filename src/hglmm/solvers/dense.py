@@ -49,7 +49,7 @@ def dense_bytes(count: int, terms: Sequence[Term]) -> float:
 
 
 class DenseSolver(Solver):
-    name = "dense"
+    name, holds_covariance = "dense", True
 
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         super().__init__(terms, sites, count)

@@ -41,7 +41,8 @@ class LowRankSolver(Solver):
         self.cost = 100 * CALL + base.cost * (1 + width / _COLUMNS_PER_COST) + own
         self.footprint = base.footprint + 16.0 * self.columns.size
         self.chunk = min(base.chunk, _CHUNK_ENTRIES // width)
-        self.parallel, self.noise, self.notes, self.neighbors = base.parallel, base.noise, base.notes, base.neighbors
+        self.parallel, self.noise, self.notes = base.parallel, base.noise, base.notes
+        self.neighbors, self.refiner = base.neighbors, base.refiner
 
     def columns_at(self, sites: Mapping[str, Sites], count: int) -> Array:
         """B for any rows, which need not have every spline."""
@@ -66,6 +67,9 @@ class LowRankSolver(Solver):
 
     def expected_loss(self, values: Values, weights: Array, anew: bool = False) -> float:
         return self.base.expected_loss(values, weights, anew)
+
+    def without_low_rank(self) -> Solver:
+        return self.base
 
     def filled(self) -> Solver:
         return LowRankSolver(self.terms, self.sites, self.splines, self.base.filled(), self.name)

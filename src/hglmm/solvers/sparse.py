@@ -22,6 +22,7 @@ from hglmm.runtime.memory import TooLargeError
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
 from hglmm.solvers.factoring import SKIPPED, inexact_plan
 from hglmm.solvers.layout import Layout
+from hglmm.solvers.refinement import NeighborRefinement
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
@@ -53,6 +54,7 @@ class SparseSolver(Solver):
         others = sorted((term for term in terms if term.label in forms), key=lambda term: forms[term.label].exact)
         self.layout = layout = Layout([(term, forms[term.label]) for term in others], sites, count)
         self.tuned, self.neighbors, self.probes = tuned, neighbors, probes
+        self.refiner = NeighborRefinement if neighbors else None
         self.chunk = max(200, min(100_000, 2_000_000 // sum(slot.form.spread for slot in layout.slots)))
         self._adopt(None if fill else inexact_plan(layout, probes))
 

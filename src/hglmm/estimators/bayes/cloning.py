@@ -14,7 +14,7 @@ from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.priors import NormalPriors, PriorDistribution, Priors
 from hglmm.estimators.bayes.runs import Run, SampledEstimate, Settings, summed_up
 from hglmm.estimators.bayes.target import Target
-from hglmm.estimators.estimate import wald_limits
+from hglmm.estimators.block_estimate import Estimator, wald_limits
 from hglmm.estimators.starts import Start
 from hglmm.solvers.base import Solver
 
@@ -126,7 +126,8 @@ def _settled(row: list[float]) -> bool:
 class ClonedEstimate(SampledEstimate):
     """Its mixture is the posterior of one copy of the data, under the estimate's sampling distribution as a prior."""
 
-    estimator, title, has_tests = "cloning", "data cloning", True
+    estimator = Estimator("cloning", "model.fit_cloning({})")
+    title = "data cloning"
     shapes: ClassVar = SampledEstimate.shapes | {"cloning": "ab"}
 
     @property
@@ -142,9 +143,9 @@ class ClonedEstimate(SampledEstimate):
         """K times the posterior covariance under K clones, (p, p)."""
         return self.clones * super().covariance
 
-    def fixed_part(self) -> "ClonedEstimate":
+    def for_fixed_part(self) -> "ClonedEstimate":
         """With the coefficients' sampling distribution: the mixture has met the data twice, and halves its variance."""
-        picked = np.linspace(0, math.prod(self.arrays["beta_draws"].shape[:2]) - 1, self.parts).astype(np.intp)
+        picked = np.linspace(0, math.prod(self.arrays["beta_draws"].shape[:2]) - 1, len(self.weights)).astype(np.intp)
         betas, drawn = (np.concatenate(self.arrays[name])[picked] for name in ("beta_draws", "value_draws"))
         values = self.arrays["values"].copy()
 
@@ -156,10 +157,7 @@ class ClonedEstimate(SampledEstimate):
             centre = scale.forward(self.record.values[item.name])
             values[:, place] = scale.inverse(centre + spread(scale.forward(drawn[:, place])))
         arrays = self.arrays | {"betas": self.record.beta + spread(betas), "values": values}
-        return ClonedEstimate(self.problem, self.solver, self.record, self.parameters, arrays)
-
-    def combination_limits(self, rows: Array, alpha: float) -> None:
-        return None
+        return ClonedEstimate(self.problem, self.solver, self.record, self.parameters, arrays, self.history)
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         errors = np.sqrt(self.clones) * self.arrays["value_draws"].std(axis=(0, 1))

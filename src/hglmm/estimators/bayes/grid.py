@@ -11,13 +11,15 @@ from scipy import special
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError
 from hglmm.estimators.bayes.hyperposterior import HyperPosterior
-from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
+from hglmm.estimators.bayes.posterior_estimate import MixtureEstimate
 from hglmm.estimators.bayes.priors import Priors
-from hglmm.estimators.estimate import Estimate, Record
+from hglmm.estimators.block_estimate import BlockEstimate, Estimator
+from hglmm.estimators.record import Record
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.choice import APPROXIMATIONS
-from hglmm.likelihood.conditional import Conditional, Predictive
+from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.mode import Guess
+from hglmm.posterior.mixture import Mixture
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver
@@ -31,7 +33,7 @@ _SAMPLES = 128
 
 
 def integrate_estimate(
-    estimate: Estimate, given: Mapping[str, Any] | None, progress: Progress, solver: Solver
+    estimate: BlockEstimate, given: Mapping[str, Any] | None, progress: Progress, solver: Solver
 ) -> "IntegratedEstimate":
     problem, old = estimate.problem, estimate.record
     priors = Priors(problem, estimate.parameters, estimate.constraints, [], given)
@@ -86,7 +88,9 @@ def integrate_estimate(
         approximation.evaluations,
         old.approximation,
     )
-    return IntegratedEstimate(problem, solver, record, estimate.parameters, arrays)
+    integrated = IntegratedEstimate(problem, solver, record, estimate.parameters, arrays)
+    integrated.history[:0] = estimate.history
+    return integrated
 
 
 def _grid(log_density: Callable[[Array], float], centre: Array, axes: Array) -> tuple[list[Array], Array] | None:
@@ -130,9 +134,9 @@ def _quantile(values: Array, weights: Array, probability: float) -> float:
     return float(np.interp(probability, weights[order].cumsum() - weights[order] / 2, values[order]))
 
 
-class IntegratedEstimate(PosteriorEstimate):
-    estimator = "integrated"
-    shapes: ClassVar = PosteriorEstimate.shapes | {"covariances": "kpp"}
+class IntegratedEstimate(MixtureEstimate):
+    estimator = Estimator("integrated", "hglmm.integrate(model.fit({}))", uses_approximation=True, has_tests=False)
+    shapes: ClassVar = MixtureEstimate.shapes | {"covariances": "kpp"}
 
     @property
     def title(self) -> str:  # type: ignore[override]
@@ -151,7 +155,7 @@ class IntegratedEstimate(PosteriorEstimate):
 
     def combination_limits(self, rows: Array, alpha: float) -> Array:
         deviations = np.sqrt(np.einsum("ij,kjl,il->ik", rows, self.arrays["covariances"], rows, optimize=True))
-        mixture = Predictive(self.arrays["weights"], rows @ self.arrays["betas"].T, deviations, [])
+        mixture = Mixture(self.arrays["weights"], rows @ self.arrays["betas"].T, deviations)
         return np.array([mixture.quantile(alpha / 2), mixture.quantile(1 - alpha / 2)])
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:

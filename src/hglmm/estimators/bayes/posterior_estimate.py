@@ -9,24 +9,20 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
-from hglmm.estimators.estimate import Estimate
+from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.likelihood.conditional import Conditional
 
 _KEPT_BYTES = 3e8
-"""Parts that would hold more than this together are rebuilt for each use."""
+"""Components that would hold more than this together are rebuilt for each use."""
 
 
-class PosteriorEstimate(Estimate):
-    """`arrays` holds, for each part, its `weights`, free `values`, coefficients `betas` and linear predictor `etas`."""
+class MixtureEstimate(BlockEstimate):
+    """`arrays` holds, for each component, its `weights`, free `values`, coefficients `betas` and linear predictor
+    `etas`."""
 
-    has_tests = False
     inflation = 1.0
     """The sampling covariance, over that of the draws."""
     shapes: ClassVar = {"weights": "k", "values": "kh", "betas": "kp", "etas": "kn"}
-
-    @property
-    def parts(self) -> int:  # type: ignore[override]
-        return len(self.arrays["weights"])
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -57,9 +53,9 @@ class PosteriorEstimate(Estimate):
 
     @cached_property
     def _kept(self) -> list[Conditional] | None:
-        return list(self._each()) if self.parts * self.solver.footprint < _KEPT_BYTES else None
+        return list(self._each()) if len(self.weights) * self.solver.footprint < _KEPT_BYTES else None
 
-    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+    def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
         if not corrected:
             raise InputError(f"corrected=False belongs to a Laplace fit, not to one by {self.title}.")
         return iter(self._kept or self._each())

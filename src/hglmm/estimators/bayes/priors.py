@@ -16,7 +16,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.likelihood.problem import Problem
-from hglmm.observations.linked import PART_LINKS
+from hglmm.observations.parts import PART_LINKS
 
 _COEFFICIENT_SPREAD = 10.0
 """The default prior's standard deviation for coefficients in the problem's basis, in units of η: vague, but proper."""

@@ -14,20 +14,20 @@ from hglmm.base.work import CALL
 from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.chain import Chain, Leg, run_leg
 from hglmm.estimators.bayes.normal_scores import NormalScores
-from hglmm.estimators.bayes.posterior_estimate import PosteriorEstimate
+from hglmm.estimators.bayes.posterior_estimate import MixtureEstimate
 from hglmm.estimators.bayes.priors import PriorDistribution, Priors
 from hglmm.estimators.bayes.target import Target
-from hglmm.estimators.estimate import Record
-from hglmm.estimators.maximum.driver import is_singular
+from hglmm.estimators.block_estimate import Estimator
+from hglmm.estimators.record import Record
 from hglmm.estimators.soundness import prior_alarms
 from hglmm.estimators.starts import Start
 from hglmm.likelihood.conditional import Conditional
+from hglmm.likelihood.laplace import is_singular
 from hglmm.precisions.form import JITTER
 from hglmm.runtime.parallel import Failure, Workers
 from hglmm.runtime.threads import one_core
 from hglmm.solvers.base import Solver
 from hglmm.solvers.choice import make_solver
-from hglmm.solvers.dense import DenseSolver
 
 _WARM_UP = 120
 """The iterations that the step sizes and the anchors need."""
@@ -149,20 +149,22 @@ class Run:
         }
 
 
-class SampledEstimate(PosteriorEstimate):
+class SampledEstimate(MixtureEstimate):
     """`arrays` also holds `beta_draws` and `value_draws`, by chain and draw."""
 
-    estimator, title = "mcmc", "Markov chain Monte Carlo"
-    shapes: ClassVar = PosteriorEstimate.shapes | {"beta_draws": "cdp", "value_draws": "cdh"}
+    estimator = Estimator("mcmc", "model.sample({})", has_tests=False)
+    title = "Markov chain Monte Carlo"
+    shapes: ClassVar = MixtureEstimate.shapes | {"beta_draws": "cdp", "value_draws": "cdh"}
 
     @cached_property
     def _kriger(self) -> tuple[Solver, float]:
         """The solver to predict by, and its noise. A small field's dense one is the faster. It equals the sparse one
         once it has that one's jitter, which it needs only where Σ is near singular."""
         solver, values = self.solver, self.record.values
-        if solver.neighbors or not any(term.pattern.position() for term in solver.terms):
+        if solver.is_approximate or not any(term.pattern.position() for term in solver.terms):
             return solver, solver.noise
-        if not isinstance(other := make_solver("auto", solver.terms, solver.sites, solver.count), DenseSolver):
+        other = make_solver("auto", solver.terms, solver.sites, solver.count)
+        if not other.holds_covariance:
             return solver, solver.noise
         singular = is_singular(self.problem, other.at(values), JITTER * self.problem.typical_variance(values))
         return other, solver.noise + JITTER * singular
@@ -183,9 +185,6 @@ class SampledEstimate(PosteriorEstimate):
     def covariance(self) -> Array:
         gaps = np.concatenate(self.arrays["beta_draws"]) - self.record.beta
         return gaps.T @ gaps / (len(gaps) - 1)
-
-    def combination_limits(self, rows: Array, alpha: float) -> Array | None:
-        return np.quantile(np.concatenate(self.arrays["beta_draws"]) @ rows.T, [alpha / 2, 1 - alpha / 2], axis=0)
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         limits = np.quantile(np.concatenate(self.arrays["value_draws"]), [alpha / 2, 1 - alpha / 2], axis=0)
@@ -230,5 +229,5 @@ def sample(
         f"{settings.chains} chains of {settings.draws:,} draws{f', {run.thin} iterations apart' * (run.thin > 1)}."
     ]
     record, arrays = summed_up(run, run.parts(), notes, run.alarms(names, problem.basis))
-    record = record.alarmed(prior_alarms(start, solver, constraints))
+    record = record.with_alarms(prior_alarms(start, solver, constraints))
     return SampledEstimate(problem, solver, record, start.parameters, arrays)

@@ -1,166 +1,213 @@
-"""Maximum likelihood by the approximation that was asked for, or by the cheapest that is sound."""
+"""Whether Laplace's approximation must be corrected, and the search of the corrected likelihood."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglmm.base.arrays import Array
+from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
-from hglmm.base.parameters import Constraints
-from hglmm.estimators.maximum.audit import Audit, audit, glance
-from hglmm.estimators.maximum.driver import Search
-from hglmm.estimators.maximum.estimate import MaximumEstimate
+from hglmm.estimators.history import Attempt
+from hglmm.estimators.maximum.audit import Audit, audit, quick_audit
+from hglmm.estimators.maximum.laplace_search import search_laplace
+from hglmm.estimators.maximum.optimizer import find_minimum
 from hglmm.estimators.maximum.peak import Peak
-from hglmm.estimators.maximum.refinement import refined
-from hglmm.estimators.maximum.restarts import optimum
-from hglmm.estimators.starts import Start
-from hglmm.likelihood.approximation import Approximation, Method
+from hglmm.estimators.maximum.policy import POLICY
+from hglmm.estimators.maximum.run import Run
+from hglmm.likelihood.approximation import Approximation
 from hglmm.likelihood.choice import AUTO, correction_for, is_exact, serving
 from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import SPURIOUS, Objective
-from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.likelihood.propagation import Propagation
-from hglmm.runtime.progress import Progress
-from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.base import Solver
 from hglmm.terms.term import random_terms
 
-_NEARLY_THERE = (0.05, 30.0)
-"""The gain left at which Laplace's search has done enough as a start: where evaluations are quick, and where not."""
-_BEYOND_DOUBT = (2.0, 10.0)
-"""By what factor Laplace must then miss its limits, for the rest of its search not to matter."""
-_FLAT = 1.0
-"""A standard error in the search's coordinates, which are about logarithms."""
-_RUNAWAY = 100.0
-"""A total variance on a log or logit scale that no data support: its likelihood only rises towards infinity."""
 _UNCHECKED = (
     "With latent terms in this zero= or dispersion=, Laplace's approximation is not checked. It underestimates "
     "variances where each effect has few rows; bootstrap() shows by how much."
 )
+_FAILED = (
+    "The correction by {} failed, as it may where the log density is not concave, so this is Laplace's fit, and may be "
+    "biased. fit_cloning() and sample() are exact."
+)
+_RUNAWAY = (
+    "The latent variance is running away: the likelihood goes on rising with it. Distrust it and the size of the "
+    "coefficients. Limit it with bounds=, or leave method and approximation at their defaults."
+)
+_NOTEWORTHY_SHIFT = 0.05
+
+
+def _may_correct(run: Run) -> bool:
+    return run.accuracy.approximation != Laplace.name and not is_exact(run.start.problem, run.method)
+
+
+class EarlyStop:
+    """Stops Laplace's search early if a correction is certain to be needed. The check runs once, near the optimum."""
+
+    def __init__(self, *, always: bool) -> None:
+        self._always, self._has_checked = always, False
+
+    @classmethod
+    def for_run(cls, run: Run) -> "EarlyStop | None":
+        return cls(always=run.accuracy.approximation != AUTO) if _may_correct(run) else None
+
+    def __call__(self, objective: Objective, x: Array, gain: float) -> bool:
+        if objective.approximation.is_quick:
+            near, excess = POLICY.quick_early_gain, POLICY.quick_early_excess
+        else:
+            near, excess = POLICY.slow_early_gain, POLICY.slow_early_excess
+        if self._has_checked or gain > near:
+            return False
+        self._has_checked = True
+        with suppress(InfeasibleError):
+            return self._always or quick_audit(objective, x)[0].exceeds(excess)
+        return False
 
 
 @dataclass(frozen=True)
-class Accuracy:
-    """What a fit may do about its approximations. A refit keeps to those of the fit, and is not `checked`."""
+class Check:
+    """The outcome of `check_laplace`: where a correction can start, if one is needed; or else any notes."""
 
-    approximation: str = Laplace.name
-    penalized: bool = False
-    checked: bool = False
-    adds_neighbors: bool = False
+    guess: Guess | None = None
+    notes: tuple[str, ...] = ()
 
-
-def fit_maximum(
-    start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None, asked: Accuracy
-) -> MaximumEstimate:
-    problem, name = start.problem, asked.approximation
-    search = Search(
-        start, method, constraints, VariancePenalty(problem) if asked.penalized else None, progress, asked.checked
-    )
-    with blas_threads(solver.parallel):
-        if is_exact(problem, method) or (name == Laplace.name and not asked.checked):
-            peak = search.peak(solver)
-        elif name == Laplace.name:
-            peak = _with_verdict(search.peak(solver))
-        else:
-            peak = _corrected(search, solver, name)
-        name = peak.objective.approximation.name if name == AUTO or not is_exact(problem, method) else name
-        return (refined(peak, asked.adds_neighbors) if asked.checked else peak).estimate(name)
+    @property
+    def needs_correction(self) -> bool:
+        return self.guess is not None
 
 
-def _audited(peak: Peak) -> Audit | None:
-    """None where the rows' posteriors cannot even be integrated."""
-    with suppress(InfeasibleError):
-        return audit(peak.objective, peak.outcome)
+def check_laplace(run: Run, laplace: Peak) -> Check:
+    """Decide whether Laplace's maximum is to be corrected.
+
+    A named correction is always made. "auto" makes one unless the audit finds Laplace's approximation sound. A fit that
+    asked for Laplace's is never corrected, but gets a note if it is unsound.
+    """
+    asked, explain = run.accuracy.approximation, run.history.explain
+    if is_exact(run.start.problem, run.method):
+        explain("Laplace's approximation is exact for this model.")
+        return Check()
+    if asked == Laplace.name:
+        return Check(notes=_notes_on_laplace(run, laplace) if run.accuracy.checked else ())
+    guess = laplace.objective.anchor(laplace.minimum.x)
+    if reason := _reason_to_skip_audit(run, laplace):
+        explain(reason)
+        return Check(guess)
+    found = _audit(run, laplace)
+    if found and found.is_sound:
+        return Check()
+    return Check(found.guess if found else guess)
+
+
+def _reason_to_skip_audit(run: Run, laplace: Peak) -> str | None:
+    """Return why a correction is made without an audit, if it is."""
+    if run.accuracy.approximation != AUTO:
+        return f"approximation='{run.accuracy.approximation}' was asked for, and starts from here."
+    if laplace.minimum.abandoned:
+        return "Laplace's approximation is clearly unsound, so its search was stopped early."
+    if not laplace.converged:
+        return "Laplace's search did not converge, so a correction is tried."
+    if laplace.problem.floored:
+        return "Negative curvatures were counted as zero, which a correction does not need."
+    if _is_flat(laplace):
+        return "The likelihood is too flat for Laplace's approximation to be checked, so it is corrected."
     return None
 
 
-def _with_verdict(peak: Peak) -> Peak:
-    approximation = peak.objective.approximation
-    if approximation.method.substitutes or not approximation.problem.terms:
-        return peak
-    if approximation.problem.likelihood.is_stacked:
-        return replace(peak, notes=(*peak.notes, _UNCHECKED))
-    if (found := _audited(peak)) is None or found.is_sound:
-        return peak
-    moves = [f"the log-likelihood by about {abs(found.gain):.2g}"]
-    moves += [f"an estimate by about {found.shift:.2g} standard errors"] * (found.shift > 0.05)
-    note = (
-        f"Laplace's approximation is not sound here: a correction would move {' and '.join(moves)}. Give "
-        f"approximation='{correction_for(approximation.problem).name}', or 'auto'."
-    )
-    return replace(peak, notes=(*peak.notes, note))
-
-
 def _is_flat(peak: Peak) -> bool:
-    """Binary rows may say so little of a variance that a slight correction multiplies it, which a check at the estimate
-    cannot see. Every prediction's error would then change."""
-    problem, errors = peak.objective.approximation.problem, peak.outcome.errors[: peak.objective.limited]
-    own = {item.name for term in random_terms(problem.terms) for item in term.parameters}
-    vague = (name in own and error > _FLAT for name, error in zip(peak.objective.space.names, errors, strict=True))
-    return problem.likelihood.is_categorical and any(vague)
+    """Whether binary rows say so little of a latent term that a slight correction could multiply its variance.
 
-
-def _corrected(search: Search, solver: Solver, name: str) -> Peak:
-    problem, looked = search.start.problem, False
-
-    def leave(objective: Objective, x: Array, gain: float) -> bool:
-        """Asked at each step, it takes one look."""
-        nonlocal looked
-        slow = not objective.approximation.is_quick
-        if looked or gain > _NEARLY_THERE[slow]:
-            return False
-        looked = True
-        with suppress(InfeasibleError):
-            return name != AUTO or glance(objective, x)[0].exceeds(_BEYOND_DOUBT[slow])
+    A check at the estimate cannot see that, and every prediction's error would change.
+    """
+    if not peak.problem.likelihood.is_categorical:
         return False
+    latent = {item.name for term in random_terms(peak.problem.terms) for item in term.parameters}
+    errors = zip(peak.objective.space.names, peak.minimum.errors, strict=False)
+    return any(name in latent and error > POLICY.flat_error for name, error in errors)
 
-    laplace = search.peak(solver, leave)
-    guess = laplace.objective.anchor(laplace.outcome.x)
-    if (
-        name == AUTO
-        and laplace.converged
-        and not (laplace.objective.approximation.problem.floored or _is_flat(laplace))
-    ):
-        if (found := _audited(laplace)) and found.is_sound:
-            return laplace
-        guess = found.guess if found else guess
-    kind = correction_for(problem) if name == AUTO else serving(name, problem, search.method)
-    for attempt in dict.fromkeys([kind, Propagation if name == AUTO else kind]):
-        peak = _peak_of(attempt, search, laplace, guess)
-        if peak and (peak.converged or name != AUTO):
-            return peak
-    laplace = search.peak(solver) if laplace.outcome.abandoned else laplace
-    failed = (
-        f"The correction by {kind.title} failed, as it may where the log density is not concave, so this is Laplace's "
-        "fit, and may be biased. fit_cloning() and sample() are exact."
+
+def _audit(run: Run, laplace: Peak) -> Audit | None:
+    """Return the audit of Laplace's maximum, or None where the rows' posteriors cannot even be integrated."""
+    try:
+        found = audit(laplace.objective, laplace.minimum)
+    except InfeasibleError:
+        run.history.explain("Laplace's approximation could not be checked.")
+        return None
+    run.history.explain(
+        f"Laplace's approximation is {'sound' if found.is_sound else 'unsound'}: a correction would move llf by "
+        f"{abs(found.gain):.2g}, and an estimate by {found.shift:.2g} standard errors."
     )
-    return replace(laplace, alarms=(failed,))
+    return found
 
 
-def _peak_of(kind: type[Approximation], search: Search, laplace: Peak, guess: Guess) -> Peak | None:
-    """From Laplace's estimates, unless those are spurious or lead nowhere; then from the first values."""
-    problem, solver, space = search.start.problem, laplace.objective.approximation.solver, laplace.objective.space
-    starts = [(laplace.values, guess)] * (laplace.evaluation.vagueness < SPURIOUS) + [(space.start, search.start.guess)]
+def _notes_on_laplace(run: Run, laplace: Peak) -> tuple[str, ...]:
+    problem = laplace.problem
+    if run.method.substitutes or not problem.terms:
+        return ()
+    if problem.likelihood.is_stacked:
+        return (_UNCHECKED,)
+    found = _audit(run, laplace)
+    if found is None or found.is_sound:
+        return ()
+    moves = f"the log-likelihood by about {abs(found.gain):.2g}"
+    if found.shift > _NOTEWORTHY_SHIFT:
+        moves += f" and an estimate by about {found.shift:.2g} standard errors"
+    advice = f"Give approximation='{correction_for(problem).name}', or 'auto'."
+    return (f"Laplace's approximation is not sound here: a correction would move {moves}. {advice}",)
+
+
+def correct(run: Run, laplace: Peak, guess: Guess | None) -> Peak:
+    """Return the maximum of the corrected likelihood; or Laplace's, with a warning, if every correction fails.
+
+    "auto" takes quadrature where the model allows it, and otherwise, or if that fails, expectation propagation.
+    """
+    problem, asked = run.start.problem, run.accuracy.approximation
+    kinds = [correction_for(problem) if asked == AUTO else serving(asked, problem, run.method)]
+    if asked == AUTO and Propagation not in kinds:
+        kinds.append(Propagation)
+    for kind in kinds:
+        peak = _search_corrected(run, kind, laplace, guess or run.start.guess)
+        if peak and (peak.converged or asked != AUTO):
+            return _with_runaway_alarm(peak)
+        run.history.explain(f"The correction by {kind.title} failed.")
+    if laplace.minimum.abandoned:
+        run.history.explain("Laplace's search is made again, to its end.")
+        laplace = search_laplace(run)
+    return replace(laplace, alarms=(_FAILED.format(kinds[0].title),))
+
+
+def _search_corrected(run: Run, kind: type[Approximation], laplace: Peak, guess: Guess) -> Peak | None:
+    """Search from Laplace's estimates; and from the first values, if those estimates are spurious or lead nowhere."""
+    starts: list[tuple[Values, Guess]] = [(laplace.objective.space.start, run.start.guess)]
+    if laplace.evaluation.vagueness < SPURIOUS:
+        starts.insert(0, (laplace.values, guess))
     found = None
-    for values, first in starts:
-        with suppress(InfeasibleError):
-            objective = laplace.objective.of(kind(problem, solver, search.method, first))
-            peak = Peak(objective, optimum(objective, values, search.constraints.restarts))
+    for place, (values, first_guess) in enumerate(starts):
+        if place:
+            run.history.explain("That led nowhere, so the search is made again from the first values.")
+        approximation = kind(run.start.problem, laplace.solver, run.method, first_guess)
+        objective = laplace.objective.of(approximation)
+        try:
+            minimum = find_minimum(
+                objective, values, restarts=run.constraints.restarts, history=run.history, step="correct"
+            )
+            peak = Peak(objective, minimum)
             while True:
                 # A search may end where it cannot be evaluated again. That raises here, before the peak is kept.
                 evaluation = peak.evaluation
                 found = peak
                 if not (finer := peak.objective.approximation.finer(evaluation)):
                     break
-                peak = peak.again(finer)
+                run.history.explain("At these estimates the approximation needs more nodes.")
+                peak = peak.nearest_of(finer, run.history, "correct")
             if found.converged:
                 break
-    if found and problem.likelihood.family.discrete and np.median(found.evaluation.variances) > _RUNAWAY:
-        ran_away = (
-            "The latent variance is running away: the likelihood goes on rising with it. Distrust it and the size of "
-            "the coefficients. Limit it with bounds=, or leave method and approximation at their defaults."
-        )
-        return replace(found, alarms=(ran_away,))
+        except InfeasibleError as error:
+            reason = f"It could not be evaluated: {error}."
+            run.history.add(Attempt("correct", kind.name, laplace.solver.name, 0, None, converged=False, next=reason))
     return found
+
+
+def _with_runaway_alarm(peak: Peak) -> Peak:
+    if peak.problem.likelihood.family.discrete and np.median(peak.evaluation.variances) > POLICY.runaway_variance:
+        return replace(peak, alarms=(_RUNAWAY,))
+    return peak

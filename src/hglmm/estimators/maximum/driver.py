@@ -1,91 +1,57 @@
-"""The maximum of Laplace's likelihood, plain or restricted, from which any correction starts."""
+"""Maximum likelihood for one block of observations, from its start to its estimate.
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+The thresholds of every step are in `policy.py`, and each attempt is logged in `Fit.history`.
+"""
 
-import numpy as np
+from dataclasses import replace
 
-from hglmm.base.errors import InfeasibleError, InputError
-from hglmm.base.parameters import Constraints, Space
-from hglmm.estimators.estimate import with_noise
-from hglmm.estimators.maximum.peak import Peak
-from hglmm.estimators.maximum.pilot import pilot
-from hglmm.estimators.maximum.refinement import suited
-from hglmm.estimators.maximum.restarts import Leave, optimum
-from hglmm.estimators.starts import Start
-from hglmm.likelihood.approximation import METHODS, Method
-from hglmm.likelihood.laplace import Laplace, noiseless
-from hglmm.likelihood.objective import Objective
-from hglmm.likelihood.penalty import VariancePenalty
-from hglmm.likelihood.problem import Problem
-from hglmm.runtime.progress import Progress
-from hglmm.search.trust_region import Minimum
-from hglmm.solvers.base import Prior, Solver
-
-_RUNAWAY = 8.0
-"""The rise in log|XᵀΣ⁻¹X|, beyond a half for each coefficient, that shows Σ to be on its way to singular."""
+from hglmm.estimators.history import Attempt
+from hglmm.estimators.maximum.correction import EarlyStop, check_laplace, correct
+from hglmm.estimators.maximum.estimate import MaximumEstimate
+from hglmm.estimators.maximum.laplace_search import search_laplace
+from hglmm.estimators.maximum.refinement import refine_solver
+from hglmm.estimators.maximum.run import Run
+from hglmm.estimators.soundness import find_undetermined
+from hglmm.likelihood.determinacy import Verdict
+from hglmm.runtime.threads import blas_threads
+from hglmm.solvers.base import OutgrownError
 
 
-@dataclass(frozen=True)
-class Search:
-    """A search for the maximum of Laplace's likelihood, before it has a solver."""
+def maximize(run: Run) -> MaximumEstimate:
+    """Return the estimate that maximizes the likelihood.
 
-    start: Start
-    method: Method
-    constraints: Constraints
-    penalty: VariancePenalty | None
-    progress: Progress | None
-    tunes: bool = False
-    """Whether it may choose better neighbours first."""
+    There are five steps. Two findings send the fit back to the first, each at most once: a solver whose inexact factor
+    fails, and a term that the fixed part absorbs.
+    """
+    verdict = Verdict()
+    while True:
+        try:
+            with blas_threads(run.solver.parallel):
+                # 1. Start, from a pilot if the model is large. 2. Search Laplace's likelihood, from several starts.
+                peak = search_laplace(run, EarlyStop.for_run(run))
 
-    def peak(self, solver: Solver, leave: Leave | None = None) -> Peak:
-        """Where a family's log density is not concave, its negative curvatures are floored if they must be.
-        `leave` may end the search early."""
-        with suppress(InfeasibleError):
-            peak = self._peak(self.start, solver, leave)
-            curvature = peak.evaluation.mode.slopes[1]
-            concave = self.start.problem.likelihood.floored(curvature) is curvature
-            if concave or ((peak.converged or peak.outcome.abandoned) and not peak.evaluation.is_degenerate):
-                return peak
-        return self._peak(replace(self.start, problem=replace(self.start.problem, floored=True)), solver, leave)
+                # 3. Check Laplace's approximation, and correct it by quadrature or EP if that is needed or asked for.
+                check = check_laplace(run, peak)
+                peak = correct(run, peak, check.guess) if check.needs_correction else peak.with_notes(check.notes)
 
-    def _peak(self, start: Start, solver: Solver, leave: Leave | None) -> Peak:
-        space = Space(start.parameters, self.constraints)
-        first = METHODS["reml"] if self.method.substitutes else self.method
-        values = pilot(start, space, first, solver)
-        if self.tunes and solver.neighbors:
-            solver = suited(solver, space, values, start.problem.likelihood.derivatives(start.guess.eta, values)[1])
-        objective = Objective(Laplace(start.problem, solver, first, start.guess), space, self.progress, self.penalty)
-        outcome = optimum(objective, values, self.constraints.restarts, leave=leave)
-        return _substitute(objective, outcome) if self.method.substitutes else Peak(objective, outcome)
+                # 4. Refine an approximate solver for as long as its error would move the estimates.
+                if run.accuracy.checked:
+                    peak = refine_solver(run, peak)
+                estimate = peak.estimate(run)
+        except OutgrownError:
+            reason = "The solver's inexact factor failed, so the fit begins again with exact ones."
+            run.history.add(Attempt("search", "", run.solver.name, 0, None, converged=False, next=reason))
+            run = replace(run, solver=run.solver.filled())
+            continue
 
-
-def is_singular(problem: Problem, prior: Prior, noise: float) -> bool:
-    """Tenfold noise adds log 10 to the log determinant of Σ + noise·I for each dimension that Σ lacks."""
-    count = len(problem.rows)
-    try:
-        near, far = (prior.factor(np.full(count, 1 / s)).logdet + count * np.log(s) for s in (noise, 10 * noise))
-    except (InfeasibleError, ZeroDivisionError):
-        return True
-    return bool(far - near > 1)
-
-
-def _substitute(objective: Objective, reml: Minimum) -> Peak:
-    """Go on from the REML estimate to the nearest maximum of the ml-gls likelihood, which is unbounded as Σ → 0."""
-    first, space, values = objective.approximation, objective.space, objective.values(reml.x)
-    problem, prior = first.problem, objective.at(reml.x).mode.prior
-    method = with_noise(METHODS["ml-gls"], problem, values)
-    all_zero = not any(space.reported(values)[item.name] for item in space.parameters if item.is_variance)
-    if all_zero or is_singular(problem, prior, method.noise):
-        raise InputError(
-            "method='ml-gls' needs a latent covariance of full rank, and at the REML estimate this one is singular. "
-            "Add nugget(), or use method='ml'."
-        )
-    before = noiseless(problem, prior, method.noise)[1].logdet
-    objective = Objective(Laplace(problem, first.solver, method, first.guess), space, objective.progress)
-    outcome = optimum(objective, values, explore=False)
-    rise = noiseless(problem, objective.at(outcome.x).mode.prior, method.noise)[1].logdet - before
-    ran_away = (
-        "The ml-gls likelihood ran away towards a singular covariance, where it has no maximum. Use 'reml' or 'ml'."
-    )
-    return Peak(objective, outcome, (ran_away,) * bool(rise >= _RUNAWAY + len(problem.basis) / 2))
+        # 5. Diagnose hyperparameters that the data cannot determine.
+        if run.diagnosed:
+            verdict = find_undetermined(run.start, estimate)
+            if verdict.absorbed:
+                run.history.explain(
+                    "The fixed part absorbs a term, so the fit begins again with that term held at zero."
+                )
+                run = replace(run, constraints=run.constraints.holding(verdict.absorbed), diagnosed=False)
+                continue
+        estimate.record = estimate.record.with_alarms(verdict.alarms(), verdict.confounded)
+        return estimate

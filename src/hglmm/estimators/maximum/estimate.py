@@ -9,7 +9,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import UnavailableError
-from hglmm.estimators.estimate import Estimate, Working, wald_limits
+from hglmm.estimators.block_estimate import BlockEstimate, Estimator, Working, wald_limits
 from hglmm.likelihood.approximation import QUICK, Approximation, Evaluation
 from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.conditional import Conditional
@@ -47,8 +47,10 @@ class _Traced(Objective):
         return super().gradient()
 
 
-class MaximumEstimate(Estimate):
-    estimator = "laplace"
+class MaximumEstimate(BlockEstimate):
+    estimator = Estimator(
+        "laplace", "model.fit({})", maximizes_likelihood=True, can_refit=True, uses_approximation=True
+    )
 
     @property
     def title(self) -> str:  # type: ignore[override]
@@ -59,7 +61,7 @@ class MaximumEstimate(Estimate):
         return self.approximation.shapes
 
     @property
-    def covers_family(self) -> bool:  # type: ignore[override]
+    def covers_family(self) -> bool:
         return not self.method.integrates or self.approximation.spreads_coefficients
 
     def _near(self, solver: Solver | None = None) -> Approximation:
@@ -109,7 +111,7 @@ class MaximumEstimate(Estimate):
 
     def _is_dear(self, solver: Solver) -> bool:
         """Whether a difference along every coefficient costs more than its last digits are worth."""
-        return solver.cost * len(self.basis) > _DEAR or bool(solver.neighbors and solver.cost > QUICK)
+        return solver.cost * len(self.basis) > _DEAR or (solver.is_approximate and solver.cost > QUICK)
 
     def _differences(self, solver: Solver) -> tuple[Array, Array]:
         objective, x = _Traced(self._near(solver), self.space, None, self.penalty), self._coordinates
@@ -148,8 +150,10 @@ class MaximumEstimate(Estimate):
         if not self.method.integrates:
             cross = shared[count:]
         else:
-            cross = self._curvature[1] @ shared * (self.covers_family or self.problem.likelihood.family.has_own_mean)
-            beta = beta + (not self.covers_family) * cross @ np.linalg.pinv(own, 1e-14, hermitian=True) @ cross.T
+            follows = self.covers_family or self.problem.likelihood.family.has_own_mean
+            cross = self._curvature[1] @ shared if follows else np.zeros((len(beta), len(names)))
+            if not self.covers_family:
+                beta = beta + cross @ np.linalg.pinv(own, 1e-14, hermitian=True) @ cross.T
         return np.block([[beta, cross], [cross.T, own]])
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
@@ -214,8 +218,8 @@ class MaximumEstimate(Estimate):
         return slopes, self._joint_covariance[np.ix_(moving, moving)]
 
     @cached_property
-    def _nudged(self) -> tuple[Conditional, ...]:
-        """Every other parameter follows the family's own, as their joint covariance says."""
+    def _perturbed(self) -> tuple[tuple[Conditional, float], ...]:
+        """The `Conditional.perturbed`. Every other parameter follows the family's own, as their covariance says."""
         likelihood, names = self.problem.likelihood, self.space.names
         if not likelihood.mean_has_parameters:
             return ()
@@ -233,21 +237,21 @@ class MaximumEstimate(Estimate):
             step = min(_NUDGE * near.stride, _LONGEST_NUDGE) / max(np.abs(direction).max(), 1)
             step *= 1 if np.array_equal(self._clipped(x + step * direction), x + step * direction) else -1
             moved = self._at(self._clipped(x + step * direction), near).posterior
-            found.append(replace(moved, factor=self.conditional.factor, projection=None, weight=step))
+            found.append((replace(moved, factor=self.conditional.factor, projection=None), step))
         return tuple(found)
 
-    def with_full_errors(self) -> Estimate:
-        """The nudges carry the part of `covariance` that the family's parameters explain, and C is set to the rest."""
+    def with_full_errors(self) -> BlockEstimate:
+        """The perturbations carry what the family's parameters explain of `covariance`, so C is set to the rest."""
         if not (self.covers_family and (projection := self.conditional.projection)):
             return self
         moves = np.reshape(
-            [(one.beta - self.conditional.beta) / one.weight for one in self._nudged], (-1, len(self.basis))
+            [(moved.beta - self.conditional.beta) / size for moved, size in self._perturbed], (-1, len(self.basis))
         )
         widened = copy(self)
         projection = replace(projection, covariance=self.covariance - moves.T @ moves)
         widened.conditional = replace(self.conditional, projection=projection)
         return widened
 
-    def conditionals(self, corrected: bool = True) -> Iterator[Conditional]:
+    def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
         plain = self.conditional if corrected or not random_terms(self.problem.terms) else self._naive
-        yield replace(plain, nudged=self._nudged)
+        yield replace(plain, perturbed=self._perturbed)

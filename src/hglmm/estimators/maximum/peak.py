@@ -1,19 +1,26 @@
 """Where a search ended, and the estimate that it makes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hglmm.base.arrays import Values
-from hglmm.estimators.estimate import Record
+from hglmm.estimators.history import History
 from hglmm.estimators.maximum.estimate import MaximumEstimate
-from hglmm.estimators.maximum.restarts import optimum
+from hglmm.estimators.maximum.optimizer import find_minimum
+from hglmm.estimators.maximum.run import Run
+from hglmm.estimators.record import Record
 from hglmm.likelihood.approximation import Approximation, Evaluation
+from hglmm.likelihood.choice import AUTO, is_exact
 from hglmm.likelihood.determinacy import is_suspect
 from hglmm.likelihood.objective import SPURIOUS, Objective
 from hglmm.likelihood.penalty import FREE_VARIANCE
+from hglmm.likelihood.problem import Problem
 from hglmm.search.trust_region import Minimum
+from hglmm.solvers.base import Solver
 
-_SAME_MODE = (0.02, 1e-6)
+_SAME_VALUE, _SAME_SHARE = 0.02, 1e-6
 """How far, outright and as a share, −2 llf may differ on a second visit before the mode must be another."""
+_STUCK = "The search for the hyperparameters did not converge. Try start=, or a simpler covariance."
 _VAGUE = (
     "The latent variance is so large, for so little information in each row, that the Laplace approximation fails. "
     "Distrust it and the size of the coefficients. Limit it with bounds=, or leave approximation at 'auto'."
@@ -30,52 +37,77 @@ _PENALIZED = (
 
 @dataclass(frozen=True)
 class Peak:
-    """`faults` say why it is no maximum, `alarms` what else is in doubt, and `notes` what is only worth knowing."""
+    """The `minimum` of an `objective`, with what the user must be told of it."""
 
     objective: Objective
-    outcome: Minimum
+    minimum: Minimum
     faults: tuple[str, ...] = ()
+    """Why it is no maximum."""
     alarms: tuple[str, ...] = ()
+    """What else is in doubt."""
     notes: tuple[str, ...] = ()
+    """What is only worth knowing."""
     error: float | None = None
+    """What the solver may have cost llf, once that is measured."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.objective.approximation.problem
+
+    @property
+    def solver(self) -> Solver:
+        return self.objective.approximation.solver
 
     @property
     def evaluation(self) -> Evaluation:
-        return self.objective.at(self.outcome.x)
+        return self.objective.at(self.minimum.x)
 
     @property
     def values(self) -> Values:
-        return self.objective.values(self.outcome.x)
+        return self.objective.values(self.minimum.x)
 
     @property
     def converged(self) -> bool:
-        gap = abs(self.objective.value(self.outcome.x) - self.outcome.value)
-        return (
-            self.outcome.converged and gap < _SAME_MODE[0] + _SAME_MODE[1] * abs(self.outcome.value) and not self.faults
-        )
+        gap = abs(self.objective.value(self.minimum.x) - self.minimum.value)
+        is_repeatable = gap < _SAME_VALUE + _SAME_SHARE * abs(self.minimum.value)
+        return bool(self.minimum.converged and is_repeatable and not self.faults)
 
-    def again(self, approximation: Approximation) -> "Peak":
-        """The nearest maximum of another likelihood."""
+    def with_notes(self, notes: Sequence[str]) -> "Peak":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def nearest_of(self, approximation: Approximation, history: History, step: str) -> "Peak":
+        """Return the nearest maximum of another approximation to the likelihood."""
         objective = self.objective.of(approximation)
-        return replace(self, objective=objective, outcome=optimum(objective, self.values, explore=False))
+        minimum = find_minimum(objective, self.values, restarts=False, history=history, step=step)
+        return replace(self, objective=objective, minimum=minimum)
 
-    def estimate(self, name: str) -> MaximumEstimate:
-        """`name` is that of the approximation, which may have had a cheaper one as its equal."""
+    def estimate(self, run: Run) -> MaximumEstimate:
         approximation, space, penalty = self.objective.approximation, self.objective.space, self.objective.penalty
-        converged, evaluation, problem = self.converged, self.evaluation, approximation.problem
+        converged, evaluation = self.converged, self.evaluation
         normal, values = evaluation.normal, dict(evaluation.mode.values)
-        stuck = "The search for the hyperparameters did not converge. Try start=, or a simpler covariance."
-        alarms = [*(self.faults or [stuck] * (not converged)), *[_VAGUE] * (evaluation.vagueness > 3 * SPURIOUS)]
-        notes = [*approximation.solver.notes, *space.edge_notes(values), *[_FLOORED] * problem.floored, *self.notes]
+        # Where every approximation is exact, Laplace's stood in for the one that was named.
+        asked = run.accuracy.approximation
+        name = asked if asked != AUTO and is_exact(self.problem, run.method) else approximation.name
+
+        alarms = list(self.faults)
+        if not (converged or self.faults):
+            alarms.append(_STUCK)
+        if evaluation.vagueness > 3 * SPURIOUS:
+            alarms.append(_VAGUE)
+        notes = [*self.solver.notes, *space.edge_notes(values)]
+        if self.problem.floored:
+            notes.append(_FLOORED)
+        notes += self.notes
         if penalty and penalty(values) and any(item.is_variance for item in space.free):
             notes.append(_PENALIZED.format(name))
+
         record = Record(
-            approximation.method.name,
-            values,
-            space.reported(values),
-            space.names,
-            normal.mode.point.beta,
-            normal.mode.point.eta,
+            method=approximation.method.name,
+            values=values,
+            shown=space.reported(values),
+            free=space.names,
+            beta=normal.mode.point.beta,
+            eta=normal.mode.point.eta,
             llf=-evaluation.value / 2,
             converged=converged,
             notes=notes,
@@ -84,8 +116,11 @@ class Peak:
             approximation=name,
             penalized=bool(penalty),
             llf_error=self.error,
-        ).alarmed([*alarms, *self.alarms])
-        estimate = MaximumEstimate(problem, approximation.solver, record, space.parameters, normal.arrays)
+        ).with_alarms([*alarms, *self.alarms])
+        estimate = MaximumEstimate(
+            self.problem, self.solver, record, space.parameters, normal.arrays, run.history.attempts
+        )
         normal.mode.prior.forget_derivatives()
-        estimate.evaluation, estimate.is_suspect = normal, is_suspect(self.outcome.information, len(space.names))
+        estimate.evaluation = normal
+        estimate.is_suspect = is_suspect(self.minimum.information, len(space.names))
         return estimate

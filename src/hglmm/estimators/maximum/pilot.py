@@ -4,66 +4,79 @@ from dataclasses import replace
 
 import numpy as np
 
-from hglmm.base.arrays import Values
+from hglmm.base.arrays import Index, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.base.parameters import Space
-from hglmm.base.work import CALL
-from hglmm.estimators.maximum.restarts import optimum
-from hglmm.estimators.starts import Start
+from hglmm.estimators.maximum.optimizer import find_minimum
+from hglmm.estimators.maximum.policy import POLICY
+from hglmm.estimators.maximum.run import Run
 from hglmm.likelihood.approximation import Method
 from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import Objective
+from hglmm.likelihood.problem import Problem
 from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.base import OutgrownError, Solver
-from hglmm.solvers.choice import make_solver
+from hglmm.solvers.base import OutgrownError
+from hglmm.solvers.choice import Choice, make_solver
 from hglmm.solvers.dense import dense_work
 
-_ROWS = (400, 900)
-"""The fewest and the most rows of a dense pilot; it takes more the dearer the whole is."""
-_WORK_PER_ROW = 1000 * CALL
-_SECOND_FROM, _SECOND_SHARE = 50_000, 10
-"""With so many rows a field's ridge is so narrow that a search from afar takes many steps. A second pilot, on one row
-in so many, then costs less than one of them."""
 _RIDGE = 1e-6
 """Keeps a pilot finite in the coefficients of levels that its rows lack."""
-_TOLERANCE = 0.02
 
 
-def pilot(start: Start, space: Space, method: Method, solver: Solver) -> Values:
-    problem, count, (fewest, most) = start.problem, len(start.problem.rows), _ROWS
-    if count < 2 * fewest or space.started or not (ranges := sum(item.is_range for item in space.free)):
+def starting_values(run: Run, space: Space, method: Method) -> Values:
+    """Return the estimates of a pilot fit; or the usual starting values, if no pilot is worth making or it is vague."""
+    if not _is_worth_a_pilot(run, space):
         return space.start
-    if problem.likelihood.is_stacked or solver.cost < 2 * dense_work(fewest, problem.terms):
-        return space.start
-    size = min(count // 3, fewest + int(solver.cost / _WORK_PER_ROW), most)
-    found = _fitted(start, space, method, size, "dense", space.start)
-    if count >= _SECOND_FROM and solver.neighbors and (found is None or ranges > 1):
-        found = _fitted(start, space, method, count // _SECOND_SHARE, "vecchia", found or space.start) or found
+    count = len(run.start.problem.rows)
+    affordable = POLICY.pilot_fewest_rows + int(run.solver.cost / POLICY.pilot_work_per_row)
+    size = min(count // 3, affordable, POLICY.pilot_most_rows)
+    found = _fit_pilot(run, space, method, size, {"name": "dense", "joint": True}, space.start)
+    has_several_fields = sum(item.is_range for item in space.free) > 1
+    if count >= POLICY.second_pilot_from and run.solver.is_approximate and (found is None or has_several_fields):
+        size = count // POLICY.second_pilot_share
+        found = _fit_pilot(run, space, method, size, run.solver.name, found or space.start) or found
     return found or space.start
 
 
-def _fitted(start: Start, space: Space, method: Method, size: int, solver: str, first: Values) -> Values | None:
-    """To `size` rows, if they determine the hyperparameters."""
-    problem = start.problem
+def _is_worth_a_pilot(run: Run, space: Space) -> bool:
+    problem, fewest = run.start.problem, POLICY.pilot_fewest_rows
+    if space.started or not any(item.is_range for item in space.free):
+        return False
+    if problem.likelihood.is_stacked or not all(sites.is_direct for sites in problem.rows.sites.values()):
+        return False
+    return len(problem.rows) >= 2 * fewest and run.solver.cost >= 2 * dense_work(fewest, problem.terms)
+
+
+def pilot_rows(problem: Problem, size: int) -> Index:
+    """Return `size` rows that spread over the first field. They do not depend on the order of the table."""
     field = next(term for term in problem.terms if any(item.is_range for item in term.parameters))
     points = problem.rows.sites[field.label].points
-    # Rows are picked by position, so that the pilot does not depend on their order in the table.
     order = np.lexsort([problem.likelihood.rows.y, ((points - points.mean(axis=0)) ** 2).sum(axis=1)])
-    rows = order[np.linspace(0, len(order) - 1, size).astype(np.intp)]
+    return order[np.linspace(0, len(order) - 1, size).astype(np.intp)]
+
+
+def _fit_pilot(run: Run, space: Space, method: Method, size: int, choice: Choice, first: Values) -> Values | None:
+    """Return the estimates from `size` rows, if those determine the hyperparameters."""
+    problem, guess = run.start.problem, run.start.guess
+    rows = pilot_rows(problem, size)
     few = replace(problem.take(rows), ridge=problem.ridge + _RIDGE / problem.likelihood.unit**2)
-    small = make_solver({"name": solver, "joint": solver == "dense"}, few.terms, few.rows.sites, size)
-    objective = Objective(Laplace(few, small, method, Guess(start.guess.beta, start.guess.eta[rows])), space)
+    solver = make_solver(choice, few.terms, few.rows.sites, size)
+    objective = Objective(Laplace(few, solver, method, Guess(guess.beta, guess.eta[rows])), space)
     try:
-        with blas_threads(small.parallel):
-            outcome = optimum(objective, first, False, _TOLERANCE)
+        with blas_threads(solver.parallel):
+            minimum = find_minimum(
+                objective, first, restarts=False, tolerance=POLICY.pilot_tolerance, history=run.history, step="pilot"
+            )
     except (InfeasibleError, OutgrownError):
         return None
+    found = objective.values(minimum.x)
+    vague = {name for name, error in zip(space.names, minimum.errors, strict=False) if error > 1}
+    vague |= set(space.at_edge(found))
     # A few rows say little of how smooth a curve is, which is no reason to distrust what they say of the field.
-    curves = {item.name: space.start[item.name] for term in few.terms if term.is_smooth for item in term.parameters}
-    found = objective.values(outcome.x)
-    vague = {
-        *space.at_edge(found),
-        *(name for name, error in zip(space.names, outcome.errors, strict=False) if error > 1),
-    }
-    return None if vague - set(curves) else found | {name: curves[name] for name in vague}
+    of_smooths = {item.name for term in few.terms if term.is_smooth for item in term.parameters}
+    if vague - of_smooths:
+        run.history.explain(f"These {size:,} rows leave {min(vague - of_smooths)} vague, so they give no start.")
+        return None
+    run.history.explain(f"The estimates from these {size:,} rows are the next start.")
+    return found | {name: space.start[name] for name in vague}

@@ -1,4 +1,7 @@
-"""The error of an approximate solver at an estimate, and a better solver where that error matters."""
+"""The error of an approximate solver at an estimate, and a better solver where that error matters.
+
+The solver knows how it can be refined (`Solver.refinement`). This module decides when.
+"""
 
 import math
 from contextlib import suppress
@@ -9,140 +12,130 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.base.parameters import Space
-from hglmm.base.work import CALL
 from hglmm.estimators.maximum.peak import Peak
+from hglmm.estimators.maximum.policy import POLICY
+from hglmm.estimators.maximum.run import Run
 from hglmm.likelihood.approximation import Approximation
 from hglmm.runtime.memory import TooLargeError
 from hglmm.search.trust_region import newton_step
 from hglmm.solvers.base import Solver, with_fit_solver
-from hglmm.solvers.choice import make_solver
-
-MOST_SHIFT = 0.25
-"""Neighbours are added while an estimate would move by so many standard errors."""
-GROWTH, MOST_NEIGHBORS = 1.5, 70
-_HARMLESS = 0.04
-"""An expected loss under this times √n is not measured. It biases a score by about its own size, and the score's
-standard deviation is about a third of √n, so that an estimate moves by half of `MOST_SHIFT` at most."""
-_GROSS = 0.5
-"""From this times √n, a search would end too far off to be worth finishing."""
-_SHIFT_PER_LOSS = 3.0
-"""In standard errors, for an expected loss of √n."""
-_MOST_WORK = 200_000 * CALL
-"""Where an evaluation takes more, further neighbours are left to the user, since each step up doubles that."""
-_WORTHWHILE = 0.85
-"""The share of the expected loss that must be left, at most, for neighbours chosen by correlation to be taken up."""
-_MOST_UNSEEN = 2.5
-"""The whole error is at most this many times the part that further neighbours remove."""
-_GRID = 0.25
-"""Neighbours are chosen at values rounded to this in the search's coordinates, so that no last digit matters."""
-_NOTEWORTHY = 1.0
 
 
-def suited(solver: Solver, space: Space, values: Values, weights: Array) -> Solver:
-    """To search with: `solver`, unless at these first values better neighbours would take away most of a large loss."""
-    if not solver.neighbors or (loss := solver.expected_loss(values, weights)) < _GROSS * math.sqrt(solver.count):
+def adapt_before_search(run: Run, space: Space, values: Values) -> Solver:
+    """Return the solver to search with: the run's, unless adapting it to these first values halves a large loss."""
+    solver = run.solver
+    if not solver.is_approximate:
         return solver
-    with suppress(TooLargeError, InfeasibleError):
-        if solver.expected_loss(values, weights, anew=True) < loss / 2:
-            return _with_choice(solver, {"tuned": _rounded(space, space.pack(values))})
+    curvature = run.start.problem.likelihood.derivatives(run.start.guess.eta, values)[1]
+    loss = solver.expected_loss(values, curvature)
+    if loss >= POLICY.adapt_first_from * math.sqrt(solver.count):
+        with suppress(TooLargeError, InfeasibleError):
+            if solver.expected_loss(values, curvature, anew=True) < loss / 2:
+                run.history.explain("The solver is adapted to these values first.")
+                return solver.refinement.adapted(_rounded(space, space.pack(values)))
     return solver
 
 
-def refined(peak: Peak, adds_neighbors: bool) -> Peak:
-    """`peak` with its error, or that of a solver with better or more neighbours."""
-    peak = _with_neighbors(peak, adds_neighbors)
-    return replace(peak, error=(peak.error or 0.0) + peak.evaluation.mode.factor.error / 2)
+def refine_solver(run: Run, peak: Peak) -> Peak:
+    """Return `peak` with its solver's error; or the peak of a better solver, if that error would move the estimates."""
+    error = 0.0
+    if peak.solver.is_approximate:
+        peak, error, shift = _refine(run, peak)
+        if error > POLICY.noteworthy_error or shift >= POLICY.most_solver_shift:
+            peak = peak.with_notes([_describe_error(peak.solver, error, shift)])
+    return replace(peak, error=error + peak.evaluation.mode.factor.error / 2)
 
 
-def _with_neighbors(peak: Peak, adds_neighbors: bool) -> Peak:
-    if not _solver(peak).neighbors:
-        return replace(peak, error=0.0)
-    loss, shift = _loss(peak, _solver(peak)), 0.0
-    error = loss + math.sqrt(loss)
+def _refine(run: Run, peak: Peak) -> tuple[Peak, float, float]:
+    """Return the last peak, the error of its llf, and the largest shift of an estimate in standard errors."""
+    explain, root_count = run.history.explain, math.sqrt(peak.solver.count)
+    loss = _expected_loss(peak, peak.solver)
+    error, shift = loss + math.sqrt(loss), 0.0
+    if loss <= POLICY.harmless_loss * root_count:
+        explain(f"The solver's expected loss in llf, {loss:.2g}, is harmless.")
+        return peak, error, shift
     with suppress(TooLargeError, InfeasibleError):
-        if loss > _HARMLESS * math.sqrt(_solver(peak).count):
-            if tunes := _should_tune(peak, loss, adds_neighbors):
-                peak = _moved(peak, _remade(peak, _solver(peak).neighbors, tunes))
-            while True:
-                if _solver(peak).cost > _MOST_WORK:
-                    loss = _loss(peak, _solver(peak))
-                    error, shift = loss + math.sqrt(loss), _SHIFT_PER_LOSS * loss / math.sqrt(_solver(peak).count)
-                    break
-                finer = _remade(peak, math.ceil(GROWTH * _solver(peak).neighbors), tunes)
-                error, shift = _measured(peak, finer)
-                if shift < MOST_SHIFT or not adds_neighbors or finer.neighbors > MOST_NEIGHBORS:
-                    break
-                peak = _moved(peak, finer)
-                if not finer.neighbors:
-                    return replace(peak, error=0.0)
-    note = f"Vecchia's approximation may put the log-likelihood off by about {error:.2g}"
-    note += f", and an estimate by {shift:.2g} standard errors" * (shift >= MOST_SHIFT)
-    note += ". More neighbours would lessen that; anova() allows for it."
-    return replace(peak, error=error, notes=peak.notes + (note,) * bool(error > _NOTEWORTHY or shift >= MOST_SHIFT))
+        adapts = _is_worth_adapting(run, peak, loss)
+        if adapts:
+            explain(f"The solver's expected loss in llf is {loss:.2g}, so it is adapted to these estimates.")
+            peak = _search_on(run, peak, peak.solver.refinement.adapted(_adapting_values(peak)))
+        while peak.solver.cost <= POLICY.most_refined_work:
+            refinement = peak.solver.refinement
+            larger = refinement.larger(_adapting_values(peak) if adapts else None)
+            error, shift = _measure_error(peak, larger)
+            explain(f"A larger solver would move an estimate by {shift:.2g} standard errors.")
+            if shift < POLICY.most_solver_shift or not (run.accuracy.solver_may_grow and refinement.can_grow):
+                return peak, error, shift
+            peak = _search_on(run, peak, larger)
+            if not larger.is_approximate:
+                return peak, 0.0, 0.0
+        explain("A larger solver would take too much work.")
+        loss = _expected_loss(peak, peak.solver)
+        error, shift = loss + math.sqrt(loss), POLICY.shift_per_loss * loss / root_count
+    return peak, error, shift
 
 
-def _should_tune(peak: Peak, loss: float, adds_neighbors: bool) -> bool:
-    """Choosing neighbours by correlation is dear, so more of the nearest are preferred where they do as well."""
-    solver = _solver(peak)
-    if (left := _loss(peak, solver, anew=True)) >= _WORTHWHILE * loss:
+def _describe_error(solver: Solver, error: float, shift: float) -> str:
+    note = f"{solver.refinement.title} may put the log-likelihood off by about {error:.2g}"
+    if shift >= POLICY.most_solver_shift:
+        note += f", and an estimate by {shift:.2g} standard errors"
+    return f"{note}. {solver.refinement.remedy} would lessen that; anova() allows for it."
+
+
+def _is_worth_adapting(run: Run, peak: Peak, loss: float) -> bool:
+    """Whether to adapt the solver to the estimates. That is costly, so not if a larger solver is as accurate."""
+    solver = peak.solver
+    adapted_loss = _expected_loss(peak, solver, anew=True)
+    if adapted_loss >= POLICY.worthwhile_share * loss:
         return False
-    if not adds_neighbors or solver.choice["tuned"] or solver.cost > _MOST_WORK:
+    if not run.accuracy.solver_may_grow or solver.refinement.is_adapted or solver.cost > POLICY.most_refined_work:
         return True
-    return left < _loss(peak, _remade(peak, math.ceil(GROWTH * solver.neighbors), False))
+    return adapted_loss < _expected_loss(peak, solver.refinement.larger())
 
 
-def _solver(peak: Peak) -> Solver:
-    return peak.objective.approximation.solver
-
-
-def _loss(peak: Peak, solver: Solver, anew: bool = False) -> float:
+def _expected_loss(peak: Peak, solver: Solver, *, anew: bool = False) -> float:
     return solver.expected_loss(peak.values, peak.evaluation.mode.factor.weights, anew)
 
 
-def _remade(peak: Peak, neighbors: int, tunes: bool) -> Solver:
-    """If it `tunes`, with neighbours that are chosen by their correlation at the peak."""
-    tuned: dict[str, object] = {"tuned": _rounded(peak.objective.space, peak.outcome.x)} if tunes else {}
-    return _with_choice(_solver(peak), {"neighbors": neighbors} | tuned)
+def _adapting_values(peak: Peak) -> Values:
+    return _rounded(peak.objective.space, peak.minimum.x)
 
 
 def _rounded(space: Space, x: Array) -> Values:
-    first = space.pack(space.start)
-    return space.unpack((first + _GRID * np.round((x[: len(first)] - first) / _GRID)).clip(space.lower, space.upper))
+    first, grid = space.pack(space.start), POLICY.adapting_grid
+    return space.unpack((first + grid * np.round((x[: len(first)] - first) / grid)).clip(space.lower, space.upper))
 
 
-def _with_choice(solver: Solver, changes: dict[str, object]) -> Solver:
-    return make_solver(solver.choice | changes, solver.terms, solver.sites, solver.count)
-
-
-def _on(peak: Peak, solver: Solver) -> Approximation:
-    """The peak's own approximation, starting from its η."""
+def _approximation_on(peak: Peak, solver: Solver) -> Approximation:
+    """Return the peak's own approximation on another solver, starting from the peak's η."""
     old, normal = peak.objective.approximation, peak.evaluation.normal
     guess = old.guess_from(normal.mode.point.beta, normal.mode.point.eta, normal.arrays)
     return type(old)(old.problem, solver, old.method, guess)
 
 
-def _moved(peak: Peak, solver: Solver) -> Peak:
-    return with_fit_solver(lambda one: peak.again(_on(peak, one)), solver)
+def _search_on(run: Run, peak: Peak, solver: Solver) -> Peak:
+    return with_fit_solver(lambda one: peak.nearest_of(_approximation_on(peak, one), run.history, "refine"), solver)
 
 
-def _measured(peak: Peak, finer: Solver) -> tuple[float, float]:
-    """The error of llf, and the largest shift of an estimate in standard errors, from one evaluation by `finer`.
+def _measure_error(peak: Peak, larger: Solver) -> tuple[float, float]:
+    """Return the error of llf, and the largest shift of an estimate in standard errors, from one evaluation by a
+    `larger` solver.
 
-    That removes only a part of either, which the two expected losses tell.
+    That solver removes only a share of either, which the two expected losses tell.
     """
-    x, outcome, before = peak.outcome.x, peak.outcome, peak.evaluation
+    minimum, before = peak.minimum, peak.evaluation
 
-    def look(solver: Solver) -> tuple[float, float]:
-        other = peak.objective.of(_on(peak, solver))
+    def compare(solver: Solver) -> tuple[float, float]:
+        other, x = peak.objective.of(_approximation_on(peak, solver)), minimum.x
         change = abs(other.value(x) - peak.objective.value(x)) / 2
-        steps = (
-            newton_step(other, x, other.gradient(), outcome.hessian) / np.maximum(outcome.errors, 1e-300)
-            if len(x)
-            else x
-        )
+        shifts = np.zeros(0)
+        if len(x):
+            shifts = newton_step(other, x, other.gradient(), minimum.hessian) / np.maximum(minimum.errors, 1e-300)
         moved = other.at(x).mode.point.beta - before.mode.point.beta
-        return change, float(np.abs([*steps, *moved / np.sqrt(np.diag(before.projection.covariance))]).max(initial=0))
+        shifts = np.append(shifts, moved / np.sqrt(np.diag(before.projection.covariance)))
+        return change, float(np.abs(shifts).max(initial=0))
 
-    (change, shift), own, left = with_fit_solver(look, finer), _loss(peak, _solver(peak)), _loss(peak, finer)
-    whole = min(own / max(own - left, 1e-300), _MOST_UNSEEN) if left else 1.0
-    return float(whole * change + math.sqrt(left)), whole * shift
+    change, shift = with_fit_solver(compare, larger)
+    loss, loss_left = _expected_loss(peak, peak.solver), _expected_loss(peak, larger)
+    to_whole = min(loss / max(loss - loss_left, 1e-300), POLICY.most_unseen) if loss_left else 1.0
+    return float(to_whole * change + math.sqrt(loss_left)), to_whole * shift

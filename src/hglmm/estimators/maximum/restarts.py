@@ -1,170 +1,136 @@
-"""The search for a likelihood's maximum, and where else it may lie, given the best one found so far."""
+"""Further starting values: where else a likelihood's maximum may lie, given the best one found so far.
 
-from collections.abc import Callable, Iterator
-from itertools import combinations, pairwise
+Those that move variances between terms are proposed here. A parameter proposes its own in `Parameter.others`, and a
+term in `Pattern.further_starts`.
+"""
 
-import numpy as np
+from collections.abc import Iterator
 
-from hglmm.base.arrays import Array, Values
+from hglmm.base.arrays import Values
 from hglmm.base.parameters import Parameter, Space
-from hglmm.base.work import CALL
-from hglmm.likelihood.approximation import QUICK
-from hglmm.likelihood.objective import Objective
+from hglmm.estimators.maximum.policy import POLICY
 from hglmm.likelihood.problem import Problem
-from hglmm.search.multistart import improved
-from hglmm.search.trust_region import Minimum, minimize
-from hglmm.terms.pattern import Nugget
+from hglmm.search.trust_region import Minimum
 
+# Shares of a source's starting variance.
+_QUIET = 0.01
+"""For the family's own noise, when a term replaces it."""
 _FAINT = 0.03
-"""The share of its starting variance that a source of variation gets when it is all but absent."""
-_CHEAP = 2500 * CALL
-"""The work of an evaluation, below which further starts get whole searches and not just a look."""
-_TOLERANCES = (1e-7, 1e-4)
-"""The gain in −2 llf that a search may leave, where evaluations are quick and where they are not."""
-_MARGINS = (20.0, 2.0, -0.01)
-"""How far behind the best a start may be and still be searched from: if cheap, if quick, and otherwise."""
-_RUGGED_ROUNDS = 3
-"""A rugged likelihood is explored again around each better maximum, up to so many times."""
-_VAGUE = (0.55, 0.4)
-"""The standard error in the search's coordinates that makes an estimate doubtful: alone, and among joint ones."""
-_COEFFICIENTS_PER_COST = 40
-"""So many coefficients double the time of an evaluation, since each needs a solve."""
-_QUIET, _WEAK, _LEADING, _STRONG = 0.01, 0.1, 2, 10
-"""Further shares of a starting variance: for noise that a term replaces, for all terms at once, for one source that
-takes nearly all, and for one that dominates."""
+"""For a source that is all but absent."""
+_WEAK = 0.1
+"""For all the terms at once."""
+_LEADING, _STRONG = 2, 10
+"""For one source that takes nearly all the variation, and for one that dominates."""
 _MOST_TAKEN = 5
-"""In starting variances, the most that a term keeps of its own, and takes of the noise: a wild fit is no guide."""
+"""The most that a term keeps of its own, and takes of the noise: a wild fit is no guide."""
+
 _NEARBY = (0.6, 0.8, 1.25, 1.6)
 """Multiples of a rugged range, whose maxima lie close together."""
-_CORRELATIONS, _CANCELLING = (-0.995, -0.9, 0.9, 0.995), -0.9
-"""Strong values for one part of a series, and the multiple of them at which the other part all but cancels it."""
-_STRIPE_ANGLES, _STRIPE_RATIO = 8, 0.1
-"""Stripes are seen only from near their own direction, so several are tried, at a strong anisotropy."""
-
-
-_ABOVE_NOISE = 20.0
-"""A search cannot tell gains apart that are under so many times the error of its values."""
-
-Leave = Callable[[Objective, Array, float], bool]
-"""From the point that a search is at and the gain that it still expects: whether to go no further."""
-
-
-def optimum(
-    objective: Objective,
-    start: Values,
-    explore: bool = True,
-    tolerance: float | None = None,
-    leave: Leave | None = None,
-) -> Minimum:
-    """Search from `start`, then from further starts if the likelihood may have another maximum."""
-    approximation, space = objective.approximation, objective.space
-    problem = approximation.problem
-
-    def cost() -> float:
-        return approximation.effort * approximation.solver.cost * (1 + len(problem.basis) / _COEFFICIENTS_PER_COST)
-
-    tolerance = tolerance or max(_TOLERANCES[cost() >= QUICK], _ABOVE_NOISE * approximation.precision)
-    if not len(x := objective.place(start)):
-        return Minimum(x, objective.value(x), True, np.zeros((0, 0)), np.zeros((0, 0)))
-
-    def give_up(x: Array, value: float, gain: float) -> bool:
-        return objective.is_degenerate() or bool(leave and leave(objective, x, gain))
-
-    best = minimize(objective, x, tolerance, give_up=give_up)
-    if not explore or best.abandoned or (not best.converged and objective.is_degenerate(best.x)):
-        return best
-    cheap, margin = cost() < _CHEAP, _MARGINS[(cost() >= _CHEAP) + (cost() >= QUICK)]
-    for _ in range(_RUGGED_ROUNDS if any(item.rugged for item in space.free) else 1):
-        further, found = Restarts(problem, space, best, cheap), best
-        tries = [([other], np.inf if cheap else margin) for other in further.without_noise()]
-        best = improved(
-            objective, best, [*tries, *((further.forms(one), margin) for one in further.others())], tolerance
-        )
-        if best is found:
-            break
-    return best
 
 
 class Restarts:
-    """Further starting values; more of them where an evaluation is `cheap`."""
+    """Proposes starts, given the `best` minimum so far; more of them where an evaluation is `cheap`."""
 
-    def __init__(self, problem: Problem, space: Space, best: Minimum, cheap: bool) -> None:
+    def __init__(self, problem: Problem, space: Space, best: Minimum, *, cheap: bool) -> None:
         self.problem, self.space, self.best, self.cheap = problem, space, best, cheap
         self.found = space.unpack(best.x[: len(space.names)])
         self.edges = space.at_edge(self.found)
         # A term at zero has no say in its other parameters, so further starts bring it back.
         self.revived = self.found | {name: space.start[name] for name in self.edges}
         self.sources = [item for item in space.free if item.relative and not item.joint]
+        """The parameters that each set the size of one source of variation."""
+        self.doubt = self._find_doubt()
+
+    @property
+    def reason(self) -> str:
+        """Why further starts are tried, as the end of a sentence."""
+        if self.doubt:
+            return self.doubt
+        if any(item.rugged for item in self.space.free):
+            return "the likelihood is rugged"
+        return "a latent term could replace the family's own noise"
+
+    def _find_doubt(self) -> str | None:
+        if not self.best.converged:
+            return "the search did not converge"
+        if self.edges:
+            return f"{next(iter(self.edges))} is at a limit"
+        if self.problem.floored:
+            return "the log density is not concave"
+        if len(self.space.free) > 1:
+            for item, error in zip(self.space.free, self.best.errors, strict=False):
+                # Variances alone rarely have a second maximum, so their being vague is no cause for doubt.
+                if not item.is_variance and error > (POLICY.vague_joint_error if item.joint else POLICY.vague_error):
+                    return f"{item.name} is vaguely determined"
+        return None
 
     def _at(self, item: Parameter, share: float) -> float:
-        """The value at which `item` gives `share` times the variance that it gave at the start."""
+        """Return the value at which `item` gives `share` times the variance that it gave at the start."""
         return self.space.start[item.name] * share**item.power
 
-    def forms(self, start: Values) -> Iterator[Values]:
-        """`start`; and in case its variances are far off, the same with those found, and with the first ones."""
+    def variants(self, start: Values) -> Iterator[Values]:
+        """Yield `start`; and in case its variances are far off, the same with those found, and with the first ones."""
         yield start
+        if not self.cheap:
+            return
+        # A source is gone at its lower limit; or at its upper one, if it is a precision.
         gone = [item for item in self.sources if self.edges.get(item.name) == (item.power < 0)]
         found = {
             item.name: self._at(item, _FAINT) if item in gone else self.revived[item.name] for item in self.sources
         }
-        for spreads in (found, {item.name: self._at(item, 1) for item in self.sources}) if self.cheap else ():
-            if (moved := {**start, **spreads}) != start:
+        for variances in (found, {item.name: self._at(item, 1) for item in self.sources}):
+            if (moved := {**start, **variances}) != start:
                 yield moved
 
     def without_noise(self) -> Iterator[Values]:
-        """A nugget, or a field whose range is the spacing of the data, can stand in for the family's own noise and
-        extra zeros. That often gives a second maximum, with no sign of it at the first."""
+        """Yield starts in which a nugget, or a field of very short range, replaces the family's noise and extra zeros.
+
+        That often gives a second maximum, with no sign of it at the first.
+        """
         likelihood, start, free = self.problem.likelihood, self.space.start, self.space.names
         own = [item for item in likelihood.parameters if item.name in free and (item.relative or item.others)]
+        if not own or likelihood.is_quadratic:
+            return
         quiet = {item.name: self._at(item, _QUIET) if item.relative else min(item.others) for item in own}
         # At the start, the noise has as much variance as all the terms together.
-        noise = [(self.found[one.name] / start[one.name]) ** one.power if one.relative else 1 for one in own]
-        for term in self.problem.terms if own and not likelihood.is_quadratic else ():
+        noise = sum((self.found[one.name] / start[one.name]) ** one.power if one.relative else 1 for one in own)
+        for term in self.problem.terms:
             name = term.parameters[0].name
             short = {item.name: item.others[0] for item in term.parameters if item.is_range and item.name in free}
-            if name in free and (isinstance(term.pattern, Nugget) or (short and self.cheap)):
-                taken = min(sum(noise), _MOST_TAKEN) * len(self.problem.terms) * start[name]
-                yield self.found | quiet | short | {name: min(self.found[name], _MOST_TAKEN * start[name]) + taken}
-
-    def _is_doubtful(self) -> bool:
-        # Variances alone rarely have a second maximum, so their being vague is no cause for doubt.
-        vague = len(self.space.free) > 1 and any(
-            error > _VAGUE[bool(item.joint)] and not item.is_variance
-            for item, error in zip(self.space.free, self.best.errors, strict=False)
-        )
-        return vague or not self.best.converged or bool(self.edges) or self.problem.floored
+            if name in free and (term.pattern.is_nugget or (short and self.cheap)):
+                kept = min(self.found[name], _MOST_TAKEN * start[name])
+                taken = min(noise, _MOST_TAKEN) * len(self.problem.terms) * start[name]
+                yield self.found | quiet | short | {name: kept + taken}
 
     def others(self) -> Iterator[Values]:
-        """Starts with parameters off their limits, then with each one's other values, then the bold ones."""
-        space, doubtful = self.space, self._is_doubtful()
+        """Yield starts with parameters off their limits, then with each one's other values, then the bold ones."""
+        space = self.space
         if self.cheap and (not self.best.converged or (self.edges and len(space.free) > 1)):
             yield self.revived
             yield space.start | {item.name: self._at(item, _WEAK) for item in space.free if item.is_variance}
         for item in space.free:
-            if item.others and (item.rugged or doubtful):
+            if item.others and (item.rugged or self.doubt):
                 base = space.start if self.cheap and not item.rugged else self.revived
-                near = self.found[item.name] * np.array(_NEARBY * (item.rugged and item.is_range))
-                yield from ({**base, item.name: other} for other in (*item.others, *near))
-        if self.cheap and doubtful:
+                values = list(item.others)
+                if item.rugged and item.is_range:
+                    values += [self.found[item.name] * multiple for multiple in _NEARBY]
+                yield from ({**base, item.name: value} for value in values)
+        if self.cheap and self.doubt:
             yield from ({**self.revived, **change} for change in self._bold_changes())
 
     def _bold_changes(self) -> Iterator[Values]:
-        """For a flat likelihood: each source of variation taking nearly all of it; a strong term; a rough field;
-        series whose two parts all but cancel; stripes."""
-        free, sources = self.space.free, self.sources
+        """Yield changes for a flat likelihood: each source taking nearly all the variation, a strong term, a rough
+        field, and the terms' own proposals."""
+        sources = self.sources
 
-        def shared(leader: Parameter, share: float) -> dict[str, float]:
+        def led_by(leader: Parameter, share: float) -> dict[str, float]:
             return {one.name: self._at(one, share if one is leader else _FAINT) for one in sources}
 
-        for leader in sources if len(sources) > 1 else ():
-            yield shared(leader, _LEADING)
+        if len(sources) > 1:
+            yield from (led_by(leader, _LEADING) for leader in sources)
         if sources:
-            yield shared(sources[0], _STRONG)
-            if shortest := {item.name: min(item.others) for item in free if item.is_range}:
-                yield shared(sources[0], _LEADING) | shortest
-        for first, second in combinations([item for item in free if item.joint and item.others], 2):
-            yield from ({first.name: value, second.name: _CANCELLING * value} for value in _CORRELATIONS)
-        for angle, ratio in pairwise(free):
-            if angle.period and ratio.edges[0]:
-                turns = np.arange(_STRIPE_ANGLES) * angle.period / _STRIPE_ANGLES
-                yield from ({angle.name: turn, ratio.name: _STRIPE_RATIO} for turn in turns)
+            yield led_by(sources[0], _STRONG)
+            if shortest := {item.name: min(item.others) for item in self.space.free if item.is_range}:
+                yield led_by(sources[0], _LEADING) | shortest
+        for term in self.problem.terms:
+            yield from (change for change in term.further_starts() if set(change) <= set(self.space.names))

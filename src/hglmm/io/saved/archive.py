@@ -22,20 +22,20 @@ from hglmm.design.preparation import Reading
 from hglmm.estimators.bayes.cloning import ClonedEstimate
 from hglmm.estimators.bayes.grid import IntegratedEstimate
 from hglmm.estimators.bayes.runs import SampledEstimate
-from hglmm.estimators.composite import Composite
+from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate, Record
 from hglmm.estimators.glm import GlmEstimate
 from hglmm.estimators.maximum.estimate import MaximumEstimate
-from hglmm.estimators.plan import whole_problem
 from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate
+from hglmm.estimators.setup import model_problem
 from hglmm.families.base import Family
 from hglmm.io import files
 from hglmm.io.saved.codec import Codec
 from hglmm.likelihood.approximation import METHODS
-from hglmm.likelihood.blocks import is_composite, split
+from hglmm.likelihood.blocks import split_into_blocks
 from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.problem import Problem
-from hglmm.observations.linked import DISPERSION, ZERO
+from hglmm.observations.parts import DISPERSION, ZERO
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.memory import TooLargeError, require
 from hglmm.solvers.choice import make_solver
@@ -47,7 +47,7 @@ _SHORT = "Memory is short: free some, or use a larger machine."
 _HEADER = 256
 """More than the bytes before an array in its file."""
 _ESTIMATES: dict[str, Any] = {
-    kind.estimator: kind
+    kind.estimator.name: kind
     for kind in (
         GlmEstimate,
         MaximumEstimate,
@@ -96,8 +96,8 @@ def save(fit: Fit, path: Any) -> None:
         "coefficients": design.names,
         "kept": design.kept.tolist(),
     }
-    packed = [_pack_estimate(one, codec) for one in estimate.components]
-    content |= {"pieces": packed} if isinstance(estimate, Composite) else packed[0]
+    packed = [_pack_estimate(one, codec) for one in estimate.block_estimates]
+    content |= {"pieces": packed} if not estimate.is_plain else packed[0]
     text = json.dumps(content, indent=1, allow_nan=False, default=int)
     _check_loadable(text, codec, design)
     with files.replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -107,12 +107,12 @@ def save(fit: Fit, path: Any) -> None:
                 np.lib.format.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
 
 
-def _pack_estimate(estimate: Estimate, codec: Codec) -> dict[str, Any]:
+def _pack_estimate(estimate: BlockEstimate, codec: Codec) -> dict[str, Any]:
     return {
         "basis": codec.put(estimate.problem.basis),
         "ridge": codec.put(estimate.problem.ridge),
         "floored": estimate.problem.floored,
-        "estimator": estimate.estimator,
+        "estimator": estimate.estimator.name,
         "solver": estimate.solver.choice,
         "graphs": {label: list(map(codec.put, graph)) for label, graph in estimate.solver.graphs.items()},
         "starts": {item.name: item.start for item in estimate.parameters},
@@ -253,14 +253,16 @@ def _as_first_read(frame: pd.DataFrame, coefficients: list[str]) -> tuple[pd.Dat
 
 def _rebuild(content: dict[str, Any], codec: Codec, given: dict[str, Any]) -> Fit:
     design = _design(content, codec, given)
-    if not is_composite(whole := whole_problem(design)):
-        return Fit(design, _estimate(content, codec, whole))
-    pieces = split(whole)
-    estimates = [_estimate(one, codec, piece.problem) for one, piece in zip(content["pieces"], pieces, strict=True)]
-    return Fit(design, Composite(whole, pieces, estimates))
+    problem = model_problem(design)
+    blocks = split_into_blocks(problem, full_rank=True)
+    estimates = [
+        _estimate(one, codec, block.problem)
+        for one, block in zip(content.get("pieces", [content]), blocks, strict=True)
+    ]
+    return Fit(design, Estimate(problem, blocks, estimates))
 
 
-def _estimate(content: dict[str, Any], codec: Codec, plain: Problem) -> Estimate:
+def _estimate(content: dict[str, Any], codec: Codec, plain: Problem) -> BlockEstimate:
     basis, ridge = codec.arrays[content["basis"]], codec.arrays[content["ridge"]]
     rows = replace(plain.rows, matrix=plain.rows.matrix @ basis)
     problem = Problem(plain.likelihood, plain.terms, rows, basis, ridge, content["floored"] is True)
@@ -274,7 +276,7 @@ def _estimate(content: dict[str, Any], codec: Codec, plain: Problem) -> Estimate
     return estimate
 
 
-def _check(estimate: Estimate) -> None:
+def _check(estimate: BlockEstimate) -> None:
     """That the parts fit together, so that a damaged file fails here and not in some later use."""
     problem, record = estimate.problem, estimate.record
     size, count = len(problem.basis), len(problem.rows)

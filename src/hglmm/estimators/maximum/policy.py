@@ -1,0 +1,100 @@
+"""The thresholds by which the driver of maximum likelihood decides what to do next.
+
+Work is counted, never timed, so that a fit is the same on every machine. It is in the units of `hglmm.base.work`, in
+which `CALL` is the overhead of one NumPy call. The tolerances of single algorithms (the trust region, Newton's method
+for the mode, the sweeps of expectation propagation) stand beside those algorithms, and those for the first choice of a
+solver in `hglmm.solvers.choice`.
+"""
+
+from dataclasses import dataclass
+
+from hglmm.base.work import CALL
+from hglmm.likelihood.approximation import QUICK
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Its fields are grouped by the step of `driver.maximize` that reads them."""
+
+    # Start: a large model with a field takes its starting values from a pilot fit to some of its rows.
+    pilot_fewest_rows: int = 400
+    pilot_most_rows: int = 900
+    pilot_work_per_row: float = 1000 * CALL
+    """The pilot takes one more row for so much work in an evaluation of the whole model."""
+    pilot_tolerance: float = 0.02
+    """The gain in −2 llf that the pilot's search may leave."""
+    second_pilot_from: int = 50_000
+    """With so many rows, a field's ridge is so narrow that a search from afar takes many steps."""
+    second_pilot_share: int = 10
+    """The second pilot has one row in so many, and costs less than one of those steps."""
+    adapt_first_from: float = 0.5
+    """An approximate solver is adapted before the search if its expected loss in llf is over this times √n."""
+
+    # Search: how closely, and when from further starts.
+    cheap_work: float = 2500 * CALL
+    """Below this work for an evaluation, further starts are many, and get whole searches."""
+    quick_work: float = QUICK
+    """Below this, further digits are worth more evaluations."""
+    coefficients_per_work: int = 40
+    """So many coefficients double the work of an evaluation, since each needs a solve."""
+    quick_tolerance: float = 1e-7
+    slow_tolerance: float = 1e-4
+    """The gain in −2 llf that a search may leave, where evaluations are quick and where they are not."""
+    above_noise: float = 20.0
+    """A search cannot tell gains apart that are under so many times the error of its values."""
+    cheap_margin: float = 20.0
+    quick_margin: float = 2.0
+    slow_margin: float = -0.01
+    """How far behind the best, in −2 llf, a further start may be and still be searched from."""
+    vague_error: float = 0.55
+    vague_joint_error: float = 0.4
+    """The standard error, in the search's coordinates, from which a second maximum is suspected: for a parameter of its
+    own, and for one of several that constrain one another."""
+    rugged_rounds: int = 3
+    """A rugged likelihood is explored again around each better maximum, up to so many times."""
+    gls_runaway: float = 8.0
+    """Under ml-gls: the rise in log|XᵀΣ⁻¹X|, beyond a half for each coefficient, that shows Σ to be going singular."""
+
+    # Check: whether Laplace's approximation needs a correction.
+    most_shift: float = 0.2
+    most_gain: float = 0.5
+    """It is sound while a correction would move no estimate by so many standard errors, nor llf by so much."""
+    clear_excess: float = 1.5
+    """If one sweep of expectation propagation exceeds either limit by this factor, no closer check is made."""
+    check_tolerance: float = 2e-3
+    """The misfit to which the closer check iterates, which is enough to tell a shift of `most_shift`."""
+    flat_error: float = 1.0
+    """A binary fit is corrected unchecked if a latent term's parameter has a larger standard error than this, in the
+    search's coordinates. Those are about logarithms."""
+    quick_early_gain: float = 0.05
+    slow_early_gain: float = 30.0
+    """The gain in −2 llf that is left when Laplace's search asks whether to stop early, by the cost of evaluations."""
+    quick_early_excess: float = 2.0
+    slow_early_excess: float = 10.0
+    """It stops if the approximation then misses its limits by this factor."""
+
+    # Correct.
+    runaway_variance: float = 100.0
+    """A posterior variance on a log or logit scale that no data support: the likelihood only rises towards infinity."""
+
+    # Refine: when an approximate solver is replaced by a better one.
+    harmless_loss: float = 0.04
+    """An expected loss in llf under this times √n is not measured. It biases a score by about its own size, and the
+    score's standard deviation is about a third of √n, so an estimate moves by half of `most_solver_shift` at most."""
+    most_solver_shift: float = 0.25
+    """The solver grows while a larger one would move an estimate by so many standard errors."""
+    worthwhile_share: float = 0.85
+    """The solver is adapted to the estimates if that leaves less than this share of the expected loss."""
+    most_refined_work: float = 200_000 * CALL
+    """Where an evaluation takes more work, a larger solver is left to the user."""
+    shift_per_loss: float = 3.0
+    """In that case the shift of an estimate is put at so many standard errors, for an expected loss of √n."""
+    most_unseen: float = 2.5
+    """The whole error is taken to be at most this many times the part that the next larger solver removes."""
+    adapting_grid: float = 0.25
+    """A solver is adapted to values that are rounded to this in the search's coordinates, so no last digit matters."""
+    noteworthy_error: float = 1.0
+    """An error in llf that gets a note."""
+
+
+POLICY = Policy()

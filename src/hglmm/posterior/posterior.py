@@ -1,0 +1,107 @@
+"""The posterior of a whole model. Every estimator gives one, and every prediction reads only this."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Values
+from hglmm.design.predictors import Rows
+from hglmm.likelihood.conditional import Conditional
+from hglmm.posterior.block import BlockPosterior
+from hglmm.posterior.draws import Batch, side_by_side
+from hglmm.posterior.mixture import Mixture
+from hglmm.posterior.moments import Moments
+from hglmm.runtime.threads import blas_threads
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Term
+
+_FURTHER_NODES = 50
+"""About the most quadrature nodes over which further predictors are integrated."""
+_MIXTURE_CELLS, _MATRIX_CELLS = 4_000_000, 10_000_000
+"""The most rows times components, and rows times coefficients, in a chunk: they bound its memory."""
+
+
+class Posterior:
+    """The distribution of all of a model's predictors. `rows` are those of the fit, and the `blocks` are independent.
+
+    Its methods take rows as `Design.encode` gives them. A term that is not among their sites is left out.
+    """
+
+    def __init__(self, rows: Rows, blocks: Sequence[BlockPosterior]) -> None:
+        self.rows, self.blocks = rows, blocks
+
+    @property
+    def values(self) -> Values:
+        """The estimates of the hyperparameters."""
+        return {name: value for block in self.blocks for name, value in block.source.values.items()}
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether it averages over values of the hyperparameters, so that its draws already hold their error."""
+        return any(len(block.source.weights) > 1 for block in self.blocks)
+
+    @property
+    def parallel(self) -> bool:
+        """Whether its matrices are large enough for a threaded BLAS."""
+        return any(block.source.solver.parallel for block in self.blocks)
+
+    @property
+    def chunk_size(self) -> int:
+        """How many rows to ask `moments` for at once."""
+        components = sum(len(block.source.weights) for block in self.blocks)
+        if self.rows.others:
+            components += _FURTHER_NODES
+        width = 1 + sum(len(block.source.problem.basis) + len(block.block.sides) for block in self.blocks)
+        by_solver = min(block.source.solver.chunk for block in self.blocks)
+        return min(by_solver, _MIXTURE_CELLS // components, _MATRIX_CELLS // width)
+
+    def block_of(self, part: str) -> BlockPosterior:
+        return next(block for block in self.blocks if part in block.block.parts)
+
+    def moments(self, rows: Rows, *, corrected: bool = True) -> Moments:
+        """Return the distribution of the predictors at each row. Unless `corrected`, η is taken as observed at the
+        data."""
+        return Moments.independent([block.moments(rows, corrected=corrected) for block in self.blocks])
+
+    def moments_at_estimate(self, rows: Rows) -> Moments:
+        """Return `moments` with the hyperparameters taken as known."""
+        return Moments.independent([block.moments_at_estimate(rows) for block in self.blocks])
+
+    def left_out(self) -> Moments:
+        """Return the distribution of the predictors at each row of the fit, given the other rows."""
+        with blas_threads(self.parallel):
+            return Moments.independent([block.left_out(self.rows) for block in self.blocks])
+
+    def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
+        """Yield `count` joint draws of the predictors at all the `rows`, in batches."""
+        return side_by_side([block.draws(rows, count, rng) for block in self.blocks], count)
+
+    def replicates(self, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Batch]:
+        """Yield the predictors of `count` further samples like the fit's, with `fresh` random effects or the fitted
+        ones."""
+        return side_by_side([block.replicates(self.rows, count, rng, fresh=fresh) for block in self.blocks], count)
+
+    def fitted_predictors(self) -> dict[str, Array]:
+        """Return the estimate of each predictor at the rows of the fit."""
+        found: dict[str, Array] = {}
+        for block in self.blocks:
+            found |= dict(zip(block.block.parts, block.fitted_predictors(self.rows).T, strict=True))
+        return found
+
+    def effects(self, term: Term, sites: Sites) -> Mixture:
+        """Return the distribution of one term's effects at `sites`, with the error that the coefficients add."""
+        block = self.block_of(term.part)
+        source = block.source
+        rows = Rows(
+            np.broadcast_to(0.0, (len(sites), len(source.problem.basis))), np.zeros(len(sites)), {term.label: sites}
+        )
+        found = []
+        for conditional in map(Conditional.unscaled, source.conditionals()):
+            found.append(conditional.moments(rows))
+        means, variances = np.transpose(found, (1, 2, 0))
+        mixture = Mixture(source.weights, means, np.sqrt(variances))
+        if conditional.perturbed and (block.block.sides or source.problem.likelihood.locations):
+            # Cuts and side coefficients are searched for beside the hyperparameters, so this is how their error counts.
+            shifts = [(moved.mean(rows) - mixture.mean) / size for moved, size in conditional.perturbed]
+            return mixture.widened(np.column_stack(shifts))
+        return mixture
