@@ -8,6 +8,7 @@ from hglmm.base.arrays import generator
 from hglmm.base.errors import InputError, check_count, choose
 from hglmm.base.parameters import Constraints
 from hglmm.design.design import Design
+from hglmm.design.preparation import prepare
 from hglmm.design.r_options import refusing_r_options
 from hglmm.estimators.bayes import runs
 from hglmm.estimators.bayes.cloning import fit_cloning
@@ -16,12 +17,13 @@ from hglmm.estimators.block_estimate import BlockEstimate, Estimator
 from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate
 from hglmm.estimators.recipe import BlockRecipe
 from hglmm.estimators.setup import Setup, Task, entries_for
+from hglmm.families import link_notes, resolve
 from hglmm.observations.parts import DISPERSION, ZERO
 from hglmm.results.fit import Fit, fit_with_warnings
 from hglmm.runtime.parallel import Workers
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.choice import Choice, for_sampling
+from hglmm.solvers.choice import Choice, solver_for_sampling
 
 Numbers = Mapping[str, float] | None
 Bounds = Mapping[str, Sequence[float | None]] | None
@@ -58,10 +60,11 @@ class Model:
         zero: str | None = None,
         dispersion: str | None = None,
     ) -> None:
+        notes = link_notes(family, link)
+        family, chosen_link = resolve(family, link)
+        sizes, sides = {"trials": trials, "weights": weights}, {ZERO: zero, DISPERSION: dispersion}
         with blas_threads(parallel=False):
-            self.design = Design(
-                formula, data, family, link, trials, weights, context, sides={ZERO: zero, DISPERSION: dispersion}
-            )
+            self.design = Design(prepare(formula, data, family, context, sizes, sides), family, chosen_link, notes)
 
     def __repr__(self) -> str:
         return f"<hglmm.Model {self.design.formula.text!r}: {self.design.likelihood.family.name}>"
@@ -236,7 +239,7 @@ class Model:
         def sampled(task: Task) -> BlockEstimate:
             problem = task.start.problem
             own = entries_for([*task.names, *(item.name for item in task.start.parameters)], priors)
-            engine = for_sampling(solver, problem.terms, problem.rows.sites, len(problem.rows))
+            engine = solver_for_sampling(solver, problem.terms, problem.rows.sites, len(problem.rows))
             return sampler(task.start, engine, task.constraints, task.names, own, *more)
 
         return fit_with_warnings(self.design, self._setup.estimate(constraints, sampled))

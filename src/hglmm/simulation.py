@@ -15,7 +15,7 @@ from hglmm.base.parameters import Constraints, Space
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.design import check_link
 from hglmm.design.formula.expressions import Scope
-from hglmm.design.predictors import Rows, columns_read, learned, right_side
+from hglmm.design.predictors import Rows, columns_read, learn_predictors, right_side
 from hglmm.design.preparation import prepare
 from hglmm.design.response import ResponseReader
 from hglmm.families import resolve
@@ -55,8 +55,8 @@ def simulate(
     )
     parsed = given.formulas[MAIN]
     context = given.context
-    read = [*right_side(*given.formulas.values()), *filter(None, given.sizes)]
-    outcome, name = ResponseReader(family, parsed.response, given.sizes[0], given.sizes[1]), parsed.response.text
+    read = [*right_side(*given.formulas.values()), *filter(None, (given.trials, given.weights))]
+    outcome, name = ResponseReader(family, parsed.response, given.trials, given.weights), parsed.response.text
     frame = table.select(given.frame, columns_read(read, list(given.frame.columns), context))
     if list(parsed.response.names()) != [name]:
         raise InputError("To simulate, the response must be a plain name. Give binomial trials with trials=.")
@@ -68,7 +68,7 @@ def simulate(
     if not whole.any():
         raise InputError("No rows are left: every row has a missing value.")
     frame = table.rows_of(frame, whole)
-    parts = learned(given.formulas, frame, context, family.label)
+    parts = learn_predictors(given.formulas, frame, context, family.label, {})
     family = _with_levels(family, params, chosen_link.name)
     rows = Rows.of_parts({k: one.rows for k, one in parts.items()})
     terms = [term for one in parts.values() for term in one.terms]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hglmm import model
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, needing
+from hglmm.base.errors import InputError, import_optional
 from hglmm.design.formula.scanning import split
 from hglmm.results.fit import Fit
 from hglmm.tables.table import as_frame
@@ -18,7 +18,7 @@ try:
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError:
-    needing("sklearn", "sklearn")  # Says how to install it, if it is absent.
+    import_optional("sklearn", "sklearn")  # Says how to install it, if it is absent.
     raise
 
 _TARGET = "(target)"

@@ -53,7 +53,7 @@ def test_a_power_of_one_term_gets_a_note():
     "text", ["(a+b+c+d)**3", "(c + a:b + d)**2 - a:b:c", "a / (b + c)**2 + d:(a + 1)", "(a*b)**2:c"]
 )
 def test_terms_come_in_formulaics_order(text):
-    assert list(map(str, algebra.expand(text, None, False).terms)) == list(map(str, Formula(text)))
+    assert list(map(str, algebra.TermReader(None).read(text).terms)) == list(map(str, Formula(text)))
 
 
 def test_limits_count_what_is_really_there():
@@ -82,4 +82,4 @@ def test_what_is_too_large_is_refused_before_it_is_built(monkeypatch):
         hglmm.Model("r ~ C(h)", data)
     monkeypatch.setattr(fixed.Coding, "_materialize", None)
     with pytest.raises(hglmm.InputError, match="not 4,000"):
-        fixed.Coding(algebra.expand("1 + C(h)", None, False), fixed.Scope(data, {}), 20)
+        fixed.Coding(algebra.TermReader(None).read("1 + C(h)"), fixed.Scope(data, {}), 20)

@@ -13,6 +13,7 @@ import pytest
 from support import CONTEXT, DATA, MAY_REACH_A_RIDGE, ROADS, TERMS, awkward, fitted, layout, read, table
 
 import hglmm
+from hglmm.design.formula import functions
 from hglmm.io.saved import archive
 from hglmm.runtime import memory
 
@@ -103,10 +104,11 @@ def test_bad_files_are_refused_and_run_nothing(tmp_path):
     with zipfile.ZipFile(file) as opened:
         content = json.loads(opened.read("fit.json"))
     np.save(pickled := io.BytesIO(), np.array([{}], object))
-    hostile = f"r ~ I(open('{tmp_path / 'ran'}', 'w') + z)"
+    hostile = ["call", "open", [["constant", str(tmp_path / "ran")], ["constant", "w"]], []]
+    formulas = {"main": content["formulas"]["main"] | {"offsets": [{"text": "z", "tree": hostile}]}}
     for members, message in (
         ({"fit.json": json.dumps(content | {"version": 99})}, "version 99, newer"),
-        ({"fit.json": json.dumps(content | {"formula": hostile})}, "Unknown function 'open'"),
+        ({"fit.json": json.dumps(content | {"formulas": formulas})}, "Unknown function 'open'"),
         ({"arrays/0.npy": pickled.getvalue()}, "holds objects"),
     ):
         with pytest.raises(hglmm.InputError, match=message):
@@ -128,8 +130,8 @@ def test_a_failed_save_leaves_the_earlier_file_whole(tmp_path, monkeypatch, erro
     assert file.read_bytes() == before and list(tmp_path.iterdir()) == [file]
 
 
-@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
-def test_files_of_every_format_version_open(version):
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_every_older_format_version_open(version):
     folder = DATA / f"saved-{version}"
     expected = pd.read_csv(folder / "predictions.csv", index_col=0)
     files = sorted(folder.glob("*.fit"))
@@ -185,3 +187,18 @@ def test_loading_leaves_the_warning_filters_alone(tmp_path, monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         assert {fit.nobs for fit in pool.map(hglmm.load, [tmp_path / "a.fit"] * 16)} == {59}
     assert warnings.filters == before
+
+
+def test_loading_parses_no_formula_and_learns_no_encoding_again(tmp_path, monkeypatch):
+    formula = "r ~ kind + flag + bs(x, df=4) + I(k > mean(k) & flag) + (1 | g) + ar1(day) + ar1(month)"
+    fit = hglmm.fit(formula, awkward(), fix={"ar1.rho": 0.5, "ar1_2.rho": 0.99, "ar1_2.variance": 0.1})
+    hglmm.save(fit, tmp_path / "a.fit")
+    for learner in ("design.formula.syntax.parsed", "design.formula.parser.Parser.parse", "terms.clock.common_step"):
+        monkeypatch.setattr(f"hglmm.{learner}", None)
+    monkeypatch.setattr("hglmm.tables.levels.Levels.of", pytest.fail)
+    monkeypatch.setitem(functions.SUMMARIES, "mean", None)
+    loaded = hglmm.load(tmp_path / "a.fit")
+    monkeypatch.undo()
+    new = awkward(52, 1).iloc[[0, 30, 50, 51]].assign(x=[1.0, 2, 3, 4])
+    pd.testing.assert_frame_equal(loaded.predict(new), fit.predict(new), rtol=1e-7)
+    pd.testing.assert_frame_equal(loaded.history, fit.history)

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 from hglmm.base.errors import InfeasibleError
-from hglmm.search.multistart import improved
+from hglmm.search.multistart import search_from_starts
 from hglmm.search.trust_region import Minimum, differences, minimize, newton_step, positive
 
 TOLERANCE = 1e-10
@@ -160,7 +160,7 @@ LOW, _, HIGH = np.sort(np.roots([20, 0, -20, 1]))
 
 def restart(wells, first, starts, margin=np.inf):
     best = minimize(wells, np.array([first]), TOLERANCE)
-    return best, improved(wells, best, [([{"x": start}], margin) for start in starts], TOLERANCE)
+    return best, search_from_starts(wells, best, [([{"x": start}], margin) for start in starts], TOLERANCE)
 
 
 def test_further_starts_find_the_lower_minimum_and_leave_the_function_there():
@@ -192,4 +192,4 @@ def test_a_start_above_its_margin_is_not_searched():
 def test_a_converged_rival_replaces_an_equal_search_that_did_not_converge():
     wells = Wells()
     stuck = Minimum(np.array([LOW]), wells.height([LOW]), converged=False, hessian=np.eye(1), information=np.eye(1))
-    assert improved(wells, stuck, [([{"x": -1.5}], np.inf)], TOLERANCE).converged
+    assert search_from_starts(wells, stuck, [([{"x": -1.5}], np.inf)], TOLERANCE).converged

@@ -19,7 +19,7 @@ from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate, FittedBlock
 from hglmm.estimators.recipe import BlockRecipe
 from hglmm.likelihood.approximation import METHODS
-from hglmm.likelihood.choice import is_exact, serving
+from hglmm.likelihood.choice import approximation_named, is_exact
 from hglmm.likelihood.quadrature import groups_of
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.memory import TooLargeError
@@ -107,7 +107,9 @@ def _refit_block(fitted: FittedBlock, method: str, approximation: str, solver: C
     """Return the block's estimate by this method and approximation, on its own solver or from its values on another."""
     estimate, recipe = fitted.estimate, BlockRecipe.of(fitted, "refits")
     approximation = "ep" if approximation == "quadrature" and not estimate.problem.terms else approximation
-    is_same_approximation = serving(approximation, estimate.problem, METHODS[method]) is estimate.approximation
+    is_same_approximation = (
+        approximation_named(approximation, estimate.problem, METHODS[method]) is estimate.approximation
+    )
     if solver is None and estimate.record.method == method and is_same_approximation:
         return estimate
     if solver is not None:

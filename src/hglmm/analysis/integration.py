@@ -11,7 +11,7 @@ from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.setup import entries_for
 from hglmm.results.fit import Fit, checked, fit_with_warnings
 from hglmm.runtime.progress import Progress
-from hglmm.solvers.base import with_fit_solver
+from hglmm.solvers.base import retry_with_exact_factors
 
 
 def integrate(fit: Fit, *, priors: Mapping[str, Any] | None = None, progress: bool | None = None) -> Fit:
@@ -27,7 +27,7 @@ def integrate(fit: Fit, *, priors: Mapping[str, Any] | None = None, progress: bo
 
     def integrated(one: BlockEstimate) -> BlockEstimate:
         own = entries_for([item.name for item in one.parameters], priors)
-        return with_fit_solver(partial(integrate_estimate, one, own, shown), one.solver)
+        return retry_with_exact_factors(partial(integrate_estimate, one, own, shown), one.solver)
 
     try:
         with Progress("Integrating", progress) as shown:

@@ -30,7 +30,7 @@ from hglmm.likelihood.objective import Objective
 from hglmm.results.fit import Fit, checked
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.search.trust_region import Minimum
-from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.solvers.base import Solver, retry_with_exact_factors
 from hglmm.solvers.choice import make_solver
 
 
@@ -65,7 +65,9 @@ class _Profiler:
         space = Space(self.space.parameters, replace(self.constraints, fix=self.space.fixed | held))
         # Other starts are worth trying where a term at zero may come back, or the likelihood is rugged.
         restarts = bool(self.space.at_edge(record.values)) or any(item.rugged for item in self.space.free)
-        outcome = with_fit_solver(partial(self._search, space, record.values | held, restarts=restarts), self.solver)
+        outcome = retry_with_exact_factors(
+            partial(self._search, space, record.values | held, restarts=restarts), self.solver
+        )
         if not outcome.converged:
             raise InputError(f"The search did not converge with {held} held.")
         return -outcome.value / 2

@@ -10,7 +10,7 @@ from hglmm.observations.censoring import between
 from hglmm.observations.likelihood import Likelihood
 
 
-def recensored(likelihood: Likelihood, drawn: Array, rng: np.random.Generator) -> Response:
+def censor_like_data(likelihood: Likelihood, drawn: Array, rng: np.random.Generator) -> Response:
     """Return the simulated responses `drawn`, censored as the data were.
 
     A row keeps a limit that it is known to have had. Other limits are drawn, as in Davison and Hinkley's conditional

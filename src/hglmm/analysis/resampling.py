@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.analysis.recensoring import recensored
+from hglmm.analysis.recensoring import censor_like_data
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InputError, check_alpha, check_count
 from hglmm.estimators.recipe import Recipe
@@ -52,7 +52,7 @@ class _Replicate:
         likelihood = self.recipe.problem.likelihood
         drawn = {part: one[:, 0] for part, one in self.effects.added_to(self.fixed, self.values, 1, rng).items()}
         response = likelihood.draw(drawn[MAIN], values_by_row(likelihood.family, self.values, drawn), rng)
-        rows = recensored(likelihood, response, rng)
+        rows = censor_like_data(likelihood, response, rng)
         if not np.ptp(rows.proportion):
             raise InputError("The simulated response is constant.")
         estimate = self.recipe.refit(likelihood=replace(likelihood, rows=rows))

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 from hglmm.analysis.positions import positions
-from hglmm.analysis.recensoring import recensored
+from hglmm.analysis.recensoring import censor_like_data
 from hglmm.base.arrays import Array, Index, generator
 from hglmm.base.errors import InputError, UnavailableError, check_count
 from hglmm.observations.parts import MAIN, values_by_row
@@ -102,7 +102,7 @@ def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, A
         )
         values = values_by_row(likelihood.family, record.values, drawn)
         responses = likelihood.as_column().draw(inside(likelihood, drawn[MAIN]), values, rng)
-        sets = (likelihood.rows, *(recensored(likelihood, y, rng) for y in responses.T))
+        sets = (likelihood.rows, *(censor_like_data(likelihood, y, rng) for y in responses.T))
         linked = np.column_stack([replace(likelihood, rows=one).first_eta for one in sets])
         linked -= (fixed if _is_linear(fit) else linked.mean(axis=1))[:, None]
         return linked[:, 0], linked[:, 1:]

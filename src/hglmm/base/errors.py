@@ -42,7 +42,7 @@ _quiet = ContextVar("quiet", default=False)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def suppress_warnings() -> Iterator[None]:
     """Silence our own warnings in this thread alone. The filters of `warnings` belong to the whole process."""
     token = _quiet.set(True)
     try:
@@ -67,7 +67,7 @@ def warn(message: str, category: type[Warning]) -> None:
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
-def visible(text: str) -> str:
+def escape_unprintable(text: str) -> str:
     """Escape the characters that no font draws, and that SVG and HTML forbid."""
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
@@ -131,7 +131,7 @@ def check_alpha(alpha: float) -> None:
         raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}: 0.05 gives 95% limits.")
 
 
-def needing(module: str, extra: str) -> ModuleType:
+def import_optional(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or raise InputError with the `extra` that installs it."""
     try:
         return import_module(module)

@@ -177,7 +177,7 @@ class Constraints:
     bounds: Mapping[str, Sequence[float | None]] | None = None
     restarts: bool = True
 
-    def holding(self, values: Values) -> "Constraints":
+    def with_fixed(self, values: Values) -> "Constraints":
         """Return constraints that also fix these values, and drop any start or bounds for them."""
         given: tuple[Any, ...] = self.fix, self.start, self.bounds
         fix, start, bounds = (dict[str, Any]({} if one is None else one) for one in given)

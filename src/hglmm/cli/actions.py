@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import hglmm
-from hglmm.base.errors import DataWarning, InputError, choose, needing, quoted, rows_at, warn
+from hglmm.base.errors import DataWarning, InputError, choose, import_optional, quoted, rows_at, warn
 from hglmm.cli import inputs
-from hglmm.io.files import UnwritableError, as_path, replacing, writable
+from hglmm.io.files import UnwritableError, as_path, replacing, require_writable
 from hglmm.io.maps import rasters
 from hglmm.io.tables import export
-from hglmm.io.tables.originals import as_given
+from hglmm.io.tables.originals import restore_types
 from hglmm.reporting.columns import FORMATS
 from hglmm.results.fit import Fit
 from hglmm.results.summary import text_table
@@ -63,7 +63,7 @@ def _check_outputs(sources: list[Any], **outputs: Path | None) -> None:
     for kind, path in outputs.items():
         if path is None:
             continue
-        if writable(path).resolve() in taken:
+        if require_writable(path).resolve() in taken:
             raise InputError(f"Writing '{path}' would replace another of this command's files. Choose another name.")
         suffix = path.suffix.casefold()
         if kind in _SUFFIXES and suffix not in _SUFFIXES[kind]:
@@ -255,7 +255,7 @@ def predict(options: Any) -> None:
     if blank.any():
         warn(f"There is no prediction for {rows_at(new.index[blank])}. Look for missing values there.", DataWarning)
     if options.out or not options.map:
-        new_as_given = as_given(new, options.new, inputs.reading(options), found.design.new_columns)
+        new_as_given = restore_types(new, options.new, inputs.reading(options), found.design.new_columns)
         result = export.beside(new_as_given, predicted)
 
     def show() -> None:
@@ -329,7 +329,7 @@ def cv(options: Any) -> None:
 
 def _connect_to_dask(address: str) -> Any:
     try:
-        return needing("distributed", "dask").Client(address, timeout=10)
+        return import_optional("distributed", "dask").Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at '{address}': {error}") from None
 

@@ -13,7 +13,7 @@ from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design import latent
 from hglmm.design.design import Design
 from hglmm.design.formula.expressions import Expression
-from hglmm.design.formula.parser import GRAPH_OPTIONS, SPLINES, Call, Formula, parse
+from hglmm.design.formula.parser import GRAPH_OPTIONS, SPLINES, Call, Formula, Parser
 from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
 from hglmm.design.preparation import with_response
@@ -104,9 +104,10 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
     """Read the data for `hglmm fit`, and the graphs that its formulas name."""
     graphs = pairs("graph", options.graph)
     how = reading(options)
-    formula = parse(options.formula, latent.functions({}), graphs, [])
+    parser = Parser(latent.functions({}), graphs)
+    formula = parser.parse(options.formula, [])
     sides = [with_response(options.formula, side) for side in (options.zero, options.dispersion) if side is not None]
-    formulas = [formula, *(parse(text, latent.functions({}), graphs, []) for text in sides)]
+    formulas = [formula, *(parser.parse(text, []) for text in sides)]
     how = replace(how, ids=_label_columns(formulas))
     named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
     wanted = [*named, *filter(None, (options.trials, options.weights))]

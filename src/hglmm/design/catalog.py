@@ -1,6 +1,6 @@
 """The latent terms that a formula may call, each as a function from its arguments to its pattern."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from hglmm.base.errors import InputError
 from hglmm.design.formula.expressions import Scope
 from hglmm.design.formula.parser import Call
+from hglmm.tables.levels import Levels
 from hglmm.terms import areal, networks, nodes
 from hglmm.terms.clock import Clock, Times
 from hglmm.terms.kernels import KERNELS, Exponential, Kernel
@@ -17,6 +18,15 @@ from hglmm.terms.pattern import Groups, Nugget, Pattern, Product
 from hglmm.terms.series import Ar1, Arma
 from hglmm.terms.spacetime import Gneiting
 from hglmm.terms.spatial import Spatial
+
+
+def learn_groups(columns: Sequence[pd.Series], scope: Scope) -> Groups:
+    return Groups(columns, [scope.learn("groups", str(one.name), partial(Levels.of, one)) for one in columns])
+
+
+def times_name(times: str, copies: str | None) -> str:
+    """Return the name under which the counting of a term's times is learned."""
+    return times if copies is None else f"{times} by {copies}"
 
 
 class Arguments:
@@ -53,10 +63,14 @@ class Arguments:
             pattern.fix(name, value)
 
     def copies(self) -> Groups | None:
-        return None if (column := self.column("by")) is None else Groups([column])
+        return None if (column := self.column("by")) is None else learn_groups([column], self.scope)
 
     def times(self, column: pd.Series) -> Times:
-        return Times(column, self.column("by"), self.scope.legacy)
+        copies = self.column("by")
+        name = times_name(str(column.name), None if copies is None else str(copies.name))
+        times = Times(column, copies, self.scope.learned.get(("times", name)))
+        self.scope.learned["times", name] = times.counting
+        return times
 
     def extended(self, base: Pattern, timed: bool = True) -> Pattern:
         """`base`, with the options `by` and `time`."""

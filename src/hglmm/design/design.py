@@ -1,6 +1,6 @@
 """A formula, a family and a table, checked against one another."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,18 +11,19 @@ from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.base.parameters import Constraints
 from hglmm.design.coefficients import Coefficients
-from hglmm.design.formula.expressions import Scope
-from hglmm.design.formula.parser import parse
+from hglmm.design.formula.algebra import intercept_only
+from hglmm.design.formula.expressions import Encodings, Scope
 from hglmm.design.limits import Limits
-from hglmm.design.predictors import Rows, columns_read, learned, right_side
-from hglmm.design.preparation import Reading, Sides, aligned, prepare, with_response
+from hglmm.design.predictors import IN_UTC, Rows, columns_read, learn_predictors, right_side
+from hglmm.design.preparation import Prepared, aligned
 from hglmm.design.response import ResponseReader
-from hglmm.families import link_notes, resolve
-from hglmm.families.base import Response
+from hglmm.families.base import Family, Response
+from hglmm.families.links import Link
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.parts import DISPERSION, MAIN, ZERO, parameter_of
+from hglmm.observations.parts import MAIN, ZERO, parameter_of
 from hglmm.tables import table
 from hglmm.tables.columns import refuse
+from hglmm.tables.schema import Schema
 from hglmm.terms.spatial import Spatial
 from hglmm.terms.term import Term
 
@@ -42,52 +43,34 @@ class Design:
     `kept` are the coefficients that are not aliased. `parts` has the predictors by name, of which `predictors` is the
     main one, and `sides` the formulas that the user gave for the others."""
 
-    def __init__(
-        self,
-        text: str,
-        data: Any,
-        family: Any,
-        link: str | None,
-        trials: Any,
-        weights: Any,
-        context: Any,
-        saved: Reading | None = None,
-        sides: Sides | None = None,
-    ) -> None:
-        self.notes, self.sides = link_notes(family, link), {ZERO: None, DISPERSION: None, **(sides or {})}
-        self.family_notes = list(self.notes)
-        family, chosen_link = resolve(family, link)
-        given = prepare(text, data, family, context, {"trials": trials, "weights": weights}, self.sides, saved)
+    def __init__(self, given: Prepared, family: Family, link: Link, family_notes: Sequence[str] = ()) -> None:
+        self.sides, self.family_notes, self.notes = given.sides, list(family_notes), list(family_notes)
         self.formulas, self.formula, self.context = given.formulas, given.formulas[MAIN], given.context
-        self.outcome = ResponseReader(
-            family,
-            self.formula.response,
-            given.sizes[0],
-            given.sizes[1],
-            Limits.of(self.formula.response, self.context),
-        )
+        limits = Limits.of(self.formula.response, self.context)
+        self.outcome = ResponseReader(family, self.formula.response, given.trials, given.weights, limits)
         expressions = [self.formula.response, *self.outcome.size_inputs, *right_side(*self.formulas.values())]
         self.frame = table.select(given.frame, columns_read(expressions, list(given.frame.columns), self.context))
         self.source = given.frame.copy(deep=False)
         self.used, self.idle = self._sort_rows()
         fitted = self.frame if len(self.used) == len(self.frame) else self.frame.iloc[self.used]
-        scope = Scope(fitted, self.context, legacy=self.formula.legacy)
+        in_utc = given.encodings.get(MAIN, {}).get(IN_UTC, False)
+        scope = Scope(fitted, self.context, schema=Schema(in_utc=in_utc))
         self.outcome = self.outcome.for_rows(scope)
-        self.likelihood, self.success = self.outcome.read(scope, chosen_link)
+        self.likelihood, self.success = self.outcome.read(scope, link)
         if self.outcome.proportions:
             self.notes.append("The response is a proportion, so its weights are its trials. New responses are counts.")
-        self._learn(fitted)
+        self._learn(fitted, given.encodings)
         self._check()
         self._note_columns()
 
-    def _learn(self, fitted: pd.DataFrame) -> None:
+    def _learn(self, fitted: pd.DataFrame, encodings: Mapping[str, Encodings]) -> None:
         family, formulas, y = self.likelihood.family, dict(self.formulas), self.likelihood.rows.y
         if ZERO in formulas and y.all():
-            formulas[ZERO] = parse(with_response(self.formula.text, "1"), (), (), ())
+            formulas[ZERO] = replace(formulas[ZERO], fixed=intercept_only(), offsets=(), latent=(), dot=())
             self.notes.append(
                 "No response is zero, so the zero part has only an intercept, which runs towards minus infinity."
             )
-        self.parts = learned(formulas, fitted, self.context, family.label)
+        self.parts = learn_predictors(formulas, fitted, self.context, family.label, encodings)
         self.predictors = self.parts[MAIN]
         self.terms = tuple(term for one in self.parts.values() for term in one.terms)
         seen = {

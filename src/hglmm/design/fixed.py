@@ -70,11 +70,12 @@ class Coding:
             refuse_stray_words(column)
             given = None
         else:
-            self.booleans |= {name} if kind is Kind.BOOLEAN and not scope.legacy else set()
+            if kind is Kind.BOOLEAN and scope.learn("two levels", name, lambda: True):
+                self.booleans.add(name)
             return
         if given is not None and np.ndim(given) != 1:
             raise InputError(f"levels= in '{name}' must be a list.")
-        self.levels[name] = Levels.of(column) if given is None else Levels(given)
+        self.levels[name] = scope.learn("levels", name, lambda: Levels.of(column) if given is None else Levels(given))
         self.notes += self.levels[name].notes(name)
         declared = column.cat.categories if given is None and isinstance(column.dtype, pd.CategoricalDtype) else None
         if declared is not None and len(unused := declared.difference(column.unique(), sort=False)):
@@ -112,7 +113,7 @@ class Coding:
         arguments, options = ((transforms.contrasts.SumContrasts(),), {}) if self._sums else (arguments, options)
         found = transforms.C(coded, *arguments, **{**options, "levels": levels.labels})
         hidden = any(isinstance(label, str) and label.startswith("__") for label in levels.labels)
-        return _with_every_level(found) if hidden and not scope.legacy else found
+        return _with_every_level(found) if hidden and scope.learn("every level", factor.text, lambda: True) else found
 
     def _materialize(self, values: dict[str, Any], scope: Scope) -> tuple[Array, ModelSpec]:
         try:

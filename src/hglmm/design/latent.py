@@ -10,7 +10,7 @@ import pandas as pd
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, choose
 from hglmm.design import smooths
-from hglmm.design.catalog import Arguments, builders
+from hglmm.design.catalog import Arguments, builders, learn_groups
 from hglmm.design.coefficients import prefix
 from hglmm.design.fixed import Coding
 from hglmm.design.formula.expressions import Expression, Scope
@@ -18,7 +18,7 @@ from hglmm.design.formula.parser import Call, Grouping
 from hglmm.terms.amplitudes.base import Amplitude
 from hglmm.terms.amplitudes.diagonal import Diagonal
 from hglmm.terms.amplitudes.unstructured import Unstructured
-from hglmm.terms.pattern import ROW, Groups, Pattern
+from hglmm.terms.pattern import ROW, Pattern
 from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
 from hglmm.terms.term import Term
@@ -114,7 +114,7 @@ def _built(written: Grouping | Call, scope: Scope) -> list[tuple[str, Pattern, A
 
 def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | None]:
     columns = [group.series(scope) for group in written.groups]
-    pattern = Groups(columns)
+    pattern = learn_groups(columns, scope)
     label = ":".join(pattern.inputs)
     if not pattern.encode(columns).any():
         raise InputError(f"'{label}' has only one level, so its variance cannot be estimated. Remove the term.")

@@ -12,15 +12,19 @@ from hglmm.base.errors import InputError
 from hglmm.design import latent
 from hglmm.design.coefficients import prefix
 from hglmm.design.fixed import Coding, independent_columns
-from hglmm.design.formula.expressions import Expression, Scope
+from hglmm.design.formula.expressions import Encodings, Expression, Scope
 from hglmm.design.formula.parser import Formula, Grouping
 from hglmm.design.smooths import Level
 from hglmm.families.base import Response
 from hglmm.observations.parts import MAIN
+from hglmm.tables.columns import Kind
 from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
 from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
+
+IN_UTC = "in UTC", ""
+"""The key, among a part's encodings, of `Schema.in_utc`."""
 
 
 @dataclass(frozen=True)
@@ -91,13 +95,19 @@ class Predictors:
     """`names` are those of the columns: the coding's, and then the smooths' `trends`."""
 
     def __init__(
-        self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], taken: list[str], part: str = MAIN
+        self,
+        formula: Formula,
+        frame: pd.DataFrame,
+        context: Mapping[str, Any],
+        taken: list[str],
+        part: str,
+        encodings: Encodings,
     ) -> None:
-        """`taken` holds labels that no term may have."""
+        """`taken` holds labels that no term may have. What the `encodings` lack is learned from `frame`."""
         self.formula, self.context = formula, context
         self._frame, self._available = frame, list(frame.columns)
-        self._learned: dict[str, Any] = {}
-        self.schema = Schema.of(frame, zoned=not formula.legacy)
+        self.encodings = dict(encodings)
+        self.schema = _learn_schema(Scope(frame, context, self.encodings))
         scope = self.scope(frame)
         self.coding = Coding(formula.fixed, scope)
         self.locators: dict[str, latent.Locator] = {}
@@ -156,7 +166,7 @@ class Predictors:
         return {one.factor.text: (one.factor, one.levels) for one in split} | own
 
     def scope(self, frame: pd.DataFrame) -> Scope:
-        return Scope(frame, self.context, self._learned, self.schema, self.formula.legacy)
+        return Scope(frame, self.context, self.encodings, self.schema)
 
     def columns(self, labels: Iterable[str]) -> list[str]:
         """The columns that new rows need for the fixed part, the smooths and these terms."""
@@ -189,16 +199,28 @@ class Predictors:
         return Rows(matrix, offset, sites)
 
 
-def learned(
-    formulas: Mapping[str, Formula], frame: pd.DataFrame, context: Mapping[str, Any], label: str
+def _learn_schema(scope: Scope) -> Schema:
+    found, in_utc = Schema.of(scope.frame), scope.learn(*IN_UTC, bool)
+    kinds = {name: Kind(scope.learned.setdefault(("kind", name), kind.value)) for name, kind in found.kinds.items()}
+    if in_utc:
+        return Schema(kinds, in_utc=True)
+    timelines = {name: scope.learned.setdefault(("timeline", name), one) for name, one in found.timelines.items()}
+    return Schema(kinds, timelines, found.periods)
+
+
+def learn_predictors(
+    formulas: Mapping[str, Formula],
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    label: str,
+    encodings: Mapping[str, Encodings],
 ) -> dict[str, Predictors]:
-    """By part. No term has the `label` of the family, nor that of another."""
+    """Return the predictors by part. No term has the `label` of the family, nor that of another."""
     parts: dict[str, Predictors] = {}
     for part, formula in formulas.items():
         try:
-            parts[part] = Predictors(
-                formula, frame, context, [label, *(k for one in parts.values() for k in one.locators)], part
-            )
+            taken = [label, *(name for one in parts.values() for name in one.locators)]
+            parts[part] = Predictors(formula, frame, context, taken, part, encodings.get(part, {}))
         except InputError as error:
             raise (error if part == MAIN else type(error)(f"In {part}=: {error}")) from None
     return parts

@@ -1,6 +1,6 @@
 """A model's formulas, parsed against its table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,8 +9,8 @@ import pandas as pd
 
 from hglmm.base.errors import InputError, quoted
 from hglmm.design import latent
-from hglmm.design.formula.expressions import Expression
-from hglmm.design.formula.parser import Formula, parse
+from hglmm.design.formula.expressions import Encodings, Expression
+from hglmm.design.formula.parser import Formula, Parser
 from hglmm.design.formula.scanning import split
 from hglmm.design.predictors import right_side
 from hglmm.families.base import Family
@@ -26,49 +26,32 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class Reading:
-    """How a saved formula was read: the columns that a dot stood for, and whether by format version 1's rules."""
-
-    dot: Sequence[str] | None = None
-    legacy: bool = False
-    notes: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
 class Prepared:
-    """`frame` has any arrays that were given beside the table as columns, and `sizes` the expressions for them."""
+    """A model before it meets its rows: from `prepare`, or from a saved fit.
+
+    `frame` has any arrays that were given beside the table as further columns. A saved fit has `encodings` too, by
+    part.
+    """
 
     formulas: dict[str, Formula]
+    sides: Sides
     frame: pd.DataFrame
     context: dict[str, Any]
-    sizes: list[Expression | None] = field(default_factory=list)
+    trials: Expression | None
+    weights: Expression | None
+    encodings: Mapping[str, Encodings] = field(default_factory=dict)
 
 
 def prepare(
-    text: str,
-    data: Any,
-    family: Family,
-    context: Mapping[str, Any] | None,
-    sizes: Mapping[str, Any],
-    sides: Sides,
-    saved: Reading | None = None,
+    text: str, data: Any, family: Family, context: Mapping[str, Any] | None, sizes: Mapping[str, Any], sides: Sides
 ) -> Prepared:
+    """Parse the formulas. `sizes` has what the user gave as `trials` and as `weights`."""
     if context is not None and not isinstance(context, Mapping):
         raise InputError("context must be a dict of the objects that the formula names, such as {'W': edges}.")
     frame, context = table.as_frame(data), dict(context or {})
     if not len(frame):
         raise InputError("The data have no rows.")
-    formulas = {MAIN: _parsed(text, frame, context, saved)}
-    for part, given in sides.items():
-        if given is not None:
-            if parameter_of(part, family) is None:
-                raise InputError(f"The {family.name} family has no parameter for {part}= to model. {_REMEDIES[part]}.")
-            try:
-                formulas[part] = _parsed(with_response(text, given), frame, context, saved and Reading(saved.dot))
-            except InputError as error:
-                raise type(error)(f"In {part}=: {error}") from None
-        elif part == ZERO and family.has_hurdle:
-            formulas[part] = replace(formulas[MAIN], offsets=())
+    formulas = _parse_all(text, sides, family, frame, context)
     beside = {f"({role})": given for role, given in sizes.items() if not (given is None or isinstance(given, str))}
     for expression in (formulas[MAIN].response, *right_side(*formulas.values())):
         for name in expression.names():
@@ -77,31 +60,47 @@ def prepare(
     if beside:
         frame = frame.assign(**{name: aligned(name, given, frame) for name, given in beside.items()})
     names = [given if isinstance(given, str | None) else f"({role})" for role, given in sizes.items()]
-    return Prepared(formulas, frame, context, [None if name is None else Expression.column(name) for name in names])
+    trials, weights = (None if name is None else Expression.column(name) for name in names)
+    return Prepared(formulas, dict(sides), frame, context, trials, weights)
+
+
+def _parse_all(
+    text: str, sides: Sides, family: Family, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> dict[str, Formula]:
+    formulas = {MAIN: _parse(text, frame, context)}
+    for part, given in sides.items():
+        if given is not None:
+            if parameter_of(part, family) is None:
+                raise InputError(f"The {family.name} family has no parameter for {part}= to model. {_REMEDIES[part]}.")
+            try:
+                formulas[part] = _parse(with_response(text, given), frame, context)
+            except InputError as error:
+                raise type(error)(f"In {part}=: {error}") from None
+        elif part == ZERO and family.has_hurdle:
+            formulas[part] = replace(formulas[MAIN], offsets=())
+    return formulas
 
 
 def with_response(main: str, side: object) -> str:
-    """A side's formula as a whole one, with the response of `main`."""
+    """Return a side's formula as a whole one, with the response of `main`."""
     pieces = [piece for _, piece in split(side, "~")] if isinstance(side, str) else []
     if not (pieces and pieces[-1] and pieces[:-1] in ([], [""])):
         raise InputError("It must be text with no response, such as '~ depth + (1 | site)'.")
     return f"{next(split(main, '~'))[1]} ~ {pieces[-1]}"
 
 
-def _parsed(text: str, frame: pd.DataFrame, context: Mapping[str, Any], saved: Reading | None) -> Formula:
-    columns = list(frame.columns if saved is None or saved.dot is None else saved.dot)
-    formula = parse(text, latent.functions(context), context, columns, bool(saved and saved.legacy))
-    if saved is None and (unnamed := _row_numbers(formula, frame)):
-        formula = parse(text, latent.functions(context), context, [name for name in columns if name not in unnamed])
+def _parse(text: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Formula:
+    parser, columns = Parser(latent.functions(context), context), list(frame.columns)
+    formula = parser.parse(text, columns)
+    if unnamed := _row_numbers(formula, frame):
+        formula = parser.parse(text, [name for name in columns if name not in unnamed])
         note = f"The dot leaves out {quoted(unnamed)}, which has no header and only numbers or names the rows."
         return replace(formula, fixed=replace(formula.fixed, notes=(*formula.fixed.notes, note)))
-    return (
-        replace(formula, fixed=replace(formula.fixed, notes=tuple(saved.notes))) if saved and saved.notes else formula
-    )
+    return formula
 
 
 def _row_numbers(formula: Formula, frame: pd.DataFrame) -> list[str]:
-    named = set(formula.dot or ()) & set(formula.fixed.factors)
+    named = set(formula.dot) & set(formula.fixed.factors)
     return [str(name) for name, column in frame.items() if name in named and table.is_row_numbers(column)]
 
 

@@ -15,7 +15,7 @@ from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.estimators.history import Attempt
 from hglmm.estimators.record import Record
 from hglmm.likelihood.approximation import METHODS, Approximation, Method
-from hglmm.likelihood.choice import serving
+from hglmm.likelihood.choice import approximation_named
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.likelihood.problem import Problem
@@ -131,7 +131,9 @@ class BlockEstimate(ABC):
 
     @property
     def approximation(self) -> type[Approximation]:
-        return serving(self.record.approximation, self.problem, METHODS.get(self.record.method, METHODS["reml"]))
+        return approximation_named(
+            self.record.approximation, self.problem, METHODS.get(self.record.method, METHODS["reml"])
+        )
 
     @property
     def penalty(self) -> VariancePenalty | None:

@@ -20,7 +20,7 @@ from hglmm.estimators.block_estimate import BlockEstimate, Estimator, Working
 from hglmm.estimators.maximum.estimate import MaximumEstimate
 from hglmm.estimators.maximum.optimizer import find_minimum
 from hglmm.estimators.record import Record
-from hglmm.estimators.starts import Start, first_look
+from hglmm.estimators.starts import Start, find_start
 from hglmm.families import resolve
 from hglmm.families.base import Response
 from hglmm.likelihood.approximation import Method
@@ -318,7 +318,7 @@ def fit_quasi(
         raise InputError(f"fit_quasi cannot estimate '{own[0].name}', which shapes the variance. Give it with fix=.")
     with blas_threads(solver.parallel), np.errstate(all="ignore"):
         linear = QuasiEstimate.linearize(problem, rounds.about, values)
-        terms = first_look(Problem.orthonormal(linear.likelihood, linear.terms, linear.rows)).parameters[:-1]
+        terms = find_start(Problem.orthonormal(linear.likelihood, linear.terms, linear.rows)).parameters[:-1]
         space = Space([*terms, *own], constraints)
         values, typical = dict(space.start), problem.typical_variance(space.start)
         if is_singular(problem, solver.at(values), _SINGULAR * typical):

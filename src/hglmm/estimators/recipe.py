@@ -14,7 +14,7 @@ from hglmm.estimators.maximum.estimate import MaximumEstimate
 from hglmm.estimators.maximum.run import Accuracy, Run
 from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate, fit_pql, fit_quasi
 from hglmm.estimators.soundness import find_undetermined
-from hglmm.estimators.starts import Start, first_look
+from hglmm.estimators.starts import Start, find_start
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.blocks import Block, split_into_blocks
 from hglmm.likelihood.choice import AUTO, check
@@ -22,7 +22,7 @@ from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.solvers.base import Solver, retry_with_exact_factors
 from hglmm.solvers.choice import Choice, Vecchia, dense_only, make_solver
 from hglmm.terms.term import random_terms
 
@@ -117,7 +117,7 @@ class BlockRecipe:
 
     def refit(self, problem: Problem) -> BlockEstimate:
         """Return a converged estimate for a block's `problem`, or raise InputError."""
-        start = first_look(Problem.orthonormal(problem.likelihood, problem.terms, problem.rows))
+        start = find_start(Problem.orthonormal(problem.likelihood, problem.terms, problem.rows))
         estimate = self.fit(start, diagnosed=False)
         if not estimate.record.converged:
             raise InputError(estimate.record.alarms[0])
@@ -132,13 +132,13 @@ class BlockRecipe:
     def _fit_quasi(self, start: Start, solver: Solver, progress: Progress | None, diagnosed: bool) -> BlockEstimate:
         def fit_under(constraints: Constraints) -> BlockEstimate:
             fitter = partial(_QUASI_FITTERS[self.estimator], start, method=METHODS[self.method], progress=progress)
-            return with_fit_solver(lambda one: fitter(one, constraints=constraints), solver)
+            return retry_with_exact_factors(lambda one: fitter(one, constraints=constraints), solver)
 
         estimate = fit_under(self.constraints)
         if diagnosed:
             verdict = find_undetermined(start, estimate)
             if verdict.absorbed:
-                estimate = fit_under(self.constraints.holding(verdict.absorbed))
+                estimate = fit_under(self.constraints.with_fixed(verdict.absorbed))
             estimate.record = estimate.record.with_alarms(verdict.alarms(), verdict.confounded)
         return estimate
 

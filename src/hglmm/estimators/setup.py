@@ -13,7 +13,7 @@ from hglmm.design.design import Design
 from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.soundness import coefficient_alarms, side_notes
-from hglmm.estimators.starts import Start, first_look
+from hglmm.estimators.starts import Start, find_start
 from hglmm.likelihood.blocks import Block, split_into_blocks
 from hglmm.likelihood.laplace import is_singular
 from hglmm.likelihood.problem import Problem
@@ -51,7 +51,7 @@ class Setup:
         self.design, self.problem = design, model_problem(design)
         self.blocks = split_into_blocks(self.problem, full_rank=True)
         problems = (block.problem for block in self.blocks)
-        self.starts = [first_look(Problem.orthonormal(one.likelihood, one.terms, one.rows)) for one in problems]
+        self.starts = [find_start(Problem.orthonormal(one.likelihood, one.terms, one.rows)) for one in problems]
 
     @property
     def is_plain(self) -> bool:
@@ -86,7 +86,7 @@ class Setup:
     def estimate(self, constraints: Constraints, estimator: Callable[[Task], BlockEstimate]) -> Estimate:
         """Run `estimator` on each block, and put the estimates together."""
         stand_ins, estimates = self._stand_ins_for_no_noise(constraints), []
-        for task in self._tasks(constraints.holding(stand_ins) if stand_ins else constraints):
+        for task in self._tasks(constraints.with_fixed(stand_ins) if stand_ins else constraints):
             found = estimator(task)
             # A hurdle with no zeros has a note of its own.
             if np.ptp(task.start.problem.likelihood.rows.proportion) or not task.start.diverging.any():

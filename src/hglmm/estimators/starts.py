@@ -53,7 +53,7 @@ def fixed_mode(problem: Problem, values: Values, guess: Guess) -> Mode:
     return find_mode(problem, Empty((), {}, len(problem.rows)), values, guess)
 
 
-def first_look(problem: Problem) -> Start:
+def find_start(problem: Problem) -> Start:
     """Fit the fixed part, and share the variance that it leaves between the family's own noise and the terms."""
     likelihood, rows = problem.likelihood, problem.rows
     if likelihood.has_sides:
@@ -96,7 +96,7 @@ def _with_sides(problem: Problem, likelihood: Linked) -> Start:
     """From the model in which each side is a constant."""
     rows = problem.rows.take(slice(len(likelihood.rows.y)))
     copies = likelihood.sums[:, 0]
-    plain = first_look(
+    plain = find_start(
         Problem.orthonormal(likelihood.plain, tuple(one for one in problem.terms if one.part == MAIN), rows)
     )
     starts = {item.name: item.start for item in plain.parameters}

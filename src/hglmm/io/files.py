@@ -30,7 +30,7 @@ def as_path(path: FilePath) -> Path:
     return Path(path).expanduser()
 
 
-def existing(path: FilePath) -> Path:
+def require_file(path: FilePath) -> Path:
     """Return `path` as a Path, or raise if there is no such file."""
     found = as_path(path)
     if not found.exists() or found.is_dir():
@@ -88,7 +88,7 @@ def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
-def writable(path: FilePath) -> Path:
+def require_writable(path: FilePath) -> Path:
     """Return `path` as a Path, after a trial shows that its folder takes a file and that its disk is not full."""
     found = as_path(path)
     with _report_write_errors(found):

@@ -16,7 +16,7 @@ def is_exact(problem: Problem, method: Method | None = None) -> bool:
     return problem.likelihood.is_quadratic or not (problem.terms or (method and method.integrates))
 
 
-def serving(name: str, problem: Problem, method: Method | None) -> type[Approximation]:
+def approximation_named(name: str, problem: Problem, method: Method | None) -> type[Approximation]:
     """Where all of them are exact, the cheapest stands for the one named."""
     return Laplace if is_exact(problem, method) else APPROXIMATIONS[name]
 

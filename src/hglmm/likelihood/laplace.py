@@ -10,7 +10,7 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.likelihood.approximation import Approximation, Evaluation, Method
 from hglmm.likelihood.compressed import Compressed, CompressedNormal
-from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode, known_mode
+from hglmm.likelihood.mode import Guess, Mode, Projection, find_mode, rebuild_mode
 from hglmm.likelihood.problem import Problem
 from hglmm.linalg.dense import weighted_squares
 from hglmm.solvers.base import Dual, Factor, Prior
@@ -181,5 +181,5 @@ class Laplace(Approximation):
         return LaplaceEvaluation(self.problem, self.method, mode)
 
     def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
-        mode = known_mode(self.problem, self.solver.at(values), values, self.guess, arrays["curvature"])
+        mode = rebuild_mode(self.problem, self.solver.at(values), values, self.guess, arrays["curvature"])
         return LaplaceEvaluation(self.problem, self.method, mode)

@@ -144,7 +144,7 @@ def find_mode(
         return newton.run(guess, guess.beta if beta is None else beta)
 
 
-def known_mode(problem: Problem, prior: Prior, values: Values, found: Guess, weights: Array) -> Mode:
+def rebuild_mode(problem: Problem, prior: Prior, values: Values, found: Guess, weights: Array) -> Mode:
     """Rebuild a mode that was found before, from its coefficients, its η and the curvatures that it was factored at.
 
     At a mode d = Σ⁻¹f, so the state is the one with the effect S(d + Wf).

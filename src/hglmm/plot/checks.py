@@ -17,7 +17,7 @@ from hglmm.base.errors import UnavailableError, choose
 from hglmm.base.kinds import Seed
 from hglmm.observations.parts import MAIN, values_by_row
 from hglmm.plot.estimates import positions
-from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, literal
+from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, escape_label
 from hglmm.results.fit import Fit, checked
 from hglmm.results.residuals import quantile
 from hglmm.tables.columns import Kind, kind_of
@@ -54,7 +54,7 @@ def residuals(
         return ax
     x = pd.Series(eta) if against == "fitted" else fit.design.column(against, "against")
     ax.axhline(0, color=GREY, linestyle="--")
-    places = x.astype(object).map(literal) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x)
+    places = x.astype(object).map(escape_label) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x)
     ax.plot(places, values, ".", **dots)
     return ax
 

@@ -13,7 +13,7 @@ from hglmm.analysis.reference_grid import factor_columns, typical_values
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
-from hglmm.plot.style import BLUE, axes, band, intervals, literal, response_label, rug, ticks
+from hglmm.plot.style import BLUE, axes, band, escape_label, intervals, response_label, rug, ticks
 from hglmm.results.fit import Fit, checked
 from hglmm.tables import dates, table
 from hglmm.tables.columns import Kind, holds_dates, kind_of, moments, numbers
@@ -83,7 +83,7 @@ def effect(
     found = marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha, part=part)
     band(ax, positions(grid), found, alpha)
     if kind_of(values) is Kind.DURATION:
-        ax.set_xlabel(literal(f"{column}, in days"))
+        ax.set_xlabel(escape_label(f"{column}, in days"))
     rug(ax, positions(values))
     ax.legend(frameon=False)
     return ax
@@ -152,6 +152,6 @@ def series(
         ax.plot(places, observed[kept], ".", color="black", markersize=4, label="data")
     if predicted.index.dtype.kind == "f":
         ax.locator_params("x", nbins=6, integer=True)
-    ax.set_title(literal(", ".join(f"{name}: {level}" for name, level in where.items())))
+    ax.set_title(escape_label(", ".join(f"{name}: {level}" for name, level in where.items())))
     ax.legend(frameon=False)
     return ax

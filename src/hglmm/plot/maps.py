@@ -15,7 +15,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
 from hglmm.observations.parts import MAIN
-from hglmm.plot.style import axes, literal, response_label
+from hglmm.plot.style import axes, escape_label, response_label
 from hglmm.posterior.predictive import KINDS
 from hglmm.results import effects
 from hglmm.results.curves import curve
@@ -155,7 +155,7 @@ def _draw_map(
         ax = _draw_points(frame, coords, values, colours, ax)
     _set_ticks(ax)
     location = "bottom" if ax.dataLim.width > 1.5 * ax.dataLim.height else "right"
-    bar = ax.figure.colorbar(ScalarMappable(**colours), ax=ax, label=literal(title), location=location, shrink=0.8)
+    bar = ax.figure.colorbar(ScalarMappable(**colours), ax=ax, label=escape_label(title), location=location, shrink=0.8)
     bar.ax.locator_params(nbins=5)
     return ax
 

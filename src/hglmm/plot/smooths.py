@@ -9,7 +9,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.observations.parts import MAIN, PART_LINKS
 from hglmm.plot.estimates import along, positions
-from hglmm.plot.style import GREY, axes, band, literal, rug
+from hglmm.plot.style import GREY, axes, band, escape_label, rug
 from hglmm.results.curves import curve
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
@@ -48,7 +48,7 @@ def smooth(
         data = pattern.describe(points)
         ax = axes(ax, pattern.inputs[0], title)
         curve_x = data_x = positions(pd.Series(data[0]))
-        ax.set_title(literal(f"{pattern.inputs[1]}: {data[1][0]}") if pattern.copies else "")
+        ax.set_title(escape_label(f"{pattern.inputs[1]}: {data[1][0]}") if pattern.copies else "")
     elif pattern.width == 1:
         covariate = pattern.data[0][seen]
         grid = along(covariate, _CURVE_POINTS).rename(covariate.name)
@@ -93,7 +93,7 @@ def _draw_surface(
         ax.contour(x, y, image, 8, colors="white", linewidths=0.5)
     marks = (positions(one.iloc[:: len(one) // _MOST_MARKS + 1]) for one in data[:2])
     ax.plot(*marks, ".", color="black", markersize=1.2, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=literal(title if column == "estimate" else f"{column} of {title}"))
+    ax.figure.colorbar(mesh, ax=ax, label=escape_label(title if column == "estimate" else f"{column} of {title}"))
     if held := pattern.inputs[2:]:
-        ax.set_title(literal(f"at the median of {', '.join(held)}"))
+        ax.set_title(escape_label(f"at the median of {', '.join(held)}"))
     return ax

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import visible
+from hglmm.base.errors import escape_unprintable
 from hglmm.observations.parts import PART_LINKS
 from hglmm.results.fit import Fit
 
@@ -18,9 +18,9 @@ CYCLE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's colours, which colour-blind readers can tell apart."""
 
 
-def literal(text: object, most: int = 60) -> str:
+def escape_label(text: object, most: int = 60) -> str:
     """Return a user's label on one line of at most `most` characters, escaped so that it is not mathematics."""
-    text = visible(" ".join(str(text).split()))
+    text = escape_unprintable(" ".join(str(text).split()))
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
@@ -30,14 +30,14 @@ def axes(ax: Axes | None, x: object = "", y: object = "") -> Axes:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
-    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.set(xlabel=escape_label(x), ylabel=escape_label(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 def ticks(labels: Collection[object], most: int) -> tuple[list[int], list[str]]:
     """Return the positions and the labels of ticks. Both are empty if there are too many to read."""
-    shown = [literal(label, most) for label in labels] if len(labels) <= 30 else []
+    shown = [escape_label(label, most) for label in labels] if len(labels) <= 30 else []
     return list(range(len(shown))), shown
 
 

@@ -15,7 +15,7 @@ from hglmm.likelihood.problem import Problem
 from hglmm.observations.stacked import Stacked
 from hglmm.posterior.draws import Batch, PriorEffects, joint_draws
 from hglmm.posterior.moments import Moments, SharedError
-from hglmm.runtime.progress import tell
+from hglmm.runtime.progress import report_status
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Shared, Solver
 from hglmm.terms.term import random_terms
@@ -83,7 +83,7 @@ class BlockPosterior:
             covariances.append(covariance)
             values.append(conditional.values)
             if is_mixture:
-                tell(f"part {len(means):,}")
+                report_status(f"part {len(means):,}")
         errors = tuple(
             SharedError(moved.values, (self._means(moved, rows) - means[0]) / size, 1 / size)
             for moved, size in conditional.perturbed

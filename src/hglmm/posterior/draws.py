@@ -13,7 +13,7 @@ from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.observations.parts import values_by_row
 from hglmm.solvers.base import Kriging, Prior, Solver
-from hglmm.solvers.choice import for_drawing, without_smooths
+from hglmm.solvers.choice import solver_for_drawing, without_smooths
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
@@ -72,7 +72,7 @@ class PriorEffects:
     def _priors_at(self, values: Values) -> list[tuple[str, Prior]]:
         if self._solvers is None:
             sites, count = self._rows.sites, len(self._rows)
-            self._solvers = [(term.part, for_drawing(term, sites, count, values)) for term in self._terms]
+            self._solvers = [(term.part, solver_for_drawing(term, sites, count, values)) for term in self._terms]
         if values != self._values:
             self._values, self._priors = values, [(part, solver.at(values)) for part, solver in self._solvers]
         return self._priors
@@ -108,7 +108,7 @@ def joint_draws(
         absent = own.take(np.zeros(len(rows), int)).times(0)
         sites[label] = Sites.joined([own, rows.sites.get(label, absent)])
     total = len(fitted) + len(rows)
-    solvers = [for_drawing(term, sites, total, values) for term in problem.terms]
+    solvers = [solver_for_drawing(term, sites, total, values) for term in problem.terms]
     # Systematic sampling gives each component its share of the draws, to within one.
     ends = np.floor(count * np.append(0, weights.cumsum() / weights.cumsum()[-1]) + rng.random())
     for conditional, share in zip(conditionals, np.diff(ends).astype(int), strict=True):

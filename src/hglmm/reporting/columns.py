@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.base.errors import InputError, check_count, visible
+from hglmm.base.errors import InputError, check_count, escape_unprintable
 from hglmm.results.fit import Fit, checked
 from hglmm.results.summary import escape
 from hglmm.results.wald import Degrees
@@ -29,7 +29,7 @@ Lines = list[list[str]]
 
 
 def _one_line(text: str) -> str:
-    return re.sub(r"\s", " ", visible(text))
+    return re.sub(r"\s", " ", escape_unprintable(text))
 
 
 @dataclass(frozen=True, repr=False)

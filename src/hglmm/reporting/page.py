@@ -10,9 +10,9 @@ import jinja2
 
 from hglmm import plot
 from hglmm.analysis.positions import term_of_kind
-from hglmm.base.errors import InputError, visible
+from hglmm.base.errors import InputError, escape_unprintable
 from hglmm.base.version import __version__
-from hglmm.io.files import FilePath, replacing, writable
+from hglmm.io.files import FilePath, replacing, require_writable
 from hglmm.io.svg import as_svg
 from hglmm.observations.parts import MAIN
 from hglmm.plot.maps import can_map, exposure
@@ -96,7 +96,7 @@ def report(fit: Fit, path: FilePath, *, title: str | None = None, command: str |
 
     `command` is a command line to show as the way to reproduce it. The path is returned.
     """
-    path, sections, notes = writable(path), dict[str, list[tuple[str, str]]](), checked(fit).notes
+    path, sections, notes = require_writable(path), dict[str, list[tuple[str, str]]](), checked(fit).notes
     for section, caption, draw in _choices(fit):
         try:
             image = _image(draw)
@@ -118,5 +118,5 @@ def report(fit: Fit, path: FilePath, *, title: str | None = None, command: str |
         version=__version__,
     )
     with replacing(path) as draft:
-        draft.write_text(visible(page), "utf-8")
+        draft.write_text(escape_unprintable(page), "utf-8")
     return path

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import UnavailableError, needing
+from hglmm.base.errors import UnavailableError, import_optional
 from hglmm.estimators.block_estimate import BlockEstimate
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def inference_data(fit: "Fit") -> Any:
             f"A fit by {estimate.title} has no pointwise log-likelihood by draw. One by sample() has; or use "
             "hglmm.cross_validate."
         )
-    arviz, chains = needing("arviz", "arviz"), len(estimate.draws[0])
+    arviz, chains = import_optional("arviz", "arviz"), len(estimate.draws[0])
     count = min(len(one.weights) for one in estimate.block_estimates) // chains
     thinned = estimate.with_estimates([_thinned(one, chains, count) for one in estimate.block_estimates])
     pointwise = np.zeros((chains, count, fit.nobs))

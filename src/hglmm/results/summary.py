@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Values
-from hglmm.base.errors import UnavailableError, visible
+from hglmm.base.errors import UnavailableError, escape_unprintable
 from hglmm.design.design import Design
 from hglmm.observations.parts import DISPERSION, ZERO, parameter_of
 from hglmm.results.wald import two_sided
@@ -19,7 +19,7 @@ from hglmm.terms.term import Term, random_terms
 
 
 def escape(text: str) -> str:
-    return html.escape(visible(text))
+    return html.escape(escape_unprintable(text))
 
 
 def number(value: Any) -> str:

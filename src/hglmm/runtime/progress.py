@@ -13,7 +13,7 @@ _PATIENCE = 2.0
 _current: ContextVar["Progress | None"] = ContextVar("current", default=None)
 
 
-def tell(status: str) -> None:
+def report_status(status: str) -> None:
     """Show how far a long step has come, if some progress line is watching this thread."""
     if watching := _current.get():
         watching.advance(status, 0)

@@ -51,7 +51,7 @@ class Restartable(Function, Protocol[Anchor]):
         """Whether a minimum at x must be refused, however low it is."""
 
 
-def improved(function: Restartable[Anchor], best: Minimum, tries: Iterable[Try], tolerance: float) -> Minimum:
+def search_from_starts(function: Restartable[Anchor], best: Minimum, tries: Iterable[Try], tolerance: float) -> Minimum:
     """Search from each of the `tries`, and return the lowest minimum: `best` itself, unless one ends lower."""
     anchor = function.anchor(best.x)
     for forms, margin in tries:

@@ -265,7 +265,7 @@ class OutgrownError(Exception):
     """A search met a matrix that its solver could not factor in its own way."""
 
 
-def with_fit_solver(search: Callable[[Solver], Result], solver: Solver) -> Result:
+def retry_with_exact_factors(search: Callable[[Solver], Result], solver: Solver) -> Result:
     """Run `search` on `solver`; and again with exact factors if it outgrows the solver's own.
 
     It cannot simply go on, since the likelihood has a step where the way of factoring changes.

@@ -173,8 +173,7 @@ def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites
     candidates = _Candidates(terms, sites, count)
     if name == "vecchia":
         neighbors = given.get("neighbors", Vecchia().neighbors)
-        # A choice that names `fill` and not `probes` was saved before there were any.
-        probes = given.get("probes", "fill" not in given)
+        probes = given.get("probes", True)
         return candidates.vecchia(neighbors, given.get("fill", False), given.get("tuned"), given.get("graphs"), probes)
     return candidates.cheapest() if name == "auto" else getattr(candidates, name)()
 
@@ -185,7 +184,7 @@ def dense_only(choice: Choice, why: str) -> str:
     return "dense"
 
 
-def for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
+def solver_for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
     """The samplers need an exact factor of the precision. The sparse solver stands in for the dense, its equal."""
     if choice == "auto":
         choice = make_solver(choice, terms, sites, count).choice["name"]
@@ -200,7 +199,7 @@ def without_smooths(solver: Solver) -> Solver:
     return solver if len(terms) == len(solver.terms) else make_solver(given, terms, solver.sites, solver.count)
 
 
-def for_drawing(term: Term, sites: Mapping[str, Sites], count: int, values: Values) -> Solver:
+def solver_for_drawing(term: Term, sites: Mapping[str, Sites], count: int, values: Values) -> Solver:
     """To draw one term's effects from their prior, at about these `values`.
 
     The nearest neighbours can lose most of the variance of a regional mean, above all in space and time.

@@ -21,12 +21,13 @@ class Schema:
     kinds: dict[str, Kind] = field(default_factory=dict)
     timelines: dict[str, Timeline] = field(default_factory=dict)
     periods: dict[str, pd.PeriodDtype] = field(default_factory=dict)
+    in_utc: bool = False
+    """Whether times count, and are compared, as elapsed days of UTC. Otherwise they count in their own zone."""
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, zoned: bool = True) -> "Schema":
-        """Unless `zoned`, times are left as they come."""
+    def of(cls, frame: pd.DataFrame) -> "Schema":
         columns = {str(name): column for name, column in frame.items()}
-        timed = {name: column for name, column in columns.items() if zoned and is_dated(column)}
+        timed = {name: column for name, column in columns.items() if is_dated(column)}
         return cls(
             {name: kind_of(column) for name, column in columns.items()},
             {name: Timeline.of(column) for name, column in timed.items()},

@@ -1,6 +1,7 @@
 """The times of a term, as lags. Dates count in days, unless a term asks for another unit."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,28 @@ _SPARSEST = 20
 """Times whose typical lag is more than so many of their common steps are irregular, and only rounded to that step."""
 
 
-class Times:
-    """A column of times. `lags` are those between neighbours within a copy, and `step` is the data's own: the longest
-    that they are all multiples of, or 0. `legacy` counts as format version 1 did: in UTC, and with no such step."""
+@dataclass(frozen=True)
+class Counting:
+    """How a column of times becomes lags.
 
-    def __init__(self, column: pd.Series, copies: pd.Series | None, legacy: bool) -> None:
-        self.column, self.name, self.dated, self.legacy = column, str(column.name), holds_dates(column), legacy
-        self._timeline = Timeline.of(column) if self.dated and not legacy else None
+    Dates follow their `timeline`, or count in days of UTC without one. `step` is the longest that all lags are
+    multiples of, or 0 if they have none. Unless `may_change_unit`, a correlation is always that at a lag of 1.
+    """
+
+    timeline: Timeline | None
+    step: float
+    may_change_unit: bool = True
+
+
+class Times:
+    """A column of times. `lags` are those between neighbours within a copy. Without a `counting`, it is learned."""
+
+    def __init__(self, column: pd.Series, copies: pd.Series | None, counting: Counting | None = None) -> None:
+        self.column, self.name, self.dated = column, str(column.name), holds_dates(column)
+        if counting:
+            self._timeline = counting.timeline
+        else:
+            self._timeline = Timeline.of(column) if self.dated else None
         self._origin = (self._timeline.ticks(column) if self._timeline else self._numbers(column)).min()
         self.step = 0.0
         self.elapsed = self.since(column)
@@ -32,8 +48,10 @@ class Times:
         if not len(self.lags):
             within = "" if copies is None else f" within each level of '{copies.name}'"
             raise InputError(f"'{column.name}' has only one value{within}. A correlation in time needs at least two.")
-        step = 0.0 if legacy else common_step(self.lags)
-        self.step = step if np.median(self.lags) <= _SPARSEST * step else 0.0
+        if not counting:
+            step = common_step(self.lags)
+            counting = Counting(self._timeline, step if np.median(self.lags) <= _SPARSEST * step else 0.0)
+        self.counting, self.step = counting, counting.step
         self.elapsed, self.lags = self._rounded(self.elapsed), self._rounded(self.lags)
 
     def _rounded(self, lags: Array) -> Array:

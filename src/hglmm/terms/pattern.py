@@ -117,10 +117,11 @@ class Pattern(ABC):
 class Groups(Pattern):
     """Independent effects for the combinations of some factors' levels."""
 
-    def __init__(self, columns: Sequence[pd.Series]) -> None:
+    def __init__(self, columns: Sequence[pd.Series], levels: Sequence[Levels] | None = None) -> None:
+        """Without `levels`, they are learned from the `columns`."""
         self.inputs = tuple(str(column.name) for column in columns)
         self.width = len(columns)
-        self._levels = [Levels.of(column) for column in columns]
+        self._levels = list(levels or map(Levels.of, columns))
         self.notes = tuple(
             note for name, one in zip(self.inputs, self._levels, strict=True) for note in one.notes(name)
         )

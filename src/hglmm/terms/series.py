@@ -35,7 +35,7 @@ class Ar1(Clock):
 
     def __init__(self, times: Times, name: str = "rho") -> None:
         typical = float(np.median(times.lags))
-        holdable = times.legacy or _HOLDABLE[0] < typical < _HOLDABLE[1]
+        holdable = not times.counting.may_change_unit or _HOLDABLE[0] < typical < _HOLDABLE[1]
         super().__init__(times, 1.0 if holdable else times.step or typical)
         self._name, step = name, self.step
         self._plain = self.whole and bool((self.lags % 2).any())

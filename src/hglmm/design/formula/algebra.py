@@ -29,7 +29,6 @@ class Linear:
 
     terms: Formulaic
     factors: dict[str, Expression]
-    dotted: bool
     notes: tuple[str, ...]
 
     @property
@@ -46,28 +45,12 @@ def _too_large() -> InputError:
     return InputError(f"The formula passes the limits: {MAX_TERMS:,} terms, {MAX_INTERACTION} factors in a term.")
 
 
-def expand(text: str, dot: Sequence[str] | None, legacy: bool) -> Linear:
-    """`dot` lists the columns that a dot stands for, where it may stand."""
-    reader = _Reader(dot, legacy)
-    skeleton = reader.sum(text)[0]
-    factors = dict(reader.atoms.values())
-    try:
-        parsed = list(Formulaic(skeleton))
-    except (FormulaicError, ArithmeticError, LookupError, StopIteration, TypeError, ValueError, RecursionError):
-        raise InputError(f"Cannot read '{listing([text.strip()])}' as terms. Put arithmetic inside I().") from None
-    if len(parsed) > MAX_TERMS or any(len(term.factors) > MAX_INTERACTION for term in parsed):
-        raise _too_large()
-    used = {factor.expr for term in parsed for factor in term.factors}
+def linear_of(terms: Sequence[Sequence[Factor]], factors: dict[str, Expression], notes: Sequence[str] = ()) -> Linear:
+    return Linear(Formulaic([Term(term) for term in terms]), factors, tuple(notes))
 
-    def named(factor: Factor) -> Factor:
-        if factor.expr not in factors:
-            return factor
-        name = factors[factor.expr].text
-        return Factor(GUARD * (name == "1" and not legacy) + name, eval_method="lookup")
 
-    terms = Formulaic([Term(map(named, term.factors)) for term in parsed])
-    kept = {atom.text: atom for alias, atom in factors.items() if alias in used}
-    return Linear(terms, kept, reader.dotted, tuple(reader.notes))
+def intercept_only() -> Linear:
+    return linear_of([[Factor("1", eval_method="literal")]], {})
 
 
 def _crossed(first: set[frozenset[str]], second: set[frozenset[str]]) -> set[frozenset[str]]:
@@ -79,13 +62,34 @@ def _crossed(first: set[frozenset[str]], second: set[frozenset[str]]) -> set[fro
     return found
 
 
-class _Reader:
-    """One method for each level of precedence. Terms are counted as they arise, so a refusal comes at once."""
+class TermReader:
+    """Reads one sum of terms. `dot` lists the columns that a dot stands for, where one may stand.
 
-    def __init__(self, dot: Sequence[str] | None, legacy: bool) -> None:
-        self.dot, self.legacy, self.dotted = dot, legacy, False
+    There is one method for each level of precedence. Terms are counted as they arise, so a refusal comes at once.
+    """
+
+    def __init__(self, dot: Sequence[str] | None) -> None:
+        self.dot, self.has_dot = dot, False
         self.atoms: dict[str, tuple[str, Expression]] = {}
         self.notes: list[str] = []
+
+    def read(self, text: str) -> Linear:
+        skeleton = self.sum(text)[0]
+        try:
+            parsed = list(Formulaic(skeleton))
+        except (FormulaicError, ArithmeticError, LookupError, StopIteration, TypeError, ValueError, RecursionError):
+            raise InputError(f"Cannot read '{listing([text.strip()])}' as terms. Put arithmetic inside I().") from None
+        if len(parsed) > MAX_TERMS or any(len(term.factors) > MAX_INTERACTION for term in parsed):
+            raise _too_large()
+        by_alias = dict(self.atoms.values())
+        used = {factor.expr for term in parsed for factor in term.factors}
+        named = {alias: Factor(self.lookup_name(atom), eval_method="lookup") for alias, atom in by_alias.items()}
+        terms = [[named.get(factor.expr, factor) for factor in term.factors] for term in parsed]
+        return linear_of(terms, {atom.text: atom for alias, atom in by_alias.items() if alias in used}, self.notes)
+
+    def lookup_name(self, factor: Expression) -> str:
+        """Return the name under which formulaic looks a factor's values up."""
+        return GUARD + factor.text if factor.text == "1" else factor.text
 
     def sum(self, text: str) -> Expanded:
         parts, terms = [], set[frozenset[str]]()
@@ -136,23 +140,28 @@ class _Reader:
             skeleton, terms = self.sum(inner)
             return f"({skeleton})", terms
         if piece == "." and self.dot is not None:
-            self.dotted, aliases = True, [self._alias(Expression.column(name)) for name in self.dot]
+            self.has_dot, aliases = True, [self._alias(Expression.column(name)) for name in self.dot]
             if len(aliases) > MAX_TERMS:
                 raise _too_large()
             return f"({_balanced(aliases) or 1})", {frozenset([alias]) for alias in aliases} or {frozenset()}
         if re.search(r"[|~]", outline(piece)):
             raise InputError(f"Cannot read '{listing([piece])}'. A grouping stands alone, in brackets: + (1 | g).")
-        if not piece or (self.legacy and re.fullmatch("[0-9]{1,4}", piece)):
+        if not piece:
             return piece, {frozenset()}
-        found = Expression.parse(piece[1:-1] if re.fullmatch(r"\{_*\}", outline(piece)) else piece, self.legacy)
+        alias = self._alias(self.factor(piece[1:-1] if re.fullmatch(r"\{_*\}", outline(piece)) else piece))
+        return alias, {frozenset([alias])}
+
+    def factor(self, piece: str) -> Expression:
+        """Return the expression of one factor."""
+        found = Expression.parse(piece)
         if not any(found.names()):
             raise InputError(
                 f"'{listing([piece])}' in the formula names no column. Put arithmetic inside I(), as in I(2 * area), "
                 "and a column whose name is a number in backticks."
             )
-        if not self.legacy and any(map(_is_grouping, ast.walk(found.node))):
+        if any(map(_is_grouping, ast.walk(found.node))):
             raise InputError(f"Cannot read '{listing([piece])}'. A grouping stands alone, in brackets: + (1 | g).")
-        return (alias := self._alias(found)), {frozenset([alias])}
+        return found
 
     def _alias(self, atom: Expression) -> str:
         return self.atoms.setdefault(atom.text, (f"f{len(self.atoms)}", atom))[0]

@@ -2,10 +2,10 @@
 
 import ast
 import operator
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from inspect import signature
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -33,20 +33,33 @@ MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
 _BYTES_PER_CELL = 40
 """A fit holds about five copies of its design matrix at once."""
+Encodings = dict[tuple[str, str], Any]
+"""What was learned from the rows of a fit, by what it is and by the text of the expression that it is of."""
+Learned = TypeVar("Learned")
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What names mean. `learned` keeps each basis and summary from the rows of the fit.
+    """What names mean: the columns of `frame`, and then the entries of `context`.
 
-    `legacy` asks for the reading of format version 1, which a fit that was saved in it keeps.
+    `learned` keeps all that was learned from the rows of the fit, such as a basis's knots or a factor's levels. New
+    rows are encoded by it, and a saved fit holds it.
     """
 
     frame: pd.DataFrame
     context: Mapping[str, Any]
-    learned: dict[str, Any] = field(default_factory=dict)
+    learned: Encodings = field(default_factory=dict)
     schema: Schema = field(default_factory=Schema)
-    legacy: bool = False
+
+    def state_of(self, name: str) -> dict[Any, Any]:
+        """Return the dict in which the function call `name` keeps what it learns."""
+        return self.learn("state", name, dict)
+
+    def learn(self, what: str, name: str, find: Callable[[], Learned]) -> Learned:
+        """Return `what` was learned about `name`. It comes from `find` only if it is not known yet."""
+        if (what, name) not in self.learned:
+            self.learned[what, name] = find()
+        return self.learned[what, name]
 
 
 @dataclass(frozen=True)
@@ -57,8 +70,8 @@ class Expression:
     written: str | None = None
 
     @classmethod
-    def parse(cls, text: str, legacy: bool = False) -> "Expression":
-        node, printed = syntax.parsed(text, legacy)
+    def parse(cls, text: str) -> "Expression":
+        node, printed = syntax.parsed(text)
         return cls(node, cls(printed).text if printed else None)
 
     @classmethod
@@ -164,7 +177,7 @@ class Expression:
         if all(map(is_text, columns)):
             return np.asarray(compare(*values))
         dated = [moments(column) if holds_dates(column) else None for column in columns]
-        if dated[0] is None or dated[1] is None or scope.legacy:
+        if dated[0] is None or dated[1] is None or scope.schema.in_utc:
             return compare(*(scope.schema.numbers(a if b is None else b) for a, b in zip(columns, dated, strict=True)))
         # A time without a zone is read in the other's.
         zoned = all(map(dates.zone_of, dated))
@@ -194,7 +207,7 @@ class Expression:
             return self._contrasted(arguments, keywords, scope)
         if name in factors.FUNCTIONS:
             function, columns = factors.FUNCTIONS[name]
-            count, state = len(arguments if columns is None else columns), scope.learned.setdefault(self.text, {})
+            count, state = len(arguments if columns is None else columns), scope.state_of(self.text)
             values = [one._column(scope) if k < count else one._value(scope) for k, one in enumerate(arguments)]
             options = {
                 k: one._column(scope) if k in (columns or ()) else one._value(scope) for k, one in keywords.items()
@@ -229,15 +242,13 @@ class Expression:
     def _of_numbers(
         self, name: str, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope
     ) -> Any:
-        if name in functions.SUMMARIES and self.text in scope.learned:
-            return scope.learned[self.text]
-        values, options = (
-            [one._numbers(scope) for one in arguments],
-            {k: one._numbers(scope) for k, one in keywords.items()},
-        )
+        def apply(function: Any) -> Any:
+            values = [one._numbers(scope) for one in arguments]
+            return self._called(name, function, values, {key: one._numbers(scope) for key, one in keywords.items()})
+
         if name in functions.ROW_BY_ROW:
-            return self._called(name, functions.ROW_BY_ROW[name], values, options)
-        return scope.learned.setdefault(self.text, self._called(name, functions.SUMMARIES[name], values, options))
+            return apply(functions.ROW_BY_ROW[name])
+        return scope.learn("summary", self.text, lambda: apply(functions.SUMMARIES[name]))
 
     def _contrasted(
         self, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope
@@ -249,13 +260,13 @@ class Expression:
         options = {"contrasts" if key == "contr" else key: one._value(scope) for key, one in keywords.items()}
         column = arguments[0].as_series(inner.declared() if isinstance(inner, Categorical) else inner, scope)
         if "base" in options and rest in ([], [functions.CONTRASTS["contr.treatment"]]):
-            state, base = scope.learned.setdefault(self.text, {}), options.pop("base")
+            state, base = scope.state_of(self.text), options.pop("base")
             column = factors.FUNCTIONS["relevel"][0](state, column, base).column
         kept = inner.arguments if isinstance(inner, Categorical) and "contrasts" not in options else ()
         return Categorical(column, tuple(rest) or kept, options)
 
     def _basis(self, name: str, arguments: list["Expression"], options: dict[str, Any], scope: Scope) -> Any:
-        column, state = arguments[0].numbers(scope), scope.learned.setdefault(self.text, {})
+        column, state = arguments[0].numbers(scope), scope.state_of(self.text)
         rest = [argument._value(scope) for argument in arguments[1:]]
         if name not in ("center", "scale", "standardize"):
             size = max(float(item) for item in (0, *rest[:3], options.get("df"), options.get("degree"))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from hglmm.base.errors import InputError, listing
 from hglmm.design.formula import functions
-from hglmm.design.formula.algebra import SIGN, Linear, expand
+from hglmm.design.formula.algebra import SIGN, Linear, TermReader
 from hglmm.design.formula.expressions import Expression
 from hglmm.design.formula.scanning import inside, outline, split
 
@@ -56,76 +56,118 @@ class Formula:
     fixed: Linear
     offsets: tuple[Expression, ...]
     latent: tuple[Grouping | Call, ...]
-    dot: tuple[str, ...] | None
+    dot: tuple[str, ...] = ()
     """The columns that a dot stood for, if there is one."""
-    legacy: bool
 
 
-def parse(
-    text: str, latent: Collection[str], context: Collection[str], columns: Sequence[str], legacy: bool = False
-) -> Formula:
-    """`latent` names the functions that are latent terms, and `columns` are what a dot may stand for.
+class Parser:
+    """Reads formulas. `latent` names the functions that are latent terms, and `context` has the user's own names."""
 
-    `legacy` asks for the reading of format version 1.
-    """
-    if not isinstance(text, str):
-        raise InputError(f"The formula must be text such as 'count ~ z + (1 | site)', not a {type(text).__name__}.")
-    sides = [side for _, side in split(text, "~")]
-    if len(sides) != 2 or not all(sides):
-        raise InputError("The formula needs a response, one ~ and a right-hand side, as in 'count ~ z + (1 | site)'.")
-    response = Expression.parse(sides[0], legacy)
-    others = [name for name in columns if name not in set(response.names())]
-    fixed, offsets = [], []
-    terms: list[Grouping | Call] = []
-    bare = "|" in outline(sides[1]) and not legacy
-    for sign, piece in _signed(f"({sides[1]})" if bare else sides[1]):
-        call = (
-            Expression.parse(piece, legacy).call if re.fullmatch(r"(\w+::)?[\w.]+\s*\(_*\)", outline(piece)) else None
-        )
-        grouped = "|" in outline(inside(piece) or "")
-        if (grouped or (call and call[0] in (*latent, "offset"))) and sign == "-":
-            raise InputError(f"'{listing([piece])}' can only be added to a formula, not subtracted.")
-        if call and call[0] not in context and not legacy:
-            _refuse_glmmtmb(piece, call[0])
-        if grouped:
-            terms += _groupings(piece, legacy)
-        elif call and call[0] in latent:
-            if any(isinstance(getattr(one.node, "op", None), ast.Add | ast.BitOr) for one in call[1]):
+    term_reader = TermReader
+
+    def __init__(self, latent: Collection[str], context: Collection[str]) -> None:
+        self.latent, self.context = latent, context
+
+    def expression(self, text: str) -> Expression:
+        return Expression.parse(text)
+
+    def parse(self, text: str, columns: Sequence[str]) -> Formula:
+        """Return the formula that `text` writes. A dot stands for those of the `columns` that are not its response."""
+        if not isinstance(text, str):
+            raise InputError(f"The formula must be text such as 'count ~ z + (1 | site)', not a {type(text).__name__}.")
+        sides = [side for _, side in split(text, "~")]
+        if len(sides) != 2 or not all(sides):
+            raise InputError(
+                "The formula needs a response, one ~ and a right-hand side, as in 'count ~ z + (1 | site)'."
+            )
+        response, right = self.expression(sides[0]), sides[1]
+        has_bare_bar = "|" in outline(right)
+        fixed, offsets, terms = self._sort_pieces(f"({right})" if has_bare_bar else right)
+        if len(terms) > MAX_LATENT:
+            raise InputError(f"The formula has {len(terms)} latent terms; the limit is {MAX_LATENT}.")
+        others = [name for name in columns if name not in set(response.names())]
+        reader = self.term_reader(others)
+        linear = reader.read(" ".join(fixed).removeprefix("+") or "1")
+        if has_bare_bar and any(isinstance(one, Grouping) and one.effects.factors for one in terms):
+            note = (
+                f"As in R, a bar without brackets takes the whole right side, so this is 1 + ({right}), with no other "
+                "fixed term. For fixed terms beside a grouping, write x + (1 | g)."
+            )
+            linear = replace(linear, notes=(*linear.notes, note))
+        for factor in linear.factors.values():
+            if factor.call and factor.call[0] in (*self.latent, "offset"):
+                option = "by" if factor.call[0] in SPLINES else "slope"
                 raise InputError(
-                    f"In '{listing([piece])}', set columns apart with commas, as in exponential(x, y) or "
-                    "ar1(year, by=site). For a true sum, write I(x + y)."
+                    f"'{factor.text}' must be added on its own. To let a term multiply z, give it {option}=z."
                 )
-            if call[0] in SPLINES and any(one.text.split() == piece.split() for one in terms):
-                continue
-            terms.append(Call(piece, *call))
-        elif call and call[0] == "offset":
-            if len(call[1]) != 1 or call[2]:
-                raise InputError("offset takes one expression, as in offset(log(exposure)).")
-            offsets.append(call[1][0])
-        elif call and call[0].removeprefix("np.") not in functions.NAMES and call[0] not in context:
-            raise functions.unknown_function("term", call[0], [*latent, "offset"])
-        elif piece:
-            fixed.append(f"{sign or '+'} {piece}")
-    if len(terms) > MAX_LATENT:
-        raise InputError(f"The formula has {len(terms)} latent terms; the limit is {MAX_LATENT}.")
-    linear = expand(" ".join(fixed).removeprefix("+") or "1", others, legacy)
-    if bare and any(isinstance(one, Grouping) and one.effects.factors for one in terms):
-        note = (
-            f"As in R, a bar without brackets takes the whole right side, so this is 1 + ({sides[1]}), with no other "
-            "fixed term. For fixed terms beside a grouping, write x + (1 | g)."
+        return Formula(text, response, linear, tuple(offsets), tuple(terms), tuple(others) if reader.has_dot else ())
+
+    def _sort_pieces(self, right: str) -> tuple[list[str], list[Expression], list[Grouping | Call]]:
+        """Return the text of each fixed term with its sign, the offsets, and the latent terms."""
+        fixed, offsets, terms = [], [], list[Grouping | Call]()
+        for sign, piece in _signed(right):
+            call = self._call(piece)
+            function, is_grouping = call.function if call else None, "|" in outline(inside(piece) or "")
+            if sign == "-" and (is_grouping or function in (*self.latent, "offset")):
+                raise InputError(f"'{listing([piece])}' can only be added to a formula, not subtracted.")
+            if call and function not in self.context:
+                self.check_function(call)
+            if is_grouping:
+                terms += self._groupings(piece)
+            elif call and function in self.latent:
+                _check_commas(call)
+                if not (function in SPLINES and any(one.text.split() == piece.split() for one in terms)):
+                    terms.append(call)
+            elif call and function == "offset":
+                offsets.append(_offset(call))
+            else:
+                fixed.append(f"{sign or '+'} {piece}")
+        return fixed, offsets, terms
+
+    def _call(self, piece: str) -> Call | None:
+        """Return the piece as a call, if it is one call and nothing more."""
+        call = self.expression(piece).call if re.fullmatch(r"(\w+::)?[\w.]+\s*\(_*\)", outline(piece)) else None
+        return Call(piece, *call) if call else None
+
+    def check_function(self, call: Call) -> None:
+        """Refuse a call that is none of ours, or is in glmmTMB's spelling."""
+        _refuse_glmmtmb(call.text, call.function)
+        known = [*self.latent, "offset"]
+        if call.function not in known and call.function.removeprefix("np.") not in functions.NAMES:
+            raise functions.unknown_function("term", call.function, known)
+
+    def _groupings(self, piece: str) -> Iterator[Grouping]:
+        """Yield the groupings of (effects | groups): more than one where the groups are nested."""
+        sides = list(split(inside(piece) or "", r"\|\|?"))
+        if len(sides) != 2 or not (sides[0][1] and sides[1][1]):
+            raise InputError(f"Cannot read '{listing([piece])}'. Write a grouping as (1 | g) or (1 + x | g).")
+        (_, effects), (bar, groups) = sides
+        nesting = self.term_reader(None).read(f"0 + {groups}")
+        if not nesting.factors:
+            raise InputError(f"'{listing([piece])}' names no grouping column after the bar.")
+        for names in nesting.products:
+            if factors := tuple(nesting.factors[name] for name in names):
+                text = f"({effects} {bar} {':'.join(factor.text for factor in factors)})"
+                yield Grouping(text, self.term_reader(None).read(effects), factors, correlated=bar == "|")
+
+
+def _check_commas(call: Call) -> None:
+    if any(isinstance(getattr(one.node, "op", None), ast.Add | ast.BitOr) for one in call.arguments):
+        raise InputError(
+            f"In '{listing([call.text])}', set columns apart with commas, as in exponential(x, y) or "
+            "ar1(year, by=site). For a true sum, write I(x + y)."
         )
-        linear = replace(linear, notes=(*linear.notes, note))
-    for factor in linear.factors.values():
-        if factor.call and factor.call[0] in (*latent, "offset"):
-            option = "by" if factor.call[0] in SPLINES else "slope"
-            raise InputError(f"'{factor.text}' must be added on its own. To let a term multiply z, give it {option}=z.")
-    return Formula(
-        text, response, linear, tuple(offsets), tuple(terms), tuple(others) if linear.dotted else None, legacy
-    )
+
+
+def _offset(call: Call) -> Expression:
+    if len(call.arguments) != 1 or call.options:
+        raise InputError("offset takes one expression, as in offset(log(exposure)).")
+    return call.arguments[0]
 
 
 def _signed(text: str) -> Iterator[tuple[str, str]]:
-    """The terms, each with its sign. A + beside another sign means nothing, as where a long formula's lines meet."""
+    """Yield the terms, each with its sign. A + beside another sign means nothing, as where a long formula's lines
+    meet."""
     pending = ""
     for sign, piece in split(text, SIGN):
         if pending == sign == "-":
@@ -144,17 +186,3 @@ def _refuse_glmmtmb(piece: str, function: str) -> None:
         named = [part for _, part in split(sides[0], SIGN) if part and not part.isdigit()]
         ours = _IN_GLMMTMB[function].format(x=(named or ["x"])[0], effects=sides[0], g=sides[1])
         raise InputError(f"'{listing([piece])}' is glmmTMB's spelling. Here, write {ours}.")
-
-
-def _groupings(piece: str, legacy: bool) -> Iterator[Grouping]:
-    sides = list(split(inside(piece) or "", r"\|\|?"))
-    if len(sides) != 2 or not (sides[0][1] and sides[1][1]):
-        raise InputError(f"Cannot read '{listing([piece])}'. Write a grouping as (1 | g) or (1 + x | g).")
-    (_, effects), (bar, groups) = sides
-    nesting = expand(f"0 + {groups}", None, legacy)
-    if not nesting.factors:
-        raise InputError(f"'{listing([piece])}' names no grouping column after the bar.")
-    for names in nesting.products:
-        if factors := tuple(nesting.factors[name] for name in names):
-            text = f"({effects} {bar} {':'.join(factor.text for factor in factors)})"
-            yield Grouping(text, expand(effects, None, legacy), factors, bar == "|")

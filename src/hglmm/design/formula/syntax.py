@@ -18,56 +18,68 @@ _ESCAPE = re.compile(r"""\\([\n\\'"abfnrtv0-7xNuU])?""")
 _MAX_DEPTH = 200
 
 
-def parsed(text: str, legacy: bool) -> tuple[ast.expr, ast.expr | None]:
-    """The tree; and one that prints as the text was written, if that is another.
+def parsed(text: str) -> tuple[ast.expr, ast.expr | None]:
+    """Return the syntax tree; and one that prints as the text was written, if that is another.
 
-    & and | bind more loosely than comparisons, as in R; or, if `legacy`, more tightly, as in Python.
+    & and | bind more loosely than comparisons, as in R.
     """
     if r_syntax.is_needed(text):
         return r_syntax.tree(text), None
-    if legacy or not re.search("[&|]", text):
-        return _tree(text, {}), None
-    found = _Connectives().visit(_tree(text, _LOGIC))
+    if not re.search("[&|]", text):
+        return python_tree(text), None
+    found = _Connectives().visit(python_tree(text, _LOGIC))
     try:
-        return found, _tree(text, {})
+        return found, python_tree(text)
     except InputError:
         return found, None
 
 
-def _tree(text: str, logic: Mapping[str, str]) -> ast.expr:
-    """Python's parser reads the text, with stand-ins for the names that it would not take."""
-    names: dict[str, tuple[str, bool]] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        token = match[0]
-        if token[0] in "^&|" or token.isspace():
-            return "**" if token == "^" else " " if token.isspace() else logic.get(token[0], token)
-        if token[0] in "'\"":
-            # Python warns of a backslash that escapes nothing.
-            return _ESCAPE.sub(lambda escape: escape[0] if escape[1] else "\\\\", token)
-        follows_digit = text[max(match.start() - 1, 0)].isdigit() and match.start() > 0
-        plain = "." not in token and token not in _RESERVED and token == unicodedata.normalize("NFKC", token)
-        if token[0] != "`" and (plain or (follows_digit and not token.startswith(tuple(_RESERVED)))):
-            return token
-        names[alias := f"_quoted_{len(names)}_"] = (token.strip("`"), token[0] == "`")
-        return f" {alias} "
-
+def python_tree(text: str, operators: Mapping[str, str] | None = None) -> ast.expr:
+    """Return the tree that Python's parser makes of the text, with & and | replaced by any `operators`."""
+    stand_ins = _StandIns(text, operators or {})
     try:
-        tree = ast.parse(_TOKEN.sub(stand_in, text).strip(), mode="eval").body
+        tree = ast.parse(_TOKEN.sub(stand_ins.replace, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise r_syntax.unreadable(text) from None
     level: list[ast.AST] = [tree]
     for _ in range(_MAX_DEPTH):
         for node in level:
-            if isinstance(node, ast.Name) and node.id in names:
-                name, backticked = names[node.id]
-                node.id = f"`{name}`" if backticked else name
-            elif isinstance(node, ast.keyword) and node.arg in names:
-                node.arg = names[node.arg][0]
+            stand_ins.restore(node)
         level = [child for node in level for child in ast.iter_child_nodes(node)]
     if level or any(len(getattr(node, "values", ())) > _MAX_DEPTH for node in ast.walk(tree)):
         raise InputError(f"An expression in the formula chains more than {_MAX_DEPTH} operations, the limit.")
     return tree
+
+
+class _StandIns:
+    """Replaces the tokens that Python's parser would not take, and puts the names back afterwards."""
+
+    def __init__(self, text: str, operators: Mapping[str, str]) -> None:
+        self._text, self._operators = text, operators
+        self._names: dict[str, str] = {}
+
+    def replace(self, match: re.Match[str]) -> str:
+        token = match[0]
+        if token.isspace():
+            return " "
+        if token[0] in "^&|":
+            return "**" if token == "^" else self._operators.get(token[0], token)
+        if token[0] in "'\"":
+            # Python warns of a backslash that escapes nothing.
+            return _ESCAPE.sub(lambda escape: escape[0] if escape[1] else "\\\\", token)
+        follows_digit = match.start() > 0 and self._text[match.start() - 1].isdigit()
+        is_plain = "." not in token and token not in _RESERVED and token == unicodedata.normalize("NFKC", token)
+        if token[0] != "`" and (is_plain or (follows_digit and not token.startswith(tuple(_RESERVED)))):
+            return token
+        alias = f"_quoted_{len(self._names)}_"
+        self._names[alias] = token
+        return f" {alias} "
+
+    def restore(self, node: ast.AST) -> None:
+        if isinstance(node, ast.Name):
+            node.id = self._names.get(node.id, node.id)
+        elif isinstance(node, ast.keyword) and node.arg in self._names:
+            node.arg = self._names[node.arg].strip("`")
 
 
 class _Connectives(ast.NodeTransformer):

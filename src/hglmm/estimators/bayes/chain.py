@@ -13,7 +13,7 @@ from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InfeasibleError
 from hglmm.estimators.bayes.normal_scores import NormalScores
 from hglmm.estimators.bayes.target import Expansion, Target
-from hglmm.runtime.progress import tell
+from hglmm.runtime.progress import report_status
 
 _DEGREES = 5.0
 """The degrees of freedom of the t proposal for x, whose tails must be heavier than the posterior's."""
@@ -83,7 +83,7 @@ def run_leg(target: Target, leg: Leg) -> tuple[Chain, dict[str, Array]]:
         kept: dict[str, list[Array]] = {"x": [], "betas": [], "parts": []}
         walker.warm_up(leg.warm_up)
         for draw in range(leg.draws):
-            tell(f"draw {draw + 1:,} of {leg.draws:,} in this chain")
+            report_status(f"draw {draw + 1:,} of {leg.draws:,} in this chain")
             for _ in range(leg.thin):
                 walker.sweep()
             kept["x"].append(walker.at.x)
@@ -298,7 +298,7 @@ class _Walker:
             first, second = 0 * about, 0 * about
             for count in range(start, stop):
                 self.rate = _RATE / np.sqrt(count + _RATE_DELAY)
-                tell("warming up")
+                report_status("warming up")
                 self.sweep()
                 seen.append(chain.normal_map.forward(self.at.x)[0])
                 first += (self.eta - about).mean(axis=1, keepdims=True) / (stop - start)

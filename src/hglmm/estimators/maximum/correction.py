@@ -15,7 +15,7 @@ from hglmm.estimators.maximum.peak import Peak
 from hglmm.estimators.maximum.policy import POLICY
 from hglmm.estimators.maximum.run import Run
 from hglmm.likelihood.approximation import Approximation
-from hglmm.likelihood.choice import AUTO, correction_for, is_exact, serving
+from hglmm.likelihood.choice import AUTO, approximation_named, correction_for, is_exact
 from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.objective import SPURIOUS, Objective
@@ -161,7 +161,7 @@ def correct(run: Run, laplace: Peak, guess: Guess | None) -> Peak:
     "auto" takes quadrature where the model allows it, and otherwise, or if that fails, expectation propagation.
     """
     problem, asked = run.start.problem, run.accuracy.approximation
-    kinds = [correction_for(problem) if asked == AUTO else serving(asked, problem, run.method)]
+    kinds = [correction_for(problem) if asked == AUTO else approximation_named(asked, problem, run.method)]
     if asked == AUTO and Propagation not in kinds:
         kinds.append(Propagation)
     for kind in kinds:

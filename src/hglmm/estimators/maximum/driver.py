@@ -51,7 +51,7 @@ def maximize(run: Run) -> MaximumEstimate:
                 run.history.explain(
                     "The fixed part absorbs a term, so the fit begins again with that term held at zero."
                 )
-                run = replace(run, constraints=run.constraints.holding(verdict.absorbed), diagnosed=False)
+                run = replace(run, constraints=run.constraints.with_fixed(verdict.absorbed), diagnosed=False)
                 continue
         estimate.record = estimate.record.with_alarms(verdict.alarms(), verdict.confounded)
         return estimate

@@ -17,7 +17,7 @@ from hglmm.likelihood.laplace import noiseless
 from hglmm.likelihood.objective import Objective
 from hglmm.runtime.threads import blas_threads
 from hglmm.search.trust_region import differences
-from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.solvers.base import Solver, retry_with_exact_factors
 from hglmm.terms.term import random_terms
 
 _NUDGE = 1e-3
@@ -107,7 +107,7 @@ class MaximumEstimate(BlockEstimate):
     @cached_property
     def _curvature(self) -> tuple[Array, Array]:
         """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p])."""
-        return with_fit_solver(self._differences, self.solver)
+        return retry_with_exact_factors(self._differences, self.solver)
 
     def _is_dear(self, solver: Solver) -> bool:
         """Whether a difference along every coefficient costs more than its last digits are worth."""

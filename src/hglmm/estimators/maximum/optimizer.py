@@ -10,7 +10,7 @@ from hglmm.estimators.maximum.policy import POLICY
 from hglmm.estimators.maximum.restarts import Restarts
 from hglmm.likelihood.approximation import Approximation
 from hglmm.likelihood.objective import Objective
-from hglmm.search.multistart import Try, improved
+from hglmm.search.multistart import Try, search_from_starts
 from hglmm.search.trust_region import Minimum, minimize
 
 StopRule = Callable[[Objective, Array, float], bool]
@@ -55,7 +55,7 @@ def find_minimum(
     for _ in range(POLICY.rugged_rounds if is_rugged else 1):
         proposals = Restarts(approximation.problem, objective.space, best, cheap=work < POLICY.cheap_work)
         tries = _tries(proposals, work)
-        found = improved(objective, best, tries, tolerance)
+        found = search_from_starts(objective, best, tries, tolerance)
         if tries:
             history.explain(f"There may be another maximum, since {proposals.reason}. Further starts: {len(tries)}.")
             log("restarts", found)

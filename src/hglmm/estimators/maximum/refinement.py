@@ -18,7 +18,7 @@ from hglmm.estimators.maximum.run import Run
 from hglmm.likelihood.approximation import Approximation
 from hglmm.runtime.memory import TooLargeError
 from hglmm.search.trust_region import newton_step
-from hglmm.solvers.base import Solver, with_fit_solver
+from hglmm.solvers.base import Solver, retry_with_exact_factors
 
 
 def adapt_before_search(run: Run, space: Space, values: Values) -> Solver:
@@ -114,7 +114,9 @@ def _approximation_on(peak: Peak, solver: Solver) -> Approximation:
 
 
 def _search_on(run: Run, peak: Peak, solver: Solver) -> Peak:
-    return with_fit_solver(lambda one: peak.nearest_of(_approximation_on(peak, one), run.history, "refine"), solver)
+    return retry_with_exact_factors(
+        lambda one: peak.nearest_of(_approximation_on(peak, one), run.history, "refine"), solver
+    )
 
 
 def _measure_error(peak: Peak, larger: Solver) -> tuple[float, float]:
@@ -135,7 +137,7 @@ def _measure_error(peak: Peak, larger: Solver) -> tuple[float, float]:
         shifts = np.append(shifts, moved / np.sqrt(np.diag(before.projection.covariance)))
         return change, float(np.abs(shifts).max(initial=0))
 
-    change, shift = with_fit_solver(compare, larger)
+    change, shift = retry_with_exact_factors(compare, larger)
     loss, loss_left = _expected_loss(peak, peak.solver), _expected_loss(peak, larger)
     to_whole = min(loss / max(loss - loss_left, 1e-300), POLICY.most_unseen) if loss_left else 1.0
     return float(to_whole * change + math.sqrt(loss_left)), to_whole * shift

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hglmm.base.errors import needing
+from hglmm.base.errors import import_optional
 from hglmm.io.files import UnwritableError, is_stream, replacing
 from hglmm.io.tables.values import cells, distinct, fits_a_float, is_nested, natural, texts, unused
 
@@ -75,9 +75,9 @@ def _write_layer(frame: pd.DataFrame, target: Path | io.BytesIO, layer: str, dri
     if driver == "GPKG":
         options = {"FID": key, "GEOMETRY_NAME": geometry}
     else:
-        has_option = needing("pyogrio", "geo").__gdal_version__ >= (3, 8)
+        has_option = import_optional("pyogrio", "geo").__gdal_version__ >= (3, 8)
         options = {"AUTODETECT_JSON_STRINGS": "NO"} if has_option and not _should_detect_json(others) else {}
-    needing("pyogrio", "geo").write_dataframe(
+    import_optional("pyogrio", "geo").write_dataframe(
         type(frame)(fields | {geometry: shapes.rename(geometry)}, geometry=geometry),
         target,
         layer=layer,
@@ -90,7 +90,7 @@ def _write_layer(frame: pd.DataFrame, target: Path | io.BytesIO, layer: str, dri
 @contextmanager
 def _report_gdal_errors(path: Path) -> Iterator[None]:
     """Turn the errors of SQLite and GDAL into an UnwritableError."""
-    errors = needing("pyogrio.errors", "geo")
+    errors = import_optional("pyogrio.errors", "geo")
     try:
         yield
     except (sqlite3.Error, errors.DataSourceError, errors.DataLayerError) as error:

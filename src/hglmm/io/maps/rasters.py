@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hglmm.base.errors import InputError, needing, quoted
-from hglmm.io.files import FilePath, existing, replacing
+from hglmm.base.errors import InputError, import_optional, quoted
+from hglmm.io.files import FilePath, replacing, require_file
 from hglmm.results.grids import as_dataset, bands
 from hglmm.runtime import memory
 
@@ -21,7 +21,7 @@ SUFFIXES = (".tif", ".tiff")
 
 def _read_array(source: Any, file: Path) -> "DataArray":
     """Read an open raster as an array of shape (bands, y, x), with each band's own scale applied."""
-    needing("rioxarray", "raster")
+    import_optional("rioxarray", "raster")
     shape = (source.count, source.height, source.width)
     transform = source.transform
     if transform.b or transform.d or source.gcps[0] or "complex" in source.dtypes[0]:
@@ -33,7 +33,7 @@ def _read_array(source: Any, file: Path) -> "DataArray":
         "y": transform.f + transform.e * (np.arange(shape[1]) + 0.5),
         "x": transform.c + transform.a * (np.arange(shape[2]) + 0.5),
     }
-    array = needing("xarray", "raster").DataArray(values, centres, ("band", "y", "x"))
+    array = import_optional("xarray", "raster").DataArray(values, centres, ("band", "y", "x"))
     if source.crs:
         array = array.rio.write_crs(source.crs, inplace=True)
     return array.rio.write_transform(transform, inplace=True)
@@ -41,8 +41,8 @@ def _read_array(source: Any, file: Path) -> "DataArray":
 
 def read_layers(path: FilePath, name: str | None = None) -> dict[str, "DataArray"]:
     """Read a GeoTIFF's bands, by name. A single one goes by `name`, or else by the file's name and its description."""
-    rasterio = needing("rasterio", "raster")
-    file = existing(path)
+    rasterio = import_optional("rasterio", "raster")
+    file = require_file(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
@@ -90,8 +90,8 @@ def _affine_transform(grid: "Dataset") -> Any:
 
 def write_grid(grid: "Dataset", path: FilePath) -> None:
     """Write a GeoTIFF with a named band for each variable, such as those of `Fit.predict`. Empty cells are NaN."""
-    rasterio = needing("rasterio", "raster")
-    errors = needing("rioxarray.exceptions", "raster")
+    rasterio = import_optional("rasterio", "raster")
+    errors = import_optional("rioxarray.exceptions", "raster")
     try:
         axes = (grid.rio.y_dim, grid.rio.x_dim)
         transform = _affine_transform(grid)

@@ -1,5 +1,6 @@
 """Tables and the objects of a formula's context, as JSON and plain arrays."""
 
+from collections.abc import Mapping
 from datetime import date, timedelta, tzinfo
 from decimal import Decimal
 from numbers import Number
@@ -16,11 +17,33 @@ from hglmm.tables import dates
 from hglmm.terms.graphs import ORDERED, edge_table, is_square, square_matrix
 
 
-def _zone_name(zone: tzinfo) -> str | None:
-    """From zoneinfo, pytz or dateutil. Times in a zone with no name are saved with their offsets."""
+def zone_name(zone: tzinfo) -> str | None:
+    """Return the name of a zone from zoneinfo, pytz or dateutil. Times in a zone with no name are saved with their
+    offsets."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or getattr(zone, "_filename", "")
     name = str(name).rpartition("zoneinfo/")[2]
     return name if name in available_timezones() else None
+
+
+def _pack_scalar(value: Any) -> Any:
+    if isinstance(value, np.generic) and value.dtype.kind in "fiubU":
+        value = value.item()
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if type(value) is date:
+        return {"day": value.isoformat()}
+    if isinstance(value, Decimal):
+        return {"decimal": str(value)}
+    if isinstance(value, date | np.datetime64):
+        return {"date": pd.Timestamp(value).isoformat()}
+    if isinstance(value, timedelta):
+        return {"duration": pd.Timedelta(value).value}
+    if isinstance(value, pd.Period):
+        return {"period": [str(value), value.freqstr]}
+    if isinstance(value, Number):
+        number = float(value)  # type: ignore[arg-type]
+        return number if np.isfinite(number) else {"float": str(number)}
+    raise TypeError(type(value).__name__)
 
 
 class Codec:
@@ -30,36 +53,25 @@ class Codec:
         self.arrays = arrays or {}
 
     def put(self, array: Array) -> str:
-        self.arrays[name := str(len(self.arrays))] = np.asarray(array)
+        name = str(len(self.arrays))
+        self.arrays[name] = np.asarray(array)
         return name
 
     def pack(self, value: Any) -> Any:
-        """Raises TypeError for what is not plain data."""
-        if isinstance(value, np.generic) and value.dtype.kind in "fiubU":
-            value = value.item()
-        if value is None or isinstance(value, str | bool | int):
-            return value
-        if type(value) is date:
-            return {"day": value.isoformat()}
-        if isinstance(value, Decimal):
-            return {"decimal": str(value)}
-        if isinstance(value, date | np.datetime64):
-            return {"date": pd.Timestamp(value).isoformat()}
-        if isinstance(value, timedelta):
-            return {"duration": pd.Timedelta(value).value}
-        if isinstance(value, pd.Period):
-            return {"period": [str(value), value.freqstr]}
-        if isinstance(value, pd.Interval):
-            return {"interval": [self.pack(value.left), self.pack(value.right), value.closed]}
-        if isinstance(value, Number):
-            return found if np.isfinite(found := float(value)) else {"float": str(found)}  # type: ignore[arg-type]
+        """Return plain data as JSON, in which a dict with one key is a typed value. Raises TypeError for the rest."""
         if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
             return {"array": self.put(value)}
         if isinstance(value, tuple):
             return {"tuple": [self.pack(item) for item in value]}
         if isinstance(value, list | range | np.ndarray | pd.Index | pd.Series):
             return [self.pack(item) for item in value]
-        raise TypeError(type(value).__name__)
+        if isinstance(value, pd.Interval):
+            return {"interval": [self.pack(value.left), self.pack(value.right), value.closed]}
+        return _pack_scalar(value)
+
+    def pack_pairs(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a dict of plain data as JSON."""
+        return {"by_name": [[name, self.pack(value)] for name, value in values.items()]}
 
     def unpack(self, packed: Any) -> Any:
         if isinstance(packed, list):
@@ -77,6 +89,7 @@ class Codec:
             "float": float,
             "array": self.arrays.__getitem__,
             "tuple": lambda items: tuple(self.unpack(items)),
+            "by_name": lambda pairs: {name: self.unpack(one) for name, one in pairs},
             "table": self.unpack_frame,
             "matrix": self._unpack_matrix,
         }[kind](content)
@@ -87,7 +100,7 @@ class Codec:
         if isinstance(column.dtype, pd.CategoricalDtype):
             own = column.array
             return {"codes": self.put(own.codes), "labels": self.pack(own.categories), "ordered": bool(own.ordered)}
-        if isinstance(column.dtype, pd.DatetimeTZDtype) and (zone := _zone_name(column.dtype.tz)):
+        if isinstance(column.dtype, pd.DatetimeTZDtype) and (zone := zone_name(column.dtype.tz)):
             return {"values": self.put(dates.instants(pd.Series(column))), "zone": zone}
         codes, labels = pd.factorize(column)
         return {"codes": self.put(codes), "labels": self.pack(pd.Index(labels, dtype=object, tupleize_cols=False))}

@@ -5,8 +5,8 @@ from datetime import datetime
 
 import pandas as pd
 
-from hglmm.base.errors import InputError, needing
-from hglmm.io.files import FilePath, as_path, replacing, writable
+from hglmm.base.errors import InputError, import_optional
+from hglmm.io.files import FilePath, as_path, replacing, require_writable
 from hglmm.io.maps import layers
 from hglmm.io.tables import excel
 from hglmm.io.tables.parquet import as_parquet
@@ -59,7 +59,7 @@ def check_target(path: FilePath) -> None:
     if suffix == ".xlsx":
         excel.check_target(path)
     elif suffix == ".parquet":
-        needing("pyarrow", "parquet")
+        import_optional("pyarrow", "parquet")
     elif suffix == ".gpkg":
         layers.check_package(path)
 
@@ -75,7 +75,7 @@ def check_rows(frame: pd.DataFrame, path: FilePath) -> None:
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> str | None:
     """Write the kind of file that the suffix, one of `SUFFIXES`, names. For a GeoPackage, return the layer's name."""
-    path = writable(path)
+    path = require_writable(path)
     suffix = path.suffix.casefold()
     check_target(path)
     check_rows(frame, path)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hglmm.base.errors import InputError, choose, needing, quoted
+from hglmm.base.errors import InputError, choose, import_optional, quoted
 from hglmm.io.tables.cells import Column, Doubt, number
 from hglmm.tables.columns import is_text
 from hglmm.tables.shapes import centres
@@ -21,11 +21,11 @@ _FLOAT_INTEGER_LIMIT = 2**53
 
 def read_parquet(path: Path) -> pd.DataFrame:
     """Read a Parquet or GeoParquet file, with its rows numbered from 1."""
-    parquet = needing("pyarrow.parquet", "parquet")
+    parquet = import_optional("pyarrow.parquet", "parquet")
     try:
         schema = parquet.read_schema(path)
         if b"geo" in (schema.metadata or {}):
-            frame = _add_centroids(needing("geopandas", "geo").read_parquet(path))
+            frame = _add_centroids(import_optional("geopandas", "geo").read_parquet(path))
         else:
             frame = pd.read_parquet(path)
         # Beside a gap, whole numbers arrive as floats, which would merge long ids.
@@ -41,7 +41,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
 
 def read_geographic(path: Path, layer: str | None) -> pd.DataFrame:
     """Read a layer of a GeoJSON file, GeoPackage or shapefile, with its rows numbered from 1."""
-    geopandas = needing("geopandas", "geo")
+    geopandas = import_optional("geopandas", "geo")
     try:
         layers = geopandas.list_layers(path.resolve())["name"].tolist()
         if layer is None and len(layers) > 1:
@@ -62,7 +62,7 @@ def _restore_long_ids(frame: pd.DataFrame, path: Path, layer: str | None) -> Non
     large = [name for name, one in frame.items() if one.dtype.kind == "f" and one.abs().max() >= _FLOAT_INTEGER_LIMIT]
     if not large:
         return
-    pyogrio = needing("pyogrio", "geo")
+    pyogrio = import_optional("pyogrio", "geo")
     about = pyogrio.read_info(path.resolve(), layer=layer)
     read = partial(pyogrio.read_dataframe, path.resolve(), layer=layer, read_geometry=False, fid_as_index=True)
     for name, dtype in zip(about["fields"], about["dtypes"], strict=True):

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hglmm.base.errors import needing
-from hglmm.io.files import existing
+from hglmm.base.errors import import_optional
+from hglmm.io.files import require_file
 from hglmm.io.tables.cells import tidy
 from hglmm.io.tables.reading import GEO_SUFFIXES, Reading, read
 from hglmm.io.tables.values import nullable
@@ -16,9 +16,9 @@ from hglmm.io.tables.values import nullable
 _ZONED_OR_LONG = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|[+-]\d\d:?\d\d)$|^-?\d{16,19}$"
 
 
-def as_given(rows: pd.DataFrame, path: Path, reading: Reading, wanted: Collection[str]) -> pd.DataFrame:
+def restore_types(rows: pd.DataFrame, path: Path, reading: Reading, wanted: Collection[str]) -> pd.DataFrame:
     """Restore the file's own types and time zones to `rows`, which were read from `path` for the `wanted` columns."""
-    path = existing(path)
+    path = require_file(path)
     rows = rows.copy(deep=False)
     if not path.is_file():
         return rows  # A pipe can be read only once.
@@ -53,7 +53,7 @@ def _find_column(rows: pd.DataFrame, name: str) -> int | None:
 
 def _from_parquet(rows: pd.DataFrame, path: Path) -> dict[int, pd.Series]:
     """Return, by column index, the file's Arrow columns where pandas' types may have lost something."""
-    with needing("pyarrow.parquet", "parquet").ParquetFile(path) as file:
+    with import_optional("pyarrow.parquet", "parquet").ParquetFile(path) as file:
         table = file.read()
     stored = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
@@ -68,7 +68,7 @@ def _from_parquet(rows: pd.DataFrame, path: Path) -> dict[int, pd.Series]:
 
 def _from_geographic(rows: pd.DataFrame, path: Path, layer: str | None) -> dict[int, pd.Series]:
     """Return, by column index, the integers, booleans, dates and times that reading simplified."""
-    pyogrio = needing("pyogrio", "geo")
+    pyogrio = import_optional("pyogrio", "geo")
     stored = {}
     about = pyogrio.read_info(path.resolve(), layer=layer)
     dated = {}
@@ -100,7 +100,7 @@ def _from_geographic(rows: pd.DataFrame, path: Path, layer: str | None) -> dict[
 
 def _add_key_column(rows: pd.DataFrame, path: Path, layer: str | None) -> pd.DataFrame:
     """Add the table's key or the features' ids as a first column, unless they are GDAL's own numbering."""
-    pyogrio = needing("pyogrio", "geo")
+    pyogrio = import_optional("pyogrio", "geo")
     about = pyogrio.read_info(path.resolve(), layer=layer)
     key = {"GPKG": about.get("fid_column"), "GeoJSON": "id"}.get(about["driver"])
     if key and key.casefold() not in ("fid", "fid (own)") and key not in about["fields"] and key not in rows:

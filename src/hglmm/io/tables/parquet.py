@@ -4,14 +4,14 @@ import io
 
 import pandas as pd
 
-from hglmm.base.errors import needing
+from hglmm.base.errors import import_optional
 from hglmm.io.tables.values import cells, distinct, nullable, texts
 
 
 def as_parquet(frame: pd.DataFrame) -> bytes:
     """Return the bytes of a Parquet file of the frame."""
-    arrow = needing("pyarrow", "parquet")
-    parquet = needing("pyarrow.parquet", "parquet")
+    arrow = import_optional("pyarrow", "parquet")
+    parquet = import_optional("pyarrow.parquet", "parquet")
     frame = frame.set_axis(distinct(frame.columns), axis=1)
     arrays = {}
     for place, (name, column) in enumerate(list(frame.items())):

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from hglmm.base.errors import InputError, choose
-from hglmm.io.files import existing
+from hglmm.io.files import require_file
 from hglmm.io.tables import frames, text
 from hglmm.io.tables.cells import Column, Doubt, tidy
 from hglmm.io.tables.layout import split_table
@@ -93,7 +93,7 @@ def read(path: Any, reading: Reading, wanted: Collection[str] = ()) -> tuple[pd.
 
     A header that matches one of `wanted` but for letter case, or spaces for underscores, is given that spelling.
     """
-    frame, doubts = _read(existing(path), reading, wanted)
+    frame, doubts = _read(require_file(path), reading, wanted)
     if reading.text:
         frame.attrs[DECLARED_TEXT] = list(reading.text)
     return frame, doubts

@@ -1,0 +1,110 @@
+"""A design as JSON: its parsed formulas, its rows, what it learned from them, and the objects that it names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hglmm.base.errors import InputError, quoted
+from hglmm.design.design import Design
+from hglmm.design.formula.expressions import Expression
+from hglmm.design.formula.parser import GRAPH_OPTIONS, Call
+from hglmm.design.predictors import right_side
+from hglmm.design.preparation import Prepared
+from hglmm.families import resolve
+from hglmm.families.base import Family
+from hglmm.io.saved.codec import Codec
+from hglmm.io.saved.encodings import pack_encodings, unpack_encodings
+from hglmm.io.saved.formulas import pack_formula, unpack_formula
+from hglmm.observations.parts import DISPERSION, ZERO
+from hglmm.tables import table
+
+
+class MissingError(InputError):
+    """The file is sound, but cannot be opened here as it stands."""
+
+
+def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
+    context, needs = _pack_context(design, codec)
+    positions = [name for name in table.position_columns(design.source) or () if name not in design.frame]
+    try:
+        data = codec.pack_frame(design.frame.assign(**{name: design.source[name].array for name in positions}))
+    except TypeError as error:
+        raise InputError(f"The data or their index hold {error} objects, which cannot be saved. Use text.") from None
+    try:
+        formulas = {part: pack_formula(formula, codec) for part, formula in design.formulas.items()}
+    except TypeError as error:
+        raise InputError(f"The formula holds a {error} expression, which cannot be saved. Remove it.") from None
+    reader = design.outcome
+    return {
+        "formula": design.formula.text,
+        **design.sides,
+        "family": design.likelihood.family.name,
+        "own_family": not type(reader.family).__module__.startswith("hglmm.families."),
+        "family_notes": design.family_notes,
+        "link": design.likelihood.link.name,
+        "trials": reader.trials and reader.trials.text,
+        "weights": reader.weights and reader.weights.text,
+        "formulas": formulas,
+        "encodings": {part: pack_encodings(one.encodings, codec) for part, one in design.parts.items()},
+        "data": data,
+        "columns": list(design.frame.columns),
+        "context": context,
+        "needs": needs,
+        "coefficients": design.names,
+        "kept": design.kept.tolist(),
+    }
+
+
+def _pack_context(design: Design, codec: Codec) -> tuple[dict[str, Any], list[str]]:
+    """Return the entries that the formula names: those that are data, and the names of those that are code."""
+    calls = [one for formula in design.formulas.values() for one in formula.latent if isinstance(one, Call)]
+    options = [(option, value) for call in calls for option, value in call.options.items()]
+    graphs = {name for option, value in options if option in GRAPH_OPTIONS for name in value.names()}
+    expressions = [design.formula.response, *right_side(*design.formulas.values()), *(value for _, value in options)]
+    named = {name for one in expressions for name in (*one.names(), *one.called())} | {call.function for call in calls}
+    packed, needs = {}, []
+    for name in sorted(named & set(design.context)):
+        try:
+            packed[name] = (codec.pack_graph if name in graphs else codec.pack)(design.context[name])
+        except TypeError:
+            needs.append(name)
+    return packed, needs
+
+
+def unpack_context(content: dict[str, Any], codec: Codec, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the objects that the formula names: data from the file, and code from what the user has `given`."""
+    if absent := [name for name in content["needs"] if name not in given]:
+        raise MissingError(f"The formula uses your own {quoted(absent)}. Pass it to load in context, under that name.")
+    context = {name: given[name] for name in content["needs"]}
+    return context | {name: codec.unpack(packed) for name, packed in content["context"].items()}
+
+
+def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any]) -> Design:
+    """Return the design, with no formula parsed and no saved encoding learned again."""
+    data = codec.unpack_frame(content["data"])
+    trials, weights = (
+        None if content[key] is None else Expression.column(content[key]) for key in ("trials", "weights")
+    )
+    prepared = Prepared(
+        formulas={part: unpack_formula(packed, codec) for part, packed in content["formulas"].items()},
+        sides={part: content[part] for part in (ZERO, DISPERSION)},
+        frame=table.as_frame(data[content["columns"]]),
+        context=unpack_context(content, codec, given),
+        trials=trials,
+        weights=weights,
+        encodings={part: unpack_encodings(packed, codec) for part, packed in content["encodings"].items()},
+    )
+    family, link = resolve(_family(content, given), content["link"])
+    design = Design(prepared, family, link, [str(note) for note in content["family_notes"]])
+    design.source = data
+    if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
+        raise ValueError("its coefficients are not those of its formula")
+    return design
+
+
+def _family(content: dict[str, Any], context: Mapping[str, Any]) -> Any:
+    if not content["own_family"]:
+        return content["family"]
+    for entry in context.values():
+        if issubclass(entry if isinstance(entry, type) else type(entry), Family) and entry.name == content["family"]:
+            return entry
+    raise MissingError(f"The fit uses your own family '{content['family']}'. Pass its class to load in context.")
