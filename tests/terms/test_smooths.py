@@ -1,6 +1,7 @@
 """Splines and random walks."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import matplotlib
@@ -62,7 +63,8 @@ def test_each_solver_has_the_likelihood_gradient_and_predictions_of_the_whole_co
     whole = DenseSolver(problem.terms, problem.rows.sites, len(problem.rows))
     theirs = Laplace(problem, whole, METHODS["reml"], objective.anchor(x))(objective.values(x))
     assert value == pytest.approx(theirs.value, abs=1e-4)
-    rows = problem.in_basis(model.design.encode(new_rows(), [term.label for term in problem.terms])[0])
+    rows = model.design.encode(new_rows(), [term.label for term in problem.terms])[0]
+    rows = replace(rows, matrix=rows.matrix @ problem.basis)
     np.testing.assert_allclose(ours.posterior.moments(rows), theirs.posterior.moments(rows), rtol=1e-4, atol=1e-5)
 
 
