@@ -2,18 +2,16 @@
 
 import math
 from copy import copy
-from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, transforms
-from formulaic.materializers import FactorValues
-from formulaic.utils.cast import as_columns
+from formulaic import FactorValues, ModelSpec, transforms
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, listing, quoted, rows_at
+from hglmm.design.formula import formulaic_hooks
 from hglmm.design.formula.algebra import GUARD, Linear
 from hglmm.design.formula.expressions import Categorical, Expression, Scope, check_matrix
 from hglmm.tables.columns import Kind, kind_of, refuse, refuse_stray_words
@@ -100,8 +98,9 @@ class Coding:
         return self._materialize({name: item.value(scope) for name, item in self.linear.factors.items()}, scope)[0]
 
     def _prepared(self, factor: Expression, value: Any, scope: Scope) -> Any:
+        """Return a factor's value in the form that formulaic takes."""
         if factor.text in self.booleans:
-            return _two_levels(factor.numbers(scope, value), 0.5 * self._sums)
+            return formulaic_hooks.boolean_factor(factor.numbers(scope, value), centre=0.5 if self._sums else 0.0)
         if factor.text not in self.levels:
             return value if _is_basis(value) else factor.numbers(scope, value)
         levels = self.levels[factor.text]
@@ -109,11 +108,18 @@ class Coding:
         codes = levels.codes(column)
         refuse(column, codes < 0, f"has a level that the fit does not know. Its levels are {quoted(levels.labels, 10)}")
         coded = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels.labels, dtype=object)))
-        arguments, options = (value.arguments, value.options) if isinstance(value, Categorical) else ((), {})
-        arguments, options = ((transforms.contrasts.SumContrasts(),), {}) if self._sums else (arguments, options)
-        found = transforms.C(coded, *arguments, **{**options, "levels": levels.labels})
-        hidden = any(isinstance(label, str) and label.startswith("__") for label in levels.labels)
-        return _with_every_level(found) if hidden and scope.learn("every level", factor.text, lambda: True) else found
+        arguments: tuple[Any, ...] = ()
+        options: dict[str, Any] = {}
+        if self._sums:
+            arguments = (formulaic_hooks.find_contrasts("contr.sum")(),)
+        elif isinstance(value, Categorical):
+            arguments, options = value.arguments, value.options
+        formulaic_hooks.require_contrasts([*arguments, *options.values()])
+        contrasted = transforms.C(coded, *arguments, **{**options, "levels": levels.labels})
+        has_underscores = any(isinstance(label, str) and label.startswith("__") for label in levels.labels)
+        if has_underscores and scope.learn("every level", factor.text, lambda: True):
+            return formulaic_hooks.keep_every_level(contrasted)
+        return contrasted
 
     def _materialize(self, values: dict[str, Any], scope: Scope) -> tuple[Array, ModelSpec]:
         try:
@@ -134,38 +140,6 @@ class Coding:
                 "The values are too large, or a basis or a scaling has too few distinct ones."
             )
         return matrix, built.model_spec
-
-
-def _two_levels(share: Array, centre: float) -> FactorValues:
-    """A boolean, as the `share` of True. As a contrast with False it keeps the plain name."""
-
-    def encoder(values: object, reduced_rank: bool, **state: object) -> FactorValues:
-        columns = {True: share - centre} if reduced_rank else {False: 1 - share, True: share}
-        return FactorValues(columns, kind="categorical", format="{name}" if reduced_rank else "{name}[{field}]")
-
-    return FactorValues(share, kind="categorical", spans_intercept=True, encoder=encoder)
-
-
-@dataclass(frozen=True)
-class _Field:
-    """A label that is no `str`."""
-
-    label: object
-
-    def __str__(self) -> str:
-        return str(self.label)
-
-
-def _with_every_level(factor: FactorValues) -> FactorValues:
-    """formulaic skips the column of a level whose label is text that starts with two underscores."""
-    plain = factor.__formulaic_metadata__
-
-    def encoder(*arguments: object, **options: object) -> FactorValues:
-        columns = as_columns(plain.encoder(*arguments, **options))
-        about = replace(columns.__formulaic_metadata__, drop_field=_Field(columns.__formulaic_metadata__.drop_field))
-        return FactorValues({_Field(label): column for label, column in columns.items()}, metadata=about)
-
-    return FactorValues(factor.__wrapped__, metadata=replace(plain, encoder=encoder))
 
 
 def _is_basis(value: Any) -> bool:

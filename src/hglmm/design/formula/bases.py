@@ -5,10 +5,10 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from formulaic import transforms
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
+from hglmm.design.formula.formulaic_hooks import stateful_transform
 
 MAX_BASIS, MAX_DEGREE = 500, 25
 
@@ -41,7 +41,7 @@ def _bs(x: Array, *rest: Any, intercept: bool | None = None, Boundary_knots: Any
     options |= {"lower_bound": min(Boundary_knots), "upper_bound": max(Boundary_knots)} if Boundary_knots else {}
     options |= {"knots": np.ravel(options["knots"]).tolist()} if options.get("knots") is not None else {}
     extended = {"extrapolation": "extend"} if len(rest) < 7 else {}
-    return transforms.TRANSFORMS["bs"](x, *rest, **extended | options)
+    return stateful_transform("bs")(x, *rest, **extended | options)
 
 
 def polynomials(*columns: Array, degree: int = 1, raw: bool = False, _state: Any) -> dict[str, Array]:
@@ -60,5 +60,5 @@ def polynomials(*columns: Array, degree: int = 1, raw: bool = False, _state: Any
 
 
 BASES: dict[str, Callable[..., Any]] = {
-    name: transforms.TRANSFORMS[name] for name in ("cc", "cr", "cs", "center", "poly", "scale", "standardize")
+    name: stateful_transform(name) for name in ("cc", "cr", "cs", "center", "poly", "scale", "standardize")
 } | {"bs": _bs, "ns": _ns}

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import transforms
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, quoted
+from hglmm.design.formula import formulaic_hooks
 from hglmm.tables.columns import Kind, is_text, kind_of, numbers, refuse
 from hglmm.tables.levels import Levels
 
 State = dict[str, Any]
 _MOST_INTERVALS = 5000
-_POLYNOMIAL = (transforms.TRANSFORMS["Poly"],)
+_POLYNOMIAL = (formulaic_hooks.find_contrasts("Poly"),)
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from formulaic import transforms
 from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, quoted
-from hglmm.design.formula import factors
+from hglmm.design.formula import factors, formulaic_hooks
 from hglmm.design.formula.bases import BASES
 
 _LONGEST_LIST = 10_000
@@ -97,13 +96,11 @@ def _sequence(start: Any = 1, to: Any = 1, by: Any = None, length_out: Any = Non
 
 
 LISTS: dict[str, Callable[..., list[Any]]] = {"c": _joined, "seq": _sequence}
-CONTRASTS: dict[str, type] = {
-    **{name: transforms.TRANSFORMS[name] for name in ("Treatment", "Poly", "Sum", "Helmert", "Diff")},
-    **{
-        f"contr.{name}": getattr(transforms.ContrastsRegistry, name)
-        for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")
-    },
-}
+_CONTRAST_NAMES = (
+    *("Treatment", "Poly", "Sum", "Helmert", "Diff"),
+    *("contr.treatment", "contr.SAS", "contr.sum", "contr.helmert", "contr.diff", "contr.poly"),
+)
+CONTRASTS: dict[str, type] = {name: formulaic_hooks.find_contrasts(name) for name in _CONTRAST_NAMES}
 R_CONSTANTS: dict[str, object] = {"T": True, "F": False, "Inf": np.inf, "NULL": None} | {
     name: CONTRASTS[f"contr.{name}"] for name in ("treatment", "sum", "helmert", "poly")
 }
