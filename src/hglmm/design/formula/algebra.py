@@ -20,7 +20,7 @@ GUARD = "\ue000"
 """Goes before a column named 1 while formulaic has it, which would take it for the intercept."""
 
 Expanded = tuple[str, set[frozenset[str]]]
-"""A part of a formula with its factors renamed f0, f1, …, and its terms before any are subtracted."""
+"""A fragment of a formula with its factors renamed f0, f1, …, and its terms before any are subtracted."""
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ class Linear:
     @property
     def products(self) -> list[list[str]]:
         """The factors of each term; none for the intercept."""
-        return [[one.expr.removeprefix(GUARD) for one in term.factors if _is_ours(one)] for term in self.terms]
+        return [[one.expr.removeprefix(GUARD) for one in term.factors if _is_variable(one)] for term in self.terms]
 
 
-def _is_ours(factor: Factor) -> bool:
+def _is_variable(factor: Factor) -> bool:
     return factor.eval_method is Factor.EvalMethod.LOOKUP
 
 
@@ -54,6 +54,7 @@ def intercept_only() -> Linear:
 
 
 def _crossed(first: set[frozenset[str]], second: set[frozenset[str]]) -> set[frozenset[str]]:
+    """Return the interaction of every term in `first` with every term in `second`."""
     found: set[frozenset[str]] = set()
     for term in first:
         found |= {term | other for other in second}
@@ -69,7 +70,8 @@ class TermReader:
     """
 
     def __init__(self, dot: Sequence[str] | None) -> None:
-        self.dot, self.has_dot = dot, False
+        self.dot = dot
+        self.has_dot = False
         self.atoms: dict[str, tuple[str, Expression]] = {}
         self.notes: list[str] = []
 
@@ -92,45 +94,51 @@ class TermReader:
         return GUARD + factor.text if factor.text == "1" else factor.text
 
     def sum(self, text: str) -> Expanded:
-        parts, terms = [], set[frozenset[str]]()
+        pieces = []
+        terms: set[frozenset[str]] = set()
         for sign, piece in split(text, SIGN):
             skeleton, own = (piece, {frozenset[str]()}) if piece in ("", "0", "1") else self.product(piece)
-            parts += [sign, skeleton]
-            if len(terms := terms | own) > 2 * MAX_TERMS:
+            pieces += [sign, skeleton]
+            terms = terms | own
+            if len(terms) > 2 * MAX_TERMS:
                 raise _too_large()
-        return " ".join(parts), terms
+        return " ".join(pieces), terms
 
     def product(self, text: str) -> Expanded:
-        parts, terms = [], set[frozenset[str]]()
+        pieces = []
+        terms: set[frozenset[str]] = set()
         for operator, piece in split(text, r"(?<!\*)\*(?!\*)|(?<!%)/"):
             skeleton, own = self.interaction(piece)
-            parts += [operator, skeleton]
+            pieces += [operator, skeleton]
             if operator == "/":
                 terms = terms | _crossed({frozenset[str]().union(*terms)}, own)
             else:
                 terms = terms | own | _crossed(terms, own)
-        return " ".join(parts), terms
+        return " ".join(pieces), terms
 
     def interaction(self, text: str) -> Expanded:
-        parts, terms = [], {frozenset[str]()}
+        pieces = []
+        terms = {frozenset[str]()}
         # Between terms, `b %in% a` is their interaction.
         for _, piece in split(text, r"(?<!:):(?!:)|%in%(?!\s*c\()"):
             skeleton, own = self.power(piece)
-            parts.append(skeleton)
+            pieces.append(skeleton)
             terms = _crossed(terms, own)
-        return ":".join(parts), terms
+        return ":".join(pieces), terms
 
     def power(self, text: str) -> Expanded:
         base, *exponents = (piece for _, piece in split(text, r"\*\*|\^"))
         skeleton, own = self.atom(base)
         if not exponents:
             return skeleton, own
-        if len(exponents) > 1 or not (whole := re.fullmatch(r"\(?\s*([1-9][0-9]{0,3})\s*\)?", exponents[0])):
+        whole = re.fullmatch(r"\(?\s*([1-9][0-9]{0,3})\s*\)?", exponents[0])
+        if len(exponents) > 1 or not whole:
             raise InputError(f"Cannot read '{listing([text])}' as terms. Put arithmetic inside I().")
         if len(own) == 1 and int(whole[1]) > 1 and base != ".":
             self.notes.append(f"In a formula {text} is {base} itself, as in R. For the power, write I({text}).")
         # As repeated products, which drop duplicates as they go. formulaic's own power lists every sequence.
-        terms, times = own, min(int(whole[1]), len(own), MAX_INTERACTION + 1)
+        terms = own
+        times = min(int(whole[1]), len(own), MAX_INTERACTION + 1)
         for _ in range(times - 1):
             terms = _crossed(terms, own)
         return f"({':'.join([skeleton] * times)})", terms
@@ -140,10 +148,11 @@ class TermReader:
             skeleton, terms = self.sum(inner)
             return f"({skeleton})", terms
         if piece == "." and self.dot is not None:
-            self.has_dot, aliases = True, [self._alias(Expression.column(name)) for name in self.dot]
+            self.has_dot = True
+            aliases = [self._alias(Expression.column(name)) for name in self.dot]
             if len(aliases) > MAX_TERMS:
                 raise _too_large()
-            return f"({_balanced(aliases) or 1})", {frozenset([alias]) for alias in aliases} or {frozenset()}
+            return f"({_bracketed_sum(aliases) or 1})", {frozenset([alias]) for alias in aliases} or {frozenset()}
         if re.search(r"[|~]", outline(piece)):
             raise InputError(f"Cannot read '{listing([piece])}'. A grouping stands alone, in brackets: + (1 | g).")
         if not piece:
@@ -167,10 +176,12 @@ class TermReader:
         return self.atoms.setdefault(atom.text, (f"f{len(self.atoms)}", atom))[0]
 
 
-def _balanced(aliases: Sequence[str]) -> str:
-    """Their sum, bracketed in halves: formulaic recurses once for each + in a row."""
+def _bracketed_sum(aliases: Sequence[str]) -> str:
+    """Return the sum of the aliases, bracketed in halves, since formulaic recurses once for each + in a row."""
     half = len(aliases) // 2
-    return f"({_balanced(aliases[:half])}) + ({_balanced(aliases[half:])})" if half > 8 else " + ".join(aliases)
+    return (
+        f"({_bracketed_sum(aliases[:half])}) + ({_bracketed_sum(aliases[half:])})" if half > 8 else " + ".join(aliases)
+    )
 
 
 def _is_grouping(node: ast.AST) -> bool:

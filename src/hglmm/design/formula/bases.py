@@ -10,20 +10,23 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
 from hglmm.design.formula.formulaic_hooks import stateful_transform
 
-MAX_BASIS, MAX_DEGREE = 500, 25
+MAX_BASIS = 500
+MAX_DEGREE = 25
 
 
 def _ns(
     x: Array, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None, *, _state: Any
 ) -> dict[int, Array]:
-    """Cubic B-splines with no curvature at the boundary knots, and straight beyond them. The constraint is absorbed by
-    a QR factorization, so the coefficients are R's."""
+    """Return a natural spline basis: cubic B-splines that are straight beyond the boundary knots.
+
+    The constraint is absorbed by a QR factorization, so the coefficients are R's.
+    """
     from scipy.interpolate import BSpline
 
     if not _state:
         ends = np.sort(Boundary_knots or [x.min(), x.max()])
         if knots is None:
-            count = max(int(df or 1) - 1 - bool(intercept), 0)
+            count = max(int(df or 1) - (2 if intercept else 1), 0)
             knots = np.quantile(x[(x >= ends[0]) & (x <= ends[1])], np.arange(1, count + 1) / (count + 1))
         inner = np.sort(np.ravel(knots))
         if len(ends) != 2 or not ends[0] < ends[1] or ((inner <= ends[0]) | (inner >= ends[1])).any():
@@ -37,15 +40,24 @@ def _ns(
 
 
 def _bs(x: Array, *rest: Any, intercept: bool | None = None, Boundary_knots: Any = None, **options: Any) -> Any:
-    options |= {} if intercept is None else {"include_intercept": intercept}
-    options |= {"lower_bound": min(Boundary_knots), "upper_bound": max(Boundary_knots)} if Boundary_knots else {}
-    options |= {"knots": np.ravel(options["knots"]).tolist()} if options.get("knots") is not None else {}
+    """Return formulaic's B-splines, with R's names for the options translated."""
+    if intercept is not None:
+        options["include_intercept"] = intercept
+    if Boundary_knots:
+        options["lower_bound"] = min(Boundary_knots)
+        options["upper_bound"] = max(Boundary_knots)
+    if options.get("knots") is not None:
+        options["knots"] = np.ravel(options["knots"]).tolist()
+    # Extrapolation is formulaic's seventh argument after x, so it may have been given by position.
     extended = {"extrapolation": "extend"} if len(rest) < 7 else {}
     return stateful_transform("bs")(x, *rest, **extended | options)
 
 
 def polynomials(*columns: Array, degree: int = 1, raw: bool = False, _state: Any) -> dict[str, Array]:
-    """The products of each column's own, up to a total `degree`. The first column's power varies fastest."""
+    """Return the products of the columns' polynomials, up to a total `degree`.
+
+    The first column's power varies fastest.
+    """
     if (int(degree) + 1) ** len(columns) > 20 * MAX_BASIS:
         raise InputError("A polynomial of this degree in so many columns is too large.")
     each = [

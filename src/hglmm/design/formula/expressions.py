@@ -92,19 +92,22 @@ class Expression:
         return _name(node.func), [Expression(argument) for argument in node.args], options
 
     def names(self) -> Iterator[str]:
-        """The names that it reads, without those that it calls."""
+        """Yield the names that the expression reads, without those of the functions that it calls."""
         called = {id(node.func) for node in ast.walk(self.node) if isinstance(node, ast.Call)}
         for node in ast.walk(self.node):
             if isinstance(node, ast.Name) and id(node) not in called:
                 yield _name(node)
-            elif (call := Expression(node).call if isinstance(node, ast.Call) else None) and call[0] == "Q":
-                yield from (str(item.node.value) for item in call[1] if isinstance(item.node, ast.Constant))
+            elif isinstance(node, ast.Call):
+                call = Expression(node).call
+                if call and call[0] == "Q":
+                    yield from (str(item.node.value) for item in call[1] if isinstance(item.node, ast.Constant))
 
     def called(self) -> Iterator[str]:
         calls = (Expression(node).call for node in ast.walk(self.node) if isinstance(node, ast.Call))
         return (call[0] for call in calls if call)
 
     def columns(self, available: Collection[str], context: Mapping[str, Any]) -> Iterator[str]:
+        """Yield the columns that the expression reads, and refuse a name that is defined nowhere."""
         reads = any(name in available or name in context for name in self.names())
         for name in self.names():
             if name in available:
@@ -124,12 +127,12 @@ class Expression:
             raise InputError(f"Cannot work out '{listing([self.text])}': {error}") from error
 
     def series(self, scope: Scope) -> pd.Series:
-        """The value as one column, named after the expression."""
+        """Return the value as one column, named after the expression."""
         value = self.value(scope)
         return self.as_series(value.column if isinstance(value, Categorical) else value, scope)
 
     def numbers(self, scope: Scope, value: Any = None) -> Array:
-        """The value, unless it is given, as one column of finite floats."""
+        """Return the value as one column of finite floats. Pass `value` if it is already known."""
         value = self.value(scope) if value is None else value
         if isinstance(value, pd.Series) and is_dated(value):
             return scope.schema.numbers(value)
@@ -170,7 +173,8 @@ class Expression:
     @staticmethod
     def _compare(compare: Any, left: ast.expr, right: ast.expr, scope: Scope) -> Any:
         sides = [Expression(side) for side in (left, right)]
-        values = [one.declared() if isinstance(one := side._value(scope), Categorical) else one for side in sides]
+        values = [side._value(scope) for side in sides]
+        values = [value.declared() if isinstance(value, Categorical) else value for value in values]
         columns = [side.as_series(value, scope) for side, value in zip(sides, values, strict=True)]
         if any(side.call for side in sides) and all(map(is_text, columns)) and compare in (operator.eq, operator.ne):
             return compare(*map(Levels(pd.concat(columns).unique()).codes, columns))
@@ -200,23 +204,21 @@ class Expression:
         # Rows with a gap are gone by now, so na.rm has nothing to do.
         keywords = {key.replace(".", "_"): option for key, option in keywords.items() if key != "na.rm"}
         if name in functions.ROW_BY_ROW or name in functions.SUMMARIES:
-            return self._of_numbers(name, arguments, keywords, scope)
+            return self._apply_to_numbers(name, arguments, keywords, scope)
         if "x" in keywords:
             arguments = [keywords.pop("x"), *arguments]
         if name == "C" or (name == "factor" and _names_contrasts(arguments, keywords)):
-            return self._contrasted(arguments, keywords, scope)
+            return self._apply_contrasts(arguments, keywords, scope)
         if name in factors.FUNCTIONS:
-            function, columns = factors.FUNCTIONS[name]
-            count, state = len(arguments if columns is None else columns), scope.state_of(self.text)
-            values = [one._column(scope) if k < count else one._value(scope) for k, one in enumerate(arguments)]
-            options = {
-                k: one._column(scope) if k in (columns or ()) else one._value(scope) for k, one in keywords.items()
-            }
-            return self._called(name, function, [state, *values], options)
+            return self._apply_to_factors(name, arguments, keywords, scope)
         options = {key: option._value(scope) for key, option in keywords.items()}
         if name in bases.BASES and arguments:
             return self._basis(name, arguments, options, scope)
         values = [argument._value(scope) for argument in arguments]
+        return self._apply_to_values(name, values, options, scope)
+
+    def _apply_to_values(self, name: str, values: list[Any], options: dict[str, Any], scope: Scope) -> Any:
+        """Call one of the contrasts, c, seq, I, Q or where, and refuse any other function."""
         if name in functions.CONTRASTS or name in functions.LISTS:
             return (functions.CONTRASTS | functions.LISTS)[name](*values, **options)
         if name in ("I", "Q") and len(values) == 1 and not options:
@@ -227,50 +229,67 @@ class Expression:
             raise InputError(f"'{listing([self.text])}' does not have the arguments that {name} takes.")
         raise functions.unknown_function("function", name)
 
-    def _called(self, name: str, function: Any, values: list[Any], options: dict[str, Any]) -> Any:
+    def _apply_to_factors(
+        self, name: str, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope
+    ) -> Any:
+        """Call one of R's functions for factors, with whole columns for the arguments that take them."""
+        function, columns = factors.FUNCTIONS[name]
+        count = len(arguments if columns is None else columns)
+        state = scope.state_of(self.text)
+        values = [one._column(scope) if place < count else one._value(scope) for place, one in enumerate(arguments)]
+        options = {
+            key: one._column(scope) if key in (columns or ()) else one._value(scope) for key, one in keywords.items()
+        }
+        return self._call_checked(name, function, [state, *values], options)
+
+    def _call_checked(self, name: str, function: Any, values: list[Any], options: dict[str, Any]) -> Any:
+        """Call a function, with a clear error if the arguments do not fit its signature."""
         try:
             signature(function).bind(*values, **options)
         except TypeError as error:
             fault = (
                 "has too many arguments" if "too many" in str(error) else f"is not a call that {name} takes: {error}"
             )
-            raise InputError(
-                f"'{listing([self.text])}' {fault}.{' A field is exponential(x, y).' * (name == 'exp')}"
-            ) from None
+            hint = " A field is exponential(x, y)." if name == "exp" else ""
+            raise InputError(f"'{listing([self.text])}' {fault}.{hint}") from None
         return function(*values, **options)
 
-    def _of_numbers(
+    def _apply_to_numbers(
         self, name: str, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope
     ) -> Any:
         def apply(function: Any) -> Any:
             values = [one._numbers(scope) for one in arguments]
-            return self._called(name, function, values, {key: one._numbers(scope) for key, one in keywords.items()})
+            return self._call_checked(
+                name, function, values, {key: one._numbers(scope) for key, one in keywords.items()}
+            )
 
         if name in functions.ROW_BY_ROW:
             return apply(functions.ROW_BY_ROW[name])
         return scope.learn("summary", self.text, lambda: apply(functions.SUMMARIES[name]))
 
-    def _contrasted(
+    def _apply_contrasts(
         self, arguments: list["Expression"], keywords: dict[str, "Expression"], scope: Scope
     ) -> Categorical:
-        """R's `base` counts the levels from 1."""
+        """Evaluate a call of C(). As in R, `base` counts the levels from 1."""
         if not arguments:
             raise InputError(f"'{listing([self.text])}' does not have the arguments that C takes.")
         inner, *rest = (one._value(scope) for one in arguments)
         options = {"contrasts" if key == "contr" else key: one._value(scope) for key, one in keywords.items()}
         column = arguments[0].as_series(inner.declared() if isinstance(inner, Categorical) else inner, scope)
         if "base" in options and rest in ([], [functions.CONTRASTS["contr.treatment"]]):
-            state, base = scope.state_of(self.text), options.pop("base")
+            state = scope.state_of(self.text)
+            base = options.pop("base")
             column = factors.FUNCTIONS["relevel"][0](state, column, base).column
         kept = inner.arguments if isinstance(inner, Categorical) and "contrasts" not in options else ()
         return Categorical(column, tuple(rest) or kept, options)
 
     def _basis(self, name: str, arguments: list["Expression"], options: dict[str, Any], scope: Scope) -> Any:
-        column, state = arguments[0].numbers(scope), scope.state_of(self.text)
+        column = arguments[0].numbers(scope)
+        state = scope.state_of(self.text)
         rest = [argument._value(scope) for argument in arguments[1:]]
         if name not in ("center", "scale", "standardize"):
-            size = max(float(item) for item in (0, *rest[:3], options.get("df"), options.get("degree"))
-                       if isinstance(item, int | float))  # fmt: skip
+            sizes = (0, *rest[:3], options.get("df"), options.get("degree"))
+            size = max(float(item) for item in sizes if isinstance(item, int | float))
             degree = size if name == "poly" else options.get("degree", rest[2] if len(rest) > 2 else 0)
             if size > bases.MAX_BASIS or degree > bases.MAX_DEGREE:
                 raise InputError(

@@ -28,7 +28,7 @@ class Categorical:
     options: dict[str, Any]
 
     def declared(self) -> pd.Series:
-        """With its levels in its own type, for another function to read."""
+        """Return the column as a pandas categorical with these levels, for another function to read."""
         given = self.options.get("levels")
         if given is None and isinstance(self.column.dtype, pd.CategoricalDtype):
             return self.column
@@ -46,36 +46,36 @@ def _codes(column: pd.Series, levels: Levels) -> Index:
     return codes
 
 
-def _learned(state: State, column: pd.Series, given: Any = None) -> tuple[Levels, Index]:
+def _learn_levels(state: State, column: pd.Series, given: Any = None) -> tuple[Levels, Index]:
     if "levels" not in state:
         state["levels"] = Levels.of(column) if given is None else Levels(_listed(given))
     return state["levels"], _codes(column, state["levels"])
 
 
 def _labelled(like: pd.Series, codes: Index, labels: Sequence[Any], ordered: bool = False) -> pd.Series:
-    """Levels that share a label are merged."""
+    """Return a categorical column with the index and name of `like`. Levels that share a label are merged."""
     places, distinct = pd.factorize(pd.Index(labels, dtype=object))
     return pd.Series(pd.Categorical.from_codes(places[codes], distinct, ordered), like.index, name=like.name)
 
 
-def _coded(column: pd.Series) -> Categorical:
+def _with_default_contrasts(column: pd.Series) -> Categorical:
     return Categorical(column, _POLYNOMIAL if column.cat.ordered else (), {})
 
 
 def factor(state: State, x: pd.Series, levels: Any = None, labels: Any = None, ordered: bool = False) -> Categorical:
     if levels is None and labels is None and not ordered:
         return Categorical(x, (), {})
-    known, codes = _learned(state, x, levels)
+    known, codes = _learn_levels(state, x, levels)
     names = known.labels if labels is None else _listed(labels)
     if len(names) == 1 < len(known):
         names = [f"{names[0]}{place + 1}" for place in range(len(known))]
     if len(names) != len(known):
         raise InputError(f"'{x.name}' has {len(known)} levels, {quoted(known.labels)}, but {len(names)} labels.")
-    return _coded(_labelled(x, codes, names, bool(ordered)))
+    return _with_default_contrasts(_labelled(x, codes, names, ordered=bool(ordered)))
 
 
 def _ordered(state: State, x: pd.Series, levels: Any = None, labels: Any = None) -> Categorical:
-    return factor(state, x, levels, labels, True)
+    return factor(state, x, levels, labels, ordered=True)
 
 
 def _place(levels: Levels, label: Any, of: pd.Series) -> int:
@@ -85,14 +85,17 @@ def _place(levels: Levels, label: Any, of: pd.Series) -> int:
 
 
 def _relevel(state: State, x: pd.Series, ref: Any) -> Categorical:
-    """As in R, text names a level, and a number counts the levels from 1."""
-    levels, codes = _learned(state, x)
+    """Return the factor with `ref` as its first level.
+
+    As in R, text names a level, and a number counts the levels from 1.
+    """
+    levels, codes = _learn_levels(state, x)
     counted = not isinstance(ref, str | bool)
     if counted and ref not in range(1, len(levels) + 1):
         raise InputError(f"ref={ref} counts the levels of '{x.name}', which has {len(levels)}. To name one, quote it.")
     first = int(ref) - 1 if counted else _place(levels, ref, x)
     order = np.append(first, np.delete(np.arange(len(levels)), first))
-    return _coded(_labelled(x, np.argsort(order)[codes], [levels.labels[place] for place in order]))
+    return _with_default_contrasts(_labelled(x, np.argsort(order)[codes], [levels.labels[place] for place in order]))
 
 
 def _text(column: pd.Series) -> pd.Series:
@@ -108,41 +111,48 @@ def _paste(state: State, *columns: pd.Series, sep: str = " ") -> Categorical:
 def _interaction(
     state: State, *columns: pd.Series, drop: bool = False, sep: str = ".", lex_order: bool = False
 ) -> Categorical:
-    """The first factor varies fastest. Combinations that never occur are dropped, as R's model fitting does."""
+    """Return the factor whose levels are the combinations of the columns' levels.
+
+    The first factor varies fastest. Combinations that never occur are dropped, as R's model fitting does.
+    """
     codes = np.column_stack([Levels.of(one).codes(one) for one in (columns if lex_order else columns[::-1])])
     _, first, cells = np.unique(codes, axis=0, return_index=True, return_inverse=True)
     labels = _paste(state, *(one.iloc[first].reset_index(drop=True) for one in columns), sep=sep).column
     if labels.duplicated().any():
         raise InputError(f"Two combinations would both be called '{labels[labels.duplicated()].iloc[0]}'. Give sep=.")
-    return _coded(_labelled(columns[0], cells.ravel(), labels.tolist()))
+    return _with_default_contrasts(_labelled(columns[0], cells.ravel(), labels.tolist()))
 
 
 def _dummy(state: State, f: pd.Series, levelsToKeep: Any = None) -> Any:
-    levels, codes = _learned(state, f)
+    levels, codes = _learn_levels(state, f)
     kept = range(1, len(levels)) if levelsToKeep is None else [_place(levels, one, f) for one in _listed(levelsToKeep)]
     columns = {levels.labels[place]: 1.0 * (codes == place) for place in kept}
     return next(iter(columns.values())) if len(columns) == 1 else columns
 
 
 def _breaks(values: Array, given: Any) -> Array:
-    """A number of intervals spans the range, and a thousandth of it more at either end."""
+    """Return the breaks for cut. A number of intervals spans the range, and 0.1% more at either end."""
     if np.size(given) > 1:
-        if (np.diff(breaks := np.sort(np.asarray(given, float))) <= 0).any():
+        breaks = np.sort(np.asarray(given, float))
+        if (np.diff(breaks) <= 0).any():
             raise InputError("The breaks of cut are not all different.")
         return breaks
-    if not 2 <= (count := int(np.ravel(given)[0])) <= _MOST_INTERVALS:
+    count = int(np.ravel(given)[0])
+    if not 2 <= count <= _MOST_INTERVALS:
         raise InputError(f"cut takes 2 to {_MOST_INTERVALS:,} intervals, or their breaks, as in c(0, 10, Inf).")
     breaks = np.linspace(values.min(), values.max(), count + 1)
     breaks[[0, -1]] += np.array([-1, 1]) * (np.ptp(values) or 1) / 1000
     return breaks
 
 
-def _intervals(breaks: Array, right: bool, closed: bool, digits: int) -> list[str]:
+def _interval_labels(breaks: Array, right: bool, closed: bool, digits: int) -> list[str]:
+    """Return labels such as (0,10], with as many digits as it takes to tell the breaks apart."""
     each = ([f"{one:.{more}g}".replace("inf", "Inf") for one in breaks] for more in range(digits, max(digits, 17) + 1))
     ends = next(words for words in each if len(set(words)) == len(words))
     labels = [f"({low},{high}]" if right else f"[{low},{high})" for low, high in pairwise(ends)]
     if closed:
-        labels[right - 1] = f"[{labels[right - 1][1:-1]}]"
+        outer = 0 if right else -1
+        labels[outer] = f"[{labels[outer][1:-1]}]"
     return labels
 
 
@@ -156,11 +166,16 @@ def _cut(
     dig_lab: int = 3,
     ordered_result: bool = False,
 ) -> Any:
-    values, right = numbers(x), bool(right)
-    ends = state["breaks"] = state["breaks"] if "breaks" in state else _breaks(values, breaks)
+    values = numbers(x)
+    right = bool(right)
+    if "breaks" not in state:
+        state["breaks"] = _breaks(values, breaks)
+    ends = state["breaks"]
     codes = np.searchsorted(ends, values, "left" if right else "right") - 1
-    if include_lowest:
-        codes[values == ends[right - 1]] = 0 if right else len(ends) - 2
+    if include_lowest and right:
+        codes[values == ends[0]] = 0
+    elif include_lowest:
+        codes[values == ends[-1]] = len(ends) - 2
     refuse(
         x,
         (codes < 0) | (codes > len(ends) - 2),
@@ -168,21 +183,30 @@ def _cut(
     )
     if labels is False:
         return codes + 1.0
-    names = _intervals(ends, right, include_lowest, int(dig_lab)) if labels is None else _listed(labels)
+    if labels is None:
+        names = _interval_labels(ends, right=right, closed=include_lowest, digits=int(dig_lab))
+    else:
+        names = _listed(labels)
     if len(names) != len(ends) - 1:
         raise InputError(f"cut makes {len(ends) - 1} intervals, but has {len(names)} labels.")
-    return _coded(_labelled(x, codes, names, bool(ordered_result)))
+    return _with_default_contrasts(_labelled(x, codes, names, ordered=bool(ordered_result)))
 
 
 def _as_number(state: State, x: pd.Series) -> Array:
-    """As in R, a declared factor gives the places of its levels, and text is read as numbers."""
+    """Return a column as numbers.
+
+    As in R, a declared factor gives the places of its levels, and text is read as numbers.
+    """
     if state.setdefault("declared", isinstance(x.dtype, pd.CategoricalDtype)):
-        return _learned(state, x, x.cat.categories if "levels" not in state else None)[1] + 1.0
+        return _learn_levels(state, x, x.cat.categories if "levels" not in state else None)[1] + 1.0
     return numbers(x)
 
 
 def _ifelse(state: State, test: pd.Series, yes: pd.Series, no: pd.Series) -> Array:
-    """The side that is not chosen may be undefined, as log(x) is in ifelse(x > 0, log(x), 0)."""
+    """Return `yes` where the test holds, and `no` elsewhere.
+
+    The side that is not chosen may be undefined, as log(x) is in ifelse(x > 0, log(x), 0).
+    """
     chosen = numbers(test) != 0
     if is_text(yes) or is_text(no):
         return np.where(chosen, _text(yes), _text(no))

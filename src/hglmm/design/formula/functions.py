@@ -32,7 +32,10 @@ _OF_ONE: dict[str, Callable[[Array], Array]] = {
 
 
 def _of_one(function: Callable[[Array], Any]) -> Callable[..., Array]:
-    """A NumPy function would take a second argument as the array to write into."""
+    """Wrap a function so that it takes exactly one argument.
+
+    A NumPy function would take a second argument as the array to write into.
+    """
     return lambda x: function(x)
 
 
@@ -89,8 +92,14 @@ def _sequence(start: Any = 1, to: Any = 1, by: Any = None, length_out: Any = Non
     start = named.pop("from", start)
     if named or any(map(np.ndim, (start, to, by, length_out))):
         raise InputError("A sequence such as 1:5 or seq(0, 1, by=0.25) takes numbers. For factors, use interaction().")
-    step = by or ((to - start) / max(length_out - 1, 1) if length_out else 1 if to >= start else -1)
-    if not 0 < (count := length_out or int((to - start) / step + 1e-10) + 1) <= _LONGEST_LIST:
+    if by:
+        step = by
+    elif length_out:
+        step = (to - start) / max(length_out - 1, 1)
+    else:
+        step = 1 if to >= start else -1
+    count = length_out or int((to - start) / step + 1e-10) + 1
+    if not 0 < count <= _LONGEST_LIST:
         raise InputError(f"A sequence has 1 to {_LONGEST_LIST:,} values.")
     return (start + step * np.arange(int(count))).tolist()
 
@@ -120,15 +129,22 @@ _NO_EQUAL = {
     "corAR1": "Use ar1(time, by=series).",
     "numFactor": "Give the coordinates to the field itself: exponential(x, y).",
 }
-_LONG_NAME, _TYPO = 6, 0.82
+_LONG_NAME = 6
+_TYPO = 0.82
+"""The least similarity, by difflib's ratio, at which a name is taken for a misspelling."""
 
 
 def unknown_function(kind: str, name: str, terms: Collection[str] = ()) -> InputError:
-    """Near names are other functions, as lag and log or matern32 and matern52 are. So only another letter case is
-    suggested, or a long name with a slip in its letters."""
+    """Return the error for an unknown function, with a hint where there is one.
+
+    Near names are other functions, as lag and log or matern32 and matern52 are. So only another letter case is
+    suggested, or a long name with a slip in its letters.
+    """
     every = [*terms, *NAMES]
     same = [one for one in every if one.casefold() == name.casefold()]
     long = [one for one in (*terms, *factors.FUNCTIONS) if len(one) >= _LONG_NAME and one[-1].isalpha()]
     close = same or get_close_matches(name[:200], long if name[-1:].isalpha() else [], 1, _TYPO)
     hint = _NO_EQUAL.get(name) or (f"Did you mean '{close[0]}'?" if close else "")
-    return InputError(f"Unknown {kind} {quoted([name])}. {hint + ' ' * bool(hint)}The choices are {quoted(every, 20)}.")
+    if hint:
+        hint += " "
+    return InputError(f"Unknown {kind} {quoted([name])}. {hint}The choices are {quoted(every, 20)}.")

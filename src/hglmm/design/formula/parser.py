@@ -31,7 +31,7 @@ _IN_GLMMTMB = {
 
 @dataclass(frozen=True)
 class Grouping:
-    """(effects | groups)"""
+    """A term written as (effects | groups)."""
 
     text: str
     effects: Linear
@@ -80,7 +80,8 @@ class Parser:
             raise InputError(
                 "The formula needs a response, one ~ and a right-hand side, as in 'count ~ z + (1 | site)'."
             )
-        response, right = self.expression(sides[0]), sides[1]
+        response = self.expression(sides[0])
+        right = sides[1]
         has_bare_bar = "|" in outline(right)
         fixed, offsets, terms = self._sort_pieces(f"({right})" if has_bare_bar else right)
         if len(terms) > MAX_LATENT:
@@ -104,10 +105,13 @@ class Parser:
 
     def _sort_pieces(self, right: str) -> tuple[list[str], list[Expression], list[Grouping | Call]]:
         """Return the text of each fixed term with its sign, the offsets, and the latent terms."""
-        fixed, offsets, terms = [], [], list[Grouping | Call]()
+        fixed = []
+        offsets = []
+        terms: list[Grouping | Call] = []
         for sign, piece in _signed(right):
             call = self._call(piece)
-            function, is_grouping = call.function if call else None, "|" in outline(inside(piece) or "")
+            function = call.function if call else None
+            is_grouping = "|" in outline(inside(piece) or "")
             if sign == "-" and (is_grouping or function in (*self.latent, "offset")):
                 raise InputError(f"'{listing([piece])}' can only be added to a formula, not subtracted.")
             if call and function not in self.context:
@@ -183,6 +187,6 @@ def _signed(text: str) -> Iterator[tuple[str, str]]:
 def _refuse_glmmtmb(piece: str, function: str) -> None:
     sides = [side for _, side in split(inside(piece[piece.index("(") :]) or "", r"\|")]
     if function in _IN_GLMMTMB and len(sides) == 2:
-        named = [part for _, part in split(sides[0], SIGN) if part and not part.isdigit()]
+        named = [term for _, term in split(sides[0], SIGN) if term and not term.isdigit()]
         ours = _IN_GLMMTMB[function].format(x=(named or ["x"])[0], effects=sides[0], g=sides[1])
         raise InputError(f"'{listing([piece])}' is glmmTMB's spelling. Here, write {ours}.")

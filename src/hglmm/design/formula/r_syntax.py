@@ -35,10 +35,12 @@ def unreadable(text: str) -> InputError:
 
 
 def is_needed(text: str) -> bool:
+    """Return whether the text uses syntax that only R has."""
     return bool(_OWN.search(QUOTED.sub('""', text)))
 
 
 def tree(text: str) -> ast.expr:
+    """Return the syntax tree of an expression in R's syntax."""
     reader = _Reader(text)
     if sum(token in _BINARY or token in _UNARY for token in reader.tokens) > _MOST_OPERATORS:
         raise InputError(f"An expression in the formula chains more than {_MOST_OPERATORS} operations, the limit.")
@@ -48,10 +50,11 @@ def tree(text: str) -> ast.expr:
 
 
 class _Reader:
-    """By precedence climbing. `tokens` is a stack, with the next on top and two empty ones for the end."""
+    """A parser by precedence climbing. `tokens` is a stack: the next is on top, and two empty ones end it."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.tokens = text, ["", "", *reversed(_TOKEN.findall(text))]
+        self.text = text
+        self.tokens = ["", "", *reversed(_TOKEN.findall(text))]
 
     def expect(self, token: str) -> None:
         if self.tokens.pop() != token:
@@ -59,9 +62,11 @@ class _Reader:
 
     def expression(self, loosest: int) -> ast.expr:
         left = self.operand()
-        while _BINARY.get(self.tokens[-1], (-1,))[0] >= loosest:
+        while self.tokens[-1] in _BINARY and _BINARY[self.tokens[-1]][0] >= loosest:
             level, kind = _BINARY[self.tokens.pop()]
-            right, operator = self.expression(level + (kind is not ast.Pow)), None if kind is ast.Call else kind()
+            # Powers group from the right, and all other operators from the left.
+            right = self.expression(level if kind is ast.Pow else level + 1)
+            operator = None if kind is ast.Call else kind()
             if isinstance(operator, ast.cmpop):
                 left = ast.Compare(left, [operator], [right])
             elif isinstance(operator, ast.operator):
@@ -73,7 +78,8 @@ class _Reader:
     def operand(self) -> ast.expr:
         token = self.tokens.pop()
         if token in _UNARY:
-            return ast.UnaryOp(_UNARY[token][1](), self.expression(_UNARY[token][0]))
+            level, kind = _UNARY[token]
+            return ast.UnaryOp(kind(), self.expression(level))
         if token == "(":
             inner = self.expression(0)
             self.expect(")")
@@ -85,7 +91,8 @@ class _Reader:
             return ast.Constant(int(digits) if digits.isdecimal() and len(digits) < 19 else float(digits))
         if QUOTED.fullmatch(token):
             return ast.Name(token) if token[0] == "`" else ast.Constant(re.sub(r"""\\([\\'"])""", r"\1", token[1:-1]))
-        if not re.fullmatch(_NAME, name := token.rpartition("::")[2]):
+        name = token.rpartition("::")[2]
+        if not re.fullmatch(_NAME, name):
             raise unreadable(self.text)
         if self.tokens[-1] == "(":
             self.tokens.pop()
@@ -96,7 +103,8 @@ class _Reader:
         plain, named = [], []
         while self.tokens[-1] != closer:
             if self.tokens[-2] == "=" and closer == ")":
-                name, _ = self.tokens.pop(), self.tokens.pop()
+                name = self.tokens.pop()
+                self.expect("=")
                 named.append(ast.keyword(name, self.expression(0)))
             else:
                 plain.append(self.expression(0))

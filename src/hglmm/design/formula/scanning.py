@@ -13,7 +13,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 def outline(text: str) -> str:
-    """`text` with everything inside brackets or quotes blanked out, so that a search sees its top level alone."""
+    """Return `text` with all that is inside brackets or quotes blanked out, so a search sees only its top level."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
@@ -35,7 +35,7 @@ def outline(text: str) -> str:
 
 
 def split(text: str, separator: str) -> Iterator[tuple[str, str]]:
-    """The top-level pieces of `text`, each with the match of the pattern `separator` that came before it."""
+    """Yield the top-level pieces of `text`, each after the match of the pattern `separator` that preceded it."""
     start, before = 0, ""
     for match in re.finditer(separator, outline(text)):
         yield before, text[start : match.start()].strip()
@@ -44,5 +44,5 @@ def split(text: str, separator: str) -> Iterator[tuple[str, str]]:
 
 
 def inside(text: str) -> str | None:
-    """What one pair of parentheses around the whole of `text` holds."""
+    """Return the text within one pair of parentheses around the whole of `text`, or None if there is no such pair."""
     return text[1:-1].strip() if re.fullmatch(r"\(_*\)", outline(text)) else None
