@@ -37,6 +37,7 @@ class Arguments:
         self.asked: list[str] = []
 
     def columns(self, count: int | None = None) -> list[pd.Series]:
+        """Return the positional arguments as columns. If a `count` is given, there must be that many."""
         if count is not None and len(self.call.arguments) != count:
             raise InputError(f"It takes {count or 'no'} column before its options, not {len(self.call.arguments)}.")
         return [argument.series(self.scope) for argument in self.call.arguments]
@@ -46,13 +47,14 @@ class Arguments:
         return self.call.options[option].series(self.scope) if option in self.call.options else None
 
     def value(self, option: str, default: object = None) -> Any:
+        """Return an option's value, which may name entries of the context but no column."""
         self.asked.append(option)
         if option not in self.call.options:
             return default
         return self.call.options[option].value(Scope(pd.DataFrame(), self.scope.context))
 
     def flag(self, option: str) -> bool:
-        value = self.value(option, False)
+        value = self.value(option, default=False)
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{option}= must be True or False.")
         return bool(value)
@@ -63,7 +65,9 @@ class Arguments:
             pattern.fix(name, value)
 
     def copies(self) -> Groups | None:
-        return None if (column := self.column("by")) is None else learn_groups([column], self.scope)
+        """Return the groups that `by=` names, if it is given."""
+        column = self.column("by")
+        return None if column is None else learn_groups([column], self.scope)
 
     def times(self, column: pd.Series) -> Times:
         copies = self.column("by")
@@ -73,14 +77,16 @@ class Arguments:
         return times
 
     def extended(self, base: Pattern, timed: bool = True) -> Pattern:
-        """`base`, with the options `by` and `time`."""
+        """Return `base`, multiplied by the patterns that the options `by` and `time` ask for."""
         column = self.column("time") if timed else None
-        time, copies = None if column is None else Ar1(self.times(column), "time_rho"), self.copies()
+        time = None if column is None else Ar1(self.times(column), "time_rho")
+        copies = self.copies()
         return Product(base, time, copies) if time or copies else base
 
 
 def _space(kernel: Kernel, arguments: Arguments) -> Spatial:
-    return Spatial(kernel, arguments.columns(), arguments.flag("sphere"), arguments.flag("anisotropy"))
+    columns = arguments.columns()
+    return Spatial(kernel, columns, sphere=arguments.flag("sphere"), anisotropy=arguments.flag("anisotropy"))
 
 
 def _field(kernel: Kernel, arguments: Arguments) -> Pattern:
@@ -117,7 +123,9 @@ def _on_graph(kind: Callable[..., Pattern], arguments: Arguments, *more: object)
 
 
 def _known(arguments: Arguments) -> Pattern:
-    (ids,), covariance, precision = arguments.columns(1), arguments.value("covariance"), arguments.value("precision")
+    (ids,) = arguments.columns(1)
+    covariance = arguments.value("covariance")
+    precision = arguments.value("precision")
     if (covariance is None) == (precision is None):
         raise InputError("It needs one of covariance=K and precision=Q, with the matrix passed in context.")
     base = nodes.KnownPrecision(ids, precision) if covariance is None else nodes.KnownCovariance(ids, covariance)
@@ -144,7 +152,7 @@ _BUILDERS: dict[str, Callable[[Arguments], Pattern]] = {
 
 
 def builders(context: Mapping[str, object]) -> dict[str, Callable[[Arguments], Pattern]]:
-    """With the user's own kernels."""
+    """Return the builder of each term by its name, including the user's own kernels in `context`."""
     found = dict(_BUILDERS)
     for name, entry in context.items():
         entry = entry() if isinstance(entry, type) and issubclass(entry, Kernel) else entry

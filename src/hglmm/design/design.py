@@ -29,6 +29,7 @@ from hglmm.terms.term import Term
 
 
 def check_link(likelihood: Likelihood, terms: Collection[Term]) -> None:
+    """Refuse latent terms with a link whose inverse is not defined on the whole real line."""
     family, link = likelihood.family, likelihood.link
     if any(term.part == MAIN for term in terms) and not likelihood.is_unbounded:
         raise InputError(
@@ -38,20 +39,27 @@ def check_link(likelihood: Likelihood, terms: Collection[Term]) -> None:
 
 
 class Design:
-    """`frame` holds the columns that the model reads, for every row, and `source` all of them. `used` are
-    the places of the likelihood's rows, and `idle` those of complete rows with no weight.
-    `kept` are the coefficients that are not aliased. `parts` has the predictors by name, of which `predictors` is the
-    main one, and `sides` the formulas that the user gave for the others."""
+    """The response, design matrices and latent terms of a model, built from its data.
+
+    `frame` holds the columns that the model reads, for every row, and `source` all of them. `used` are the places of
+    the likelihood's rows, and `idle` those of complete rows with no weight. `kept` are the coefficients that are not
+    aliased. `parts` has the predictors by name, of which `predictors` is the main one, and `sides` the formulas that
+    the user gave for the others.
+    """
 
     def __init__(self, given: Prepared, family: Family, link: Link, family_notes: Sequence[str] = ()) -> None:
-        self.sides, self.family_notes, self.notes = given.sides, list(family_notes), list(family_notes)
-        self.formulas, self.formula, self.context = given.formulas, given.formulas[MAIN], given.context
+        self.sides = given.sides
+        self.family_notes = list(family_notes)
+        self.notes = list(family_notes)
+        self.formulas = given.formulas
+        self.formula = given.formulas[MAIN]
+        self.context = given.context
         limits = Limits.of(self.formula.response, self.context)
         self.outcome = ResponseReader(family, self.formula.response, given.trials, given.weights, limits)
         expressions = [self.formula.response, *self.outcome.size_inputs, *right_side(*self.formulas.values())]
         self.frame = table.select(given.frame, columns_read(expressions, list(given.frame.columns), self.context))
         self.source = given.frame.copy(deep=False)
-        self.used, self.idle = self._sort_rows()
+        self.used, self.idle = self._select_rows()
         fitted = self.frame if len(self.used) == len(self.frame) else self.frame.iloc[self.used]
         in_utc = given.encodings.get(MAIN, {}).get(IN_UTC, False)
         scope = Scope(fitted, self.context, schema=Schema(in_utc=in_utc))
@@ -59,12 +67,14 @@ class Design:
         self.likelihood, self.success = self.outcome.read(scope, link)
         if self.outcome.proportions:
             self.notes.append("The response is a proportion, so its weights are its trials. New responses are counts.")
-        self._learn(fitted, given.encodings)
+        self._learn_predictors(fitted, given.encodings)
         self._check()
         self._note_columns()
 
-    def _learn(self, fitted: pd.DataFrame, encodings: Mapping[str, Encodings]) -> None:
-        family, formulas, y = self.likelihood.family, dict(self.formulas), self.likelihood.rows.y
+    def _learn_predictors(self, fitted: pd.DataFrame, encodings: Mapping[str, Encodings]) -> None:
+        family = self.likelihood.family
+        formulas = dict(self.formulas)
+        y = self.likelihood.rows.y
         if ZERO in formulas and y.all():
             formulas[ZERO] = replace(formulas[ZERO], fixed=intercept_only(), offsets=(), latent=(), dot=())
             self.notes.append(
@@ -83,21 +93,22 @@ class Design:
         varying = {str(parameter_of(part, family)): np.full(len(y), np.nan) for part in self.rows.others}
         self.likelihood = replace(self.likelihood, varying=varying)
 
-    def _gaps(self) -> dict[str, Array]:
-        """One end of an interval may be missing, but not both."""
-        gaps, ends = table.missing(self.frame), self.outcome.limits.open_columns if self.outcome.limits else []
+    def _find_missing(self) -> dict[str, Array]:
+        """Return the rows that are missing in each column. One end of an interval may be missing, but not both."""
+        gaps = table.missing(self.frame)
+        ends = self.outcome.limits.open_columns if self.outcome.limits else []
         needed = columns_read(
             [*self.outcome.size_inputs, *right_side(*self.formulas.values())], list(self.frame), self.context
         )
-        both = np.all(
-            [np.any([np.zeros(len(self.frame), bool), *(gaps[k] for k in end if k in gaps)], axis=0) for end in ends],
-            axis=0,
-        )
+        none = np.zeros(len(self.frame), bool)
+        open_ends = [np.any([none, *(gaps[name] for name in end if name in gaps)], axis=0) for end in ends]
+        both = np.all(open_ends, axis=0)
         found = {name: absent & both if ends and name not in needed else absent for name, absent in gaps.items()}
         return {name: absent for name, absent in found.items() if absent.any()}
 
-    def _sort_rows(self) -> tuple[Index, Index]:
-        gaps = self._gaps()
+    def _select_rows(self) -> tuple[Index, Index]:
+        """Return the indices of the complete rows that enter the likelihood, and of those with no weight."""
+        gaps = self._find_missing()
         whole = ~np.any([np.zeros(len(self.frame), bool), *gaps.values()], axis=0)
         where = listing((f"'{name}' ({absent.sum():,})" for name, absent in gaps.items()), 10)
         if not whole.any():
@@ -119,14 +130,17 @@ class Design:
 
     def _check(self) -> None:
         check_link(self.likelihood, self.terms)
-        if len(self.used) < len(self.kept) + bool(self.terms or self.likelihood.parameters):
+        variance_rows = 1 if self.terms or self.likelihood.parameters else 0
+        if len(self.used) < len(self.kept) + variance_rows:
             raise InputError(
                 f"There are {plural(len(self.used), 'row')} for {plural(len(self.kept), 'coefficient')}, which leaves "
                 "nothing to estimate a variance from. Use fewer terms or more rows."
             )
 
     def require_likelihood(self) -> None:
-        if not (family := self.likelihood.family).has_likelihood:
+        """Refuse a quasi-likelihood family."""
+        family = self.likelihood.family
+        if not family.has_likelihood:
             raise InputError(
                 f"The {family.name} family has no likelihood, so it serves only a GLM by fit(), fit_pql() and "
                 "fit_quasi(). Use one of those, or a family such as negative_binomial."
@@ -139,14 +153,10 @@ class Design:
             return
         fixed: Any = constraints.fix if hasattr(constraints.fix, "items") else {}
         pinned = constraints.bounds if hasattr(constraints.bounds, "items") else {}
-        held = {
-            *(name for name, _ in fixed.items()),
-            *(
-                name
-                for name, ends in (pinned or {}).items()
-                if np.asarray(ends, object).size == 2 and ends[0] == ends[1] is not None
-            ),
-        }
+        held = {name for name, _ in fixed.items()}
+        for name, ends in (pinned or {}).items():
+            if np.asarray(ends, object).size == 2 and ends[0] == ends[1] and ends[1] is not None:
+                held.add(name)
         for term in (one for one in self.terms if one.is_row_level(self.rows.sites[one.label])):
             if not {term.parameters[0].name, likelihood.parameters[0].name} & held:
                 raise InputError(
@@ -167,7 +177,7 @@ class Design:
         )
 
     def reduced(self, parts: dict[str, Rows]) -> Rows:
-        """The rows of all parts as one, without the aliased columns."""
+        """Return the rows of all parts as one, without the aliased columns."""
         own = self.coefficients.own
         return Rows.of_parts(
             {
@@ -177,7 +187,7 @@ class Design:
         )
 
     def columns(self, labels: Collection[str], parts: Collection[str] | None = None) -> list[str]:
-        """Those that new rows need for these terms, and for the fixed part of these parts or of all."""
+        """Return the columns that new rows need for these terms, and for the fixed effects of `parts` or of all."""
         return list(dict.fromkeys(name for part in parts or self.parts for name in self.parts[part].columns(labels)))
 
     @property
@@ -187,7 +197,7 @@ class Design:
         return [*self.columns([term.label for term in self.terms]), *sizes]
 
     def column(self, given: Any, option: str) -> pd.Series:
-        """A column of the data, by name or as an array, at the likelihood's rows. The model need not read it."""
+        """Return a column, given by name or as an array, at the likelihood's rows. The model need not read it."""
         if isinstance(given, str):
             column = table.select(self.source, [given])[given].iloc[self.used]
         elif np.shape(given) == (len(self.used),) and not isinstance(given, pd.Series):
@@ -199,27 +209,30 @@ class Design:
         return column
 
     def encodable(self, frame: pd.DataFrame) -> Array:
+        """Return which rows have only known levels, and finite covariates and offsets, in every part."""
         return np.all([one.encodable(frame) for one in self.parts.values()], axis=0)
 
     def encode(
         self, frame: pd.DataFrame, labels: Collection[str], first: int = 0, parts: Sequence[str] | None = None
     ) -> tuple[Rows | None, Index]:
-        """The new rows that can be predicted, if any can, and their places in `frame`. Any part that is not among
-        `parts` is zero there."""
+        """Return the new rows that can be predicted, or None if none can, and their indices in `frame`.
+
+        Any part that is not among `parts` is zero there.
+        """
         frame = table.select(frame, self.columns(labels, parts), "column in the new rows:")
         whole = table.complete(frame)
         places = np.flatnonzero(whole)
         if not len(places):
             return None, places
-        conformed, each = self.predictors.schema.conform(table.rows_of(frame, whole)), {}
+        conformed = self.predictors.schema.conform(table.rows_of(frame, whole))
+        each = {}
         for part, one in self.parts.items():
             blank = Rows(np.broadcast_to(0.0, (len(places), len(one.names))), np.zeros(len(places)), {})
             each[part] = one.encode(conformed, labels, first) if part in (parts or self.parts) else blank
         rows = self.reduced(each)
-        self._check_new(rows)
-        if not (
-            estimable := np.all([self.coefficients.estimable(one.matrix, k) for k, one in each.items()], axis=0)
-        ).all():
+        self._warn_if_far(rows)
+        estimable = np.all([self.coefficients.estimable(one.matrix, part) for part, one in each.items()], axis=0)
+        if not estimable.all():
             warn(
                 f"The prediction for {rows_at(frame.index[places[~estimable]])} depends on an aliased coefficient, "
                 "so it is NaN.",
@@ -228,7 +241,7 @@ class Design:
             rows, places = rows.take(np.flatnonzero(estimable)), places[estimable]
         return (rows if len(places) else None), places
 
-    def _check_new(self, rows: Rows) -> None:
+    def _warn_if_far(self, rows: Rows) -> None:
         for term in self.terms:
             base = term.pattern.base
             if term.label in rows.sites and isinstance(base, Spatial) and base.is_far(rows.sites[term.label].points):
@@ -239,14 +252,18 @@ class Design:
                 )
 
     def sizes(self, frame: pd.DataFrame, typical: bool = False) -> tuple[Response, Array]:
-        """The trials and weights of new rows, and which rows have them. Weights are 1 where they are zero or their
-        column is absent. If `typical`, those are the fit's median instead, and so are such trials."""
+        """Return the trials and weights of new rows, and which rows have them.
+
+        Weights are 1 where they are zero or their column is absent. If `typical`, those are the fit's median
+        instead, and so are such trials.
+        """
         names = columns_read(self.outcome.size_inputs, list(self.frame.columns), self.context)
         # Sizes that were given as arrays are looked for under their plain names.
         aliases = {name: name[1:-1] for name in names if name[0] == "(" and name not in frame}
         frame = frame.assign(**{name: frame[plain] for name, plain in aliases.items() if plain in frame})
         usual = [np.median(self.likelihood.rows.trials), np.median(self.likelihood.rows.weights)] if typical else [0, 1]
-        sizes, whole = np.zeros((2, len(frame))), np.ones(len(frame), bool)
+        sizes = np.zeros((2, len(frame)))
+        whole = np.ones(len(frame), bool)
         if not typical or set(names) <= set(frame.columns):
             weighing = self.outcome.weights.names() if self.outcome.weights and not self.outcome.proportions else ()
             frame = frame.assign(**{name: 1 for name in weighing if name not in frame})

@@ -18,22 +18,24 @@ from hglmm.tables.columns import Kind, kind_of, refuse, refuse_stray_words
 from hglmm.tables.levels import Levels
 
 _ALIAS_TOLERANCE = 1e-11
+_LARGEST_ENTRY = 1e150
+"""Beyond this, the cross-products of a design matrix could overflow."""
 
 
 class Coding:
     """Turns rows into the columns `names`. `levels` holds each factor's levels, by the factor's text."""
 
     def __init__(self, linear: Linear, scope: Scope, most_effects: int | None = None) -> None:
-        """`most_effects` limits the columns of a grouping's effects."""
+        """Learn the coding from the rows of `scope`. `most_effects` limits the columns of a grouping's effects."""
         self.linear = linear
         self.levels: dict[str, Levels] = {}
         self.booleans: set[str] = set()
-        self._sums = False
+        self._uses_sum_contrasts = False
         self.notes = list(linear.notes)
         self._spec = ModelSpec(formula=linear.terms, output="numpy", na_action="ignore")
         values = {name: factor.value(scope) for name, factor in linear.factors.items()}
         for name, value in values.items():
-            self._learn(name, value, scope)
+            self._learn_levels(name, value, scope)
         self._check_size(values, len(scope.frame), most_effects)
         self.matrix, self._spec = self._materialize(values, scope)
         self.names = [name.replace(GUARD + "1", "1") for name in self._spec.column_names]
@@ -53,54 +55,72 @@ class Coding:
         return dict(zip(self.columns_by_term, terms, strict=True))
 
     def sum_coded(self, scope: Scope) -> tuple[Array, dict[str, list[int]]]:
-        """The matrix and `columns_by_term` that it would have if every factor's contrasts summed to zero."""
+        """Return the matrix and `columns_by_term` under sum-to-zero contrasts for every factor."""
         other = copy(self)
-        other._sums, other._spec = True, ModelSpec(formula=self.linear.terms, output="numpy", na_action="ignore")
+        other._uses_sum_contrasts = True
+        other._spec = ModelSpec(formula=self.linear.terms, output="numpy", na_action="ignore")
         matrix, other._spec = other._materialize({k: one.value(scope) for k, one in self.linear.factors.items()}, scope)
         return matrix, other.columns_by_term
 
-    def _learn(self, name: str, value: Any, scope: Scope) -> None:
+    def _learn_levels(self, name: str, value: Any, scope: Scope) -> None:
         if _is_basis(value):
             return
         if isinstance(value, Categorical):
-            column, given = value.column, value.options.get("levels")
-        elif (kind := kind_of(column := self.linear.factors[name].as_series(value, scope))) is Kind.FACTOR:
-            refuse_stray_words(column)
-            given = None
+            column = value.column
+            given = value.options.get("levels")
         else:
+            column = self.linear.factors[name].as_series(value, scope)
+            kind = kind_of(column)
             if kind is Kind.BOOLEAN and scope.learn("two levels", name, lambda: True):
                 self.booleans.add(name)
-            return
+            if kind is not Kind.FACTOR:
+                return
+            refuse_stray_words(column)
+            given = None
         if given is not None and np.ndim(given) != 1:
             raise InputError(f"levels= in '{name}' must be a list.")
         self.levels[name] = scope.learn("levels", name, lambda: Levels.of(column) if given is None else Levels(given))
         self.notes += self.levels[name].notes(name)
-        declared = column.cat.categories if given is None and isinstance(column.dtype, pd.CategoricalDtype) else None
-        if declared is not None and len(unused := declared.difference(column.unique(), sort=False)):
-            self.notes.append(f"Dropped the unused levels of '{name}': {quoted(unused)}.")
+        if given is None and isinstance(column.dtype, pd.CategoricalDtype):
+            unused = column.cat.categories.difference(column.unique(), sort=False)
+            if len(unused):
+                self.notes.append(f"Dropped the unused levels of '{name}': {quoted(unused)}.")
 
     def _check_size(self, values: dict[str, Any], rows: int, most_effects: int | None) -> None:
-        """A term spans the contrasts of each subset of its factors, and shares those with other terms."""
+        """Refuse a design matrix that would be too large, before it is built.
+
+        A term spans the contrasts of each subset of its factors, and shares those with other terms.
+        """
         contrasts = {name: len(levels) - 1 for name, levels in self.levels.items()} | dict.fromkeys(self.booleans, 1)
-        widths, spans = {name: _width(value) for name, value in values.items()} | contrasts, set()
+        widths = {name: _width(value) for name, value in values.items()} | contrasts
+        spans = set()
         for names in self.linear.products:
-            coded, plain = [one for one in names if one in contrasts], frozenset(names) - set(contrasts)
+            coded = [one for one in names if one in contrasts]
+            plain = frozenset(names) - set(contrasts)
             spans |= {plain.union(some) for size in range(len(coded) + 1) for some in combinations(coded, size)}
         count = sum(math.prod(widths[name] for name in span) for span in spans)
         if most_effects and not 1 <= count <= most_effects:
             raise InputError(f"A grouping takes 1 to {most_effects} effects before the bar, not {count:,}.")
         widest = max(widths, key=lambda name: widths[name], default="")
-        remedy = f"'{widest}' alone makes {widths.get(widest, 0) + (widest in contrasts):,}"
-        remedy += ": a grouping with so many levels belongs in a term such as (1 | g)." if widest in contrasts else "."
+        if widest in contrasts:
+            remedy = (
+                f"'{widest}' alone makes {widths[widest] + 1:,}: a grouping with so many levels belongs in a term "
+                "such as (1 | g)."
+            )
+        else:
+            remedy = f"'{widest}' alone makes {widths.get(widest, 0):,}."
         check_matrix(rows, count, "The formula", remedy)
 
     def encode(self, scope: Scope) -> Array:
+        """Return the design matrix of new rows."""
         return self._materialize({name: item.value(scope) for name, item in self.linear.factors.items()}, scope)[0]
 
-    def _prepared(self, factor: Expression, value: Any, scope: Scope) -> Any:
+    def _prepare_factor(self, factor: Expression, value: Any, scope: Scope) -> Any:
         """Return a factor's value in the form that formulaic takes."""
         if factor.text in self.booleans:
-            return formulaic_hooks.boolean_factor(factor.numbers(scope, value), centre=0.5 if self._sums else 0.0)
+            return formulaic_hooks.boolean_factor(
+                factor.numbers(scope, value), centre=0.5 if self._uses_sum_contrasts else 0.0
+            )
         if factor.text not in self.levels:
             return value if _is_basis(value) else factor.numbers(scope, value)
         levels = self.levels[factor.text]
@@ -110,7 +130,7 @@ class Coding:
         coded = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels.labels, dtype=object)))
         arguments: tuple[Any, ...] = ()
         options: dict[str, Any] = {}
-        if self._sums:
+        if self._uses_sum_contrasts:
             arguments = (formulaic_hooks.find_contrasts("contr.sum")(),)
         elif isinstance(value, Categorical):
             arguments, options = value.arguments, value.options
@@ -123,8 +143,11 @@ class Coding:
 
     def _materialize(self, values: dict[str, Any], scope: Scope) -> tuple[Array, ModelSpec]:
         try:
-            ready = {name: self._prepared(self.linear.factors[name], value, scope) for name, value in values.items()}
-            ready |= {GUARD + "1": ready["1"]} if "1" in ready else {}
+            ready = {
+                name: self._prepare_factor(self.linear.factors[name], value, scope) for name, value in values.items()
+            }
+            if "1" in ready:
+                ready[GUARD + "1"] = ready["1"]
             with np.errstate(all="ignore"):
                 built = self._spec.get_model_matrix(pd.DataFrame(index=range(len(scope.frame))), context=ready)
             matrix = np.asarray(built, float).reshape(len(scope.frame), -1)
@@ -132,7 +155,7 @@ class Coding:
             raise
         except Exception as error:
             raise InputError(f"Cannot build the columns for {quoted(values)}: {error}") from error
-        bad = ~(np.abs(matrix) < 1e150)
+        bad = ~(np.abs(matrix) < _LARGEST_ENTRY)
         if bad.any():
             names = np.array(built.model_spec.column_names)[bad.any(axis=0)]
             raise InputError(
@@ -147,20 +170,24 @@ def _is_basis(value: Any) -> bool:
 
 
 def _width(value: Any) -> int:
-    return len(value) if isinstance(value, dict) else value.shape[1] if getattr(value, "ndim", 1) == 2 else 1
+    if isinstance(value, dict):
+        return len(value)
+    return value.shape[1] if getattr(value, "ndim", 1) == 2 else 1
 
 
 def independent_columns(matrix: Array) -> tuple[Index, Array]:
-    """The columns that earlier ones do not determine, and the combinations of all columns that are zero."""
+    """Return the indices of the columns that are not aliased with earlier ones, and a basis of the null space."""
     count = matrix.shape[1]
     norms = np.linalg.norm(matrix, axis=0)
     norms[norms == 0] = 1
     triangle: Any = np.linalg.qr(matrix / norms, mode="r")
     if len(triangle) == count and (np.abs(np.diag(triangle)) > _ALIAS_TOLERANCE).all():
         return np.arange(count), np.zeros((count, 0))
-    basis, kept = np.zeros((len(triangle), count)), list[int]()
+    basis = np.zeros((len(triangle), count))
+    kept: list[int] = []
     for place, column in enumerate(triangle.T):
         spanned = basis[:, : len(kept)]
+        # Gram–Schmidt needs a second pass to stay orthogonal under rounding.
         for _ in range(2):
             column = column - spanned @ (spanned.T @ column)
         if (length := np.linalg.norm(column)) > _ALIAS_TOLERANCE:

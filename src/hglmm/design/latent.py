@@ -28,7 +28,7 @@ _COLUMN_OPTIONS = ("by", "slope", "time", "weight")
 
 
 def expressions(written: Grouping | Call) -> Iterator[Expression]:
-    """The expressions that a term reads from the table."""
+    """Yield the expressions that a term reads from the table."""
     if isinstance(written, Grouping):
         yield from (*written.groups, *written.effects.factors.values())
     else:
@@ -40,7 +40,7 @@ Loadings = Coding | Expression | smooths.Level | None
 
 
 def functions(context: Mapping[str, object]) -> list[str]:
-    """The names that make a term."""
+    """Return the names of the functions that make a latent term."""
     return [*builders(context), *smooths.builders(context)]
 
 
@@ -53,7 +53,11 @@ class Locator:
     loadings: Loadings
 
     def locate(self, scope: Scope, row_numbers: Index) -> Sites:
-        pattern, source, is_fitted = self.term.pattern, self.loadings, bool((row_numbers[:1] == 0).any())
+        """Return the term's points and loadings at the rows of `scope`."""
+        pattern = self.term.pattern
+        source = self.loadings
+        # The rows of the fit are numbered from 0, and new rows are negative.
+        is_fitted = bool((row_numbers[:1] == 0).any())
         loadings = source.matrix if is_fitted and isinstance(source, Coding) else _loadings(source, scope)
         columns = [
             pd.Series(row_numbers) if name == ROW else self.inputs[name].series(scope) for name in pattern.inputs
@@ -67,7 +71,7 @@ class Locator:
         return _loadings(self.loadings, scope)
 
     def trend(self, scope: Scope, sites: Sites) -> Array:
-        """A smooth's columns of the fixed part."""
+        """Return a smooth's columns of the fixed effects."""
         return self.multiplier(scope) * cast(Smooth, self.term.pattern).trend(sites.points)
 
 
@@ -78,12 +82,13 @@ def _loadings(source: Loadings, scope: Scope) -> Array:
 
 
 def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -> list[Locator]:
-    """The term, or one for each level of a spline's `by`, under labels that are not among those `taken`."""
+    """Return a locator for the term, or for each level of a spline's `by`, with labels not yet `taken`."""
     try:
-        found = _built(written, scope)
+        found = _build_terms(written, scope)
     except InputError as error:
         raise type(error)(f"In {written.text[:200]}: {error}") from None
-    inputs, locators = {expression.text: expression for expression in expressions(written)}, []
+    inputs = {expression.text: expression for expression in expressions(written)}
+    locators = []
     for label, pattern, amplitude, source in found:
         label = prefix(part) + label
         names = (label, *(f"{label}_{count}" for count in range(2, len(taken) + 3)))
@@ -92,27 +97,29 @@ def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -
     return locators
 
 
-def _built(written: Grouping | Call, scope: Scope) -> list[tuple[str, Pattern, Amplitude, Loadings]]:
+def _build_terms(written: Grouping | Call, scope: Scope) -> list[tuple[str, Pattern, Amplitude, Loadings]]:
+    """Return the label, pattern, amplitude and loadings of each term that `written` stands for."""
     if isinstance(written, Call) and (builder := smooths.builders(scope.context).get(written.function)):
-        curves = list(builder(arguments := Arguments(written, scope)))
-        name = _named(arguments)
-        return [
-            (
-                (name or one.label) + (one.suffix if not name or len(curves) > 1 else ""),
-                one.pattern,
-                one.amplitude,
-                one.multiplier,
-            )
-            for one in curves
-        ]
-    label, pattern, source = _grouped(written, scope) if isinstance(written, Grouping) else _called(written, scope)
+        arguments = Arguments(written, scope)
+        curves = list(builder(arguments))
+        name = _read_name(arguments)
+        terms: list[tuple[str, Pattern, Amplitude, Loadings]] = []
+        for curve in curves:
+            label = name or curve.label
+            if not name or len(curves) > 1:
+                label += curve.suffix
+            terms.append((label, curve.pattern, curve.amplitude, curve.multiplier))
+        return terms
+    label, pattern, source = (
+        _build_grouping(written, scope) if isinstance(written, Grouping) else _build_call(written, scope)
+    )
     names = source.names if isinstance(source, Coding) else [""]
     correlated = isinstance(written, Grouping) and written.correlated and len(names) > 1
     kind = Unstructured if correlated else Diagonal
     return [(label, pattern, kind(names, _loadings(source, scope), pattern.typical_variance), source)]
 
 
-def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | None]:
+def _build_grouping(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | None]:
     columns = [group.series(scope) for group in written.groups]
     pattern = learn_groups(columns, scope)
     label = ":".join(pattern.inputs)
@@ -125,15 +132,15 @@ def _grouped(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | No
     return label, pattern, coding
 
 
-def _called(call: Call, scope: Scope) -> tuple[str, Pattern, Expression | None]:
+def _build_call(call: Call, scope: Scope) -> tuple[str, Pattern, Expression | None]:
     arguments = Arguments(call, scope)
     pattern = builders(scope.context)[call.function](arguments)
     arguments.asked.append("slope")
-    return _named(arguments) or call.function, pattern, call.options.get("slope")
+    return _read_name(arguments) or call.function, pattern, call.options.get("slope")
 
 
-def _named(arguments: Arguments) -> str | None:
-    """Any `name=`, once the builder has asked for all of its own options."""
+def _read_name(arguments: Arguments) -> str | None:
+    """Return the value of `name=`, if any, and refuse options that the builder has not asked for."""
     for option in arguments.call.options:
         choose("option", option, [*dict.fromkeys(arguments.asked), "name"])
     if not (name := arguments.call.options.get("name")):

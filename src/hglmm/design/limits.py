@@ -25,6 +25,7 @@ class Limits:
 
     @classmethod
     def of(cls, response: Expression, context: Collection[str]) -> "Limits | None":
+        """Return the limits of a response written as interval() or Surv(), or None for any other."""
         if not response.call or response.call[0] not in ("interval", "Surv") or response.call[0] in context:
             return None
         name, arguments, options = response.call
@@ -51,6 +52,7 @@ class Limits:
         return [list(end.names()) for end in (self.first, self.second) if end and self.kind == "interval"]
 
     def ends(self, scope: Scope, family: Family) -> Ends:
+        """Return each row's lower and upper limit. They are equal where the response is not censored."""
         if self.kind == "interval":
             assert self.second
             return _end(self.first, scope, -np.inf), _end(self.second, scope, np.inf)
@@ -58,7 +60,9 @@ class Limits:
         exact = _events(self.second.series(scope)) if self.second else np.ones(len(time), bool)
         if self.kind == "left":
             return np.where(exact, time, -np.inf), time
-        return time + family.discrete * ~exact, np.where(exact, time, np.inf)
+        # A count that is censored at k is at least k + 1.
+        low = np.where(exact, time, time + 1) if family.discrete else time
+        return low, np.where(exact, time, np.inf)
 
 
 def _end(end: Expression, scope: Scope, missing: float) -> Array:
@@ -66,11 +70,10 @@ def _end(end: Expression, scope: Scope, missing: float) -> Array:
     found = np.full(len(known), missing)
     if known.any():
         column = end.series(Scope(scope.frame[known], scope.context))
-        values = (
-            pd.to_numeric(column, errors="coerce").to_numpy(float, copy=True)
-            if not is_text(column)
-            else np.zeros(len(column))
-        )
+        if is_text(column):
+            values = np.zeros(len(column))
+        else:
+            values = pd.to_numeric(column, errors="coerce").to_numpy(float, copy=True)
         finite = ~np.isinf(values)
         values[finite] = numbers(column[finite])
         found[known] = values
@@ -78,9 +81,10 @@ def _end(end: Expression, scope: Scope, missing: float) -> Array:
 
 
 def _events(status: pd.Series) -> Array:
-    """As in R: 1 or true for an event; or 2, where the codes are 1 and 2."""
+    """Return which rows are events. As in R, that is 1 or true; or 2, where the codes are 1 and 2."""
     codes = numbers(status)
-    codes = codes - (codes.max() == 2 and codes.min() >= 1)
+    if codes.max() == 2 and codes.min() >= 1:
+        codes = codes - 1
     refuse(
         status,
         (codes != 0) & (codes != 1),
@@ -90,7 +94,7 @@ def _events(status: pd.Series) -> Array:
 
 
 def in_cells(column: pd.Series, family: Family) -> Ends | None:
-    """None unless some cell is a limit. A count under 5 is at most 4."""
+    """Return the limits that cells such as <0.5 give, or None if no cell is one. A count under 5 is at most 4."""
     if not is_text(column):
         return None
     found = column.astype(object).map(lambda cell: _LIMIT.fullmatch(cell) if isinstance(cell, str) else None)
@@ -98,7 +102,8 @@ def in_cells(column: pd.Series, family: Family) -> Ends | None:
         return None
     signs = np.array([match[1] if match else "" for match in found])
     values = numbers(column.astype(object).mask(signs != "", found.map(lambda match: match and match[2])))
-    below, above = (np.isin(signs, [sign, f"{sign}=", weak]) for sign, weak in ("<≤", ">≥"))
+    below = np.isin(signs, ["<", "<=", "≤"])
+    above = np.isin(signs, [">", ">=", "≥"])
     if family.discrete:
         values = np.select([signs == "<", signs == ">"], [np.ceil(values) - 1, np.floor(values) + 1], values)
     return np.where(below, -np.inf, values), np.where(above, np.inf, values)

@@ -29,7 +29,7 @@ IN_UTC = "in UTC", ""
 
 @dataclass(frozen=True)
 class Rows:
-    """All that η needs for some rows. `sites` is keyed by the labels of the terms that take part."""
+    """The design matrix, offset and sites of some rows. `sites` is keyed by the labels of the included terms."""
 
     matrix: Array
     offset: Array
@@ -53,15 +53,17 @@ class Rows:
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Return several sets of rows, one after another."""
+
         def stacked(items: Sequence[Any], *names: str) -> list[Array]:
             return [np.concatenate([getattr(item, name) for item in items]) for name in names]
 
-        sites = {label: Sites.joined([one.sites[label] for one in parts]) for label in parts[0].sites}
-        sizes = parts[0].sizes and Response(*stacked([one.sizes for one in parts], "y", "trials", "weights"))
+        first = parts[0]
+        sites = {label: Sites.joined([one.sites[label] for one in parts]) for label in first.sites}
+        sizes = first.sizes and Response(*stacked([one.sizes for one in parts], "y", "trials", "weights"))
         matrix, offset = stacked(parts, "matrix", "offset")
-        return cls(
-            matrix, offset, sites, sizes, {k: cls.joined([one.others[k] for one in parts]) for k in parts[0].others}
-        )
+        others = {name: cls.joined([one.others[name] for one in parts]) for name in first.others}
+        return cls(matrix, offset, sites, sizes, others)
 
     def take(self, rows: Index | slice) -> "Rows":
         sites = {label: one.take(rows) for label, one in self.sites.items()}
@@ -70,6 +72,7 @@ class Rows:
 
 
 def right_side(*formulas: Formula) -> list[Expression]:
+    """Return every expression on the right-hand sides of the formulas."""
     found: list[Expression] = []
     for formula in formulas:
         terms = (expression for written in formula.latent for expression in latent.expressions(written))
@@ -80,6 +83,7 @@ def right_side(*formulas: Formula) -> list[Expression]:
 def columns_read(
     expressions: Iterable[Expression], available: Collection[str], context: Mapping[str, Any]
 ) -> list[str]:
+    """Return the names of the columns that the expressions read, each once."""
     return list(dict.fromkeys(name for item in expressions for name in item.columns(available, context)))
 
 
@@ -92,7 +96,10 @@ class Trend:
 
 
 class Predictors:
-    """`names` are those of the columns: the coding's, and then the smooths' `trends`."""
+    """One part's fixed effects, offsets and latent terms.
+
+    `names` are those of the columns: the coding's, and then the smooths' `trends`.
+    """
 
     def __init__(
         self,
@@ -103,9 +110,14 @@ class Predictors:
         part: str,
         encodings: Encodings,
     ) -> None:
-        """`taken` holds labels that no term may have. What the `encodings` lack is learned from `frame`."""
-        self.formula, self.context = formula, context
-        self._frame, self._available = frame, list(frame.columns)
+        """Learn the coding and build the terms.
+
+        `taken` holds labels that no term may have. What the `encodings` lack is learned from `frame`.
+        """
+        self.formula = formula
+        self.context = context
+        self._frame = frame
+        self._available = list(frame.columns)
         self.encodings = dict(encodings)
         self.schema = _learn_schema(Scope(frame, context, self.encodings))
         scope = self.scope(frame)
@@ -118,23 +130,28 @@ class Predictors:
         self.smooths = {label: one for label, one in self.locators.items() if one.term.is_smooth}
         self._kept: Index | slice = slice(None)
         self.rows = self._rows(self.coding.matrix, scope, self.locators, np.arange(len(frame)))
-        self.names, self.notes, self.trends = list(self.coding.names), list(self.coding.notes), dict[str, Trend]()
+        self.names = list(self.coding.names)
+        self.notes = list(self.coding.notes)
+        self.trends: dict[str, Trend] = {}
         if self.smooths:
             self._add_trends(part)
 
     def _add_trends(self, part: str) -> None:
-        """The smooths' columns follow the formula's own, without any that earlier ones already span."""
-        independent, start = independent_columns(self.rows.matrix)[0], len(self.names)
+        """Append the smooths' trends to the columns, without any that earlier columns already span."""
+        independent, _ = independent_columns(self.rows.matrix)
+        start = len(self.names)
         self._kept = np.union1d(np.arange(start), independent)
         self.rows = replace(self.rows, matrix=self.rows.matrix[:, self._kept])
         for label, locator in self.smooths.items():
             names = cast(Smooth, locator.term.pattern).trend_names
             kept = np.flatnonzero(np.isin(start + np.arange(len(names)), independent))
-            self.trends[label], start = Trend(kept, len(self.names) + np.arange(len(kept))), start + len(names)
+            self.trends[label] = Trend(kept, len(self.names) + np.arange(len(kept)))
+            start += len(names)
             self.names += [f"{label.removeprefix(prefix(part))}.{names[place]}" for place in kept]
             if len(kept) < len(names):
+                held = "part of the trend" if len(kept) else "the trend"
                 self.notes.append(
-                    f"Another term already holds {'part of ' * bool(len(kept))}the trend of {label}, so that smooth, "
+                    f"Another term already holds {held} of {label}, so that smooth, "
                     "its degrees of freedom and its test are of what it adds to that."
                 )
             level = locator.loadings
@@ -150,17 +167,17 @@ class Predictors:
         return any(set(level.factor.names()) <= set(one.names()) for one in others)
 
     def sum_coded(self) -> tuple[Array, dict[str, list[int]]]:
-        """As `Coding.sum_coded`, with the smooths' trends."""
+        """Return the result of `Coding.sum_coded`, with the smooths' trends appended to the matrix."""
         matrix, places = self.coding.sum_coded(self.scope(self._frame))
         return np.hstack([matrix, self.rows.matrix[:, len(self.coding.names) :]]), places
 
     def multiplier(self, label: str) -> Array:
-        """What a smooth is multiplied by at the rows of the fit, (n, 1)."""
+        """Return what a smooth is multiplied by at the rows of the fit, (n, 1)."""
         return self.smooths[label].multiplier(self.scope(self._frame))
 
     @property
     def factors(self) -> dict[str, tuple[Expression, Levels]]:
-        """By their text, those of the mean: in the fixed part, and in a spline's `by`."""
+        """The factors among the fixed effects and in a spline's `by`, with their levels, keyed by their text."""
         own = {text: (self.formula.fixed.factors[text], levels) for text, levels in self.coding.levels.items()}
         split = (one.loadings for one in self.smooths.values() if isinstance(one.loadings, Level))
         return {one.factor.text: (one.factor, one.levels) for one in split} | own
@@ -169,14 +186,14 @@ class Predictors:
         return Scope(frame, self.context, self.encodings, self.schema)
 
     def columns(self, labels: Iterable[str]) -> list[str]:
-        """The columns that new rows need for the fixed part, the smooths and these terms."""
+        """Return the columns that new rows need for the fixed effects, the smooths and these terms."""
         own = [self.locators[label] for label in (*self.smooths, *labels) if label in self.locators]
         terms = (item for locator in own for item in locator.inputs.values())
         needed = [*self.formula.fixed.factors.values(), *self.formula.offsets, *terms]
         return columns_read(needed, self._available, self.context)
 
     def encodable(self, frame: pd.DataFrame) -> Array:
-        """Which rows have only levels that the fit has met, and finite covariates and offsets."""
+        """Return which rows have only levels that the fit has met, and finite covariates and offsets."""
         scope = self.scope(frame)
         curved = (item for one in self.smooths.values() for item in one.inputs.values())
         values = [item.value(scope) for item in (*self.formula.fixed.factors.values(), *self.formula.offsets, *curved)]
@@ -185,7 +202,7 @@ class Predictors:
         return np.all([np.ones(len(frame), bool), *met, *finite], axis=0)
 
     def encode(self, frame: pd.DataFrame, labels: Iterable[str], first: int = 0) -> Rows:
-        """New rows, numbered from `first` so that each has a nugget of its own."""
+        """Encode new rows, numbered from `first` so that each has a nugget of its own."""
         scope = self.scope(frame)
         return self._rows(self.coding.encode(scope), scope, labels, -1 - first - np.arange(len(frame)))
 
@@ -200,7 +217,9 @@ class Predictors:
 
 
 def _learn_schema(scope: Scope) -> Schema:
-    found, in_utc = Schema.of(scope.frame), scope.learn(*IN_UTC, bool)
+    """Return the kinds and timelines of the columns, preferring any that the scope has already learned."""
+    found = Schema.of(scope.frame)
+    in_utc = scope.learn(*IN_UTC, lambda: False)
     kinds = {name: Kind(scope.learned.setdefault(("kind", name), kind.value)) for name, kind in found.kinds.items()}
     if in_utc:
         return Schema(kinds, in_utc=True)

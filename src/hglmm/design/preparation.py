@@ -48,7 +48,8 @@ def prepare(
     """Parse the formulas. `sizes` has what the user gave as `trials` and as `weights`."""
     if context is not None and not isinstance(context, Mapping):
         raise InputError("context must be a dict of the objects that the formula names, such as {'W': edges}.")
-    frame, context = table.as_frame(data), dict(context or {})
+    frame = table.as_frame(data)
+    context = dict(context or {})
     if not len(frame):
         raise InputError("The data have no rows.")
     formulas = _parse_all(text, sides, family, frame, context)
@@ -90,7 +91,8 @@ def with_response(main: str, side: object) -> str:
 
 
 def _parse(text: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Formula:
-    parser, columns = Parser(latent.functions(context), context), list(frame.columns)
+    parser = Parser(latent.functions(context), context)
+    columns = list(frame.columns)
     formula = parser.parse(text, columns)
     if unnamed := _row_numbers(formula, frame):
         formula = parser.parse(text, [name for name in columns if name not in unnamed])
@@ -105,6 +107,7 @@ def _row_numbers(formula: Formula, frame: pd.DataFrame) -> list[str]:
 
 
 def aligned(name: str, given: Any, frame: pd.DataFrame) -> Any:
+    """Return values given beside the table in the order of its rows. A Series is matched by its index."""
     if isinstance(given, pd.Series) and given.index.is_unique and frame.index.isin(given.index).all():
         return given.reindex(frame.index).array
     if np.ndim(given) and np.shape(given) != (len(frame),):

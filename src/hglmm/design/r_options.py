@@ -26,10 +26,12 @@ _OURS = {
 
 
 class ForeignOptionError(InputError, TypeError):
-    """Also the error that Python gives for an unknown argument."""
+    """An argument in another package's spelling. It is a TypeError too, as any unknown argument is."""
 
 
 def refusing_r_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Wrap a function so that another package's argument raises an error that gives our spelling."""
+
     @wraps(function)
     def checked(*values: Arguments.args, **options: Arguments.kwargs) -> Result:
         if foreign := [f"For {name}=, write {_OURS[name]}." for name in options if name in _OURS]:

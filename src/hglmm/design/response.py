@@ -18,8 +18,11 @@ from hglmm.tables.columns import counts, is_text, numbers, refuse, refuse_stray_
 from hglmm.tables.levels import Levels
 
 MAX_LEVELS = 100
-_ROUNDED_SHARE, _ROUNDED_COUNT = 0.00501, 0.25
-"""A proportion may have been rounded to two decimals, as long as its count stays plain."""
+_ROUNDED_SHARE = 0.00501
+"""How far a proportion may be from exact, which allows for rounding to two decimals."""
+_ROUNDED_COUNT = 0.25
+"""How far the implied successes may be from a whole number, however many the trials."""
+_LARGEST_RESPONSE = 1e100
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class ResponseReader:
         return [item for item in (*self.pair, self.trials, self.weights) if item]
 
     def for_rows(self, scope: Scope) -> "ResponseReader":
-        """With `proportions`, if the response lies between 0 and 1, and is not all at those ends."""
+        """Return this reader, with `proportions` set if the response lies in [0, 1] and is not all 0 or 1."""
         family = self.family
         if (
             not (self.weights and family.has_trials and family.has_likelihood)
@@ -67,7 +70,8 @@ class ResponseReader:
             or self.limits
         ):
             return self
-        if is_text(column := self.response.series(scope)):
+        column = self.response.series(scope)
+        if is_text(column):
             return self
         shares = counts(column)
         return replace(self, proportions=bool(shares.min() >= 0 and shares.max() <= 1 and (shares % 1).any()))
@@ -79,14 +83,15 @@ class ResponseReader:
         return np.round(exact)
 
     def sizes(self, scope: Scope) -> Response:
-        """Each row's trials and weights, with zeros for its response."""
+        """Return each row's trials and weights, with zeros for its response."""
         trials = weights = np.ones(len(scope.frame))
         if self.pair or self.trials:
             trials = np.sum([self._counts(item.series(scope)) for item in (*self.pair, self.trials) if item], axis=0)
         if self.weights and self.proportions:
             trials = self._counts(self.weights.series(scope))
         elif self.weights:
-            weights = numbers(column := self.weights.series(scope))
+            column = self.weights.series(scope)
+            weights = numbers(column)
             refuse(column, weights < 0, "is negative. A weight must be zero or more")
         return Response(np.zeros(len(scope.frame)), trials, weights)
 
@@ -98,11 +103,14 @@ class ResponseReader:
         return found
 
     def read(self, scope: Scope, link: Link) -> tuple[Likelihood, str | None]:
-        """The checked response; and the label of a success, where the response is text."""
-        sizes, family, success = self.sizes(scope), self.family, None
+        """Return the likelihood of the checked response, and the label of a success if the response is text."""
+        sizes = self.sizes(scope)
+        family = self.family
+        success = None
         ends: Ends | None
         if self.limits:
-            column, ends = pd.Series("", scope.frame.index, name=self.response.text), self.limits.ends(scope, family)
+            column = pd.Series("", scope.frame.index, name=self.response.text)
+            ends = self.limits.ends(scope, family)
         else:
             column = (self.pair[0] if self.pair else self.response).series(scope)
             two_levels = family.has_trials and not self.trials and not self.pair and is_text(column)
@@ -112,18 +120,18 @@ class ResponseReader:
                 column = pd.Series(
                     [f"{low:g} to {high:g}" for low, high in zip(*ends, strict=True)], column.index, name=column.name
                 )
-            family, rows = _censored(family, column, ends, sizes, from_cells=not self.limits)
+            family, rows = _read_censored(family, column, ends, sizes, from_cells=not self.limits)
         elif family.labels:
-            family, y = _ordered(column, link)
+            family, y = _read_ordinal(column, link)
             rows = replace(sizes, y=y)
         elif two_levels:
-            y, success = _two_levels(column)
+            y, success = _read_binary(column)
             rows = replace(sizes, y=y)
         elif self.proportions:
             rows = replace(sizes, y=self._successes(column, sizes.trials))
         else:
             rows = replace(sizes, y=counts(column) if family.discrete else numbers(column))
-        refuse(column, np.abs(rows.y) > 1e100, "is too large to work with. Rescale it")
+        refuse(column, np.abs(rows.y) > _LARGEST_RESPONSE, "is too large to work with. Rescale it")
         for bad, reason in family.faults(rows):
             refuse(column, bad, reason)
         if np.ptp(rows.proportion) == 0:
@@ -131,10 +139,12 @@ class ResponseReader:
         return Likelihood(family.adapted(rows), link, rows), success
 
 
-def _censored(
+def _read_censored(
     family: Family, column: pd.Series, ends: Ends, sizes: Response, from_cells: bool
 ) -> tuple[Family, Response]:
-    (low, high), (least, most) = ends, family.support
+    """Check the limits, and return the censored family and its rows. With no censored row, the family is unchanged."""
+    low, high = ends
+    least, most = family.support
     if family.labels or type(family).distribution is Family.distribution:
         raise InputError(f"The {family.name} family cannot be censored. Use one such as lognormal, gamma or poisson.")
     refuse(column, low > high, "has its limits reversed. The lower comes first")
@@ -157,15 +167,18 @@ def _censored(
         )
     # A limit on the edge of the support leaves only one value.
     low, high = np.where(closed & (high == least), least, low), np.where(closed & (low == most), most, high)
-    if not (censored := low < high).any():
+    censored = low < high
+    if not censored.any():
         return family, replace(sizes, y=low)
-    wrapped = Censored(family.adapted(rows := between(family, low, high, sizes)))
+    rows = between(family, low, high, sizes)
+    wrapped = Censored(family.adapted(rows))
     note = f"'{column.name}' is censored in {plural(censored.sum(), 'row')}"
     wrapped.notes += (f"{note}, by cells such as '{column[censored].iloc[0]}'." if from_cells else f"{note}.",)
     return wrapped, rows
 
 
-def _ordered(column: pd.Series, link: Link) -> tuple[Ordinal, Array]:
+def _read_ordinal(column: pd.Series, link: Link) -> tuple[Ordinal, Array]:
+    """Return the ordinal family for the column's levels, and each row's score."""
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if is_text(column) and not (declared and (column.cat.ordered or not is_text(pd.Series(column.cat.categories)))):
         if not declared:
@@ -184,12 +197,15 @@ def _ordered(column: pd.Series, link: Link) -> tuple[Ordinal, Array]:
             "or use a continuous family."
         )
     family = Ordinal(levels.labels, link.name)
-    if declared and len(unused := column.cat.categories.difference(column.unique(), sort=False)):
-        family.notes = (f"Dropped the unused levels of '{column.name}': {quoted(unused)}.",)
+    if declared:
+        unused = column.cat.categories.difference(column.unique(), sort=False)
+        if len(unused):
+            family.notes = (f"Dropped the unused levels of '{column.name}': {quoted(unused)}.",)
     return family, family.scores[levels.codes(column)]
 
 
-def _two_levels(column: pd.Series) -> tuple[Array, str]:
+def _read_binary(column: pd.Series) -> tuple[Array, str]:
+    """Return a response of two levels as 0 and 1, and the label of a success."""
     levels = Levels.of(column)
     if len(levels) > 2:
         refuse_stray_words(column)

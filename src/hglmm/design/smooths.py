@@ -43,7 +43,8 @@ class Level:
     place: int
 
     def numbers(self, scope: Scope) -> Array:
-        codes = self.levels.codes(column := self.factor.series(scope))
+        column = self.factor.series(scope)
+        codes = self.levels.codes(column)
         refuse(column, codes < 0, f"has a level that the fit does not know. It has {quoted(self.levels.labels, 10)}")
         return 1.0 * (codes == self.place)
 
@@ -60,21 +61,23 @@ class Curve:
 
 
 def _variables(arguments: Arguments, fewest: int, most: int) -> list[pd.Series]:
-    written, scope = arguments.call.arguments, arguments.scope
+    """Return the columns that a smooth is a function of, which must be numbers or dates."""
+    written = arguments.call.arguments
+    scope = arguments.scope
     if not fewest <= len(written) <= most:
         raise InputError(f"It takes {fewest} to {most} variables before its options, not {len(written)}.")
     if len({one.text for one in written}) < len(written):
         raise InputError("It names a variable twice.")
-    for one, column in zip(written, columns := arguments.columns(), strict=True):
+    columns = arguments.columns()
+    for one, column in zip(written, columns, strict=True):
         if not list(one.names()):
             raise InputError(f"{one.text} is no variable. Name the options, as in s(x, k=20).")
         if _is_factor(one, column, scope):
+            held = "true or false" if kind_of(column) is Kind.BOOLEAN else "labels"
+            hint = " Convert text to dates with pandas.to_datetime." if holds_dates(column) else ""
             raise InputError(
-                f"'{one.text}' holds {'labels' if kind_of(column) is not Kind.BOOLEAN else 'true or false'}, and a "
-                f"smooth needs numbers or dates. Write {one.text} for fixed effects, (1 | {one.text}) for random ones, "
-                f"or s(x, by={one.text}) for a curve in each level."
-                + " Convert text to dates with pandas.to_datetime."
-                * holds_dates(column)
+                f"'{one.text}' holds {held}, and a smooth needs numbers or dates. Write {one.text} for fixed effects, "
+                f"(1 | {one.text}) for random ones, or s(x, by={one.text}) for a curve in each level.{hint}"
             )
     return columns
 
@@ -88,17 +91,19 @@ def _is_factor(written: Expression, column: pd.Series, scope: Scope) -> bool:
 
 
 def _margin(variables: slice, columns: list[pd.Series], scope: Scope, name: Any, size: Any, limits: Any) -> Margin:
-    kind, count = BASES[choose("basis", name, BASES)], len(columns[variables])
+    """Check the options bs=, k= and limits=, and return the margin that they describe."""
+    kind = BASES[choose("basis", name, BASES)]
+    count = len(columns[variables])
     if count > kind.most_variables:
         raise InputError(f"bs='{name}' takes one variable. For several, use bs='tp', or te(x, z).")
     if limits is not None and not kind.periodic:
         raise InputError("limits= gives the ends of a cycle, so it belongs to bs='cc'.")
     least, usual = kind.sizes(count)
-    size = (
-        usual
-        if size is None
-        else check_count("k", int(size) if isinstance(size, float) and size % 1 == 0 else size, least)
-    )
+    if size is None:
+        size = usual
+    else:
+        is_whole_float = isinstance(size, float) and size % 1 == 0
+        size = check_count("k", int(size) if is_whole_float else size, least)
     return Margin(kind, variables, size, None if limits is None else _limits(limits, columns[variables][0], scope))
 
 
@@ -115,22 +120,26 @@ def _limits(given: Any, column: pd.Series, scope: Scope) -> Limits:
 
 
 def _spline(arguments: Arguments) -> Iterator[Curve]:
-    name, size, limits = arguments.value("bs", "tp"), arguments.value("k"), arguments.value("limits")
+    name = arguments.value("bs", "tp")
+    size = arguments.value("k")
+    limits = arguments.value("limits")
     if isinstance(name, str) and name in _INSTEAD:
         raise InputError(f"There is no bs='{name}'. {_INSTEAD[name]}")
-    columns = _variables(arguments, 1, 3)
+    columns = _variables(arguments, fewest=1, most=3)
     return _curves(arguments, columns, [_margin(slice(len(columns)), columns, arguments.scope, name, size, limits)])
 
 
 def _tensor(arguments: Arguments) -> Iterator[Curve]:
-    columns, limits = _variables(arguments, 1, 4), arguments.value("limits")
+    columns = _variables(arguments, fewest=1, most=4)
+    limits = arguments.value("limits")
 
     def each(option: str, given: Any) -> list[Any]:
         if isinstance(given, list | tuple | np.ndarray) and len(given) not in (1, len(columns)):
             raise InputError(f"{option}= must have one value, or one for each of the {len(columns)} variables.")
         return (list(given) if isinstance(given, list | tuple | np.ndarray) else [given]) * len(columns)
 
-    names, sizes = each("bs", arguments.value("bs", "cr")), each("k", arguments.value("k", _PRODUCT_SIZE))
+    names = each("bs", arguments.value("bs", "cr"))
+    sizes = each("k", arguments.value("k", _PRODUCT_SIZE))
     if isinstance(limits, list | tuple) and any(isinstance(one, list | tuple) for one in limits):
         ends = each("limits", limits)
     else:
@@ -142,16 +151,27 @@ def _tensor(arguments: Arguments) -> Iterator[Curve]:
 
 
 def _curves(arguments: Arguments, columns: list[pd.Series], margins: list[Margin]) -> Iterator[Curve]:
-    scope, written, by = arguments.scope, arguments.call.options.get("by"), arguments.column("by")
+    """Yield the spline's curve, or one for each level if `by` is a factor."""
+    scope = arguments.scope
+    written = arguments.call.options.get("by")
+    by = arguments.column("by")
     levels = Levels.of(by) if written and by is not None and _is_factor(written, by, scope) else None
-    count = math.prod(min(one.size, len(scope.frame)) for one in margins) * len(levels or [0])
-    remedy = "Use a smaller k" + ", or rw(x, by=g) for many levels" * bool(levels) + "."
+    count = math.prod(min(one.size, len(scope.frame)) for one in margins)
+    remedy = "Use a smaller k."
+    if levels:
+        count *= len(levels)
+        remedy = "Use a smaller k, or rw(x, by=g) for many levels."
     if count > _MOST_COLUMNS:
         raise InputError(f"It would have {count:,} basis functions; the limit is {_MOST_COLUMNS:,}. {remedy}")
     check_matrix(len(scope.frame), count, "It", remedy)
     pattern = Spline(columns, scope.schema, margins, centred=by is None or levels is not None)
     label = f"{arguments.call.function}({','.join(pattern.inputs)})"
-    shape = "flat" if not pattern.trend_names else "a straight line" if len(columns) == 1 else "no more than its trend"
+    if not pattern.trend_names:
+        shape = "flat"
+    elif len(columns) == 1:
+        shape = "a straight line"
+    else:
+        shape = "no more than its trend"
     zero = f"the curve is {shape}" if len(margins) == 1 else "the surface has no bend along that variable"
     names = pattern.inputs if len(margins) > 1 else [""]
     if written and levels:
@@ -172,13 +192,16 @@ def _mean_square(multiplier: Expression | None, scope: Scope) -> float:
 
 
 def _walk(arguments: Arguments) -> Iterator[Curve]:
-    order, scope, slope = arguments.value("order", 1), arguments.scope, arguments.call.options.get("slope")
+    order = arguments.value("order", 1)
+    scope = arguments.scope
+    slope = arguments.call.options.get("slope")
     if isinstance(order, bool) or not np.isscalar(order) or order not in (1, 2):
         raise InputError(f"order= must be 1 or 2, not {order!r}.")
-    pattern = Walk(arguments.times(*arguments.columns(1)), int(order == 2) + 1, arguments.column("by"))
+    pattern = Walk(arguments.times(*arguments.columns(1)), 2 if order == 2 else 1, arguments.column("by"))
     arguments.asked.append("slope")
     check_matrix(len(scope.frame), len(pattern.trend_names), "A trend in each copy", "Use order=1.")
-    typical, rows = pattern.typical_variance * _mean_square(slope, scope), len(scope.frame) // pattern.count
+    typical = pattern.typical_variance * _mean_square(slope, scope)
+    rows = len(scope.frame) // pattern.count
     zero = "the walk is flat" if order == 1 else "the walk is a straight line"
     yield Curve("rw", "", pattern, Roughness([""], np.ones((1, 1)), typical, rows, zero), slope)
 
@@ -187,6 +210,6 @@ _BUILDERS: dict[str, Callable[[Arguments], Iterator[Curve]]] = {"s": _spline, "t
 
 
 def builders(context: Mapping[str, object]) -> dict[str, Callable[[Arguments], Iterator[Curve]]]:
-    """A function or a kernel of the user's own keeps its name."""
+    """Return the builders of smooths by name, except where the user's own function or kernel has that name."""
     taken = {name for name, entry in context.items() if callable(entry) or isinstance(entry, Kernel)}
     return {name: builder for name, builder in _BUILDERS.items() if name not in taken}
