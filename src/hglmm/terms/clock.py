@@ -34,7 +34,9 @@ class Times:
     """A column of times. `lags` are those between neighbours within a copy. Without a `counting`, it is learned."""
 
     def __init__(self, column: pd.Series, copies: pd.Series | None, counting: Counting | None = None) -> None:
-        self.column, self.name, self.dated = column, str(column.name), holds_dates(column)
+        self.column = column
+        self.name = str(column.name)
+        self.dated = holds_dates(column)
         if counting:
             self._timeline = counting.timeline
         else:
@@ -51,8 +53,10 @@ class Times:
         if not counting:
             step = common_step(self.lags)
             counting = Counting(self._timeline, step if np.median(self.lags) <= _SPARSEST * step else 0.0)
-        self.counting, self.step = counting, counting.step
-        self.elapsed, self.lags = self._rounded(self.elapsed), self._rounded(self.lags)
+        self.counting = counting
+        self.step = counting.step
+        self.elapsed = self._rounded(self.elapsed)
+        self.lags = self._rounded(self.lags)
 
     def _rounded(self, lags: Array) -> Array:
         return on_steps(lags, self.step) if self.step and self.step != round(self.step) else lags
@@ -61,10 +65,10 @@ class Times:
         return numbers(moments(column) if self.dated else column)
 
     def since(self, column: pd.Series) -> Array:
-        """From the first time of the fit."""
+        """Return the time that has elapsed since the first time of the fit."""
         if holds_dates(column) != self.dated:
-            kinds = ("dates", "numbers") if self.dated else ("numbers", "dates")
-            raise InputError(f"'{column.name}' held {kinds[0]} in the fit, but holds {kinds[1]} here.")
+            fitted, found = ("dates", "numbers") if self.dated else ("numbers", "dates")
+            raise InputError(f"'{column.name}' held {fitted} in the fit, but holds {found} here.")
         if self._timeline:
             return self._rounded(self._timeline.since(self._timeline.ticks(column), self._origin))
         since = self._numbers(column) - self._origin
@@ -73,36 +77,45 @@ class Times:
         return self._rounded(np.where(close, np.round(since), since))
 
     def written(self, rows: Array) -> pd.Index:
+        """Return the times at these rows as the data give them: dates, integers or floats."""
         if self.dated:
             return pd.Index(moments(self.column).iloc[rows].array)
         found = numbers(self.column)[rows]
         return pd.Index(found.astype(np.int64) if (found == np.round(found)).all() else found)
 
     def length(self, lag: float) -> str:
+        """Return a lag in words, such as "2 weeks"."""
         return step_name(lag) if self.dated else f"{lag:g}"
 
 
 class Clock(Pattern):
-    """Points are times since the first one in multiples of `unit`, and separations are lags. `step` is the typical
-    lag within a copy."""
+    """A pattern over time.
+
+    Points are times since the first one in multiples of `unit`, and separations are lags. `step` is the typical lag
+    within a copy.
+    """
 
     def __init__(self, times: Times, unit: float = 1.0) -> None:
-        self.inputs, self.times, self.unit = (times.name,), times, unit
-        self._own, self.lags = self._counted(times.elapsed), self._counted(times.lags)
-        self.step, self.extent = float(np.median(self.lags)), float(self._own.max())
-        self.whole = bool((self._own == np.round(self._own)).all())
+        self.inputs = (times.name,)
+        self.times = times
+        self.unit = unit
+        self._fitted_times = self._in_units(times.elapsed)
+        self.lags = self._in_units(times.lags)
+        self.step = float(np.median(self.lags))
+        self.extent = float(self._fitted_times.max())
+        self.whole = bool((self._fitted_times == np.round(self._fitted_times)).all())
 
-    def _counted(self, lags: Array) -> Array:
+    def _in_units(self, lags: Array) -> Array:
         if self.unit == 1:
             return lags
         steps = lags / self.unit
         return np.where(is_whole(steps), np.round(steps), steps)
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
-        return self._counted(self.times.since(columns[0]))[:, None]
+        return self._in_units(self.times.since(columns[0]))[:, None]
 
     def describe(self, points: Array) -> list[pd.Index]:
-        distinct, rows = np.unique(self._own, return_index=True)
+        distinct, rows = np.unique(self._fitted_times, return_index=True)
         return [self.times.written(rows[np.searchsorted(distinct, points[:, 0])])]
 
     def separate(self, left: Array, right: Array) -> Array:
@@ -112,9 +125,9 @@ class Clock(Pattern):
         return lambda lags: (np.ones(lags.shape), {})
 
     def fading_lag(self, values: Values) -> float:
-        """At which the correlation has fallen to 1/e."""
+        """Return the lag at which the correlation has fallen to 1/e."""
         return np.inf
 
     def scale_words(self, label: str, values: Values) -> str | None:
-        """What a reader needs to know of the unit of the parameters, if anything."""
+        """Return a note on the unit of time of the parameters, if a reader needs one."""
         return f"{label}.time_range is in days" if self.times.dated else None

@@ -63,26 +63,27 @@ class Pattern(ABC):
         return self
 
     @abstractmethod
-    def encode(self, columns: Sequence[pd.Series]) -> Array: ...
+    def encode(self, columns: Sequence[pd.Series]) -> Array:
+        """Return the points, (n, width), for the columns that `inputs` names."""
 
     @abstractmethod
     def describe(self, points: Array) -> list[pd.Index]:
-        """The inputs that would give these points."""
+        """Return the values of the inputs that would give these points."""
 
     @abstractmethod
     def separate(self, left: Array, right: Array) -> Separation:
-        """All that the covariance of two broadcast sets of points needs and that no parameter changes."""
+        """Return what the covariance of two broadcast sets of points needs and no parameter changes."""
 
     @abstractmethod
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
-        """A function from separations to covariances and the `wanted` derivatives."""
+        """Return a function from separations to covariances and their `wanted` derivatives."""
 
     def variances(self, values: Values, points: Array) -> Array:
-        """The covariance of each of the points (n, width) with itself, (n,)."""
+        """Return the variance, (n,), at each of the points (n, width)."""
         return np.ones(len(points))
 
     def support(self, points: Array) -> Array:
-        """The points that have an effect to report, given those in the data."""
+        """Return the points that have an effect to report, given those in the data."""
         return unique_rows(points)[0]
 
     def fix(self, name: str, value: object) -> None:
@@ -100,17 +101,20 @@ class Pattern(ABC):
         return iter(())
 
     def copy_of(self, points: Array) -> Array:
-        """Points of different copies are independent."""
+        """Return the copy that each point belongs to. Points of different copies are independent."""
         return np.zeros(len(points))
 
     def form(self, points: Array, whole: "Pattern") -> Form:
-        """The exact sparse form over `points` of `whole`, which is this pattern or copies of it."""
+        """Return the exact sparse form over `points` of `whole`, which is this pattern or copies of it."""
         nodes = unique_rows(points)[0]
         return Blocks(whole, nodes, whole.copy_of(nodes))
 
     def position(self, values: Values | None = None) -> tuple[Callable[[Array], Array], float] | None:
-        """For a field: a map from points to coordinates in which near points are the most correlated, and a
-        distance beyond which they are independent. Without `values`, from the spacing of the points alone."""
+        """Return a map from points to coordinates for the neighbour search, and a distance of independence.
+
+        Near points in those coordinates are the most correlated. Without `values`, the map comes from the spacing of
+        the points alone. A pattern that is no field returns None.
+        """
         return None
 
 
@@ -163,8 +167,11 @@ class Product(Pattern):
     """A base pattern times a correlation in time, or in independent copies, or both."""
 
     def __init__(self, base: Pattern, time: "Clock | None" = None, copies: Groups | None = None) -> None:
-        self.time, self.copies, self.dense_size = time, copies, base.dense_size
-        self.factors = factors = tuple(factor for factor in (base, time, copies) if factor)
+        self.time = time
+        self.copies = copies
+        self.dense_size = base.dense_size
+        factors = tuple(factor for factor in (base, time, copies) if factor)
+        self.factors = factors
         self.inputs = tuple(name for factor in factors for name in factor.inputs)
         self.parameters = tuple(parameter for factor in factors for parameter in factor.parameters)
         self.notes = tuple(note for factor in factors for note in factor.notes)
@@ -176,7 +183,7 @@ class Product(Pattern):
         return self.factors[0]
 
     def split(self, points: Array) -> list[Array]:
-        """Each factor's own columns of the points."""
+        """Return each factor's own columns of the points."""
         return np.split(points, list(accumulate(factor.width for factor in self.factors))[:-1], axis=-1)
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
@@ -184,24 +191,24 @@ class Product(Pattern):
         return np.hstack([factor.encode([next(remaining) for _ in factor.inputs]) for factor in self.factors])
 
     def describe(self, points: Array) -> list[pd.Index]:
-        parts = zip(self.factors, self.split(points), strict=True)
-        return [index for factor, part in parts for index in factor.describe(part)]
+        pairs = zip(self.factors, self.split(points), strict=True)
+        return [index for factor, own in pairs for index in factor.describe(own)]
 
     def separate(self, left: Array, right: Array) -> list[Separation]:
         return [f.separate(a, b) for f, a, b in zip(self.factors, self.split(left), self.split(right), strict=True)]
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
-        """The product of the factors' covariances. A parameter belongs to one factor, so only that one is derived."""
+        """Return the product of the factors' covariances. Each parameter belongs to just one factor."""
         functions = [factor.at(values, wanted) for factor in self.factors]
 
         def covariances(separations: list[Separation]) -> Covariances:
-            parts = [function(separation) for function, separation in zip(functions, separations, strict=True)]
-            slopes = {
-                name: reduce(mul, (other[0] for other in parts if other is not part), slope)
-                for part in parts
-                for name, slope in part[1].items()
-            }
-            return reduce(mul, (part[0] for part in parts)), slopes
+            results = [function(separation) for function, separation in zip(functions, separations, strict=True)]
+            matrices = [matrix for matrix, _ in results]
+            slopes = {}
+            for place, (_, own_slopes) in enumerate(results):
+                for name, slope in own_slopes.items():
+                    slopes[name] = reduce(mul, matrices[:place] + matrices[place + 1 :], slope)
+            return reduce(mul, matrices), slopes
 
         return covariances
 
@@ -211,7 +218,8 @@ class Product(Pattern):
     def support(self, points: Array) -> Array:
         if not self.base.repeats:
             return unique_rows(points)[0]
-        nodes, rest = self.base.support(points[:, : self.base.width]), unique_rows(points[:, self.base.width :])[0]
+        nodes = self.base.support(points[:, : self.base.width])
+        rest = unique_rows(points[:, self.base.width :])[0]
         return np.hstack([np.repeat(nodes, len(rest), axis=0), np.tile(rest, (len(nodes), 1))])
 
     def further_starts(self) -> Iterator[dict[str, float]]:
@@ -234,7 +242,8 @@ class Product(Pattern):
         if self.base.position() is None:
             return None
         space = cast("Spatial", self.base)
-        scales, apart = [1.0] * space.width, _COPIES_APART * space.extent
+        scales = [1.0] * space.width
+        apart = _COPIES_APART * space.extent
         if self.time:
             # A step in time counts as the step to a nearest neighbour, unless time would then outweigh space.
             pace = min(space.spacing / self.time.step, space.extent / self.time.extent)
@@ -253,6 +262,6 @@ class Product(Pattern):
         return placed, apart / 2 if self.copies else np.inf
 
     def time_scale(self, values: Values) -> float:
-        """The lag at which the correlation in time has fallen to 1/e."""
+        """Return the lag at which the correlation in time has fallen to 1/e."""
         assert self.time
         return self.time.fading_lag(values)

@@ -24,22 +24,31 @@ _PERSISTENT = (
     "stopped at its bound, where the effects drift like a random walk or not at all: only the product of 1 − rho "
     "and the variance is determined"
 )
-_STRONG_CORRELATIONS, _CANCELLING = (-0.995, -0.9, 0.9, 0.995), -0.9
-_HOLDABLE = (0.0069, 1e6)
-"""The typical lags, from ten minutes of a day, for which a float can hold the correlation at a lag of 1."""
+_STRONG_CORRELATIONS = (-0.995, -0.9, 0.9, 0.995)
+_CANCELLING = -0.9
+_SHORTEST_LAG = 0.0069
+_LONGEST_LAG = 1e6
+"""Between these typical lags a float can hold the correlation at a lag of 1. The shortest is ten minutes in days."""
+_LEAST_LOG_CORRELATION = -60.0
+_LEAST_CORRELATION = 1e-26
+"""Correlations below this are taken as zero."""
 
 
 class Ar1(Clock):
-    """ρ^lag, where a lag of 1 is a day, or one of the column's units; or the data's own step, if a float could not
-    hold that ρ. A negative ρ changes sign at each `beat`, and is the correlation at that lag."""
+    """A first-order autoregression, whose correlation is ρ^lag.
+
+    A lag of 1 is a day, or one of the column's units; or the data's own step, if a float could not hold that ρ. A
+    negative ρ changes sign at each `beat`, and is the correlation at that lag.
+    """
 
     def __init__(self, times: Times, name: str = "rho") -> None:
         typical = float(np.median(times.lags))
-        holdable = not times.counting.may_change_unit or _HOLDABLE[0] < typical < _HOLDABLE[1]
-        super().__init__(times, 1.0 if holdable else times.step or typical)
-        self._name, step = name, self.step
-        self._plain = self.whole and bool((self.lags % 2).any())
-        self.beat = 1.0 if self._plain else times.step / self.unit
+        keeps_unit = not times.counting.may_change_unit or _SHORTEST_LAG < typical < _LONGEST_LAG
+        super().__init__(times, 1.0 if keeps_unit else times.step or typical)
+        self._name = name
+        step = self.step
+        self._has_odd_lags = self.whole and bool((self.lags % 2).any())
+        self.beat = 1.0 if self._has_odd_lags else times.step / self.unit
         top = min(math.exp(-0.01 / self.extent), 1 - 1e-15)
         start, *others = (max(rho ** (1 / step), 1e-200) for rho in (0.5, 0.1, 0.9, 0.3 ** (step / self.extent)))
         if self.beat:
@@ -73,13 +82,18 @@ class Ar1(Clock):
         def covariances(lags: Array) -> Covariances:
             lags = lags if unit == 1 else lags / unit
             with np.errstate(over="ignore"):
-                powers = np.exp(np.maximum(lags * rate, -60.0)) * (lags * rate > -60)
+                logs = lags * rate
+                powers = np.exp(np.maximum(logs, _LEAST_LOG_CORRELATION))
+                # A mask is the fastest way to zero entries of a large array.
+                powers *= logs > _LEAST_LOG_CORRELATION
             if rho < 0:
                 powers *= self._signs(lags)
             if self._name not in wanted:
                 return powers, {}
-            faint = self._plain and rate < -60
-            return powers, {self._name: (lags == 1) * 1.0 if faint else lags * powers / (rho or 1)}
+            if self._has_odd_lags and rate < _LEAST_LOG_CORRELATION:
+                # At ρ = 0 the derivative of ρ^lag is 1 at a lag of 1, and 0 at any other.
+                return powers, {self._name: np.where(lags == 1, 1.0, 0.0)}
+            return powers, {self._name: lags * powers / (rho or 1)}
 
         return covariances
 
@@ -88,7 +102,7 @@ class Ar1(Clock):
         return (self.beat if rho < 0 else 1.0) / -math.log(max(abs(rho), 1e-300))
 
     def _signs(self, beats: Array) -> Array:
-        if not self._plain:
+        if not self._has_odd_lags:
             return np.cos(np.pi * beats)
         if (beats != np.round(beats)).any():
             raise InputError(
@@ -97,7 +111,8 @@ class Ar1(Clock):
         return 1 - 2 * (beats % 2)
 
     def scale_words(self, label: str, values: Values) -> str | None:
-        times, rho = self.times, values[self._name]
+        times = self.times
+        rho = values[self._name]
         lag = self.unit * (self.beat if rho < 0 else 1)
         if not times.dated and lag == 1 and times.step in (0, 1):
             return None
@@ -122,7 +137,7 @@ class Ar1(Clock):
 
 
 def _from_partial(partial: Array) -> list[Array]:
-    """The Durbin–Levinson recursion: the coefficients of each order, from the partial autocorrelations."""
+    """Return the coefficients of each order from the partial autocorrelations, by the Durbin–Levinson recursion."""
     orders = [partial[:0]]
     for last in partial:
         orders.append(np.append(orders[-1] - last * orders[-1][::-1], last))
@@ -130,6 +145,7 @@ def _from_partial(partial: Array) -> list[Array]:
 
 
 def _to_partial(coefficients: Array) -> Array:
+    """Return the partial autocorrelations of an autoregression with these coefficients."""
     partial = coefficients.copy()
     for order in range(len(partial) - 1, 0, -1):
         partial[:order] = (partial[:order] + partial[order] * partial[:order][::-1]) / (1 - partial[order] ** 2)
@@ -173,25 +189,29 @@ class Arma(Clock):
                 f"The times in '{times.name}' are at least {stride} apart, in steps of {times.length(self.unit)}, so "
                 "arma's coefficients are not determined. Count time in steps of the series, or use ar1.",
             )
-        ar, ma = self._coefficients("ar", self.p, 1, 0.4, stride), self._coefficients("ma", self.q, -1, 0.15, 1)
+        ar = self._coefficients("ar", self.p, sign=1, start=0.4, stride=stride)
+        ma = self._coefficients("ma", self.q, sign=-1, start=0.15, stride=1)
         self.parameters = (*ar, *ma)
 
     @staticmethod
     def _coefficients(name: str, order: int, sign: float, start: float, stride: int) -> list[Parameter]:
-        """`start` is the first coefficient's effect over a `stride`."""
+        """Return the parameters name[1] to name[order]. `start` is the first one's effect over a `stride`."""
         start, *others = (math.copysign(abs(value) ** (1 / stride), value) for value in (start, -0.6, 0.8))
         joint = _Stationary(order, sign)
-        return [
-            Parameter(
-                f"{name}[{k}]", -math.comb(order, k), math.comb(order, k), start * (k == 1), joint=joint,
-                others=tuple(others) * (k == 1),
-            )
-            for k in range(1, order + 1)
-        ]  # fmt: skip
+        parameters = []
+        for k in range(1, order + 1):
+            name_k = f"{name}[{k}]"
+            bound = math.comb(order, k)
+            if k == 1:
+                parameters.append(Parameter(name_k, -bound, bound, start, joint=joint, others=tuple(others)))
+            else:
+                parameters.append(Parameter(name_k, -bound, bound, 0.0, joint=joint, others=()))
+        return parameters
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
         points = super().encode(columns)
-        odd, far = points[:, 0] != np.round(points[:, 0]), np.abs(points[:, 0]) > MAX_STEPS
+        odd = points[:, 0] != np.round(points[:, 0])
+        far = np.abs(points[:, 0]) > MAX_STEPS
         refuse(columns[0], odd, "is not a whole number of steps from the first time. Use ar1, which takes any lags")
         refuse(columns[0], far, f"is over {MAX_STEPS:,} steps from the first time. Count time in steps of the series")
         return points
@@ -210,11 +230,13 @@ class Arma(Clock):
         return _to_partial(np.array([values[f"ar[{k + 1}]"] for k in range(self.p)]))
 
     def regressions(self, values: Values) -> Array:
+        """Return the filters of orders 0 to p that turn the autoregression into innovations of variance 1."""
         partial = self._partial(values)
         rows = [np.pad(np.append(1, -order), (0, self.p - len(order))) for order in _from_partial(partial)]
         return np.array(rows) / np.sqrt(np.append(1, np.cumprod(1 - partial**2)))[:, None]
 
     def inner_correlations(self, values: Values, lags: int) -> Array:
+        """Return the autocorrelations of the autoregression alone, at lags 0 to `lags`."""
         orders = _from_partial(self._partial(values))
         known = np.ones(1)
         for order in orders[1:]:
@@ -222,12 +244,14 @@ class Arma(Clock):
         if not self.p:
             return np.pad(known, (0, lags))
         # Windows of p lags advance by powers of the companion matrix, doubling in number each time.
-        windows, power = known[None, :-1], np.vstack([np.eye(self.p)[1:], orders[-1][::-1]]).T
+        windows = known[None, :-1]
+        power = np.vstack([np.eye(self.p)[1:], orders[-1][::-1]]).T
         while len(windows) <= lags:
             windows, power = np.vstack([windows, windows @ power]), power @ power
         return windows[: lags + 1, 0]
 
     def average(self, values: Values) -> Array:
+        """Return the weights of the moving average, scaled so that the series has variance 1."""
         weights = np.array([1.0, *(values[f"ma[{k + 1}]"] for k in range(self.q))])
         steps = np.arange(self.q + 1)
         among = self.inner_correlations(values, self.q)[np.abs(steps[:, None] - steps)]
@@ -236,12 +260,15 @@ class Arma(Clock):
     def at(self, values: Values, wanted: Collection[str] = ()) -> Callable[[Any], Covariances]:
         def tables(longest: int) -> Covariances:
             def correlations(at: Values) -> Array:
-                inner, weights = self.inner_correlations(at, longest + self.q), self.average(at)
+                inner = self.inner_correlations(at, longest + self.q)
+                weights = self.average(at)
                 both_ways = np.append(inner[self.q : 0 : -1], inner)
                 return np.convolve(both_ways, np.convolve(weights, weights[::-1]), "valid")
 
-            table, names = correlations(values), [item.name for item in self.parameters if item.name in wanted]
-            return table * (np.abs(table) > 1e-26), complex_step(correlations, values, names)
+            table = correlations(values)
+            table = np.where(np.abs(table) <= _LEAST_CORRELATION, 0.0, table)
+            names = [item.name for item in self.parameters if item.name in wanted]
+            return table, complex_step(correlations, values, names)
 
         usual = tables(int(self.extent))
 

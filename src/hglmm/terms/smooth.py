@@ -9,15 +9,18 @@ from hglmm.terms.pattern import Pattern
 
 
 class Smooth(Pattern):
-    """`trend_names` label the functions that have no roughness, the constant among them unless it is centred."""
+    """A pattern that belongs to the mean: a spline or a random walk.
+
+    `trend_names` label the functions that have no roughness, the constant among them unless it is centred.
+    """
 
     is_smooth = True
     trend_names: list[str]
 
     @abstractmethod
     def trend(self, points: Array) -> Array:
-        """Those functions, one in each column."""
+        """Return the unpenalized functions at the points, one in each column."""
 
     def columns(self, points: Array) -> Array:
-        """The loadings of its latent effects."""
+        """Return the loadings of the latent effects at the points."""
         return np.ones((len(points), 1))

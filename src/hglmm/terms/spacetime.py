@@ -14,19 +14,25 @@ from hglmm.terms.spatial import Spatial, range_parameter
 
 
 class Gneiting(Product):
-    """exp(−u / ψ^(s/2)) / ψ, where ψ = 1 + lag / time_range and s is the interaction."""
+    """Gneiting's correlation in space and time.
+
+    exp(−u / ψ^(s/2)) / ψ, where ψ = 1 + lag / time_range and s is the interaction.
+    """
 
     def __init__(self, space: Spatial, clock: Clock, copies: Groups | None) -> None:
         super().__init__(space, clock, copies)
-        self._space, most = space, 1.0 if space.dimension < 3 else 2 / 3
-        limits, edges = (INSIDE, most - INSIDE), ("is estimated at zero: space and time separate", "")
+        self._space = space
+        most = 1.0 if space.dimension < 3 else 2 / 3
+        limits = (INSIDE, most - INSIDE)
+        edges = ("is estimated at zero: space and time separate", "")
         self.parameters += (
             range_parameter("time_range", clock.lags.min(), clock.step, clock.extent, Exponential()),
             Parameter("interaction", 0, most, most / 2, limits, knee=0.1, closed=(True, True), edges=edges),
         )
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
-        reach, half = values["time_range"], values["interaction"] / 2
+        reach = values["time_range"]
+        half = values["interaction"] / 2
 
         def covariances(separations: list[Array]) -> Covariances:
             u, stretches = self._space.scaled(separations[0], values, wanted)

@@ -32,8 +32,10 @@ _ANISOTROPY = (
     Parameter("angle", -np.inf, np.inf, 0.4, period=np.pi, others=(1.2, 2.0, 2.8), rugged=True),
     Parameter("ratio", 0, 1, 0.6, (0.02, 1 - INSIDE), knee=0.02, closed=(False, True), edges=_RATIO_EDGES),
 )
-_STRIPE_ANGLES, _STRIPE_RATIO = 8, 0.1
-_LEAST_NEAREST, _LEAST_SPACING = 1e-9, 1e-6
+_STRIPE_ANGLES = 8
+_STRIPE_RATIO = 0.1
+_LEAST_NEAREST = 1e-9
+_LEAST_SPACING = 1e-6
 """Shares of the extent. Points that differ only by rounding must not set the scale of a range."""
 _FAR = 3
 """In widths of the data. New points beyond this are more likely in other units than meant."""
@@ -42,17 +44,19 @@ _DEGREE_DECIMALS = 11
 
 
 def range_parameter(name: str, nearest: float, spacing: float, extent: float, kernel: Kernel) -> Parameter:
-    """A range, for points whose least, typical nearest and greatest distances are given."""
+    """Return a range parameter, given the points' least, typical nearest and greatest distances."""
     others = np.geomspace(min(spacing / 2, extent / 20), 2 * extent, 9 if kernel.rugged else 5) * kernel.reach
-    others = np.append(others, [nearest * kernel.reach / 2] * bool(nearest < spacing / 2))
-    start, limits = kernel.reach * max(extent / 12, min(spacing, extent / 2)), (nearest / 30, 100 * extent)
+    if nearest < spacing / 2:
+        others = np.append(others, nearest * kernel.reach / 2)
+    start = kernel.reach * max(extent / 12, min(spacing, extent / 2))
+    limits = (nearest / 30, 100 * extent)
     return Parameter(
         name, start=start, limits=limits, others=tuple(others), is_range=True, rugged=kernel.rugged, edges=_RANGE_EDGES
     )
 
 
 def spread(points: Array) -> tuple[float, float, float]:
-    """The least and the median distance to a nearest neighbour, and the width, of distinct points."""
+    """Return the least and the median distance to a nearest neighbour, and the width, of distinct points."""
     extent = 2 * float(np.sqrt(((points - points.mean(axis=0)) ** 2).sum(axis=1).max()))
     nearest = cKDTree(points, balanced_tree=False).query(points, k=2)[0][:, 1]
     return max(nearest.min(), _LEAST_NEAREST * extent), max(float(np.median(nearest)), _LEAST_SPACING * extent), extent
@@ -63,7 +67,7 @@ def looks_geographic(names: Sequence[str]) -> bool:
 
 
 def coordinates(columns: Sequence[pd.Series], sphere: bool) -> Array:
-    """Points whose straight-line distances are the model's: (n, columns), or on the sphere (n, 3) in km."""
+    """Return points whose straight-line distances are the model's: (n, columns), or on the sphere (n, 3) in km."""
     points = np.column_stack([numbers(column) for column in columns])
     if not sphere:
         return points
@@ -73,12 +77,13 @@ def coordinates(columns: Sequence[pd.Series], sphere: bool) -> Array:
     refuse(columns[1], np.abs(points[:, 1]) > 90, f"is not a latitude between -90 and 90. {order}")
     refuse(columns[0], np.abs(points[:, 0]) > 360, f"is not a longitude between -360 and 360. {order}")
     east, north = np.radians(points[:, 0] % 360), np.radians(points[:, 1])
-    ring = np.cos(north) * (np.abs(points[:, 1]) < 90)
+    # At a pole, every longitude must give exactly the same point.
+    ring = np.where(np.abs(points[:, 1]) < 90, np.cos(north), 0.0)
     return EARTH_RADIUS * np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)]) + 0.0
 
 
 class Spatial(Pattern):
-    """kernel(distance / range)"""
+    """A field whose correlation is kernel(distance / range)."""
 
     def __init__(self, kernel: Kernel, columns: Sequence[pd.Series], sphere: bool, anisotropy: bool) -> None:
         self.kernel, self.sphere, self.anisotropy = kernel, sphere, anisotropy
@@ -92,7 +97,9 @@ class Spatial(Pattern):
         self._centre = points.mean(axis=0)
         nearest, self.spacing, self.extent = spread(points)
         reach = range_parameter("range", nearest, self.spacing, self.extent, kernel)
-        self.parameters = (reach, *kernel.parameters, *_ANISOTROPY * anisotropy)
+        self.parameters = (reach, *kernel.parameters)
+        if anisotropy:
+            self.parameters += _ANISOTROPY
 
     def _check(self, count: int) -> None:
         if not 1 <= count <= 3:
@@ -136,7 +143,7 @@ class Spatial(Pattern):
         return [pd.Index(column) for column in points.T]
 
     def separate(self, left: Array, right: Array) -> Array | tuple[Array, Array]:
-        """Distances; or with anisotropy, the differences in x and in y."""
+        """Return the distances; or with anisotropy, the differences in x and in y."""
         if self.anisotropy:
             return left[..., 0] - right[..., 0], left[..., 1] - right[..., 1]
         squares = (left[..., 0] - right[..., 0]) ** 2
@@ -152,8 +159,10 @@ class Spatial(Pattern):
         """
         stretches: Stretches = {"range": -1 / values["range"]}
         if self.anisotropy:
-            cos, sin, ratio = np.cos(values["angle"]), np.sin(values["angle"]), values["ratio"]
-            along, across = cos * separation[0] + sin * separation[1], cos * separation[1] - sin * separation[0]
+            cos, sin = np.cos(values["angle"]), np.sin(values["angle"])
+            ratio = values["ratio"]
+            along = cos * separation[0] + sin * separation[1]
+            across = cos * separation[1] - sin * separation[0]
             squares = along * along + (across / ratio) ** 2
             if "angle" in wanted or "ratio" in wanted:
                 share = across / np.maximum(squares, 1e-300)
@@ -169,7 +178,7 @@ class Spatial(Pattern):
         return (lambda points: points @ turn), np.inf
 
     def fading_distance(self, values: Values) -> float:
-        """At which the correlation has fallen to about 1/e."""
+        """Return the distance at which the correlation has fallen to about 1/e."""
         return values["range"] / self.kernel.reach
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:

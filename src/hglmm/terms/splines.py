@@ -39,12 +39,15 @@ class _Diagonalized:
     """A margin's functions, in order of their `roughness`, which is 1 for the smoothest that has any."""
 
     def __init__(self, margin: Margin, distinct: Array, in_product: bool) -> None:
-        self.margin, self.basis = margin, margin.kind(distinct, margin.size, margin.limits)
-        self.powers, turn = margin.kind.powers(distinct.shape[1]), np.eye(len(self.basis.penalty))
+        self.margin = margin
+        self.basis = margin.kind(distinct, margin.size, margin.limits)
+        self.powers = margin.kind.powers(distinct.shape[1])
+        turn = np.eye(len(self.basis.penalty))
         if in_product and not margin.kind.by_values:
             turn = np.linalg.inv(self.basis(np.linspace(distinct[0], distinct[-1], len(turn))))
         roots, vectors = np.linalg.eigh(turn.T @ self.basis.penalty @ turn)
-        self.turn, free = turn @ vectors, len(self.powers)
+        self.turn = turn @ vectors
+        free = len(self.powers)
         self.roughness = np.append(np.zeros(free), np.abs(roots[free:] / roots[free]))
         # An eigenvector's sign is arbitrary, and draws must not depend on the machine's.
         some = self.basis(distinct[:: len(distinct) // 50 + 1]) @ self.turn
@@ -60,20 +63,29 @@ class _OneEffect(Independent):
 
 
 class Spline(Smooth):
-    """Points are the variables' values, with dates in days. `penalties` (margins, k) are the diagonals, scaled so that
-    variances of 1 give the curve a mean square of 1 about its trend."""
+    """A penalized spline of one or more variables.
+
+    Points are the variables' values, with dates in days. `penalties` (margins, k) are the diagonals, scaled so that
+    variances of 1 give the curve a mean square of 1 about its trend.
+    """
 
     def __init__(self, columns: Sequence[pd.Series], schema: Schema, margins: Sequence[Margin], centred: bool) -> None:
-        self.inputs, self.width = tuple(str(column.name) for column in columns), len(columns)
-        self.data, self.schema, self.centred = list(columns), schema, centred
-        self._own = points = self.encode(columns)
+        self.inputs = tuple(str(column.name) for column in columns)
+        self.width = len(columns)
+        self.data = list(columns)
+        self.schema = schema
+        self.centred = centred
+        points = self.encode(columns)
+        self._fitted_points = points
         self._centre, self._spread = points.mean(axis=0), points.std(axis=0)
-        self._margins = [self._built(margin, len(margins) > 1) for margin in margins]
+        self._margins = [self._build_margin(margin, in_product=len(margins) > 1) for margin in margins]
         self._powers = [sum(each, ()) for each in product(*(one.powers for one in self._margins))]
-        self.trend_names = [self._name(powers) for powers in self._powers[centred:]]
+        # The first monomial is the constant, which a centred spline leaves to the intercept.
+        trend_powers = self._powers[1:] if centred else self._powers
+        self.trend_names = [self._name(powers) for powers in trend_powers]
         penalties = np.array(list(product(*(one.roughness for one in self._margins)))).T
         self._rough = np.flatnonzero(penalties.any(axis=0))
-        raw, plain = self._raw(points), self._monomials(points)
+        raw, plain = self._penalized_columns(points), self._monomials(points)
         self._means = plain.mean(axis=0)
         self._overlap = np.linalg.lstsq(plain.T @ plain, plain.T @ raw, rcond=1e-12)[0]
         raw -= plain @ self._overlap
@@ -81,13 +93,16 @@ class Spline(Smooth):
         self._scales = 1 / np.sqrt(np.maximum(squares, _UNSEEN * squares.max()))
         self.penalties = penalties[:, self._rough] * self._scales**2
         self.penalties *= (1 / self.penalties.sum(axis=0)).sum()
-        self._known = np.multiply(raw, self._scales, out=raw)
+        self._fitted_columns = np.multiply(raw, self._scales, out=raw)
 
-    def _built(self, margin: Margin, in_product: bool) -> _Diagonalized:
-        distinct, names = unique_rows(self._own[:, margin.variables])[0], quoted(self.inputs[margin.variables])
+    def _build_margin(self, margin: Margin, in_product: bool) -> _Diagonalized:
+        distinct = unique_rows(self._fitted_points[:, margin.variables])[0]
+        names = quoted(self.inputs[margin.variables])
         least = margin.kind.sizes(distinct.shape[1])[0]
-        # A cycle's two ends are one point, which has one value.
-        most = len(distinct) + bool(margin.limits and np.ptp(distinct) < np.ptp(margin.limits))
+        most = len(distinct)
+        if margin.limits and np.ptp(distinct) < np.ptp(margin.limits):
+            # A cycle's two ends are one point, which has one value.
+            most += 1
         if most < least or not np.ptp(distinct, axis=0).all():
             raise InputError(
                 f"{names} has {min(map(len, map(np.unique, distinct.T)))} distinct values, which are too few for a "
@@ -105,40 +120,48 @@ class Spline(Smooth):
 
     @property
     def margins(self) -> list[Margin]:
-        """With the sizes that the data allowed."""
+        """The margins, with the sizes that the data allowed."""
         return [one.margin for one in self._margins]
 
     def _name(self, powers: Sequence[int]) -> str:
         names = [name for name, power in zip(self.inputs, powers, strict=True) for _ in range(power)]
-        return "level" if not names else "trend" if self.width == 1 else f"trend[{':'.join(names)}]"
+        if not names:
+            return "level"
+        return "trend" if self.width == 1 else f"trend[{':'.join(names)}]"
 
-    def _raw(self, points: Array) -> Array:
+    def _penalized_columns(self, points: Array) -> Array:
         def paired(left: Array, right: Array) -> Array:
             return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
 
         return reduce(paired, (one(points) for one in self._margins)).take(self._rough, axis=1)
 
     def _monomials(self, points: Array) -> Array:
-        """Of the standardized variables."""
-        axes, ones = ((points - self._centre) / self._spread).T, np.ones(len(points))
+        """Return the unpenalized monomials of the standardized variables."""
+        axes = ((points - self._centre) / self._spread).T
+        ones = np.ones(len(points))
         return np.column_stack([reduce(np.multiply, axes.repeat(powers, axis=0), ones) for powers in self._powers])
 
     def trend(self, points: Array) -> Array:
-        """In the variables' own units, so that a coefficient is the slope of the straight line nearest the curve."""
+        """Return the unpenalized columns, in the variables' own units.
+
+        A coefficient is then the slope of the straight line nearest the curve.
+        """
         units = (self._spread ** np.array(self._powers)).prod(axis=1)
-        return ((self._monomials(points) - self._means * self.centred) * units)[:, self.centred :]
+        if self.centred:
+            return ((self._monomials(points) - self._means) * units)[:, 1:]
+        return self._monomials(points) * units
 
     def columns(self, points: Array) -> Array:
-        if np.array_equal(points, self._own):
-            return self._known
-        return (self._raw(points) - self._monomials(points) @ self._overlap) * self._scales
+        if np.array_equal(points, self._fitted_points):
+            return self._fitted_columns
+        return (self._penalized_columns(points) - self._monomials(points) @ self._overlap) * self._scales
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
         return np.column_stack([self.schema.numbers(column) for column in columns])
 
     def describe(self, points: Array) -> list[pd.Index]:
         found = []
-        for column, own, wanted in zip(self.data, self._own.T, points.T, strict=True):
+        for column, own, wanted in zip(self.data, self._fitted_points.T, points.T, strict=True):
             distinct, rows = np.unique(own, return_index=True)
             found.append(pd.Index(column.iloc[rows[np.searchsorted(distinct, wanted)]].array))
         return found

@@ -29,16 +29,22 @@ _FINEST = 0.01
 
 
 class Walk(Clock, Smooth):
-    """Points are a time in steps and a copy. A copy that the fit has not met is centred as all the rows are."""
+    """A centred random walk of order 1 or 2.
+
+    Points are a time in steps and a copy. A copy that the fit has not met is centred as all the rows are.
+    """
 
     width = 2
 
     def __init__(self, times: Times, order: int, by: pd.Series | None) -> None:
-        self.order, self._rounds = order, order == 2 and not times.step
-        super().__init__(times, times.step or (1.0 if order == 1 else float(np.median(times.lags))))
+        self.order = order
+        self._rounds = order == 2 and not times.step
+        default_unit = 1.0 if order == 1 else float(np.median(times.lags))
+        super().__init__(times, times.step or default_unit)
         self.copies = None if by is None else Groups([by])
         if self.copies:
-            self.inputs, self.notes = (*self.inputs, *self.copies.inputs), self.copies.notes
+            self.inputs = (*self.inputs, *self.copies.inputs)
+            self.notes = self.copies.notes
         if order == 2 and self.extent > _MOST_STEPS:
             raise InputError(f"The times span over {_MOST_STEPS:,} steps, too many for order=2. Use s({times.name}).")
         points = self.encode([times.column] if by is None else [times.column, by])
@@ -49,17 +55,26 @@ class Walk(Clock, Smooth):
         if order == 2 and (np.diff(self._starts) < 2).any():
             raise InputError(f"For order=2 each level of '{self.inputs[1]}' needs two times. Use order=1.")
         labels = self.describe(np.tile(np.arange(self.count)[:, None], 2) * [0, 1])[1:]
-        self.trend_names = ([f"trend[{one}]" for one in labels[0]] if labels else ["trend"]) * (order - 1)
+        if order == 1:
+            self.trend_names = []
+        elif labels:
+            self.trend_names = [f"trend[{one}]" for one in labels[0]]
+        else:
+            self.trend_names = ["trend"]
         self.typical_variance = float(self.variances({}, points).mean())
 
-    def _counted(self, lags: Array) -> Array:
-        steps = super()._counted(lags)
+    def _in_units(self, lags: Array) -> Array:
+        steps = super()._in_units(lags)
         return np.round(steps / _FINEST) * _FINEST if self._rounds else steps
 
     def _centre(self, points: Array) -> None:
         nodes, place = unique_rows(points[:, ::-1])
-        copies, times, rows = nodes[:, 0].astype(np.intp), nodes[:, 1], np.bincount(place)
-        self._keys, self._starts = copies + 1j * times, np.searchsorted(copies, np.arange(self.count + 2))
+        copies = nodes[:, 0].astype(np.intp)
+        times = nodes[:, 1]
+        rows = np.bincount(place)
+        # Complex numbers sort by their real and then their imaginary value: here by copy and then by time.
+        self._keys = copies + 1j * times
+        self._starts = np.searchsorted(copies, np.arange(self.count + 2))
         shares = rows / np.bincount(copies, rows)[copies]
         self._means = np.bincount(copies, shares * times)
         spreads = np.sqrt(np.bincount(copies, shares * (times - self._means[copies]) ** 2))
@@ -68,16 +83,19 @@ class Walk(Clock, Smooth):
         self._weights = shares[:, None] * scaled[:, None] ** np.arange(self.order)
         self._sums = {power: PowerSums(scaled, self._weights, power) for power in _GENERALIZED[self.order]}
         self._among = np.zeros((self.count + 1, self.order, self.order))
-        np.add.at(self._among, copies, self._weights[:, :, None] * self._parts(nodes[:, ::-1])[1][:, None])
+        np.add.at(self._among, copies, self._weights[:, :, None] * self._centring_terms(nodes[:, ::-1])[1][:, None])
 
     def _copy(self, points: Array) -> Index:
         return np.where(points[..., 1] < 0, self.count, points[..., 1]).astype(np.intp)
 
-    def _parts(self, points: Array) -> tuple[Array, Array]:
-        """N and a, each with a last axis of the length `order`."""
-        copy, time = self._copy(points), points[..., 0]
-        spread, places = self._spreads[copy], np.searchsorted(self._keys, copy + 1j * time)
-        scaled, ends = (time - self._means[copy]) / spread, (self._starts[copy], self._starts[copy + 1])
+    def _centring_terms(self, points: Array) -> tuple[Array, Array]:
+        """Return N and a of the module's formula, each with a last axis of the length `order`."""
+        copy = self._copy(points)
+        time = points[..., 0]
+        spread = self._spreads[copy]
+        places = np.searchsorted(self._keys, copy + 1j * time)
+        scaled = (time - self._means[copy]) / spread
+        ends = (self._starts[copy], self._starts[copy + 1])
         means = [
             share * spread[..., None] ** power * self._sums[power](scaled, places, *ends)
             for power, share in _GENERALIZED[self.order].items()
@@ -85,14 +103,15 @@ class Walk(Clock, Smooth):
         return scaled[..., None] ** np.arange(self.order), np.sum(means, axis=0)
 
     def separate(self, left: Array, right: Array) -> Array:
-        """The covariance itself, which has no parameter."""
-        (ours, our_means), (theirs, their_means) = self._parts(left), self._parts(right)
+        """Return the covariance itself, which has no parameter."""
+        ours, our_means = self._centring_terms(left)
+        theirs, their_means = self._centring_terms(right)
         our_means -= np.einsum("...i,...ij->...j", ours, self._among[self._copy(left)])
         lags = np.abs(left[..., 0] - right[..., 0])
         found = np.sum([share * lags**power for power, share in _GENERALIZED[self.order].items()], axis=0)
         for k in range(self.order):
             found -= our_means[..., k] * theirs[..., k] + ours[..., k] * their_means[..., k]
-        return found * (left[..., 1] == right[..., 1])
+        return np.where(left[..., 1] == right[..., 1], found, 0.0)
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Correlator:
         return lambda covariances: (covariances, {})
@@ -103,7 +122,8 @@ class Walk(Clock, Smooth):
     def trend(self, points: Array) -> Array:
         if self.order == 1:
             return np.zeros((len(points), 0))
-        return (points[:, :1] - self._means[:-1]) * (points[:, 1:] == np.arange(self.count))
+        in_copy = points[:, 1:] == np.arange(self.count)
+        return np.where(in_copy, points[:, :1] - self._means[:-1], 0.0)
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
         times = super().encode(columns)
@@ -120,7 +140,7 @@ class Walk(Clock, Smooth):
         return f"{label}.variance is that of a step of {self.times.length(self.unit)}" if named else None
 
     def form(self, points: Array, whole: Pattern) -> Form:
-        """Over these points, and those that their copies are centred on."""
+        """Return the sparse form over these points, and over those that their copies are centred on."""
         codes = np.unique(points[:, 1])
         copies = self._copy(np.column_stack([codes, codes]))
         own, which = ranges(self._starts[copies], self._starts[copies + 1])

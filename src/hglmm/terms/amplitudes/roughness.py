@@ -9,8 +9,9 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.parameters import variance_parameter
 from hglmm.terms.amplitudes.base import Amplitude, Matrices
 
-_WIDEST_KNEE, _ROWS_AT_KNEE = 0.05, 3.0
-"""Every row tells of a curve, so its likelihood is linear in the variance only below about one over the rows."""
+_WIDEST_KNEE = 0.05
+_ROWS_AT_KNEE = 3.0
+"""Every row informs a curve, so its likelihood is linear in the variance only below about 1 / rows."""
 _LEAST = 1e-24
 """As a share of its start, what stands in for a variance of zero."""
 
@@ -33,7 +34,9 @@ class Roughness(Amplitude):
             limits=(low, high * max(typical, 1)),
             edges=(f"is estimated at zero: {zero}", ""),
         )
-        self.parameters = tuple(replace(first, name=f"variance[{one}]" if labels[1:] else "variance") for one in labels)
+        self.parameters = tuple(
+            replace(first, name=f"variance[{one}]" if len(labels) > 1 else "variance") for one in labels
+        )
 
     def diagonal(self, values: Values) -> tuple[Array, dict[str, Array]]:
         """Γ's diagonal d, (k,), and ∂d/∂vⱼ = sⱼ (d / vⱼ)²."""

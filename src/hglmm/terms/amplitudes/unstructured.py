@@ -65,7 +65,8 @@ class WhitenedCholesky:
 
     def expand(self, x: Array, unit: float) -> Array:
         """From L's coordinates to Γ's k variances and then its correlations; both are (k(k + 1)/2,)."""
-        root, (lower, upper) = np.zeros((self._size, self._size), x.dtype), _triangles(self._size)
+        root = np.zeros((self._size, self._size), x.dtype)
+        lower, upper = _triangles(self._size)
         root[lower] = _BEND * np.sinh(x)
         root[-1, -1] = np.sqrt(np.exp(x[-1]) - _KNEE)
         root = self._whitening @ root
@@ -90,9 +91,14 @@ class WhitenedCholesky:
         return np.append(-upper[1:], np.log(_KNEE + _ROUNDING)), upper
 
     def remark(self, values: Array) -> tuple[int, str] | None:
-        """Where the correlations are singular: the place of the largest, and whether A⁻¹ΓA⁻ᵀ is singular too."""
-        size, entries = self._size, values[self._size :]
-        if np.linalg.eigvalsh(correlations := _correlations(entries, size))[0] > _ALL_BUT_SINGULAR:
+        """Return the index of the largest correlation and a warning, if the correlations are singular.
+
+        The warning blames an uncentred covariate unless A⁻¹ΓA⁻ᵀ is singular too.
+        """
+        size = self._size
+        entries = values[size:]
+        correlations = _correlations(entries, size)
+        if np.linalg.eigvalsh(correlations)[0] > _ALL_BUT_SINGULAR:
             return None
         scaled = np.linalg.solve(self._whitening, np.diag(np.sqrt(values[:size])))
         roots = np.linalg.eigvalsh(scaled @ correlations @ scaled.T)
@@ -120,7 +126,8 @@ class Unstructured(Amplitude):
         joint = WhitenedCholesky(whitening)
         variances = [variance_parameter(name, start[i, i], joint) for i, name in enumerate(self._variances)]
         starts = {name: start[i, j] / np.sqrt(start[i, i] * start[j, j]) for name, (i, j) in self._pairs.items()}
-        limits, edges = (-1 + INSIDE, 1 - INSIDE), (_SINGULAR, _SINGULAR)
+        limits = (-1 + INSIDE, 1 - INSIDE)
+        edges = (_SINGULAR, _SINGULAR)
         correlations = [
             Parameter(name, -1, 1, first, limits, knee=0.05, closed=(True, True), joint=joint, edges=edges)
             for name, first in starts.items()

@@ -22,20 +22,20 @@ class Basis(ABC):
 
     @abstractmethod
     def __init__(self, distinct: Array, size: int, limits: Limits) -> None:
-        """From the `distinct` points (m, d) in lexical order. `size` is the user's k, which is at most m."""
+        """Build the basis from the `distinct` points (m, d) in lexical order. `size` is the user's k, at most m."""
 
     @abstractmethod
     def __call__(self, points: Array) -> Array:
-        """The functions at any points (n, d), one in each column."""
+        """Return the functions at any points (n, d), one in each column."""
 
     @classmethod
     def powers(cls, variables: int) -> list[tuple[int, ...]]:
-        """The exponents of the monomials that have no roughness, the constant first."""
+        """Return the exponents of the monomials that have no roughness, the constant first."""
         return [(0,), (1,)]
 
     @classmethod
     def sizes(cls, variables: int) -> tuple[int, int]:
-        """The least k, and the default."""
+        """Return the least k, and the default."""
         return 3, 10
 
 
@@ -50,12 +50,15 @@ class Interpolants:
 
     def __call__(self, x: Array) -> Array:
         inside = x if self._periodic else x.clip(self._knots[0], self._knots[-1])
-        found, beyond = self._spline(inside), np.flatnonzero(x != inside)
+        found = self._spline(inside)
+        beyond = np.flatnonzero(x != inside)
         found[beyond] += (x - inside)[beyond, None] * self._spline(inside[beyond], 1)
         return found
 
     @property
     def roughness(self) -> Array:
         """∫ f″g″ for each pair. f″ runs straight from a to b over a step h, where ∫ f″² = h(a² + b² + (a + b)²)/6."""
-        bends, steps = self._spline(self._knots, 2), np.diff(self._knots)[:, None]
-        return np.sum([part.T @ (steps / 6 * part) for part in (bends[:-1], bends[1:], bends[:-1] + bends[1:])], axis=0)
+        bends = self._spline(self._knots, 2)
+        steps = np.diff(self._knots)[:, None]
+        a, b = bends[:-1], bends[1:]
+        return np.sum([term.T @ (steps / 6 * term) for term in (a, b, a + b)], axis=0)

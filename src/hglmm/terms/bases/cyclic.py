@@ -7,7 +7,10 @@ from hglmm.terms.bases.basis import Basis, Interpolants, Limits
 
 
 class Cyclic(Basis):
-    """Given by its values at evenly spaced knots. The last knot is the first again, so there are k − 1 functions."""
+    """A periodic spline, given by its values at evenly spaced knots.
+
+    The last knot is the first again, so there are k − 1 functions.
+    """
 
     periodic = True
 

@@ -18,6 +18,8 @@ from hglmm.runtime.threads import in_threads
 from hglmm.terms.bases.basis import Basis, Interpolants, Limits
 
 _MOST_KNOTS = 2000
+_DEFAULT_SIZES = {1: 10, 2: 30, 3: 110}
+"""The default k, by the number of variables."""
 _DENSE_UP_TO = 8
 """Knots for each eigenvector, up to which all eigenvectors cost no more than Lanczos's few."""
 _SAME = 1e-9
@@ -30,14 +32,17 @@ _CELLS = 100_000
 
 
 class ThinPlate(Basis):
-    most_variables, by_values = 3, False
+    """A thin plate spline of one to three variables, truncated to k functions."""
+
+    most_variables = 3
+    by_values = False
 
     def __init__(self, distinct: Array, size: int, limits: Limits) -> None:
         self._variables = variables = distinct.shape[1]
         self._centre = distinct.mean(axis=0)
         self._scales = (1 + _STRETCH * np.arange(variables)) / np.ptp(distinct, axis=0).max()
-        self._knots = knots = _thinned((distinct - self._centre) * self._scales, size)
-        roots, vectors = self._leading(size)
+        self._knots = knots = _choose_knots((distinct - self._centre) * self._scales, size)
+        roots, vectors = self._leading_eigenpairs(size)
         free = linalg.null_space(self._monomials(knots).T @ vectors)
         self._weights = vectors @ free
         self.penalty = linalg.block_diag(free.T @ (roots[:, None] * free), np.zeros((size - free.shape[1],) * 2))
@@ -52,7 +57,7 @@ class ThinPlate(Basis):
         squares = cdist(points, self._knots, "sqeuclidean")
         return squares * (np.log(squares / self._scales[0] ** 2 + 1e-300) if self._variables == 2 else np.sqrt(squares))
 
-    def _leading(self, size: int) -> tuple[Array, Array]:
+    def _leading_eigenpairs(self, size: int) -> tuple[Array, Array]:
         count = len(self._knots)
         if count <= _DENSE_UP_TO * size:
             roots, vectors = np.linalg.eigh(self._radial(self._knots))
@@ -63,6 +68,7 @@ class ThinPlate(Basis):
         return roots[kept], vectors[:, kept]
 
     def _product(self) -> Callable[[Array], Array]:
+        """Return the function that multiplies a vector by E."""
         if self._variables > 1:
             return self._radial(self._knots).__matmul__
         line, places = self._knots[:, 0], np.arange(len(self._knots))
@@ -76,8 +82,8 @@ class ThinPlate(Basis):
         if self._line:
             return np.column_stack([self._line(points[:, 0]), np.ones(len(points)), points])
         distinct, place = unique_rows(points)
-        parts = list(spans(len(distinct), _CELLS // len(self._knots)))
-        found = np.vstack(in_threads(lambda part: self._radial(distinct[part]) @ self._weights, parts))
+        chunks = list(spans(len(distinct), _CELLS // len(self._knots)))
+        found = np.vstack(in_threads(lambda chunk: self._radial(distinct[chunk]) @ self._weights, chunks))
         return np.hstack([found[place], self._monomials(points)])
 
     @classmethod
@@ -87,13 +93,15 @@ class ThinPlate(Basis):
 
     @classmethod
     def sizes(cls, variables: int) -> tuple[int, int]:
-        return len(cls.powers(variables)) + 1, (10, 30, 110)[variables - 1]
+        return len(cls.powers(variables)) + 1, _DEFAULT_SIZES[variables]
 
 
-def _thinned(points: Array, least: int) -> Array:
-    """The same for the same points, in whatever order the rows come."""
+def _choose_knots(points: Array, least: int) -> Array:
+    """Return an evenly spread subset of the points, which does not depend on the order of the rows."""
     apart = np.append(True, np.abs(np.diff(points, axis=0)).max(axis=1) > _SAME)
-    points, most = points[apart] if apart.sum() >= least else points, max(_MOST_KNOTS, least)
+    if apart.sum() >= least:
+        points = points[apart]
+    most = max(_MOST_KNOTS, least)
     if len(points) <= most:
         return points
     if points.shape[1] == 1:
