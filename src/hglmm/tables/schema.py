@@ -16,7 +16,10 @@ _TRUTHS = {"true": True, "false": False}
 
 @dataclass(frozen=True)
 class Schema:
-    """`periods` holds the frequency of each column of periods. A column with no timeline counts elapsed days."""
+    """The kind of each column of the fit, and the timeline of each column of dates.
+
+    `periods` holds the frequency of each column of periods. A column with no timeline counts elapsed days.
+    """
 
     kinds: dict[str, Kind] = field(default_factory=dict)
     timelines: dict[str, Timeline] = field(default_factory=dict)
@@ -35,15 +38,21 @@ class Schema:
         )
 
     def numbers(self, column: pd.Series) -> Array:
+        """Return a column as floats, with dates in days."""
         timeline = self.timelines.get(str(column.name))
         return timeline.days(column) if timeline and is_dated(column) else numbers(column)
 
     def conform(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Rows with no gaps, with each column of the kind that it was in the fit."""
-        changed = {name: new.array for name, old in frame.items() if (new := self.column(old)) is not old}
+        """Return the rows, which must be complete, with each column of the kind that it was in the fit."""
+        changed = {}
+        for name, old in frame.items():
+            new = self.column(old)
+            if new is not old:
+                changed[name] = new.array
         return frame.assign(**changed) if changed else frame
 
     def column(self, column: pd.Series) -> pd.Series:
+        """Return a column converted to the kind that it was in the fit, or refuse it."""
         name = str(column.name)
         if name in self.timelines and holds_dates(column):
             if name in self.periods:

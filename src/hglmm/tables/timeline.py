@@ -18,11 +18,14 @@ _OFF_STEP = 1e-5
 """How far, in steps, rounding may move a time."""
 _WRITTEN = 3e-3
 """The same for numbers that were written with few digits, as months are in decimal years."""
-_HOUR, _MONTH_SLIP, _EPOCH = 1 / 24, 3.0, np.datetime64(0, "D")
+_HOUR = 1 / 24
+_MONTH_SLIP = 3.0
+"""The days by which monthly times may miss their usual day of the month."""
+_EPOCH = np.datetime64(0, "D")
 _FEWEST_SLIPPING = 6
 """Fewer times could be nearly regular by chance."""
 _FINEST = 20
-"""A step is sought down to this part of the shortest lag."""
+"""A step is sought down to this fraction of the shortest lag."""
 
 
 def is_whole(steps: Array) -> Array:
@@ -30,32 +33,33 @@ def is_whole(steps: Array) -> Array:
 
 
 def common_step(lags: Array) -> float:
-    """The longest step that all the positive `lags` are multiples of; 0 if they have none."""
+    """Return the longest step that all the positive `lags` are multiples of, or 0 if they have none."""
     lags = np.sort(lags[lags > 0])
     if not len(lags):
         return 0.0
     if lags[-1] < 2**53 and (lags == np.round(lags)).all():
         return float(np.gcd.reduce(lags.astype(np.int64)))
-    for parts in range(1, _FINEST + 1):
-        step = float(lags.sum() / np.round(lags * parts / lags[0]).sum())
-        off = _WRITTEN if parts == 1 and len(lags) >= _FEWEST_SLIPPING else _OFF_STEP
+    for divisions in range(1, _FINEST + 1):
+        step = float(lags.sum() / np.round(lags * divisions / lags[0]).sum())
+        off = _WRITTEN if divisions == 1 and len(lags) >= _FEWEST_SLIPPING else _OFF_STEP
         if lags[-1] < step / _OFF_STEP**2 and (np.abs(lags / step - np.round(lags / step)) <= off).all():
             return round(step) if step > 0.5 and abs(step - round(step)) < 1e-9 else step
     return 0.0
 
 
 def on_steps(lags: Array, step: float) -> Array:
-    """With those that only rounding keeps off a multiple of `step` moved onto it."""
+    """Return the lags, with those that only rounding keeps off a multiple of `step` moved onto it."""
     steps = np.round(lags / step)
     return np.where(np.abs(lags / step - steps) <= _WRITTEN, steps * step, lags)
 
 
 def step_name(days: float) -> str:
+    """Return a number of days in words, in the longest unit that divides it."""
     for name, length in _UNITS.items():
         if days > length / 2 and is_whole(np.array(days / length)):
             return plural(round(days / length), name)
     seconds = f"{days * dates.SECONDS_A_DAY:.6g}"
-    return f"{seconds} second{'s' * (seconds != '1')}"
+    return "1 second" if seconds == "1" else f"{seconds} seconds"
 
 
 def _step_of(times: Array) -> float:
@@ -79,30 +83,39 @@ class Timeline:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Timeline":
-        """The way of counting under which these times are the most regular."""
+        """Return the timeline under which these times are the most regular."""
         found = moments(column).dropna()
-        zone, wall, calendar = dates.zone_of(found), np.unique(dates.wall_clock(found).to_numpy()), True
+        zone = dates.zone_of(found)
+        wall = np.unique(dates.wall_clock(found).to_numpy())
+        calendar = True
         if zone:
             by_wall, elapsed = _step_of(wall), _step_of(dates.instants(found))
             daily = not np.ptp(wall - wall.astype("M8[D]")) if len(wall) else True
             calendar = daily or by_wall > elapsed * (1 + _OFF_STEP) > 0
         ticks = wall if calendar else np.unique(dates.instants(found))
-        months, clock = ticks.astype("M8[M]"), np.unique(dates.days(ticks - ticks.astype("M8[D]") + _EPOCH))
+        months = ticks.astype("M8[M]")
+        clock = np.unique(dates.days(ticks - ticks.astype("M8[D]") + _EPOCH))
         hour_apart = len(clock) == 2 and np.isclose(np.ptp(clock), [_HOUR, 1 - _HOUR]).any()
         daily = len(ticks) > 1 and bool(
             len(clock) == 1 or (hour_apart and dates.days(ticks[1:], ticks[:-1]).min() > 0.9)
         )
-        for gaps in (ticks - months, ticks - (months + 1)) if daily and len(np.unique(months)) == len(ticks) else ():
-            if (spread := np.ptp(gaps) / np.timedelta64(1, "D")) <= _MONTH_SLIP * (len(ticks) >= _FEWEST_SLIPPING):
-                return cls(zone, calendar, np.sort(gaps)[len(gaps) // 2], spread and _MONTH_SLIP)
-        return cls(zone, calendar, None, _HOUR * (daily and (hour_apart or isinstance(zone, timezone))))
+        if daily and len(np.unique(months)) == len(ticks):
+            allowed = _MONTH_SLIP if len(ticks) >= _FEWEST_SLIPPING else 0.0
+            # Monthly times keep their distance from either the start or the end of the month.
+            for gaps in (ticks - months, ticks - (months + 1)):
+                spread = np.ptp(gaps) / np.timedelta64(1, "D")
+                if spread <= allowed:
+                    return cls(zone, calendar, np.sort(gaps)[len(gaps) // 2], spread and _MONTH_SLIP)
+        clocks_may_change = daily and (hour_apart or isinstance(zone, timezone))
+        return cls(zone, calendar, anchor=None, slack=_HOUR if clocks_may_change else 0.0)
 
     def read(self, column: pd.Series) -> pd.Series:
-        """Other times, in this zone. If there is none, those that have one are taken in UTC."""
+        """Return times in this timeline's zone. If it has none, times that have a zone are taken in UTC."""
         found = moments(column)
         if self.zone or not dates.zone_of(found):
             return dates.in_zone(found, self.zone)
-        if not np.array_equal(in_utc := dates.instants(found), dates.wall_clock(found)):
+        in_utc = dates.instants(found)
+        if not np.array_equal(in_utc, dates.wall_clock(found)):
             warn(
                 f"'{column.name}' had no time zone in the fit, so these times are taken in UTC. If the fit's were "
                 "local times, drop the zone here too, with .dt.tz_localize(None).",
@@ -111,16 +124,16 @@ class Timeline:
         return pd.Series(in_utc, column.index, name=column.name)
 
     def ticks(self, column: pd.Series) -> Array:
-        """As datetime64 on the axis along which time is counted."""
+        """Return the times as datetime64, on the axis along which time is counted."""
         found = self.read(column)
         return dates.wall_clock(found).to_numpy() if self.calendar else dates.instants(found)
 
     def days(self, column: pd.Series) -> Array:
-        """From 1970, for a covariate."""
+        """Return the days since 1970, for use as a covariate."""
         return dates.days(self.ticks(column))
 
     def since(self, ticks: Array, origin: Array) -> Array:
-        """The lags from `origin`, in days."""
+        """Return the lags from `origin`, in days."""
         if self.anchor is None:
             lags = dates.days(ticks, origin)
             return np.where(np.abs(lags - np.round(lags)) <= self.slack * (1 + _OFF_STEP), np.round(lags), lags)
