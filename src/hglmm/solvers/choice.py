@@ -1,13 +1,25 @@
-"""The choice of a solver, by counted work."""
+"""The choice of a solver.
 
-from collections.abc import Mapping, Sequence
+The default, `solver="auto"`, compares the work of one evaluation of the likelihood. Work is counted, never timed, so
+the choice is the same on every machine. `_Candidates.cheapest` takes the first of these that applies:
+
+1. The dense solver, if the model is tiny.
+2. The sparse solver, if it is cheaper than the dense one and, for a model with a field, affordable. Widely crossed
+   terms get its iterative form.
+3. The dense solver, if it fits in memory and, for a model with a field, is affordable.
+4. Vecchia's approximation.
+
+Splines do not enter this choice: `LowRankSolver` carries them beside the solver of the other terms.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hglmm.base.arrays import Index, Values, unique_rows
+from hglmm.base.arrays import Array, Index, Values, unique_rows
 from hglmm.base.errors import InputError, check_count, choose
 from hglmm.base.work import CALL, ENTRY, MULTIPLY
 from hglmm.linalg.plans import needs_compiled_code
@@ -22,16 +34,19 @@ from hglmm.terms.sites import Sites
 from hglmm.terms.splines import Spline
 from hglmm.terms.term import Term, random_terms
 
-_PATIENCE = 600_000 * CALL
-"""The most work for one evaluation by an exact solver, where there is an approximate one. A fit takes about ten."""
-_BEFORE_COMPILING = 10_000 * CALL
+_TINY_DENSE_WORK = 250 * CALL
+"""No other solver can beat a dense evaluation with less work than this."""
+_WORTH_COMPILING_FROM = 10_000 * CALL
 """A dense evaluation with less work is not worth loading compiled code to beat."""
-_TRIVIAL = 250 * CALL
-"""A dense evaluation with less work cannot be beaten."""
+_MOST_EXACT_WORK = 600_000 * CALL
+"""The most work for one exact evaluation, if Vecchia's approximation could serve instead. A fit takes about ten."""
 _BYTES_PER_ENTRY = 130
-_DRAWING_LOSS, _DRAWING_NEIGHBORS = 0.002, (20, 30, 45)
-"""The expected loss for each location up to which regional means have their standard deviation to a few percent; and
-the numbers of well-chosen neighbours that are tried for it."""
+"""The memory that the sparse solver needs for each entry of a term's precision matrix."""
+_DRAWING_LOSS = 0.002
+"""The expected loss for each location up to which simulated regional means have their standard deviation to a few
+percent."""
+_DRAWING_NEIGHBORS = (20, 30, 45)
+"""The numbers of neighbours that are tried in turn to reach `_DRAWING_LOSS`."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +69,19 @@ def _is_nugget(term: Term, sites: Sites) -> bool:
     return term.pattern.is_nugget and sites.is_direct and len(np.unique(sites.points)) == len(sites)
 
 
+class _Field(NamedTuple):
+    """A term to approximate by Vecchia's method, with the arguments of its `VecchiaForm`."""
+
+    term: Term
+    nodes: Array
+    position: Callable[[Array], Array]
+    reach: float
+    tuned: Values | None
+
+
 class _Candidates:
+    """Builds each kind of solver for one model, and chooses among them."""
+
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         self.terms, self.sites, self.count = terms, sites, count
         # Nuggets are eliminated in closed form, unless they are all that there is.
@@ -62,6 +89,7 @@ class _Candidates:
         self._forms: dict[str, Form] = {}
 
     def form(self, term: Term) -> Form:
+        """Return the term's exact sparse form, which is built only once."""
         if term.label not in self._forms:
             self._forms[term.label] = term.pattern.form(self.sites[term.label].points, term.pattern)
         return self._forms[term.label]
@@ -69,11 +97,15 @@ class _Candidates:
     def dense(self) -> Solver:
         remedy = "Leave solver at 'auto', which takes large models by their sparse or Vecchia form."
         nodes = max(term.pattern.dense_size for term in self.terms)
-        what = f"The dense solver, on {self.count:,} rows{f' and {nodes:,} effects of a graph' * bool(nodes)},"
+        if nodes:
+            what = f"The dense solver, on {self.count:,} rows and {nodes:,} effects of a graph,"
+        else:
+            what = f"The dense solver, on {self.count:,} rows,"
         memory.require(dense_bytes(self.count, self.terms), what, remedy)
         return DenseSolver(self.terms, self.sites, self.count)
 
-    def _require(self, terms: Sequence[Term]) -> None:
+    def _require_memory(self, terms: Sequence[Term]) -> None:
+        """Raise TooLargeError if the exact sparse form of any of these terms would not fit in memory."""
         for term in terms:
             remedy = (
                 "Use solver='vecchia', or leave it at 'auto'."
@@ -85,7 +117,7 @@ class _Candidates:
             memory.require(_BYTES_PER_ENTRY * self.form(term).count, what, remedy)
 
     def sparse(self) -> SparseSolver:
-        self._require(self.formed)
+        self._require_memory(self.formed)
         return SparseSolver(self.terms, self.sites, self.count, {term.label: self.form(term) for term in self.formed})
 
     def iterative(self) -> Solver:
@@ -95,6 +127,22 @@ class _Candidates:
         solver = self.sparse()
         return solver.iterative() if crosses_widely(solver.layout) else solver
 
+    def _fields_to_approximate(self, neighbors: int, tuned: Values | None) -> dict[str, _Field]:
+        """Return, by label, the fields that have too many points for so many neighbours to be exact."""
+        fields = {}
+        for term in self.formed:
+            own_values = term.own(tuned) if tuned else tuned
+            geometry = term.pattern.position(own_values)
+            if not geometry:
+                continue
+            position, reach = geometry
+            nodes = unique_rows(self.sites[term.label].points)[0]
+            largest_copy = np.unique(term.pattern.copy_of(nodes), return_counts=True)[1].max()
+            # With every other point of its copy as a neighbour, a field is exact.
+            if largest_copy > neighbors + 1:
+                fields[term.label] = _Field(term, nodes, position, reach, own_values)
+        return fields
+
     def vecchia(
         self,
         neighbors: int,
@@ -103,19 +151,17 @@ class _Candidates:
         graphs: Graphs | None = None,
         probes: bool = True,
     ) -> Solver:
-        """Neighbours are the nearest; or chosen by their correlation at the values `tuned`; or as in `graphs`."""
-        fields = {}
-        for term in self.formed:
-            if position := term.pattern.position(own := tuned and term.own(tuned)):
-                nodes = unique_rows(self.sites[term.label].points)[0]
-                # With every other point of its copy as a neighbour, a field is exact.
-                if np.unique(term.pattern.copy_of(nodes), return_counts=True)[1].max() > neighbors + 1:
-                    fields[term.label] = term.pattern, nodes, *position, neighbors, own, (graphs or {}).get(term.label)
+        """Return the sparse solver with Vecchia's approximation to each large field.
+
+        Neighbours are the nearest points, unless they are chosen by their correlation at the values `tuned`, or are
+        given in `graphs`.
+        """
+        fields = self._fields_to_approximate(neighbors, tuned)
         if not fields:
             return self.sparse()
         exact = [term for term in self.formed if term.label not in fields]
-        self._require(exact)
-        size = sum(len(field[1]) for field in fields.values())
+        self._require_memory(exact)
+        size = sum(len(field.nodes) for field in fields.values())
         what = f"Vecchia's method, with {neighbors} neighbours at {size:,} locations,"
         memory.require(size * neighbors * (300 + 4.0 * neighbors), what, "Use fewer neighbours: Vecchia(neighbors=10).")
         from hglmm.precisions.vecchia import VecchiaForm
@@ -123,35 +169,60 @@ class _Candidates:
         forms = {term.label: self.form(term) for term in exact}
         made: list[VecchiaForm] = []
         for label, field in fields.items():
-            made.append(VecchiaForm(*field, made))
-            forms[label] = made[-1]
-        return SparseSolver(self.terms, self.sites, self.count, forms, neighbors, fill, tuned, probes)
+            form = VecchiaForm(
+                pattern=field.term.pattern,
+                nodes=field.nodes,
+                position=field.position,
+                reach=field.reach,
+                neighbors=neighbors,
+                tuned=field.tuned,
+                graph=graphs.get(label) if graphs else None,
+                others=made,
+            )
+            made.append(form)
+            forms[label] = form
+        return SparseSolver(
+            self.terms, self.sites, self.count, forms, neighbors=neighbors, fill=fill, tuned=tuned, probes=probes
+        )
 
-    def _sparse_outlook(self) -> tuple[float, bool]:
-        """Before any of it is built: the least work that the sparse solver may need, and whether it compiles."""
+    def _forecast_sparse(self) -> tuple[float, bool]:
+        """Return a lower bound on the sparse solver's work, and whether it needs compiled code, without building it."""
         forms = [self.form(term) for term in self.formed for _ in range(term.amplitude.rank)]
         size = sum(form.size for form in forms)
-        entries = sum(form.count for form in forms) + min(self.count, size) * (len(forms) > 1)
+        entries = sum(form.count for form in forms)
+        if len(forms) > 1:
+            entries += min(self.count, size)  # The rows couple one form to another.
         compiles = needs_compiled_code(size, entries)
         lapack = 1.4 * MULTIPLY * size**3 if entries > size and not compiles else 0.0
         passes = ENTRY * (500 * self.count + 100 * entries)
         return 200 * CALL + passes + sum(form.work for form in forms) + lapack, compiles
 
     def cheapest(self) -> Solver:
-        dense = dense_work(self.count, self.terms)
-        if dense < _TRIVIAL:
+        """Return the default solver, by the four rules at the head of this module."""
+        dense_cost = dense_work(self.count, self.terms)
+        if dense_cost < _TINY_DENSE_WORK:
             return self.dense()
-        dense = dense if dense_bytes(self.count, self.terms) < memory.budget() else np.inf
-        # Only a field has an approximation to fall back on.
-        limit = min(dense, _PATIENCE if any(term.pattern.position() for term in self.terms) else np.inf)
-        if limit == np.inf:
-            return self._sparse_or_iterative()
-        least, compiles = self._sparse_outlook()
-        if least < limit and not (compiles and dense < _BEFORE_COMPILING):
+
+        if dense_bytes(self.count, self.terms) >= memory.budget():
+            dense_cost = np.inf
+        # Only a field has an approximation to fall back on, so only a field limits the exact work.
+        has_field = any(term.pattern.position() for term in self.terms)
+        affordable = _MOST_EXACT_WORK if has_field else np.inf
+        cost_to_beat = min(dense_cost, affordable)
+        if cost_to_beat == np.inf:
+            return self._sparse_or_iterative()  # There is no other candidate.
+
+        least_sparse_cost, compiles = self._forecast_sparse()
+        loads_too_slowly = compiles and dense_cost < _WORTH_COMPILING_FROM
+        if least_sparse_cost < cost_to_beat and not loads_too_slowly:
             with suppress(memory.TooLargeError):
-                if (solver := self._sparse_or_iterative()).cost < limit:
+                solver = self._sparse_or_iterative()
+                if solver.cost < cost_to_beat:
                     return solver
-        return self.dense() if dense == limit else self.vecchia(Vecchia().neighbors)
+
+        if dense_cost <= affordable:
+            return self.dense()
+        return self.vecchia(Vecchia().neighbors)
 
 
 def _as_dict(choice: Choice) -> dict[str, Any]:
@@ -161,7 +232,10 @@ def _as_dict(choice: Choice) -> dict[str, Any]:
 
 
 def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
-    """With `joint` in the choice, splines are factored with the other terms, as the samplers need."""
+    """Return the solver that `choice` asks for, for these terms on `count` rows.
+
+    With `joint` in the choice, splines are factored with the other terms, as the samplers need.
+    """
     given = _as_dict(choice)
     name = choose("solver", given["name"], ("auto", "dense", "sparse", "iterative", "vecchia"))
     if not terms:
@@ -172,20 +246,28 @@ def make_solver(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites
         return LowRankSolver(terms, sites, splines, base, "dense" if name in ("auto", "dense") else "sparse")
     candidates = _Candidates(terms, sites, count)
     if name == "vecchia":
-        neighbors = given.get("neighbors", Vecchia().neighbors)
-        probes = given.get("probes", True)
-        return candidates.vecchia(neighbors, given.get("fill", False), given.get("tuned"), given.get("graphs"), probes)
+        return candidates.vecchia(
+            neighbors=given.get("neighbors", Vecchia().neighbors),
+            fill=given.get("fill", False),
+            tuned=given.get("tuned"),
+            graphs=given.get("graphs"),
+            probes=given.get("probes", True),
+        )
     return candidates.cheapest() if name == "auto" else getattr(candidates, name)()
 
 
 def dense_only(choice: Choice, why: str) -> str:
+    """Return "dense", or raise InputError if the user chose another solver. `why` names what needs it."""
     if choice not in ("auto", "dense"):
         raise InputError(f"{why} needs the dense solver. Leave solver at 'auto', or use method='reml' or 'ml'.")
     return "dense"
 
 
 def solver_for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> Solver:
-    """The samplers need an exact factor of the precision. The sparse solver stands in for the dense, its equal."""
+    """Return a solver with an exact factor of the precision matrix, which the samplers need.
+
+    The sparse solver replaces the dense one, since both are exact.
+    """
     if choice == "auto":
         choice = make_solver(choice, terms, sites, count).choice["name"]
     given = _as_dict("sparse" if choice in ("dense", "iterative") else choice)
@@ -193,21 +275,23 @@ def solver_for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[st
 
 
 def without_smooths(solver: Solver) -> Solver:
-    """For the effects that a simulation draws afresh."""
+    """Return the solver for the random terms alone, whose effects a simulation draws afresh."""
     solver = solver.without_low_rank()
-    terms, given = random_terms(solver.terms), solver.choice | {"graphs": solver.graphs}
+    terms = random_terms(solver.terms)
+    given = solver.choice | {"graphs": solver.graphs}
     return solver if len(terms) == len(solver.terms) else make_solver(given, terms, solver.sites, solver.count)
 
 
 def solver_for_drawing(term: Term, sites: Mapping[str, Sites], count: int, values: Values) -> Solver:
-    """To draw one term's effects from their prior, at about these `values`.
+    """Return a solver for drawing one term's effects from their prior, at about these `values`.
 
     The nearest neighbours can lose most of the variance of a regional mean, above all in space and time.
     """
     solver = make_solver("auto", [term], sites, count)
     if not solver.neighbors:
         return solver
-    size, total = len(solver.graphs[term.label][0]), term.variances(values, sites[term.label]).sum()
+    size = len(solver.graphs[term.label][0])
+    total = term.variances(values, sites[term.label]).sum()
     # As if each location were seen once, through noise of the field's own variance.
     weights = np.full(count, size / total if total else 0.0)
     with suppress(memory.TooLargeError):
