@@ -19,7 +19,7 @@ from hglmm.terms.term import Term
 
 Result = TypeVar("Result")
 Shared = dict[Any, Any] | None
-"""Where the priors of one solver may leave, for one another, what depends on some new rows alone."""
+"""A cache that the priors of one solver share, for results that depend only on the new rows being predicted."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Latent:
         )
 
     def combine(self, weights: Array) -> "Latent":
-        """Combinations of the columns."""
+        """Return the linear combinations of the columns with these `weights`."""
         return Latent(*(view @ weights for view in self._views()))
 
     def as_column(self) -> "Latent":
@@ -76,39 +76,44 @@ class Dual:
 
 
 class Factor(ABC):
+    """A factorization of the posterior precision Σ⁻¹ + W, at the curvatures `weights`."""
+
     weights: Array
     logdet: float
     """log|I + WΣ|"""
     error: float = 0.0
     """About how far `logdet` may be off."""
     has_rough_solves: bool = False
-    """Whether a rough projection is worth having first, where it may not be the last."""
+    """Whether solves are iterative, so that a `rough` one is cheaper than an accurate one."""
     is_substitute: bool = False
     """Whether the solver's own way of factoring failed on this matrix, so that the full factor stands in."""
 
     @abstractmethod
     def solve(self, residual: Array, rough: bool = False) -> Array:
-        """The state that answers a residual over `coords`; for lift(v) its effect is Sv. A step may be `rough`."""
+        """Return the state that solves the posterior precision's equations for a `residual` over `coords`.
+
+        For lift(v), its effect is Sv. A `rough` solve is accurate enough for a Newton step.
+        """
 
     @abstractmethod
     def project(self, prior: "Prior", columns: Array, rough: bool = False) -> tuple[Latent, Array]:
-        """For columns X: the latent values with effects SWX, and XᵀMX."""
+        """Return, for columns X, the latent values with effects SWX, and XᵀMX."""
 
     def project_from(self, prior: "Prior", columns: Array, near: Latent, rough: bool = False) -> tuple[Latent, Array]:
-        """`project`, given what it was at curvatures close to these."""
+        """Return `project`, starting from its result `near` at similar curvatures."""
         return self.project(prior, columns, rough)
 
     def gram(self, prior: "Prior", columns: Array) -> Array:
-        """XᵀMX alone, which need only be roughly right."""
+        """Return XᵀMX alone, which need only be roughly right."""
         return self.project(prior, columns, rough=True)[1]
 
     @abstractmethod
     def variances(self, prior: "Prior") -> Array:
-        """The diagonal of S."""
+        """Return the posterior variance on each row: the diagonal of S."""
 
     @abstractmethod
     def gradient(self, prior: "Prior", left: Dual, right: Dual) -> dict[str, float]:
-        """tr(M ∂Σ) + Σₖ leftₖᵀ ∂Σ rightₖ, for each parameter that the prior was asked for."""
+        """Return tr(M ∂Σ) + Σₖ leftₖᵀ ∂Σ rightₖ, for each parameter that the prior was asked for."""
 
 
 class Kriging(ABC):
@@ -119,10 +124,12 @@ class Kriging(ABC):
 
     @abstractmethod
     def variances(self, factor: Factor) -> Array:
-        """The variance of the error in `effect` at the mode, were the coefficients known."""
+        """Return the variance of the error in `effect` at the mode, treating the coefficients as known."""
 
 
 class Prior(ABC):
+    """The distribution N(0, Σ) of the latent effects, at one set of hyperparameters."""
+
     size: int
     """The length of a state."""
 
@@ -131,29 +138,31 @@ class Prior(ABC):
 
     @abstractmethod
     def lift(self, rows: Array) -> Array:
-        """A gradient in f as a gradient in `coords`."""
+        """Convert a gradient in f to a gradient in `coords`."""
 
     @abstractmethod
     def factor(self, weights: Array) -> Factor:
-        """Raises InfeasibleError unless Σ⁻¹ + W is positive definite."""
+        """Factor Σ⁻¹ + W. Raises InfeasibleError unless it is positive definite."""
 
     @abstractmethod
     def variations(self, dual: Dual) -> dict[str, Array]:
-        """∂Σ·v for each wanted parameter."""
+        """Return ∂Σ·v for each wanted parameter."""
 
     @abstractmethod
     def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> Kriging:
-        """For `count` rows at `sites`, which need not have every term."""
+        """Return the predictor of the effects on `count` rows at `sites`, which need not have every term."""
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Effects drawn from N(0, Σ), one in each column."""
+        """Draw effects from N(0, Σ), one in each column."""
 
     def forget_derivatives(self) -> None:  # noqa: B027
         """Free what only the search needed."""
 
 
 class Solver(ABC):
+    """The linear algebra for one model's latent terms on its `count` rows."""
+
     name: str
     reuse: int = 0
     """How many steps on a stale factor cost as much as a new factor."""
@@ -201,7 +210,7 @@ class Solver(ABC):
 
     @abstractmethod
     def at(self, values: Values, wanted: Collection[str] = ()) -> Prior:
-        """The prior, ready to give derivatives in the `wanted` parameters."""
+        """Return the prior at `values`, ready to give derivatives in the `wanted` parameters."""
 
     @property
     def graphs(self) -> dict[str, tuple[Index, Index]]:
@@ -209,8 +218,10 @@ class Solver(ABC):
         return {}
 
     def expected_loss(self, values: Values, weights: Array, anew: bool = False) -> float:
-        """What its approximations are expected to cost the log-likelihood, at the curvatures `weights` (n,); or would,
-        with neighbours that are chosen `anew` at these values."""
+        """Return the expected loss in log-likelihood from its approximations, at the curvatures `weights` (n,).
+
+        With `anew`, it is the loss that would remain if the neighbours were chosen again at these values.
+        """
         return 0.0
 
     def without_low_rank(self) -> "Solver":
@@ -218,7 +229,7 @@ class Solver(ABC):
         return self
 
     def filled(self) -> "Solver":
-        """A solver for the same prior, whose factors are all exact."""
+        """Return a solver for the same prior, whose factors are all exact."""
         return self
 
 
@@ -279,7 +290,9 @@ def retry_with_exact_factors(search: Callable[[Solver], Result], solver: Solver)
 class Empty(Solver, Prior, Factor, Kriging):
     """Σ = 0: a model with no latent terms."""
 
-    name, size, logdet = "none", 0, 0.0
+    name = "none"
+    size = 0
+    logdet = 0.0
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> Prior:
         return self

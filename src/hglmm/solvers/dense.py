@@ -24,9 +24,11 @@ _PANEL = 64
 """The columns in a panel."""
 _WIDE_PANELS_UP_TO = 300
 """The rows up to which panels of twice the width still fit the cache."""
-_ROWS_PER_REUSE, _MOST_REUSE = 60, 14
+_ROWS_PER_REUSE = 60
+_MOST_REUSE = 14
 """A factor costs n³ and a step n², so a factor is worth one more step for every so many rows, up to a limit."""
-_LEAST_CHUNK, _CHUNK_ENTRIES = 500, 4_000_000
+_LEAST_CHUNK = 500
+_CHUNK_ENTRIES = 4_000_000
 """New rows are predicted in chunks that repay their overhead, and otherwise hold 32 MB of covariances."""
 _CACHED = 60_000
 """Covariances with new rows are worked out in pieces of so many."""
@@ -37,19 +39,20 @@ _FAINT = 1e7
 
 
 def dense_work(count: int, terms: Sequence[Term]) -> float:
-    """Of one evaluation: filling Σ, factoring and inverting it, and any graph's own dense algebra."""
+    """Return the work of one evaluation: filling Σ, factoring and inverting it, and any graph's own dense algebra."""
     graphs = sum(3 * MULTIPLY * term.pattern.dense_size**3 + 20 * ENTRY * term.pattern.dense_size**2 for term in terms)
     return 100 * CALL + 10 * ENTRY * (1 + len(terms)) * count**2 + MULTIPLY * count**3 / 2 + graphs
 
 
 def dense_bytes(count: int, terms: Sequence[Term]) -> float:
-    """Roughly, at the peak: n × n arrays, half of one for each term and each derivative, and any graph's own."""
+    """Estimate the peak memory: four n × n arrays, half of one for each term and derivative, and any graph's own."""
     slopes = sum(len(term.parameters) for term in terms) / 2
     return 8 * ((4 + len(terms) / 2 + slopes) * count**2 + sum(6.0 * term.pattern.dense_size**2 for term in terms))
 
 
 class DenseSolver(Solver):
-    name, holds_covariance = "dense", True
+    name = "dense"
+    holds_covariance = True
 
     def __init__(self, terms: Sequence[Term], sites: Mapping[str, Sites], count: int) -> None:
         super().__init__(terms, sites, count)
@@ -63,23 +66,28 @@ class DenseSolver(Solver):
 
     def _blocks(self, panel: slice) -> list[Separation]:
         below = slice(panel.start, None)
-        return [term.pairs(*(self.sites[term.label].take(part) for part in (panel, below))) for term in self.terms]
+        return [term.pairs(*(self.sites[term.label].take(span) for span in (panel, below))) for term in self.terms]
 
     def at(self, values: Values, wanted: Collection[str] = ()) -> "DensePrior":
         return DensePrior(self, values, wanted)
 
 
 class DensePrior(Prior):
-    """`covariance` (n, n) has Σ in its lower triangle. `slopes` has, for each panel, the transpose of that part of
-    each ∂Σ, (panel, rows from the panel down)."""
+    """The prior as a dense matrix: `covariance` (n, n) has Σ in its lower triangle.
+
+    `slopes` has, for each panel, the transpose of that block of each ∂Σ, (panel, rows from the panel down).
+    """
 
     def __init__(self, solver: DenseSolver, values: Values, wanted: Collection[str]) -> None:
-        self.solver, self.values, self.size = solver, values, solver.count
+        self.solver = solver
+        self.values = values
+        self.size = solver.count
         self.covariance = np.zeros((self.size, self.size), order="F")
         functions = [term.at(values, wanted) for term in solver.terms]
 
         def fill(place: int) -> dict[str, Scaled]:
-            panel, slopes = solver.panels[place], dict[str, Scaled]()
+            panel = solver.panels[place]
+            slopes: dict[str, Scaled] = {}
             target = self.covariance.T[panel, panel.start :]
             for function, block in zip(functions, solver.blocks[place], strict=True):
                 (scale, matrix), own = function(block)
@@ -122,7 +130,8 @@ class DensePrior(Prior):
         self.slopes = []
 
     def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> "DenseKriging":
-        terms, cross = [term for term in self.solver.terms if term.label in sites], np.zeros((count, self.size))
+        terms = [term for term in self.solver.terms if term.label in sites]
+        cross = np.zeros((count, self.size))
         functions = [term.at(self.values) for term in terms]
 
         def fill(span: slice) -> None:
@@ -153,11 +162,11 @@ class DenseFactor(Factor):
         self._inverse: Array | None = None
 
     def solve(self, residual: Array, rough: bool = False) -> Array:
-        """a = K⁻¹W⁻¹r, so that Σa = Sr."""
+        """Return a = K⁻¹W⁻¹r, so that Σa = Sr."""
         return self.cholesky.finish_solve(self.cholesky.half_solve(residual * by_row(self._noise, residual)))
 
     def project(self, prior: Prior, columns: Array, rough: bool = False) -> tuple[Latent, Array]:
-        """The states MX, (n, p), since SW = ΣM; and XᵀMX, (p, p)."""
+        """Return the states MX, (n, p), since SW = ΣM; and XᵀMX, (p, p)."""
         half = self.cholesky.half_solve(columns)
         return prior.latent(self.cholesky.finish_solve(half)), half.T @ (self.cholesky.signs[:, None] * half)
 
@@ -166,7 +175,7 @@ class DenseFactor(Factor):
         return half.T @ (self.cholesky.signs[:, None] * half)
 
     def variances(self, prior: Prior) -> Array:
-        """The diagonal of S = W⁻¹ − W⁻¹MW⁻¹, (n,); on faint rows, of the equal Σ − ΣMΣ."""
+        """Return the diagonal of S = W⁻¹ − W⁻¹MW⁻¹, (n,); on faint rows, of the equal Σ − ΣMΣ."""
         lower = cast(DensePrior, prior).covariance
         self._inverse = self.cholesky.inverse()
         variances = self._noise * (1 - self._noise * self._inverse.diagonal())
@@ -178,21 +187,26 @@ class DenseFactor(Factor):
         return variances
 
     def explained(self, columns: Array) -> Array:
-        """cᵀMc for each column c."""
-        (size, count), signs = columns.shape, self.cholesky.signs
+        """Return cᵀMc for each column c: the variance that the data explain."""
+        size, count = columns.shape
+        signs = self.cholesky.signs
         root = self.cholesky.half_solve(np.eye(size)) if count > _INVERTED_FROM * size else None
 
         def squares(span: slice) -> Array:
             if root is None:
                 return signs @ self.cholesky.half_solve(columns) ** 2
-            halves = ((rows, root[rows, : rows.stop if signs[-1] > 0 else size]) for rows in spans(size, _PANEL))
-            return np.sum([signs[rows] @ (part @ columns[: part.shape[1], span]) ** 2 for rows, part in halves], axis=0)
+            totals = []
+            for rows in spans(size, _PANEL):
+                # Without negative pivots the root is triangular, so its zeros are skipped.
+                panel = root[rows, : rows.stop if signs[-1] > 0 else size]
+                totals.append(signs[rows] @ (panel @ columns[: panel.shape[1], span]) ** 2)
+            return np.sum(totals, axis=0)
 
         pieces = [slice(None)] if root is None else list(spans(count, _INVERTED_FROM * _CACHED // size + 1))
         return np.concatenate(in_threads(squares, pieces))
 
     def gradient(self, prior: Prior, left: Dual, right: Dual) -> dict[str, float]:
-        """⟨∂Σ, M + ½(ABᵀ + BAᵀ)⟩, where A and B, (n, k), are the states of `left` and `right`."""
+        """Return ⟨∂Σ, M + ½(ABᵀ + BAᵀ)⟩, where A and B, (n, k), are the states of `left` and `right`."""
         inverse = self.cholesky.inverse() if self._inverse is None else self._inverse
         self._inverse = None
         lower = blas.dsyr2k(0.5, left.latent.state, right.latent.state, 1.0, inverse, 0, 1, 1)
@@ -200,17 +214,17 @@ class DenseFactor(Factor):
 
 
 def contract(prior: DensePrior, lower: Array) -> dict[str, float]:
-    """⟨∂Σ, G⟩ for each parameter, where G is symmetric and `lower`, which is overwritten, holds its lower triangle."""
+    """Return ⟨∂Σ, G⟩ for each parameter. `lower` holds the lower triangle of the symmetric G, and is overwritten."""
     width = prior.solver.panels[0].stop
     halves = np.triu(np.ones((width, width))) - np.eye(width) / 2
 
-    def share(place: int) -> list[float]:
+    def contract_panel(place: int) -> list[float]:
         panel = prior.solver.panels[place]
-        part = lower.T[panel, panel.start :]
-        part[:, : len(part)] *= halves[: len(part), : len(part)]
-        return [2 * scale * np.einsum("ij,ij->", part, matrix) for scale, matrix in prior.slopes[place].values()]
+        block = lower.T[panel, panel.start :]
+        block[:, : len(block)] *= halves[: len(block), : len(block)]
+        return [2 * scale * np.einsum("ij,ij->", block, matrix) for scale, matrix in prior.slopes[place].values()]
 
-    totals = np.sum(in_threads(share, range(len(prior.slopes)), prior.solver.parallel), axis=0)
+    totals = np.sum(in_threads(contract_panel, range(len(prior.slopes)), prior.solver.parallel), axis=0)
     return dict(zip(prior.slopes[0], totals.tolist(), strict=True))
 
 

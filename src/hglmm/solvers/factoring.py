@@ -20,9 +20,10 @@ INCOMPLETE_FROM = 3000
 """The size from which a Vecchia field gets an incomplete factor."""
 SKIPPED = 3e-4
 """Under an approximation, a prediction's variance leaves out effects with less than this share of the weight."""
-_BORDERS = (16, 120)
-"""The further effects that a lone field takes as a dense border, each at the cost of a solve: where probes are the
-other way, and where the exact factor is."""
+_BORDER_BEFORE_PROBES = 16
+_BORDER_BEFORE_EXACT = 120
+"""The most further effects that a lone field takes as a dense border, each at the cost of a solve. The first limit
+holds if the alternative is a probed factor, and the second if it is the exact factor."""
 _UNLIKE_FROM = 20_000
 """Fields on different points, as one in space and one in space and time, couple in a way that no narrow pattern holds.
 From this size the exact factor costs more than the many steps that an incomplete one then needs."""
@@ -37,29 +38,41 @@ _DENSE_CORNER = MULTIPLY * 2500**3 / 6
 
 
 def inexact_plan(layout: Layout, probes: bool) -> FactorPlan | None:
-    """None where the exact factor is the better one. Without `probes`, only a lone field has another."""
-    field, fields = layout.slots[0].form, [slot.form for slot in layout.slots if not slot.form.exact]
+    """Return the plan of an inexact factor, or None if the exact factor is better.
+
+    Without `probes`, only a lone field has an inexact factor.
+    """
+    field = layout.slots[0].form
+    fields = [slot.form for slot in layout.slots if not slot.form.exact]
     if fields and field.size < INCOMPLETE_FROM:
         return None
-    constrained, plan = layout.constraints is not None, None
-    if fields and layout.size - field.size <= _BORDERS[constrained or not probes]:
-        plan = incomplete_plan(layout.lower, field.lower, SKIPPED) if probes or not constrained else None
-    elif probes and not constrained:
+    constrained = layout.constraints is not None
+    can_probe = probes and not constrained
+    widest_border = _BORDER_BEFORE_PROBES if can_probe else _BORDER_BEFORE_EXACT
+    plan = None
+    if fields and layout.size - field.size <= widest_border:
+        if probes or not constrained:
+            plan = incomplete_plan(layout.lower, field.lower, SKIPPED)
+    elif can_probe:
         alike = all(np.array_equal(one.nodes, field.nodes) for one in fields)
-        plan = _probed(layout, alike) if alike or layout.size >= _UNLIKE_FROM else None
+        if alike or layout.size >= _UNLIKE_FROM:
+            plan = _probed_plan(layout, alike)
     return ConstrainedPlan(plan, layout.lower, layout.constraints) if plan and constrained else plan
 
 
-def _probed(layout: Layout, alike: bool) -> FactorPlan:
+def _probed_plan(layout: Layout, alike: bool) -> FactorPlan:
     from hglmm.linalg.compiled.probed import ProbedPlan
 
-    extra = _widening(layout) if alike else _across(layout)
-    return ProbedPlan(layout.lower, _order(layout.slots), extra, SKIPPED)
+    extra = _fill_from_neighbors(layout) if alike else _fill_across_fields(layout)
+    return ProbedPlan(layout.lower, _elimination_order(layout.slots), extra, SKIPPED)
 
 
-def _order(slots: Sequence[Slot]) -> Index:
-    """The fields from fine to coarse, each point beside those of its rank in the others; then the other terms, the
-    largest first."""
+def _elimination_order(slots: Sequence[Slot]) -> Index:
+    """Return the order in which to eliminate the effects.
+
+    The fields come first, from fine to coarse, with their points interleaved by rank. The other terms follow, the
+    largest first.
+    """
     sizes = [slot.form.size for slot in slots]
     ranks = [
         np.full(size, 1 / size) if one.form.exact else np.arange(-size, 0)
@@ -68,12 +81,15 @@ def _order(slots: Sequence[Slot]) -> Index:
     return np.argsort(np.concatenate(ranks), kind="stable")
 
 
-def _widening(layout: Layout) -> sparse.coo_array:
-    """BᵀC: whatever shares a row with a field's point is coupled to the neighbours of that point too."""
-    shape, (first, second) = (layout.size,) * 2, (side[layout.apart] for side in layout.outline.pair_columns)
+def _fill_from_neighbors(layout: Layout) -> sparse.coo_array:
+    """Return further entries for the factor, BᵀC: an effect that shares a row with a field's point is coupled to the
+    neighbours of that point too."""
+    shape = (layout.size, layout.size)
+    first, second = (side[layout.apart] for side in layout.outline.pair_columns)
     coupled = sparse.csr_array((np.ones(len(first), bool), (first, second)), shape)
     coupled = coupled + coupled.T
-    blocks, count = [], 0.0
+    blocks = []
+    count = 0.0
     for slot in layout.slots:
         cliques = slot.form.graph[1][:, 1:] if slot.form.graph else np.zeros((slot.form.size, 0), np.int32)
         blocks.append(neighbor_rows(cliques >= 0, cliques, slot.form.size))
@@ -83,11 +99,14 @@ def _widening(layout: Layout) -> sparse.coo_array:
     return sparse.coo_array(sparse.block_diag(blocks, format="csr").T @ coupled)
 
 
-def _across(layout: Layout) -> sparse.coo_array:
-    """For fields over one space: each point with the nearest among those of another that are eliminated after it."""
-    pairs, fields = [np.zeros((2, 0), np.intp)], [slot for slot in layout.slots if not slot.form.exact]
+def _fill_across_fields(layout: Layout) -> sparse.coo_array:
+    """Return further entries for the factor of several fields over one space: each point is coupled to the nearest
+    points of another field that are eliminated after it."""
+    pairs = [np.zeros((2, 0), np.intp)]
+    fields = [slot for slot in layout.slots if not slot.form.exact]
     for own, other in permutations(fields, 2):
-        if (space := own.term.pattern.base).inputs != other.term.pattern.base.inputs:
+        space = own.term.pattern.base
+        if space.inputs != other.term.pattern.base.inputs:
             continue
         ours, theirs = (slot.form.nodes[::-1, : space.width] for slot in (own, other))
         start = 0

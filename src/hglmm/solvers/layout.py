@@ -44,7 +44,9 @@ def _entries_of(form: Form, sites: Sites) -> tuple[Index, Index, Array | None]:
 
 
 class Layout:
-    """`outline` is the structure of Z, (n, q), with q = `size`; `collect` takes the slots' entries to it.
+    """The places of the terms' effects in u, and the sparsity patterns that follow from them.
+
+    `outline` is the structure of Z, (n, q), with q = `size`; `collect` takes the slots' entries to it.
     `lower` is the pattern of H, (q, q).
 
     ZᵀWZ is a sum over pairs of entries in a row of Z. Each pair has its row in `pair_rows` and its entry of H in
@@ -69,7 +71,8 @@ class Layout:
             rows, columns = np.divmod(distinct, self.size)
         self.outline, self._order = Outline.sorting(rows, columns, (count, self.size))
         first, second = self.outline.pairs
-        self.pair_rows, self.apart = self.outline.rows[first], np.flatnonzero(first != second)
+        self.pair_rows = self.outline.rows[first]
+        self.apart = np.flatnonzero(first != second)
         self.lower, self.prior_places = self._pattern()
         self.pair_places = self.lower.places(*self.outline.pair_columns)
         self.constraints = None
@@ -85,12 +88,12 @@ class Layout:
         return entries[self._order]
 
     def _pattern(self) -> tuple[Lower, list[Index | slice]]:
-        """The pattern of H, and where in it each slot's Q is kept."""
+        """Return the sparsity pattern of H, and where in it each slot's Q is kept."""
         own = [slot.form.lower for slot in self.slots]
         if len(own) == 1 and not len(self.apart):
             return own[0], [slice(None)]
         ends = np.cumsum([0, *map(len, own)])
-        starts = np.concatenate([*(part.diagonal + end for part, end in zip(own, ends, strict=False)), ends[-1:]])
+        starts = np.concatenate([*(block.diagonal + end for block, end in zip(own, ends, strict=False)), ends[-1:]])
         prior = Lower(starts, np.concatenate([slot.form.lower.rows + slot.span.start for slot in self.slots]))
         data = Lower.of(*self.outline.pair_columns, self.size)
         # Q's entries are marked 1 and ZᵀWZ's 2, so the odd sums are Q's.

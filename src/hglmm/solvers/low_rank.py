@@ -19,21 +19,25 @@ from hglmm.terms.amplitudes.roughness import Roughness
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
-_COLUMNS_PER_STEP, _MOST_REUSE = 4, 14
-"""A factor costs a further step for every so many columns; and the most steps that are worth taking on a stale one."""
+_COLUMNS_PER_STEP = 4
+"""A factor costs as much as one further Newton step for every so many columns."""
+_MOST_REUSE = 14
+"""The most steps that are worth taking on a stale factor."""
 _COLUMNS_PER_COST = 40
 """So many columns double the other solver's work, since each needs a solve."""
 _CHUNK_ENTRIES = 2_000_000
 
 
 class LowRankSolver(Solver):
-    """`terms` are all of the model's, of which `base` has those that are not among `splines`."""
+    """Adds `splines` to the solver `base`, which has the rest of the model's `terms`."""
 
     def __init__(
         self, terms: Sequence[Term], sites: Mapping[str, Sites], splines: Sequence[Term], base: Solver, name: str
     ) -> None:
         super().__init__(terms, sites, base.count)
-        self.splines, self.base, self.name = splines, base, base.name if base.terms else name
+        self.splines = splines
+        self.base = base
+        self.name = base.name if base.terms else name
         self.columns = self.columns_at(sites, self.count)
         width = self.columns.shape[1]
         self.reuse = min(base.reuse + width // _COLUMNS_PER_STEP, _MOST_REUSE)
@@ -41,11 +45,14 @@ class LowRankSolver(Solver):
         self.cost = 100 * CALL + base.cost * (1 + width / _COLUMNS_PER_COST) + own
         self.footprint = base.footprint + 16.0 * self.columns.size
         self.chunk = min(base.chunk, _CHUNK_ENTRIES // width)
-        self.parallel, self.noise, self.notes = base.parallel, base.noise, base.notes
-        self.neighbors, self.refiner = base.neighbors, base.refiner
+        self.parallel = base.parallel
+        self.noise = base.noise
+        self.notes = base.notes
+        self.neighbors = base.neighbors
+        self.refiner = base.refiner
 
     def columns_at(self, sites: Mapping[str, Sites], count: int) -> Array:
-        """B for any rows, which need not have every spline."""
+        """Return the columns B for any rows, which need not have every spline."""
         found = np.zeros((count, sum(term.amplitude.size for term in self.splines)), order="F")
         for term, span in self.spans:
             if term.label in sites:
@@ -79,11 +86,14 @@ class LowRankSolver(Solver):
 
 
 class LowRankPrior(Prior):
-    """`scales` is s, and `slopes` has the derivatives of s²."""
+    """The prior with splines. `scales` is s, and `slopes` has the derivatives of s²."""
 
     def __init__(self, solver: LowRankSolver, values: Values, wanted: Collection[str]) -> None:
-        self.solver, self.base, self.columns = solver, solver.base.at(values, wanted), solver.columns
-        self.scales, self.slopes = np.empty(self.columns.shape[1]), dict[str, Array]()
+        self.solver = solver
+        self.base = solver.base.at(values, wanted)
+        self.columns = solver.columns
+        self.scales = np.empty(self.columns.shape[1])
+        self.slopes: dict[str, Array] = {}
         self.size = self.base.size + len(self.scales)
         for term, span in solver.spans:
             diagonal, slopes = cast(Roughness, term.amplitude).diagonal(term.own(values))
@@ -92,6 +102,7 @@ class LowRankPrior(Prior):
                 self.slopes.setdefault(name, np.zeros(len(self.scales)))[span] = slopes[own]
 
     def joined(self, base: Latent, b: Array) -> Latent:
+        """Return the latent value made of the other solver's `base` and the splines' standardized coefficients."""
         effect = ((b.T * self.scales) @ self.columns.T).T
         if not self.base.size:
             return Latent(b, effect, b, b)
@@ -99,8 +110,9 @@ class LowRankPrior(Prior):
         return Latent(state, effect + base.effect, coords, pull)
 
     def of_base(self, dual: Dual) -> Dual:
-        """The same vectors as the other solver has them. It reads only their rows and their states."""
-        latent, size = dual.latent, self.base.size
+        """Return `dual` without the splines' entries, for the other solver, which reads only its rows and states."""
+        latent = dual.latent
+        size = self.base.size
         cut = slice(-len(self.scales))
         return Dual(dual.rows, Latent(latent.state[:size], latent.effect, latent.coords[cut], latent.pull[cut]))
 
@@ -133,8 +145,10 @@ class LowRankPrior(Prior):
 
 @dataclass(frozen=True)
 class _Columns:
-    """How the other terms answer the splines' columns. `shift` has the effects S₀WB, `information` is G, `standard` is
-    A, and `logdet` is log|A⁻¹|."""
+    """The projection of the splines' columns on the other terms.
+
+    `shift` has the effects S₀WB, `information` is G, `left_over` is E, `standard` is A, and `logdet` is log|A⁻¹|.
+    """
 
     shift: Latent
     information: Array
@@ -145,30 +159,35 @@ class _Columns:
 
 class LowRankFactor(Factor):
     def __init__(self, prior: LowRankPrior, weights: Array) -> None:
-        self.base, self.weights, self.scales = prior.base.factor(weights), weights, prior.scales
-        self._prior, self.has_rough_solves = prior, self.base.has_rough_solves
-        self._found: dict[bool, _Columns] = {}
+        self.base = prior.base.factor(weights)
+        self.weights = weights
+        self.scales = prior.scales
+        self.has_rough_solves = self.base.has_rough_solves
+        self._prior = prior
+        self._projected: _Columns | None = None
+        self._is_rough = False
         if not self.has_rough_solves:
-            self._columns(False)
+            self._columns(rough=False)
 
     def _columns(self, rough: bool) -> _Columns:
-        """Rough ones only while there are no others."""
-        if False in self._found or rough in self._found:
-            return self._found.get(False) or self._found[True]
+        """Return the projection of the splines' columns. It is cached, and an accurate one replaces a rough one."""
+        if self._projected is not None and (rough or not self._is_rough):
+            return self._projected
         prior = self._prior
         shift, information = self.base.project(prior.base, prior.columns, rough)
         left_over = prior.columns - shift.effect if prior.base.size else prior.columns
         standard, logdet = inverse(np.eye(len(self.scales)) + np.outer(self.scales, self.scales) * information)
-        self._found = {rough: _Columns(shift, information, left_over, standard, logdet)}
-        return self._found[rough]
+        self._projected = _Columns(shift, information, left_over, standard, logdet)
+        self._is_rough = rough
+        return self._projected
 
     @property
     def exact(self) -> _Columns:
-        return self._columns(False)
+        return self._columns(rough=False)
 
     @property
     def covariance(self) -> Array:
-        """sAs: that of the columns' own coefficients s∘b."""
+        """The posterior covariance sAs of the splines' coefficients s∘b."""
         return np.outer(self.scales, self.scales) * self.exact.standard
 
     @property
@@ -184,20 +203,22 @@ class LowRankFactor(Factor):
         return self.base.is_substitute
 
     def solve(self, residual: Array, rough: bool = False) -> Array:
-        """b = A(r_b − s∘(S₀WB)ᵀr), and the other solver's answer to r less the shift for s∘b."""
-        base, own, found = residual[: -len(self.scales)], residual[-len(self.scales) :], self._columns(rough)
+        """Solve by blocks: b = A(r_b − s∘(S₀WB)ᵀr), then the other solver's solution for r less the shift for s∘b."""
+        base, own = residual[: -len(self.scales)], residual[-len(self.scales) :]
+        found = self._columns(rough)
         scales = by_row(self.scales, own)
         b = found.standard @ (own - scales * (found.shift.coords.T @ base))
         return np.concatenate([self.base.solve(base, rough) - found.shift.state @ (scales * b), b])
 
     def _crossed(self, columns: Array, found: _Columns) -> tuple[Array, Array]:
-        """The b that answers the columns, and what it takes from XᵀM₀X."""
+        """Return the splines' coefficients b for the columns X, and the amount by which they reduce XᵀM₀X."""
         cross = self.scales[:, None] * ((columns.T * self.weights) @ found.left_over).T
         b = found.standard @ cross
         return b, cross.T @ b
 
     def project(self, prior: Any, columns: Array, rough: bool = False) -> tuple[Latent, Array]:
-        (shift, gram), found = self.base.project(prior.base, columns, rough), self._columns(rough)
+        shift, gram = self.base.project(prior.base, columns, rough)
+        found = self._columns(rough)
         b, taken = self._crossed(columns, found)
         if not prior.base.size:
             return prior.joined(shift, b), gram - taken
@@ -211,22 +232,23 @@ class LowRankFactor(Factor):
         return self.base.gram(prior.base, columns) - self._crossed(columns, self.exact)[1]
 
     def variances(self, prior: Any) -> Array:
-        """The diagonal of S₀ + E·sAs·Eᵀ."""
+        """Return the diagonal of S₀ + E·sAs·Eᵀ."""
         own = np.einsum("ij,ij->j", self.covariance @ self.exact.left_over.T, self.exact.left_over.T)
         return self.base.variances(prior.base) + own
 
     def gradient(self, prior: Any, left: Dual, right: Dual) -> dict[str, float]:
-        """For the other solver, M = M₀ − WE·sAs·EᵀW. For a spline, BᵀMB = GsAs⁻¹, in which nothing cancels."""
+        """Return the derivatives in the parameters of the splines and of the other terms.
+
+        For the other solver, M = M₀ − WE·sAs·EᵀW. For a spline, BᵀMB = GsAs⁻¹, in which nothing cancels.
+        """
         each = np.einsum("ji,ij->j", self.exact.information, self.covariance) / self.scales**2
         each += np.einsum("ij,ij->i", prior.columns.T @ left.rows, prior.columns.T @ right.rows)
         slopes = {name: float(slope @ each) for name, slope in prior.slopes.items()}
         if not prior.base.size:
             return slopes
         weighted = Dual(self.weights[:, None] * self.exact.left_over, self.exact.shift)
-        left, right = (
-            prior.of_base(left).beside(weighted.combine(-self.covariance)),
-            prior.of_base(right).beside(weighted),
-        )
+        left = prior.of_base(left).beside(weighted.combine(-self.covariance))
+        right = prior.of_base(right).beside(weighted)
         return self.base.gradient(prior.base, left, right) | slopes
 
 

@@ -10,16 +10,20 @@ from hglmm.solvers.dense import dense_bytes
 
 _GROWTH = 1.5
 """The factor by which the neighbours grow in one step, which about doubles the work."""
-_MOST_SEARCHED, _MOST_COMPARED = 70, 90
-"""The most neighbours that a fit takes up by itself, and that a comparison of fits does."""
+_MOST_SEARCHED = 70
+"""The most neighbours that a fit uses without being asked."""
+_MOST_COMPARED = 90
+"""The most neighbours that a comparison of fits uses."""
 _MOST_DENSE_ROWS = 6000
 """Up to here, an exact search from a near start takes about a minute."""
 
 
 class NeighborRefinement(Refinement):
-    """Neighbours are the nearest points, until they are adapted: then they are chosen by their correlation."""
+    """Refines Vecchia's approximation. Neighbours are the nearest points at first, and the most correlated ones once
+    they are adapted."""
 
-    title, remedy = "Vecchia's approximation", "More neighbours"
+    title = "Vecchia's approximation"
+    remedy = "More neighbours"
 
     @property
     def code(self) -> str:
@@ -47,7 +51,9 @@ class NeighborRefinement(Refinement):
         solver = self.solver
         if solver.count <= _MOST_DENSE_ROWS and dense_bytes(solver.count, solver.terms) < memory.budget():
             return {"name": "dense"}
-        return solver.choice | {"neighbors": 2 * solver.neighbors} if 2 * solver.neighbors <= _MOST_COMPARED else None
+        if 2 * solver.neighbors <= _MOST_COMPARED:
+            return solver.choice | {"neighbors": 2 * solver.neighbors}
+        return None
 
     def _rebuilt(self, **changes: object) -> Solver:
         from hglmm.solvers.choice import make_solver  # It imports every solver, and they import this.

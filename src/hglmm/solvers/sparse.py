@@ -27,13 +27,25 @@ from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
 _MOST_REUSE = 14
+"""The most Newton steps that are worth taking on a stale factor."""
 _SOLVED_ENTRIES = 4_000_000
-_CHECKED_ROWS, _CLOSE = 16, 0.015
-"""The share by which a variance may be off among so many rows. The worst of all rows is some times that."""
+"""The most entries of a dense right-hand side that are solved for at once."""
+_CHECKED_ROWS = 16
+"""The rows on which an incomplete factor's variances are compared with exact ones."""
+_VARIANCE_TOLERANCE = 0.015
+"""The relative error that is allowed on those rows. The worst of all rows is a few times that."""
 
 
 class SparseSolver(Solver):
-    name, noise = "sparse", 1e-8
+    """The solver on sparse precision matrices.
+
+    Terms that `forms` lacks are nuggets. With `neighbors`, some forms are Vecchia's, and `tuned` holds any values at
+    which the neighbours were chosen. `fill` asks for the exact factor, and `probes` allows an inexact one for a sum of
+    large terms.
+    """
+
+    name = "sparse"
+    noise = 1e-8
 
     def __init__(
         self,
@@ -46,9 +58,6 @@ class SparseSolver(Solver):
         tuned: Values | None = None,
         probes: bool = True,
     ) -> None:
-        """Terms that `forms` lacks are nuggets. With `neighbors`, some forms are Vecchia's, and `tuned` holds any
-        values at which the neighbours were chosen. `fill` asks for the exact factor, and `probes` allows an inexact one
-        for a sum of large terms."""
         super().__init__(terms, sites, count)
         self.nuggets = [term for term in terms if term.label not in forms]
         others = sorted((term for term in terms if term.label in forms), key=lambda term: forms[term.label].exact)
@@ -60,7 +69,8 @@ class SparseSolver(Solver):
 
     @cached_property
     def exact_plan(self) -> FactorPlan:
-        return exact_plan(self.layout.lower, self.layout.constraints, SKIPPED * bool(self.neighbors))
+        skipped = SKIPPED if self.neighbors else 0.0
+        return exact_plan(self.layout.lower, self.layout.constraints, skipped)
 
     def filled(self) -> "SparseSolver":
         other = copy(self)
@@ -69,18 +79,25 @@ class SparseSolver(Solver):
 
     def iterative(self) -> "SparseSolver":
         other = copy(self)
-        other._adopt(inexact_plan(self.layout, True))
+        other._adopt(inexact_plan(self.layout, probes=True))
         return other
 
     def _adopt(self, inexact: FactorPlan | None) -> None:
-        self._inexact, self.fill = inexact, inexact is None
-        self.name = "vecchia" if self.neighbors else "sparse" if self.fill else "iterative"
+        """Switch to this plan of an inexact factor, or to the exact one, and drop the cached costs of the last."""
+        self._inexact = inexact
+        self.fill = inexact is None
+        if self.neighbors:
+            self.name = "vecchia"
+        elif self.fill:
+            self.name = "sparse"
+        else:
+            self.name = "iterative"
         for name in ("_step_work", "reuse", "cost", "parallel", "footprint"):
             vars(self).pop(name, None)
 
     @property
     def plan(self) -> FactorPlan:
-        """The exact one is made on first use, since its analysis may cost more than a fit by the other."""
+        """The plan of the factor. An exact plan is made on first use, since it may cost more than an inexact fit."""
         return self._inexact or self.exact_plan
 
     @property
@@ -89,7 +106,9 @@ class SparseSolver(Solver):
         if names:
             subject = f"fields {', '.join(names)} are" if len(names) > 1 else f"field {names[0]} is"
             return (f"The {subject} approximated by Vecchia's method, with {self.neighbors} neighbours.",)
-        return ("The determinant is estimated from fixed probes; llf_error says how closely.",) * (not self.fill)
+        if not self.fill:
+            return ("The determinant is estimated from fixed probes; llf_error says how closely.",)
+        return ()
 
     @cached_property
     def _step_work(self) -> float:
@@ -126,7 +145,9 @@ class SparseSolver(Solver):
 
     def expected_loss(self, values: Values, weights: Array, anew: bool = False) -> float:
         total = 0.0
-        for slot in (slot for slot in self.layout.slots if not slot.form.exact):
+        for slot in self.layout.slots:
+            if slot.form.exact:
+                continue
             own = slot.term.own(values)
             scales = self.sites[slot.term.label].loadings @ slot.term.amplitude.root(own)[0][:, slot.effect]
             total += slot.form.expected_loss(own, float(np.maximum(weights, 0) @ scales**2), anew)
@@ -138,14 +159,22 @@ class SparseSolver(Solver):
 
 class SparsePrior(Prior):
     def __init__(self, solver: SparseSolver, values: Values, wanted: Collection[str]) -> None:
-        self.solver, self.values, self.layout = solver, values, solver.layout
-        self.size = self.layout.size + solver.count * bool(solver.nuggets)
-        self.precisions, self.z_slopes = [], dict[str, Array]()
+        self.solver = solver
+        self.values = values
+        self.layout = solver.layout
+        self.size = self.layout.size
+        if solver.nuggets:
+            self.size += solver.count
+        self.precisions: list[Precision] = []
+        self.z_slopes: dict[str, Array] = {}
+        """By parameter, the derivatives of the entries of Z."""
         self.q_slopes: dict[str, list[tuple[int, Array, float]]] = {}
         """By parameter, for each slot that it changes: the slot's place, and the derivatives of Q and of log|Q|."""
-        entries, start = [], 0
+        entries = []
+        start = 0
         for place, slot in enumerate(self.layout.slots):
-            own, names = slot.term.own(values), slot.term.among(wanted)
+            own = slot.term.own(values)
+            names = slot.term.among(wanted)
             precision = slot.form.at(own, names)
             root, root_slopes = slot.term.amplitude.root(own)
             loadings = solver.sites[slot.term.label].loadings
@@ -163,19 +192,24 @@ class SparsePrior(Prior):
         self.z_slopes = {name: self.layout.collect(slope) for name, slope in self.z_slopes.items()}
         self.z = self.layout.outline.matrix(self.layout.collect(np.concatenate(entries)))
         self.z_transposed = self.z.T
-        self.nugget, self.nugget_slopes = np.zeros(solver.count), dict[str, Array]()
+        self.nugget = np.zeros(solver.count)
+        self.nugget_slopes: dict[str, Array] = {}
         for term in solver.nuggets:
-            squares, name = solver.sites[term.label].loadings[:, 0] ** 2, term.parameters[0].name
+            name = term.parameters[0].name
+            squares = solver.sites[term.label].loadings[:, 0] ** 2
             self.nugget = self.nugget + values[name] * squares
-            self.nugget_slopes |= {name: squares} if name in wanted else {}
+            if name in wanted:
+                self.nugget_slopes[name] = squares
 
     def blockwise(self, u: Array, apply: Callable[[Any, Array], Array]) -> Array:
-        parts = [apply(one, u[slot.span]) for slot, one in zip(self.layout.slots, self.precisions, strict=True)]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        """Call `apply` on each slot's precision and its block of `u`, and join the results."""
+        blocks = [apply(one, u[slot.span]) for slot, one in zip(self.layout.slots, self.precisions, strict=True)]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
     def latent(self, state: Array) -> Latent:
         u, a = state[: self.layout.size], state[self.layout.size :]
-        effect, pull = self.z @ u, self.blockwise(u, lambda precision, part: precision.multiply(part))
+        effect = self.z @ u
+        pull = self.blockwise(u, lambda precision, block: precision.multiply(block))
         if not len(a):
             return Latent(state, effect, u, pull)
         e = by_row(self.nugget, a) * a
@@ -189,7 +223,7 @@ class SparsePrior(Prior):
         return SparseFactor(self, weights)
 
     def variations(self, dual: Dual) -> dict[str, Array]:
-        u, slots = dual.latent.state[: self.layout.size], self.layout.slots
+        u = dual.latent.state[: self.layout.size]
         products = {name: slope * dual.rows for name, slope in self.nugget_slopes.items()}
         for name in {**self.z_slopes, **self.q_slopes}:
             pushed, direct = np.zeros(len(u)), 0.0
@@ -197,15 +231,15 @@ class SparsePrior(Prior):
                 moved = self.layout.outline.matrix(self.z_slopes[name])
                 pushed, direct = dual.rows @ moved, moved @ u
             for place, entries, _ in self.q_slopes.get(name, ()):
-                slot = slots[place]
+                slot = self.layout.slots[place]
                 pushed[slot.span] -= slot.form.lower.operator(entries)(u[slot.span])
-            answer = self.blockwise(pushed, lambda precision, part: precision.solve(part) if part.any() else part)
+            answer = self.blockwise(pushed, lambda precision, block: precision.solve(block) if block.any() else block)
             products[name] = direct + self.z @ answer
         return products
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((self.layout.size, count))
-        effects = self.z @ self.blockwise(noise, lambda precision, part: precision.colour(part))
+        effects = self.z @ self.blockwise(noise, lambda precision, block: precision.colour(block))
         if self.solver.nuggets:
             effects += np.sqrt(self.nugget)[:, None] * rng.standard_normal(effects.shape)
         return effects
@@ -216,9 +250,11 @@ class SparsePrior(Prior):
             precision.slopes = {}
 
     def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> "SparseKriging":
-        blocks, rest = [], np.zeros(count)
+        blocks = []
+        rest = np.zeros(count)
         for slot, precision in zip(self.layout.slots, self.precisions, strict=True):
-            if (at := sites.get(slot.term.label)) is None:
+            at = sites.get(slot.term.label)
+            if at is None:
                 blocks.append(sparse.csr_array((count, slot.form.size)))
                 continue
             scales = at.loadings @ slot.term.amplitude.root(slot.term.own(self.values))[0][:, slot.effect]
@@ -228,7 +264,8 @@ class SparsePrior(Prior):
         own = sparse.csr_array((count, self.solver.count))
         for term in self.solver.nuggets:
             if (at := sites.get(term.label)) is not None:
-                fitted, variance = self.solver.sites[term.label], self.values[term.parameters[0].name]
+                fitted = self.solver.sites[term.label]
+                variance = self.values[term.parameters[0].name]
                 rows = self.solver.row_finder(at.points)
                 same = np.flatnonzero(rows >= 0)
                 shared = variance * at.loadings[same, 0] * fitted.loadings[rows[same], 0]
@@ -257,13 +294,23 @@ def _regression(term: Term, precision: Precision, sites: Sites) -> tuple[sparse.
 class SparseFactor(Factor):
     def __init__(self, prior: SparsePrior, weights: Array) -> None:
         # Not the prior itself, whose arrays a stale factor would otherwise keep alive.
-        self.solver, self.z, self.z_transposed, self.nugget = prior.solver, prior.z, prior.z_transposed, prior.nugget
-        layout, self.weights, self._own_logdet = prior.layout, weights, 0.0
-        self.shrunk, self.damping = weights, None
+        self.solver = prior.solver
+        self.z, self.z_transposed = prior.z, prior.z_transposed
+        self.nugget = prior.nugget
+        self.weights = weights
+        self.shrunk = weights
+        """W̃ = W / (1 + τ²W)."""
+        self.damping: Array | None = None
+        """1 / (1 + τ²W), or None without a nugget."""
+        self._own_logdet = 0.0
         if self.solver.nuggets:
-            if not ((total := 1 + prior.nugget * weights) > 0).all():
+            total = 1 + prior.nugget * weights
+            if not (total > 0).all():
                 raise InfeasibleError("the joint density is not concave")
-            self.shrunk, self.damping, self._own_logdet = weights / total, 1 / total, float(np.log(total).sum())
+            self.shrunk = weights / total
+            self.damping = 1 / total
+            self._own_logdet = float(np.log(total).sum())
+        layout = prior.layout
         first, second = (prior.z.data[side] for side in layout.outline.pairs)
         self._entries = np.bincount(
             layout.pair_places, first * second * self.shrunk[layout.pair_rows], len(layout.lower)
@@ -292,6 +339,7 @@ class SparseFactor(Factor):
         return self.cholesky.error
 
     def _filled(self) -> Cholesky:
+        """Return the exact factor, as a substitute for an inexact one that failed."""
         self.is_substitute = True
         return self.solver.exact_plan.factor(self._entries)
 
@@ -326,20 +374,26 @@ class SparseFactor(Factor):
     @cached_property
     def _posterior(self) -> tuple[Array, Array, Array]:
         """H⁻¹ on H's pattern, ZH⁻¹ on Z's, and the diagonal of ZH⁻¹Zᵀ."""
-        layout, inverse, z = self.solver.layout, self.cholesky.inverse(), self.z.data
-        (first, second), apart, shared = layout.outline.pairs, layout.apart, inverse[layout.pair_places]
+        layout = self.solver.layout
+        inverse = self.cholesky.inverse()
+        z = self.z.data
+        first, second = layout.outline.pairs
+        apart = layout.apart
+        shared = inverse[layout.pair_places]
         product = np.bincount(first, shared * z[second])
         product += np.bincount(second[apart], shared[apart] * z[first[apart]], len(z))
         return inverse, product, np.bincount(layout.outline.rows, product * z, len(self.weights))
 
     @cached_property
     def for_predictions(self) -> Cholesky:
-        """An incomplete factor gives variances only if they are those of exact solves, at a sample of the rows."""
+        """The factor for prediction variances: an incomplete one only if it matches exact solves on sampled rows."""
         if self.solver.fill or self.is_substitute:
             return self.cholesky
         rows = self.z[np.linspace(0, len(self.weights) - 1, _CHECKED_ROWS).astype(np.intp)]
-        exact = np.einsum("ij,ij->j", columns := rows.T.toarray(), self._solve(columns, False))
-        if (error := np.max(np.abs(self.cholesky.quadratic(rows) - exact) / np.maximum(exact, 1e-300))) < _CLOSE:
+        columns = rows.T.toarray()
+        exact = np.einsum("ij,ij->j", columns, self._solve(columns, rough=False))
+        error = np.max(np.abs(self.cholesky.quadratic(rows) - exact) / np.maximum(exact, 1e-300))
+        if error < _VARIANCE_TOLERANCE:
             return self.cholesky
         try:
             return self.solver.exact_plan.factor(self._entries)
@@ -352,7 +406,8 @@ class SparseFactor(Factor):
         return spread if self.damping is None else self.damping * (self.nugget + self.damping * spread)
 
     def gradient(self, prior: Any, left: Dual, right: Dual) -> dict[str, float]:
-        layout, (inverse, product, spread) = self.solver.layout, self._posterior
+        layout = self.solver.layout
+        inverse, product, spread = self._posterior
         del self._posterior
         ours, theirs = left.latent.state[: layout.size], right.latent.state[: layout.size]
         slopes = {}
@@ -373,7 +428,11 @@ class SparseFactor(Factor):
 
 
 class SparseKriging(Kriging):
-    """`own` holds the covariances of these rows with the nuggets of the fit's rows."""
+    """Prediction at new rows from the sparse state.
+
+    `rows` regresses them on u, `own` holds their covariances with the nuggets of the fit's rows, and `rest` is the
+    prior variance that u leaves out.
+    """
 
     def __init__(self, prior: SparsePrior, rows: Any, own: Any, rest: Array) -> None:
         self._prior, self._rows, self._own, self._rest = prior, rows, own, rest
@@ -386,5 +445,6 @@ class SparseKriging(Kriging):
         rows, rest = self._rows, self._rest
         if self._own.nnz:
             weighted = self._own @ sparse.diags_array(factor.shrunk)
-            rows, rest = rows - weighted @ self._prior.z, rest - weighted.multiply(self._own).sum(axis=1)
+            rows = rows - weighted @ self._prior.z
+            rest = rest - weighted.multiply(self._own).sum(axis=1)
         return rest + factor.for_predictions.quadratic(rows)
