@@ -24,11 +24,12 @@ from hglmm.solvers.base import Dual, Solver
 QUICK = 6000 * CALL
 """A solver's work for an evaluation, below which further digits are worth more evaluations."""
 _LOCATION_STEP = 1e-4
+"""The step of the finite differences in a family's parameter that acts as a coefficient."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """What becomes of the coefficients."""
+    """How the likelihood treats the fixed coefficients: REML, ML or ML with generalized least squares."""
 
     name: str
     integrates: bool
@@ -39,12 +40,19 @@ class Method:
     """What stands in for zero beside Σ in those estimates, which need Σ⁻¹."""
 
 
-METHODS = {method.name: method for method in (Method("reml", True), Method("ml", False), Method("ml-gls", True, True))}
+METHODS = {
+    "reml": Method("reml", integrates=True),
+    "ml": Method("ml", integrates=False),
+    "ml-gls": Method("ml-gls", integrates=True, substitutes=True),
+}
 
 
 class Evaluation(ABC):
-    """`value` is −2 llf. `mode` is the normal posterior of the latent effects: its centre, and its factor at the
-    weights W."""
+    """An approximate likelihood at one set of hyperparameters.
+
+    `value` is −2 llf. `mode` is the normal posterior of the latent effects: its centre, and its factor at the weights
+    W.
+    """
 
     value: float
     mode: Mode
@@ -54,7 +62,7 @@ class Evaluation(ABC):
 
     @abstractmethod
     def gradient(self, names: Sequence[str]) -> Array:
-        """Of `value`, in the named hyperparameters, then in any coefficients that are searched for: (h [+ p],)."""
+        """Return the gradient of `value`, (h [+ p],): in the named hyperparameters, then any searched coefficients."""
 
     @property
     def values(self) -> Values:
@@ -71,7 +79,7 @@ class Evaluation(ABC):
 
     @property
     def normal(self) -> "Evaluation":
-        """The one to predict from and to save, where `mode` only serves the search."""
+        """The evaluation to predict from and to save. It is another one where `mode` only serves the search."""
         return self
 
     @property
@@ -100,12 +108,12 @@ class Evaluation(ABC):
         return Conditional(dict(mode.values), mode.prior, point.beta, point.latent.state, mode.factor, self.projection)
 
     def _restriction(self, logdet: float | None = None) -> float:
-        """What integrating the user's coefficients out adds to `value`: log|XᵀMX|, or `logdet`, − p log 2π."""
+        """Return REML's term of `value`, log|XᵀMX| − p log 2π. Any `logdet` replaces log|XᵀMX|."""
         logdet = self.projection.logdet if logdet is None else logdet
         return logdet - 2 * self.problem.log_basis - len(self.problem.basis) * np.log(2 * np.pi)
 
     def answer(self, push: Array, mode: Mode | None = None) -> Point:
-        """How the posterior's centre would answer a `push` (n,) on the scores: η moves by V·push."""
+        """Return the change in the posterior mode when `push` (n,) is added to the scores: η moves by V·push."""
         mode = mode or self.mode
         latent = mode.prior.latent(mode.factor.solve(mode.prior.lift(push)))
         if not (self.method.integrates and mode.projection):
@@ -128,10 +136,11 @@ class Evaluation(ABC):
         return variances + np.einsum("ij,ij->i", self._left_over @ self.projection.covariance, self._left_over)
 
     def _covariance_slopes(self, left: Dual, right: Dual) -> dict[str, float]:
-        """tr(P ∂Σ) + Σₖ leftₖᵀ ∂Σ rightₖ for each parameter of Σ, where P is M, or M − MXCXᵀM under REML."""
+        """Return tr(P ∂Σ) + Σₖ leftₖᵀ ∂Σ rightₖ for each parameter of Σ, where P is M, or M − MXCXᵀM under REML."""
         if self.method.integrates:
             weighted = Dual(self.mode.factor.weights[:, None] * self._left_over, self.projection.shift)
-            left, right = left.beside(weighted.combine(-self.projection.covariance)), right.beside(weighted)
+            left = left.beside(weighted.combine(-self.projection.covariance))
+            right = right.beside(weighted)
         return self.mode.factor.gradient(self.mode.prior, left, right)
 
     @cached_property
@@ -139,12 +148,13 @@ class Evaluation(ABC):
         return self.problem.likelihood.parameter_derivatives(self.mode.point.eta, self.mode.values)
 
     def information(self, names: Sequence[str], jacobian: Array) -> Array:
-        """A stand-in for the Hessian of `value`, in the coordinates that `jacobian` (h, h) leads to.
+        """Return an approximation to the Hessian of `value`, in the coordinates that `jacobian` (h, h) leads to.
 
         It is the average information of the working linear model, UᵀPU, where U (n, h) holds ∂Σ·a for each parameter
         of Σ and −∂d/W for each of the family's. Under ML the coefficients follow, with the block 2·XᵀMX.
         """
-        mode, count, likelihood = self.mode, len(self.problem.rows), self.problem.likelihood
+        mode, likelihood = self.mode, self.problem.likelihood
+        count = len(self.problem.rows)
         moves = mode.prior.variations(Dual(mode.slopes[0], mode.point.latent))
         for name, slopes in self._family_slopes.items():
             moves[name] = likelihood.equivalent_move(mode.point.eta, mode.values, mode.slopes[1], slopes[1])
@@ -156,7 +166,8 @@ class Evaluation(ABC):
             whole = own - shared
         else:
             whole = np.block([[own + shared, 2 * cross.T], [2 * cross, 2 * np.linalg.inv(self.projection.covariance)]])
-        if places := [place for place, name in enumerate(names) if name in likelihood.locations]:
+        places = [place for place, name in enumerate(names) if name in likelihood.locations]
+        if places:
             units = np.append(np.diag(jacobian), np.ones(len(whole) - len(names)))
             lines = np.zeros((len(places), len(whole)))
             lines[:, places], lines[:, len(names) :] = self._location_curvature([names[place] for place in places])
@@ -165,14 +176,18 @@ class Evaluation(ABC):
         return whole
 
     def coefficient_curvature(self) -> Array | None:
-        """The Hessian of `value` in coefficients that are searched for, if it has a form that is close and cheap."""
+        """Return the Hessian of `value` in the searched coefficients, or None if it has no cheap, accurate form."""
         return None
 
     def _location_curvature(self, names: Sequence[str]) -> tuple[Array, Array]:
-        """For parameters that act as coefficients, the joint density's Hessian serves: 2(−∂²ℓ − BᵀVB) among
-        themselves, with B = ∂d, and −2BᵀE against any coefficients that are searched for."""
+        """Return the Hessian's rows for family parameters that act as coefficients, such as cut points.
+
+        They are the joint density's: 2(−∂²ℓ − BᵀVB) among themselves, with B = ∂d, and −2BᵀE against any coefficients
+        that are searched for.
+        """
         mode, likelihood = self.mode, self.problem.likelihood
-        pushes, direct = np.column_stack([self._family_slopes[name][1] for name in names]), []
+        pushes = np.column_stack([self._family_slopes[name][1] for name in names])
+        direct = []
         totals = np.array([self._family_slopes[name][0].sum() for name in names])
         for name in names:
             moved = likelihood.parameter_scores(
@@ -180,9 +195,11 @@ class Evaluation(ABC):
             )
             direct.append((totals - [moved[other].sum() for other in names]) / _LOCATION_STEP)
         answers = mode.prior.latent(mode.factor.solve(mode.prior.lift(pushes), rough=True)).effect
-        own, cross = direct - pushes.T @ answers, pushes.T @ self._left_over
+        own = direct - pushes.T @ answers
+        cross = pushes.T @ self._left_over
         if self.method.integrates:
-            own, cross = own - cross @ self.projection.covariance @ cross.T, cross[:, :0]
+            own = own - cross @ self.projection.covariance @ cross.T
+            cross = cross[:, :0]
         return own + own.T, -2 * cross
 
 
@@ -192,7 +209,7 @@ class Approximation(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     shapes: ClassVar[dict[str, str]] = {"curvature": "n"}
-    """Of an evaluation's `arrays`."""
+    """The shapes of an evaluation's `arrays`."""
     effort: float = 1.0
     """The work of an evaluation, in multiples of the solver's own cost."""
     precision: float = 0.0
@@ -212,16 +229,17 @@ class Approximation(ABC):
 
     @classmethod
     def guess_from(cls, beta: Array, eta: Array, arrays: Mapping[str, Array]) -> Guess:
-        """Where to start, near an estimate with these saved `arrays`."""
+        """Return a starting point near an estimate with these saved `arrays`."""
         return Guess(beta, eta)
 
     def finer(self, evaluation: Evaluation) -> "Approximation | None":
-        """One of the same kind that is more exact, if this `evaluation` of its own calls for it."""
+        """Return a more accurate approximation of the same kind if `evaluation` needs one, or else None."""
         return None
 
     def __call__(self, values: Values, beta: Array | None = None, wanted: Sequence[str] = ()) -> Evaluation:
-        """Ready for the gradient in `wanted`. Without `beta` the coefficients are found beside the latent effects.
+        """Evaluate the likelihood at `values`, ready for its gradient in the `wanted` parameters.
 
+        Without `beta`, the coefficients are found together with the latent effects.
         Raises InfeasibleError where the model cannot be evaluated.
         """
         self.evaluations += 1
@@ -233,4 +251,4 @@ class Approximation(ABC):
 
     @abstractmethod
     def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
-        """The evaluation that gave these `arrays`, and the coefficients and η in `guess`, with no search."""
+        """Rebuild the evaluation that gave these `arrays`, and the coefficients and η in `guess`, with no search."""

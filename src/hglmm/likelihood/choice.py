@@ -12,21 +12,22 @@ AUTO = "auto"
 
 
 def is_exact(problem: Problem, method: Method | None = None) -> bool:
-    """Whether Laplace's integral is the true one: of a normal density, or over nothing."""
+    """Whether Laplace's approximation is exact: the integrand is normal, or there is nothing to integrate over."""
     return problem.likelihood.is_quadratic or not (problem.terms or (method and method.integrates))
 
 
 def approximation_named(name: str, problem: Problem, method: Method | None) -> type[Approximation]:
-    """Where all of them are exact, the cheapest stands for the one named."""
+    """Return the approximation called `name`, or Laplace's, the cheapest, if all of them are exact."""
     return Laplace if is_exact(problem, method) else APPROXIMATIONS[name]
 
 
 def correction_for(problem: Problem) -> type[Approximation]:
+    """Return the approximation that corrects Laplace's: quadrature if it applies, or else expectation propagation."""
     return Propagation if groups_of(problem) is None else Quadrature
 
 
 def check(name: object, problem: Problem, method: Method) -> str:
-    """`name`, if it is an approximation that can serve this model."""
+    """Return the name of the approximation to use. Raises InputError if `name` cannot serve this model."""
     name = choose("approximation", name, [AUTO, *APPROXIMATIONS])
     if problem.likelihood.is_stacked and name not in (AUTO, Laplace.name):
         raise InputError(

@@ -15,33 +15,43 @@ from hglmm.likelihood.problem import Problem
 from hglmm.linalg.dense import inverse
 from hglmm.terms.pattern import Groups
 
-_MOST_ENTRIES, _MOST_WORK = 300_000, 500 * CALL
-"""Of all the G, and of the QR factorization. Beyond them the sparse solver is as fast."""
+# Beyond any of these three limits, the sparse solver is as fast.
+_MOST_ENTRIES = 300_000
+"""The entries of all the G."""
+_MOST_WORK = 500 * CALL
+"""The work of the QR factorization."""
 _MOST_COLUMNS = 160
+"""The columns of [Z X y]."""
 _WIDEST = 1e6
 """The ratio of K's diagonal to σ² up to which its factor keeps ten digits."""
 
 
 class Compressed:
-    """`x` is (m, p), `y` (m,), and `patterns` has each term's G, (k·k, m·m)."""
+    """The model on the m rows of R. `x` is (m, p), `y` (m,), and `patterns` has each term's G, (k·k, m·m)."""
 
     def __init__(self, problem: Problem, levels: Sequence[Array]) -> None:
-        rows, response, self.problem, blocks = problem.rows, problem.likelihood.rows, problem, []
+        self.problem = problem
+        rows = problem.rows
+        response = problem.likelihood.rows
+        blocks = []
         for term, level in zip(problem.terms, levels, strict=True):
-            blocks.append(np.zeros((len(rows), term.amplitude.size, level.max() + 1)))
-            blocks[-1][np.arange(len(rows)), :, level] = rows.sites[term.label].loadings
+            block = np.zeros((len(rows), term.amplitude.size, level.max() + 1))
+            block[np.arange(len(rows)), :, level] = rows.sites[term.label].loadings
+            blocks.append(block)
         columns = np.column_stack(
             [*(one.reshape(len(rows), -1) for one in blocks), rows.matrix, response.y - rows.offset]
         )
         triangle = np.linalg.qr(columns * np.sqrt(response.weights)[:, None], mode="r")
         *each, rest = np.split(triangle, np.cumsum([one[0].size for one in blocks]), axis=1)
-        self.x, self.y, self.size = rest[:, :-1], rest[:, -1], len(triangle)
+        self.x, self.y = rest[:, :-1], rest[:, -1]
+        self.size = len(triangle)
         effects = (z.reshape(self.size, *one.shape[1:]).transpose(1, 0, 2) for z, one in zip(each, blocks, strict=True))
         self.patterns = [(z[:, None] @ z.mT).reshape(len(z) ** 2, -1) for z in effects]
         self.constant = len(rows) * np.log(2 * np.pi) - np.log(response.weights).sum()
 
     @classmethod
     def of(cls, problem: Problem) -> "Compressed | None":
+        """Return the compressed model, or None unless this is a small Gaussian model with only grouped effects."""
         likelihood, terms = problem.likelihood, problem.terms
         plain = likelihood.is_quadratic and not likelihood.has_sides and likelihood.family.is_normal
         if not (plain and terms and all(type(term.pattern) is Groups for term in terms)) or problem.ridge.any():
@@ -57,8 +67,9 @@ class Compressed:
         return cls(problem, levels) if small and MULTIPLY * len(problem.rows) * width**2 <= _MOST_WORK else None
 
     def at(self, values: Values, beta: Array | None, integrates: bool) -> "CompressedNormal | None":
-        """None where the variances are too far apart."""
-        noise, matrix = values[self.problem.likelihood.names[0]], np.zeros(self.size**2)
+        """Return the likelihood at `values`, or None if the variances are too far apart for it to be accurate."""
+        noise = values[self.problem.likelihood.names[0]]
+        matrix = np.zeros(self.size**2)
         moves: dict[str, tuple[Array, Array]] = {}
         for term, pattern in zip(self.problem.terms, self.patterns, strict=True):
             gamma, slopes = term.amplitude.covariance(term.own(values))
@@ -71,7 +82,7 @@ class Compressed:
 
 
 class CompressedNormal:
-    """The likelihood at one K. `value` is −2 llf without REML's part, which is `logdet` = log|XᵀK⁻¹X|."""
+    """The likelihood at one K. `value` is −2 llf without REML's term, which is `logdet` = log|XᵀK⁻¹X|."""
 
     def __init__(
         self,
@@ -84,7 +95,8 @@ class CompressedNormal:
     ) -> None:
         self._model, self._noise, self._moves, self._integrates = model, noise, moves, integrates
         self._inverse, logdet = inverse(matrix)
-        self._weighted, self._rest = self._inverse @ model.x, len(model.problem.rows) - model.size
+        self._weighted = self._inverse @ model.x
+        self._rest = len(model.problem.rows) - model.size
         self.gram = model.x.T @ self._weighted
         self._covariance, self.logdet = inverse(self.gram)
         self.beta = self._covariance @ (model.y @ self._weighted) if beta is None else beta
@@ -99,16 +111,19 @@ class CompressedNormal:
         return own | {self._model.problem.likelihood.names[0]: np.eye(self._model.size)}
 
     def gradient(self, names: Sequence[str]) -> Array:
-        """⟨P − aaᵀ, ∂K⟩, where a = K⁻¹(y − Xβ); and in β, −2Xᵀa."""
+        """Return the gradient of `value`: ⟨P − aaᵀ, ∂K⟩, where a = K⁻¹(y − Xβ); and in β, −2Xᵀa."""
         inner = self._inverse - np.outer(self._a, self._a)
         if self._integrates:
             inner -= self._weighted @ self._covariance @ self._weighted.T
-        rest = self._rest / self._noise
-        found = np.array([np.vdot(inner, self._slopes[name]) + rest * (name not in self._moves) for name in names])
+        found = np.array([np.vdot(inner, self._slopes[name]) for name in names])
+        for place, name in enumerate(names):
+            if name not in self._moves:
+                # The residual variance also acts on the n − m rows of zeros.
+                found[place] += self._rest / self._noise
         return found if self._integrates else np.append(found, -2 * self._a @ self._model.x)
 
     def information(self, names: Sequence[str], jacobian: Array) -> Array:
-        """As `Evaluation.information`."""
+        """Return the average information, as `Evaluation.information` does."""
         vectors = np.reshape([self._slopes[name] @ self._a for name in names], (len(names), len(self._a))).T @ jacobian
         own, cross = vectors.T @ self._inverse @ vectors, self._weighted.T @ vectors
         shared = cross.T @ self._covariance @ cross

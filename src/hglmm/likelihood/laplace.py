@@ -16,8 +16,9 @@ from hglmm.linalg.dense import weighted_squares
 from hglmm.solvers.base import Dual, Factor, Prior
 
 _STEP = 1e-4
+"""The step in η of the central difference for W″."""
 _POWER_STEPS = 6
-"""Of the power method, for an eigenvalue that need only be roughly right."""
+"""The steps of the power method, for an eigenvalue that need only be roughly right."""
 _CANCELLED = 9.0
 """The largest eigenvalue of |W|^½ V |W|^½ over the negative rows when they cancel nine tenths of the precision."""
 _MODEST_VARIANCE = 4.0
@@ -25,7 +26,7 @@ _MODEST_VARIANCE = 4.0
 
 
 def noiseless(problem: Problem, prior: Prior, noise: float) -> tuple[Factor, Projection]:
-    """The factor and the projection for latent effects that are observed all but exactly: M ≈ Σ⁻¹."""
+    """Return the factor and the projection for latent effects that are observed almost exactly: M ≈ Σ⁻¹."""
     factor = prior.factor(np.full(len(problem.rows), 1 / noise))
     return factor, Projection.of(replace(problem, ridge=0 * problem.ridge), prior, factor)
 
@@ -41,11 +42,12 @@ def is_singular(problem: Problem, prior: Prior, noise: float) -> bool:
 
 
 class LaplaceEvaluation(Evaluation):
-    """`gls` is the projection of generalized least squares, for the method that substitutes its estimates."""
+    """Laplace's approximation at a mode. `gls` is the projection of generalized least squares, for method ml-gls."""
 
     def __init__(self, problem: Problem, method: Method, mode: Mode) -> None:
         super().__init__(problem, method)
-        self.mode, self.value = mode, -2 * mode.joint + mode.factor.logdet
+        self.mode = mode
+        self.value = -2 * mode.joint + mode.factor.logdet
         self.gls = noiseless(problem, mode.prior, method.noise)[1] if method.substitutes else None
         if self.gls:
             self.value += self.projection.logdet - self.gls.logdet
@@ -58,10 +60,12 @@ class LaplaceEvaluation(Evaluation):
     def is_degenerate(self) -> bool:
         """Whether negative curvatures all but cancel the precision in some direction. The determinant is then on its
         way to zero, and the approximation to infinity, for no gain in the true likelihood."""
-        weights, size = self.mode.factor.weights, 0.0
-        negative, move = self.problem.likelihood.floored(weights) - weights, np.ones(len(weights))
+        weights = self.mode.factor.weights
+        negative = self.problem.likelihood.floored(weights) - weights
         if not negative.any():
             return False
+        move = np.ones(len(weights))
+        size = 0.0
         for _ in range(_POWER_STEPS):
             move = self.answer(negative * move / (np.sqrt(abs(negative @ move**2)) or 1), self.mode.exact).eta
             size = float(np.sqrt(abs(negative @ move**2)))
@@ -77,7 +81,7 @@ class LaplaceEvaluation(Evaluation):
         return float(np.median(mode.factor.variances(mode.prior)))
 
     def gradient(self, names: Sequence[str]) -> Array:
-        """With t = diag(V)∘W′ and r = t − WVt, all (n,):
+        """Return the analytic gradient of `value`. With t = diag(V)∘W′ and r = t − WVt, all (n,):
 
         in θ: tr(P ∂Σ) + (r − a)ᵀ ∂Σ a      in φ: −2 Σ ∂ℓ + diag(V)ᵀ ∂W + (Vt)ᵀ ∂d      in β: Xᵀ(r − 2a)
         """
@@ -105,7 +109,9 @@ class LaplaceEvaluation(Evaluation):
         )
 
     def coefficient_curvature(self) -> Array | None:
-        """2XᵀMX, and the determinant's part Eᵀ(diag(vW″ − W′∘St) − W′(S∘S)W′)E, with t = v∘W′.
+        """Return the Hessian of `value` in the coefficients, or None where this form does not hold.
+
+        It is 2XᵀMX plus the determinant's term Eᵀ(diag(vW″ − W′∘St) − W′(S∘S)W′)E, with t = v∘W′.
 
         S∘S is taken as v^½ S v^½. That is exact on the diagonal and for one grouping; and where else it errs, the
         columns are smooth and E is small.
@@ -116,7 +122,9 @@ class LaplaceEvaluation(Evaluation):
         plain = 2 * np.linalg.inv(self.projection.covariance)
         if likelihood.is_quadratic:
             return plain
-        step, rise, variances = _STEP * likelihood.unit, mode.slopes[2], self.variances
+        step = _STEP * likelihood.unit
+        rise = mode.slopes[2]
+        variances = self.variances
         up, down = (likelihood.derivatives(mode.point.eta + move, mode.values)[2] for move in (step, -step))
         direct = variances * (up - down) / (2 * step) - rise * self.answer(variances * rise).eta
         pushes = (rise * np.sqrt(np.maximum(variances, 0)))[:, None] * self._left_over
@@ -126,7 +134,7 @@ class LaplaceEvaluation(Evaluation):
 
 
 class CompressedEvaluation(Evaluation):
-    """Laplace's, where that is exact and a search needs no `mode`, which is found only if it is asked for."""
+    """The exact likelihood of a compressed Gaussian model. A search needs no `mode`, so it is found on first use."""
 
     def __init__(
         self, problem: Problem, method: Method, values: Values, normal: CompressedNormal, mode: Callable[[], Mode]
@@ -162,7 +170,8 @@ class CompressedEvaluation(Evaluation):
 
 
 class Laplace(Approximation):
-    name, title = "laplace", "Laplace approximation"
+    name = "laplace"
+    title = "Laplace approximation"
 
     @cached_property
     def _compressed(self) -> Compressed | None:
@@ -171,12 +180,14 @@ class Laplace(Approximation):
     def _evaluate(self, values: Values, beta: Array | None, wanted: Sequence[str]) -> Evaluation:
         problem, solver, guess = self.problem, self.solver, self.guess
 
-        def found() -> Mode:
+        def search_mode() -> Mode:
             return find_mode(problem, solver.at(values, wanted), values, guess, beta, solver.reuse)
 
-        if self._compressed and (normal := self._compressed.at(values, beta, self.method.integrates)):
-            return CompressedEvaluation(problem, self.method, values, normal, found)
-        mode = found()
+        if self._compressed:
+            normal = self._compressed.at(values, beta, self.method.integrates)
+            if normal:
+                return CompressedEvaluation(problem, self.method, values, normal, search_mode)
+        mode = search_mode()
         self.guess = mode.guess() if self.solver.reuse else Guess(mode.point.beta, mode.point.eta)
         return LaplaceEvaluation(self.problem, self.method, mode)
 

@@ -31,7 +31,8 @@ class Objective:
         penalty: VariancePenalty | None = None,
     ) -> None:
         self.approximation, self.space, self.progress = approximation, space, progress
-        self.penalty, self.stride = penalty, approximation.stride
+        self.penalty = penalty
+        self.stride = approximation.stride
         self._known: tuple[Array, Array] | None = None
         self.limited = len(space.names)
         unbounded = np.full(0 if approximation.method.integrates else len(approximation.problem.basis), np.inf)
@@ -40,6 +41,7 @@ class Objective:
         self._jacobian: Array | None = None
 
     def of(self, approximation: Approximation) -> "Objective":
+        """Return the same objective under another approximation."""
         return Objective(approximation, self.space, self.progress, self.penalty)
 
     def values(self, x: Array) -> dict[str, float]:
@@ -53,8 +55,9 @@ class Objective:
         return evaluation
 
     def place(self, values: Values) -> Array:
-        """The coordinates of `values`, with any coefficients found beside the latent effects."""
-        evaluation = self._evaluate(x := self.space.pack(values), None)
+        """Return the coordinates of `values`, with any coefficients found together with the latent effects."""
+        x = self.space.pack(values)
+        evaluation = self._evaluate(x, None)
         if not self.approximation.method.integrates:
             x = np.append(x, evaluation.beta)
         self._last = x, evaluation
@@ -75,12 +78,13 @@ class Objective:
         return evaluation.value + (2 * self.penalty(evaluation.values) if self.penalty else 0.0)
 
     def variances(self, x: Array) -> Array:
-        """Of each row's η. Those that the last gradient needed serve, if it was taken close by."""
+        """Return the posterior variance of each row's η. Those from the last gradient are reused if it was near `x`."""
         if self._known and np.abs(self._known[0] - x)[: self.limited].max(initial=0) < _CLOSE:
             return self._known[1]
         return self.at(x).variances
 
     def anchor(self, x: Array) -> Guess:
+        """Return the mode at `x`, as a start that `return_to` can restore."""
         point = self.at(x).mode.point
         return Guess(point.beta, point.eta)
 
@@ -91,10 +95,11 @@ class Objective:
             self.approximation.guess = anchor
 
     def is_degenerate(self, x: Array | None = None) -> bool:
-        """At `x`, or at the last point evaluated."""
+        """Whether the approximation is near a false pole at `x`, or by default at the last point evaluated."""
         return self.at(x).is_degenerate if x is not None else bool(self._last and self._last[1].is_degenerate)
 
     def is_spurious(self, x: Array) -> bool:
+        """Whether a maximum at `x` is probably an artefact of the approximation."""
         return self.is_degenerate(x) or self.at(x).vagueness > SPURIOUS
 
     def _current(self) -> tuple[Array, Evaluation, Array]:

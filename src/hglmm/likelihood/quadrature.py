@@ -35,21 +35,28 @@ MOST_EFFECTS = 3
 _COUNTS = (4, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160)
 """The nodes on each axis, as they are tried. Smaller rules can agree by accident."""
 _MOST_NODES = 12_000
-_STILL = (1e-4, 1e-6)
-"""The change in −2 llf at which more nodes are not worth having: outright for one effect, and for each group. Each
-further effect allows five times as much."""
+"""The most nodes in one group's grid."""
+_TOLERANCE = 1e-4
+_TOLERANCE_PER_GROUP = 1e-6
+"""More nodes are not worth having once they change −2 llf by less than the larger of these, with one effect."""
+_SLACK_PER_EFFECT = 5
+"""Each further effect multiplies that tolerance by this."""
 _NEGLIGIBLE = 1e-12
 """The weight below which a corner of the grid is left out."""
 _CELLS = 400_000
 """Rows times nodes in one pass."""
 _KEPT_CELLS = 4_000_000
 """Up to so many, the passes are kept for the gradient and not made again."""
-_SETTLED, _MOST_STEPS = 1e-11, 50
-"""Of Newton's method for the coefficients: the gain that it may leave, and its steps."""
+_SETTLED = 1e-11
+"""The gain that Newton's method for the coefficients may leave."""
+_MOST_STEPS = 50
+_MOST_HALVINGS = 12
+_UNCHECKED_GAIN = 100 * _TOLERANCE
+"""A Newton step with less gain is taken unchecked, since the error of the nodes could hide that gain."""
 
 
 def groups_of(problem: Problem) -> Index | None:
-    """Each row's group, if the latent terms are all of one grouping and have few enough effects."""
+    """Return each row's group, or None unless the latent terms share one grouping and have few enough effects."""
     terms = problem.terms
     if not all(isinstance(term.pattern, Groups) and problem.rows.sites[term.label].is_direct for term in terms):
         return None
@@ -61,11 +68,12 @@ def groups_of(problem: Problem) -> Index | None:
 
 @cache
 def _grid(count: int, size: int) -> tuple[Array, Array]:
-    """Nodes (k, q), and the logs of their weights over the standard normal density there."""
+    """Return the nodes (k, q), and the logs of their weights over the standard normal density there."""
     nodes, weights = special.roots_hermitenorm(count)
     places = np.array(list(product(range(count), repeat=size)))
     logs = np.log(weights / weights.sum())[places].sum(axis=1)
-    kept = logs > np.log(_NEGLIGIBLE) * (1 if size > 1 else np.inf)
+    least = np.log(_NEGLIGIBLE) if size > 1 else -np.inf
+    kept = logs > least
     return nodes[places[kept]], logs[kept] + (nodes[places[kept]] ** 2).sum(axis=1) / 2
 
 
@@ -73,12 +81,17 @@ class _Pass:
     """Some whole groups at all of their nodes. `rows` are in order of their `groups`, which count from 0."""
 
     def __init__(self, problem: Problem, mode: Mode, loadings: Array, rows: Index, groups: Index, count: int) -> None:
-        self.rows, self.groups, self.values, own = rows, groups, mode.values, loadings[rows]
-        self.likelihood, self.matrix = problem.likelihood.take(rows).as_column(), problem.rows.matrix[rows]
+        self.rows, self.groups = rows, groups
+        self.values = mode.values
+        self.likelihood = problem.likelihood.take(rows).as_column()
+        self.matrix = problem.rows.matrix[rows]
         self._sums = sparse.csr_array((np.ones(len(rows)), (groups, np.arange(len(rows)))))
-        size, curvature = own.shape[1], np.maximum(mode.slopes[1][rows], 0)
+        own = loadings[rows]
+        size = own.shape[1]
+        curvature = np.maximum(mode.slopes[1][rows], 0)
         precision = np.eye(size) + self.summed(curvature[:, None, None] * own[:, :, None] * own[:, None])
-        roots, (nodes, logs) = np.linalg.cholesky(precision), _grid(count, size)
+        roots = np.linalg.cholesky(precision)
+        nodes, logs = _grid(count, size)
         self.u = self.summed(mode.slopes[0][rows, None] * own)[:, :, None] + np.linalg.inv(roots).mT @ nodes.T
         fixed = problem.rows.offset[rows] + self.matrix @ mode.point.beta
         self.eta = fixed[:, None] + sum(own[:, [axis]] * self.u[groups, axis] for axis in range(size))
@@ -89,10 +102,11 @@ class _Pass:
         self.weights = np.exp(logs - total[:, None])
 
     def summed(self, by_row: Array) -> Array:
-        """Over the rows of each group."""
+        """Sum over the rows of each group."""
         return (self._sums @ by_row.reshape(len(by_row), -1)).reshape(-1, *by_row.shape[1:])
 
     def _where_weighty(self, slopes: Slopes) -> Slopes:
+        """Zero the derivatives at nodes with no posterior weight, where they may not be finite."""
         weighty = (self.weights > 1e-200)[self.groups]
         return np.where(weighty, slopes[0], 0), np.where(weighty, slopes[1], 0), np.where(weighty, slopes[2], 0)
 
@@ -107,6 +121,7 @@ class _Pass:
         return {name: self._where_weighty(slopes) for name, slopes in found.items()}
 
     def centred(self, by_node: Array) -> Array:
+        """Subtract each group's posterior mean over its nodes."""
         return by_node - (self.weights * by_node).sum(axis=1, keepdims=True)
 
     @cached_property
@@ -116,19 +131,22 @@ class _Pass:
         return np.reshape(columns, (len(columns), *self.weights.shape))
 
     def curvature(self) -> tuple[Array, Array]:
-        """The score E[s], (p,), and H = E[XᵀWX] − Var(s), (p, p)."""
+        """Return the score E[s], (p,), and H = E[XᵀWX] − Var(s), (p, p)."""
         score, curvature = ((self.weights[self.groups] * slope).sum(axis=1) for slope in self.slopes[:2])
         spread = (self.spread * np.sqrt(self.weights)).reshape(len(self.spread), self.weights.size)
         return score @ self.matrix, self.matrix.T @ (curvature[:, None] * self.matrix) - spread @ spread.T
 
     def sensitivities(self, covariance: Array | None, shift: Array) -> tuple[Array, Array, Array]:
-        """The derivatives of −2 log L + tr(CH) + λᵀE[s] in each row's ℓ, d and W at each node, (n, k), with C and the
-        `shift` λ held. The last two terms are those of REML, and are left out without a `covariance` C."""
+        """Return the derivatives of −2 log L + tr(CH) + λᵀE[s] in each row's ℓ, d and W at each node, (n, k).
+
+        C and the `shift` λ are held fixed. The last two terms are REML's, and are left out without a `covariance` C.
+        """
         weights = self.weights[self.groups]
         if covariance is None:
             return -2 * weights, 0 * weights, 0 * weights
         turned = self.matrix @ covariance
-        leverages, along = np.einsum("ij,ij->i", turned, self.matrix)[:, None], (self.matrix @ shift)[:, None]
+        leverages = np.einsum("ij,ij->i", turned, self.matrix)[:, None]
+        along = (self.matrix @ shift)[:, None]
         crossed = sum(
             (own[:, None] * spread[self.groups] for own, spread in zip(turned.T, self.spread, strict=True)), 0.0
         )
@@ -138,21 +156,22 @@ class _Pass:
         return weights * (inside[self.groups] - 2), weights * (along - 2 * crossed), weights * leverages
 
     def in_eta(self, sensitivities: tuple[Array, Array, Array]) -> Array:
+        """Return the derivatives in η, (n, k), from the `sensitivities` by the chain rule."""
         score, curvature, rise = self.slopes
         return sensitivities[0] * score - sensitivities[1] * curvature + sensitivities[2] * rise
 
 
 class Summed(Evaluation):
-    """At the coefficients of `mode`, which is Laplace's and places the nodes."""
+    """The likelihood by quadrature, at the coefficients of Laplace's `mode`, which also places the nodes."""
 
     def __init__(self, owner: "Quadrature", mode: Mode, count: int) -> None:
         super().__init__(owner.problem, owner.method)
         self.mode, self._owner, self._count = mode, owner, count
         self._roots = [term.amplitude.root(term.own(mode.values)) for term in self.problem.terms]
         self._cells = len(owner.order) * len(_grid(count, owner.dimension)[0])
-        self._kept = list(self._made()) if self._cells < _KEPT_CELLS else None
+        self._kept = list(self._make_passes()) if self._cells < _KEPT_CELLS else None
 
-    def _made(self) -> Iterator[_Pass]:
+    def _make_passes(self) -> Iterator[_Pass]:
         owner = self._owner
         loadings = owner.loadings @ linalg.block_diag(*(root for root, _ in self._roots))
         cuts = np.linspace(0, len(owner.order), self._cells // _CELLS + 2)[:-1].astype(np.intp)
@@ -161,7 +180,7 @@ class Summed(Evaluation):
             yield _Pass(self.problem, self.mode, loadings, owner.order[start:stop], groups, self._count)
 
     def _passes(self) -> Iterator[_Pass]:
-        return iter(self._kept or self._made())
+        return iter(self._kept or self._make_passes())
 
     @cached_property
     def at_beta(self) -> float:
@@ -181,14 +200,20 @@ class Summed(Evaluation):
     @cached_property
     def value(self) -> float:  # type: ignore[override]
         restriction = self._restriction(self._inverse[1]) if self.method.integrates else 0.0
-        if not np.isfinite(value := self.at_beta + restriction):
+        value = self.at_beta + restriction
+        if not np.isfinite(value):
             raise InfeasibleError("the likelihood is not finite")
         return value
 
     def gradient(self, names: Sequence[str]) -> Array:
-        """Under REML the best β moves too, which adds λᵀ ∂E[s], with λ = C·∂ log|H| / ∂β."""
-        problem, loadings = self.problem, self._owner.loadings
-        covariance, shift = self._inverse[0] if self.method.integrates else None, np.zeros(len(problem.basis))
+        """Return the gradient of `value`.
+
+        Under REML the best β moves too, which adds λᵀ ∂E[s], with λ = C·∂ log|H| / ∂β.
+        """
+        problem = self.problem
+        loadings = self._owner.loadings
+        covariance = self._inverse[0] if self.method.integrates else None
+        shift = np.zeros(len(problem.basis))
         if covariance is not None:
             pulls = sum(
                 one.in_eta(one.sensitivities(covariance, shift)).sum(axis=1) @ one.matrix for one in self._passes()
@@ -198,11 +223,14 @@ class Summed(Evaluation):
         in_root = np.zeros((loadings.shape[1], self._owner.dimension))
         in_beta = 2 * problem.ridge * self.mode.point.beta
         for one in self._passes():
-            in_eta = one.in_eta(sensitivities := one.sensitivities(covariance, shift))
+            sensitivities = one.sensitivities(covariance, shift)
+            in_eta = one.in_eta(sensitivities)
             in_beta = in_beta + in_eta.sum(axis=1) @ one.matrix
             for axis, column in enumerate(loadings[one.rows].T):
                 in_root[axis] += np.einsum("gk,gqk->q", one.summed(column[:, None] * in_eta), one.u)
-            for name, own in one.family_slopes.items() if slopes else ():
+            if not slopes:
+                continue
+            for name, own in one.family_slopes.items():
                 slopes[name] += sum(float((a * b).sum()) for a, b in zip(sensitivities, own, strict=True))
         top = left = 0
         for term, (root, root_slopes) in zip(problem.terms, self._roots, strict=True):
@@ -213,8 +241,12 @@ class Summed(Evaluation):
 
     @cached_property
     def normal(self) -> Evaluation:
-        """By expectation propagation, whose means and variances are all but those of the nodes; or else Laplace's."""
-        mode, plain = self.mode, METHODS["ml"]
+        """A normal posterior to predict from.
+
+        It is that of expectation propagation, whose moments are almost those of the nodes, or Laplace's if that fails.
+        """
+        mode = self.mode
+        plain = METHODS["ml"]
         with suppress(InfeasibleError):
             guess = Guess(mode.point.beta, mode.point.eta)
             mode = Propagation(self.problem, self._owner.solver, plain, guess)(mode.values, mode.point.beta).mode
@@ -223,7 +255,7 @@ class Summed(Evaluation):
 
 
 class _Saved(SiteEvaluation):
-    """With the `covariance` of the coefficients that the nodes gave, if they did."""
+    """The posterior that is saved, with the coefficients' `covariance` from quadrature if there is one."""
 
     def __init__(self, problem: Problem, method: Method, mode: Mode, covariance: Array | None) -> None:
         projection = Projection.of(problem, mode.prior, mode.factor)
@@ -236,18 +268,26 @@ class _Saved(SiteEvaluation):
 
 
 class Quadrature(Approximation):
-    """The number of nodes is settled at the first evaluation, so that the likelihood is smooth from then on."""
+    """Adaptive Gauss–Hermite quadrature.
 
-    name, title = "quadrature", "adaptive quadrature"
+    The number of nodes is fixed at the first evaluation, so that the likelihood is smooth from then on.
+    """
+
+    name = "quadrature"
+    title = "adaptive quadrature"
     shapes: ClassVar = Propagation.shapes | {"covariance": "pp"}
-    effort, precision, stride = 3.0, 1e-7, 3.0
+    effort = 3.0
+    precision = 1e-7
+    stride = 3.0
 
     def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
         super().__init__(problem, solver, method, guess)
         groups = groups_of(problem)
         assert groups is not None
         self.order = np.argsort(groups, kind="stable")
-        self.groups, self.count = groups[self.order], 0
+        self.groups = groups[self.order]
+        self.count = 0
+        """The nodes on each axis, or 0 until they are chosen."""
         self.dimension = sum(term.amplitude.rank for term in problem.terms)
         self.loadings = np.hstack([problem.rows.sites[term.label].loadings for term in problem.terms])
 
@@ -257,41 +297,45 @@ class Quadrature(Approximation):
         self.guess = Guess(beta, mode.point.eta)
         return mode
 
-    def _enough(self, mode: Mode) -> int:
-        """The fewest nodes on an axis that more would not improve on."""
+    def _choose_node_count(self, mode: Mode) -> int:
+        """Return the fewest nodes on an axis at which the likelihood has stopped changing."""
         size = self.dimension
         counts = [count for count in _COUNTS if count**size <= _MOST_NODES]
-        still, last = max(_STILL[0], _STILL[1] * self.groups[-1]) * 5 ** (size - 1), np.inf
+        tolerance = max(_TOLERANCE, _TOLERANCE_PER_GROUP * self.groups[-1]) * _SLACK_PER_EFFECT ** (size - 1)
+        previous = np.inf
         for count in counts:
             with suppress(InfeasibleError):
-                last, before = Summed(self, mode, count).value, last
-                if abs(last - before) < still:
+                value = Summed(self, mode, count).value
+                if abs(value - previous) < tolerance:
                     break
+                previous = value
         return count
 
     def _evaluate(self, values: Values, beta: Array | None, wanted: Sequence[str]) -> Evaluation:
         mode = self._mode(values, self.guess.beta if beta is None else beta, wanted)
-        self.count = self.count or self._enough(mode)
+        if not self.count:
+            self.count = self._choose_node_count(mode)
         found = Summed(self, mode, self.count)
-        for _ in range(_MOST_STEPS if beta is None else 0):
+        if beta is not None:
+            return found
+        # Newton's method for the coefficients, with step halving.
+        for _ in range(_MOST_STEPS):
             score, curvature = found.curvature
             step = np.linalg.solve(positive(curvature), score) if len(score) else score
-            if (gain := score @ step) < _SETTLED:
+            gain = score @ step
+            if gain < _SETTLED:
                 return found
-            for length in 0.5 ** np.arange(12):
+            for length in 0.5 ** np.arange(_MOST_HALVINGS):
                 moved = Summed(self, self._mode(values, found.mode.point.beta + length * step, wanted), self.count)
-                # Near the best β, the error of the nodes is larger than the gain.
-                if moved.at_beta < found.at_beta or gain < _STILL[0] * 100:
+                if moved.at_beta < found.at_beta or gain < _UNCHECKED_GAIN:
                     break
             found = moved
-        if beta is None:
-            raise InfeasibleError("the search for the coefficients did not converge")
-        return found
+        raise InfeasibleError("the search for the coefficients did not converge")
 
     def finer(self, evaluation: Evaluation) -> "Quadrature | None":
         other = Quadrature(self.problem, self.solver, self.method, self.guess)
         with np.errstate(all="ignore"):
-            other.count = other._enough(evaluation.mode)
+            other.count = other._choose_node_count(evaluation.mode)
         return other if other.count > self.count else None
 
     def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
