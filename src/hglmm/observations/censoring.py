@@ -16,12 +16,15 @@ _COPIED = (
     *("default_method", "without_zeros", "has_hurdle", "is_truncated", "notes"),
 )
 _STEP = 0.03
-"""Of the differences in t, in the response's standard deviations there."""
-_HALF = np.log(0.5)
+"""The step of the finite differences in t, in the response's standard deviations there."""
+_LOG_HALF = np.log(0.5)
 
 
 class Censored(Family):
-    """A censored row has ℓ = log(F(high) − F(low⁻)), taken from whichever tail is the smaller."""
+    """The family `base` with censored rows.
+
+    A censored row has ℓ = log(F(high) − F(low⁻)), taken from whichever tail is the smaller.
+    """
 
     def __init__(self, base: Family) -> None:
         self.base = base
@@ -29,11 +32,14 @@ class Censored(Family):
             setattr(self, name, getattr(base, name))
 
     def _log_mass(self, rows: Response, t: Array, *values: float) -> Array:
+        """Return the log probability of each row's interval."""
         assert rows.ends is not None
         low, high = self.base.before(rows.ends[0]), rows.ends[1]
-        has_low = low >= self.support[0] + 1e-300 * (not self.atoms and not self.discrete)
+        least = self.support[0]
+        if not self.atoms and not self.discrete:
+            least += 1e-300  # The edge of a continuous support has no mass below it.
+        has_low = (low >= least) & np.isfinite(low)
         has_high = high < self.support[1]
-        has_low &= np.isfinite(low)
 
         def tail(y: Array, known: Array, upper: bool, otherwise: float) -> Array:
             if not known.any():
@@ -41,26 +47,32 @@ class Censored(Family):
             return np.where(known, self.base.log_tail(rows, t, np.where(known, y, rows.y), upper, *values), otherwise)
 
         with np.errstate(all="ignore"):
-            below, above = tail(high, has_high, False, 0.0), tail(low, has_low, True, 0.0)
-            found, closed = np.minimum(below, above), has_low & has_high
-            lost = np.where(below < above, tail(low, closed, False, -np.inf), tail(high, closed, True, -np.inf))
+            below = tail(high, has_high, upper=False, otherwise=0.0)
+            above = tail(low, has_low, upper=True, otherwise=0.0)
+            found = np.minimum(below, above)
+            # An interval with two ends loses what lies beyond its other end.
+            closed = has_low & has_high
+            under_low = tail(low, closed, upper=False, otherwise=-np.inf)
+            over_high = tail(high, closed, upper=True, otherwise=-np.inf)
+            lost = np.where(below < above, under_low, over_high)
             found = found + np.log(-np.expm1(lost - found))
-            if (gone := ~np.isfinite(found)).any():
+            gone = ~np.isfinite(found)
+            if gone.any():
                 # Where a tail underflows, the density at its edge falls in the same way.
-                edge = np.where(has_high & (below < _HALF), high, np.where(has_low, rows.ends[0], rows.y))
+                edge = np.where(has_high & (below < _LOG_HALF), high, np.where(has_low, rows.ends[0], rows.y))
                 found = np.where(gone, self.base.log_density(replace(rows, y=edge, ends=None), t, *values), found)
         return found
 
     def _log_mass_slopes(self, rows: Response, t: Array, *values: float) -> Slopes:
-        """The step comes from the spread at the row's typical value, and so is the same at every t."""
+        """Return the first three derivatives of `_log_mass` in t, by finite differences.
+
+        The step comes from the spread at the row's typical value, and so is the same at every t.
+        """
         typical = self.scale_link(self.base.first_mean(rows))
         with np.errstate(all="ignore"):
             own = self.base.information(rows, typical, *values)
-            own = (
-                self.scale_link.slopes(typical)[0] ** 2 / self.base.variance(rows, typical, *values)
-                if own is None
-                else own
-            )
+            if own is None:
+                own = self.scale_link.slopes(typical)[0] ** 2 / self.base.variance(rows, typical, *values)
         step = _STEP / np.sqrt(own if self.scale == "identity" else np.maximum(own, 1))
         return differences(lambda at: self._log_mass(rows, at, *values), t, step)
 
@@ -72,8 +84,9 @@ class Censored(Family):
         t: Array,
         values: tuple[float, ...],
     ) -> Array:
-        """What `exact` gives, with the censored rows' own results in their places."""
-        found, chosen = np.array(exact(rows, t, *values), float), np.flatnonzero(rows.is_censored)
+        """Return the results of `exact`, with those of `censored` in their place on the censored rows."""
+        found = np.array(exact(rows, t, *values), float)
+        chosen = np.flatnonzero(rows.is_censored)
         if len(chosen):
             own = [value[chosen] if np.ndim(value) else value for value in values]  # type: ignore[index]
             t = np.broadcast_to(t, np.broadcast_shapes(t.shape, rows.y.shape))
@@ -96,8 +109,10 @@ class Censored(Family):
 
             return self.in_parameters(stack, given)
 
-        found = self._joined(self.base.parameter_derivatives, censored, rows, t, values) if values else None
-        return [(own, first, second) for own, first, second in (() if found is None else found)]
+        if not values:
+            return []
+        found = self._joined(self.base.parameter_derivatives, censored, rows, t, values)
+        return [(own, first, second) for own, first, second in found]
 
     def parameter_scores(self, rows: Response, t: Array, *values: float) -> list[Array]:
         def censored(own: Response, at: Array, *given: float) -> list[Array]:
@@ -144,8 +159,9 @@ def uncensored(family: Family) -> Family:
 
 
 def between(family: Family, low: Array, high: Array, sizes: Response) -> Response:
-    """Responses from their ends, of which those beyond the support count as its edge."""
-    least, most = family.support[0], sizes.trials if family.has_trials else family.support[1]
+    """Return censored responses from their ends. Each gets a typical value inside its interval and the support."""
+    least = family.support[0]
+    most = sizes.trials if family.has_trials else family.support[1]
     inner = np.maximum(low, least), np.minimum(high, most)
     with np.errstate(invalid="ignore"):
         typical = np.where(

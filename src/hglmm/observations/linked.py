@@ -16,7 +16,10 @@ from hglmm.observations.parts import PART_LINKS, PART_RANGES, ZERO, values_by_ro
 
 @dataclass(frozen=True)
 class Side:
-    """ζ = offset + matrix·γ, for the family's parameter `name`. The matrix is (n, q), and `offset` may be a column."""
+    """The linear predictor ζ = offset + matrix·γ of the family's parameter `name`.
+
+    The matrix is (n, q), and `offset` may be a column.
+    """
 
     part: str
     name: str
@@ -31,7 +34,7 @@ class Side:
         return self.offset + (self.matrix @ [values[name] for name in self.coefficients]).reshape(self.offset.shape)
 
     def spread(self, slopes: Array) -> dict[str, Array]:
-        """From derivatives in ζ, with the rows on the axes of `offset`, to those in each of γ."""
+        """Convert derivatives in ζ, with the rows on the axes of `offset`, to derivatives in each coefficient γ."""
         return {
             name: slopes * column.reshape(self.offset.shape)
             for name, column in zip(self.coefficients, self.matrix.T, strict=True)
@@ -40,9 +43,12 @@ class Side:
 
 @dataclass(frozen=True)
 class Linked(Likelihood):
-    """The coefficients γ of its `sides` are among its parameters, so a search moves them beside the hyperparameters.
-    They cannot be integrated out as REML does the others: the joint mode of a dispersion and the latent effects is far
-    from their posterior."""
+    """A likelihood with further linear predictors, its `sides`.
+
+    Their coefficients γ are among its parameters, so a search moves them with the hyperparameters. They cannot be
+    integrated out as REML does the others: the joint mode of a dispersion and the latent effects is far from their
+    posterior.
+    """
 
     sides: tuple[Side, ...] = ()
 
@@ -60,7 +66,7 @@ class Linked(Likelihood):
 
     @property
     def plain(self) -> Likelihood:
-        """With a constant in place of each formula."""
+        """The same likelihood with a constant in place of each side's formula."""
         return Likelihood(self.family, self.link, self.rows)
 
     @cached_property
@@ -77,17 +83,15 @@ class Linked(Likelihood):
         return True
 
     def _own(self, values: Values) -> list[Any]:
-        return super()._own(
-            values_by_row(self.family, values, {side.part: side.predictor(values) for side in self.sides})
-        )
+        predictors = {side.part: side.predictor(values) for side in self.sides}
+        return super()._own(values_by_row(self.family, values, predictors))
 
     def _chained(self, slopes: Mapping[str, Any], values: Values) -> dict[str, Array]:
-        """With the derivatives in a side's parameter turned into those in its ζ."""
+        """Convert the derivatives in each side's parameter to derivatives in its ζ, by the chain rule."""
         found = {name: np.array(one) for name, one in slopes.items()}
         for side in self.sides:
-            found[side.name] *= PART_LINKS[side.part].slopes(np.clip(side.predictor(values), *PART_RANGES[side.part]))[
-                0
-            ]
+            zeta = np.clip(side.predictor(values), *PART_RANGES[side.part])
+            found[side.name] *= PART_LINKS[side.part].slopes(zeta)[0]
         return found
 
     def _spread(self, found: dict[str, Array]) -> dict[str, Array]:
@@ -96,7 +100,7 @@ class Linked(Likelihood):
         return found
 
     def predictor_derivatives(self, eta: Array, values: Values) -> dict[str, Array]:
-        """∂ℓ, ∂d and ∂W, (3, n), in each of the family's parameters, or in its ζ."""
+        """Return ∂ℓ, ∂d and ∂W, (3, n), in each of the family's parameters, or in its ζ."""
         return self._chained(Likelihood.parameter_derivatives(self, eta, values), values)
 
     def parameter_derivatives(self, eta: Array, values: Values) -> dict[str, Slopes]:

@@ -16,16 +16,16 @@ from hglmm.families.links import Slopes
 from hglmm.observations.linked import Linked
 
 _STEP = 1e-3
-"""In ζ. A family gives one derivative in a parameter, and two more come from differences, to about 10⁻⁷."""
+"""The step in ζ. A family gives one derivative in a parameter, and two more come from differences, to about 10⁻⁷."""
 _ROUNDING = 1e-9
 """A block whose least eigenvalue is above minus this share of its largest is concave."""
 _TYPICAL_CURVATURE = 0.25
-"""Of an observation, in the ζ of a probability or of a dispersion."""
+"""An observation's typical curvature in the ζ of a probability or of a dispersion."""
 
 
 @dataclass(frozen=True)
 class Stacked(Linked):
-    """Functions of η take and give (N,)."""
+    """A likelihood with latent effects in several predictors. Its functions of η take and return (N,)."""
 
     latent_parts: tuple[str, ...] = ()
 
@@ -42,7 +42,7 @@ class Stacked(Linked):
         return [*self.plain.locations, *(name for side in self.sides for name in side.coefficients)]
 
     def _padded(self, scores: Array) -> Array:
-        """(N,), from derivatives in the first few predictors."""
+        """Pad derivatives in the first few predictors with zeros, to (N,)."""
         return np.append(scores, np.zeros(len(self.sums) * len(self.rows.y) - scores.size))
 
     @cached_property
@@ -51,7 +51,7 @@ class Stacked(Linked):
         return (self.sums[:, :, None] * self.sums[:, None]).reshape(len(self.sums), -1)
 
     def blocks(self, weights: Array) -> Array:
-        """A (n, m, m), from the rows' weights."""
+        """Return the curvature blocks A, (n, m, m), from the rows' weights."""
         return (weights.reshape(len(self.sums), -1).T @ self._outer).reshape(-1, *[self.sums.shape[1]] * 2)
 
     @cached_property
@@ -59,19 +59,21 @@ class Stacked(Linked):
         return np.round(2 * np.linalg.pinv(self._outer)) / 2
 
     def _weights(self, blocks: Array) -> Array:
+        """Return the rows' weights (N,) that give these blocks: the inverse of `blocks`."""
         return (blocks.reshape(len(blocks), -1) @ self._inverse).T.ravel()
 
     def covariances(self, variances: Array) -> Array:
-        """Of the predictors, (n, m, m), from the variances of the rows."""
+        """Return the covariances of the predictors, (n, m, m), from the variances of the rows."""
         return (self._inverse @ variances.reshape(len(self.sums), -1)).T.reshape(-1, *[self.sums.shape[1]] * 2)
 
     def given(self, eta: Array, moves: Array | None = None) -> tuple[Linked, Array]:
-        """The likelihood of the main predictor, with the others' latent effects among their offsets; and that
-        predictor. Each ζ is moved further by its entry of `moves`."""
+        """Return the likelihood of the main predictor given the others, and that predictor.
+
+        The others' latent effects join their offsets. Each ζ is moved further by its entry of `moves`.
+        """
         main, *effects = self.predictors(eta)
-        added = dict(
-            zip(self.latent, np.array(effects) / self.unit + (0 if moves is None else moves[:, None]), strict=True)
-        )
+        shifts = np.array(effects) / self.unit + (0 if moves is None else moves[:, None])
+        added = dict(zip(self.latent, shifts, strict=True))
         sides = tuple(replace(side, offset=side.offset + added.get(side.part, 0)) for side in self.sides)
         return Linked(self.family, self.link, self.rows, sides=sides), main
 
@@ -80,31 +82,38 @@ class Stacked(Linked):
         return self._padded(likelihood.log_density(main, values))
 
     def _in_predictors(self, eta: Array, values: Values) -> dict[str, tuple[Array, Array, Array]]:
-        """For each of the family's parameters, or its ζ: the derivative in it of ℓ (n,), of the scores (m, n), and
-        of A (n, m, m)."""
+        """Return the derivatives of ℓ (n,), of the scores (m, n) and of A (n, m, m), in each of the family's
+        parameters or in its ζ."""
 
         def at(moves: Array) -> dict[str, Array]:
             likelihood, main = self.given(eta, _STEP * moves)
             return likelihood.predictor_derivatives(main, values)
 
-        size, step = self.sums.shape[1], _STEP * self.unit
-        centre, found = at(np.zeros(size - 1)), {}
+        size = self.sums.shape[1]
+        step = _STEP * self.unit
+        centre = at(np.zeros(size - 1))
+        found = {}
+        # Central differences along each side predictor, and along the sum of each pair of them.
         ends = {tuple(np.flatnonzero(line)): (at(line[1:]), at(-line[1:])) for line in self.sums if not line[0]}
         for name, (own, in_score, in_curvature) in centre.items():
             scores, block = np.empty((size, len(own))), np.empty((len(own), size, size))
             scores[0], block[:, 0, 0] = in_score, in_curvature
             for places, (up, down) in ends.items():
-                j, k, bend = places[0], places[-1], (2 * own - up[name][0] - down[name][0]) / step**2
+                j, k = places[0], places[-1]
+                bend = (2 * own - up[name][0] - down[name][0]) / step**2
                 if j == k:
                     scores[j], mixed = (up[name][:2] - down[name][:2]) / (2 * step)
                     block[:, 0, j] = block[:, j, 0] = -mixed
-                block[:, j, k] = block[:, k, j] = bend if j == k else (bend - block[:, j, j] - block[:, k, k]) / 2
+                    block[:, j, j] = bend
+                else:
+                    block[:, j, k] = block[:, k, j] = (bend - block[:, j, j] - block[:, k, k]) / 2
             found[name] = own, scores, block
         return found
 
     def derivatives(self, eta: Array, values: Values) -> Slopes:
-        """The last is (m, N): the derivative of the rows' weights in each predictor."""
-        (likelihood, main), found = self.given(eta), self._in_predictors(eta, values)
+        """Return the scores (N,), the rows' weights (N,), and the weights' derivatives in each predictor (m, N)."""
+        likelihood, main = self.given(eta)
+        found = self._in_predictors(eta, values)
         names = {side.part: side.name for side in self.sides}
         owns, lines, rises = (
             np.array(one) / self.unit for one in zip(*(found[names[part]] for part in self.latent), strict=True)
@@ -145,7 +154,10 @@ class Stacked(Linked):
         return self._weights(vectors * np.abs(roots)[:, None] @ vectors.mT)
 
     def through_floor(self, variances: Array, curvature: Array) -> Array:
-        """In a block's eigenvectors, each entry is multiplied by the slope of max(λ, 0) between its two eigenvalues."""
+        """Carry the rows' variances through `floored`, by the chain rule.
+
+        In a block's eigenvectors, each entry is multiplied by the slope of max(λ, 0) between its two eigenvalues.
+        """
         roots, vectors = _eigen(self.blocks(curvature))
         kept, sizes = np.maximum(roots, 0), np.abs(roots)
         slopes = (kept[:, :, None] + kept[:, None]) / np.maximum(sizes[:, :, None] + sizes[:, None], 1e-300)
@@ -182,12 +194,13 @@ class Stacked(Linked):
 
 
 def _eigen(blocks: Array) -> tuple[Array, Array]:
-    """As `numpy.linalg.eigh`, and ten times as fast for 2 × 2 blocks, which a rotation makes diagonal."""
+    """Return `numpy.linalg.eigh(blocks)`. A closed form makes it ten times as fast for 2 × 2 blocks."""
     if blocks.shape[1] > 2:
         return np.linalg.eigh(blocks)
     (a, b), (_, c) = blocks.transpose(1, 2, 0)
-    angle, radius = np.arctan2(2 * b, a - c) / 2, np.hypot((a - c) / 2, b)
+    angle = np.arctan2(2 * b, a - c) / 2
+    radius = np.hypot((a - c) / 2, b)
     cos, sin = np.cos(angle), np.sin(angle)
-    return np.column_stack([(a + c) / 2 - radius, (a + c) / 2 + radius]), np.array([[-sin, cos], [cos, sin]]).transpose(
-        2, 0, 1
-    )
+    roots = np.column_stack([(a + c) / 2 - radius, (a + c) / 2 + radius])
+    vectors = np.array([[-sin, cos], [cos, sin]]).transpose(2, 0, 1)
+    return roots, vectors
