@@ -56,7 +56,7 @@ _LINKS_IN_R = {"Gamma": "inverse", "inverse.gaussian": "inverse_squared"}
 
 
 def _folded(name: str) -> str:
-    """R and statsmodels differ from us in letter case, and in dots or nothing for underscores."""
+    """Return `name` in lower case without punctuation, so that the spellings of R and statsmodels match ours."""
     return "".join(filter(str.isalnum, name.casefold()))
 
 
@@ -65,28 +65,32 @@ _SPELLINGS = {_folded(name): ours for name, ours in ({name: name for name in FAM
 
 @cache
 def _named(name: str) -> Family:
-    if (folded := _folded(name)) in _SPELLINGS:
+    """Return the family with this name or alias, which may have a prefix such as `hurdle_`."""
+    folded = _folded(name)
+    if folded in _SPELLINGS:
         return FAMILIES[_SPELLINGS[folded]]
     for prefix, kind in _PREFIXES.items():
-        if folded.startswith(_folded(prefix)) and (rest := folded.removeprefix(_folded(prefix))) in _SPELLINGS:
+        rest = folded.removeprefix(_folded(prefix))
+        if folded.startswith(_folded(prefix)) and rest in _SPELLINGS:
             return _combined(kind, FAMILIES[_SPELLINGS[rest]])
     raise unknown("family", name, [*FAMILIES, "hurdle_poisson", "hurdle_negative_binomial", "hurdle_gamma"])
 
 
 def _combined(kind: type[zeros.Modified], base: Family) -> Family:
+    """Return `base` with its zeros modified by `kind`. Raises InputError if there is no such family."""
     name = f"{kind.prefix}_{base.name}"
     if base.support[0] != 0 or base.atoms or isinstance(base, zeros.Modified) or not base.has_likelihood:
         raise InputError(
             f"There is no {name}: that prefix takes a family of counts or of positive values, which has a likelihood "
             f"and no rule of its own for zeros. Use {base.name} alone, or a family such as hurdle_gamma."
         )
-    if not base.discrete and kind is not zeros.Hurdle:
+    if not base.discrete and not kind.has_hurdle:
         raise InputError(f"There is no {name}: the {base.name} family has no zeros of its own. Use hurdle_{base.name}.")
     return FAMILIES.get(name) or kind(base)
 
 
 def resolve(family: Any, link: str | None) -> tuple[Family, Link]:
-    """The family and the link that a user named."""
+    """Return the family and the link that a user named."""
     if isinstance(family, type) and issubclass(family, Family):
         family = family()
     if not isinstance(family, Family):
@@ -97,6 +101,7 @@ def resolve(family: Any, link: str | None) -> tuple[Family, Link]:
 
 
 def link_notes(family: Any, link: str | None) -> list[str]:
-    """For R's spelling of a family whose default link is another there."""
-    theirs = [other for name, other in _LINKS_IN_R.items() if isinstance(family, str) and family == name]
-    return [f"The link is log. R's default for {family} is link='{one}'." for one in theirs if link is None]
+    """Return a note if the user spelled the family as R does, and R's default link for it is not ours."""
+    if link is None and isinstance(family, str) and family in _LINKS_IN_R:
+        return [f"The link is log. R's default for {family} is link='{_LINKS_IN_R[family]}'."]
+    return []

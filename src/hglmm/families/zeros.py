@@ -15,8 +15,10 @@ ZERO_PROBABILITY = "zero_probability"
 _LOG_SERIES = (
     "has run to zero, the log-series limit. The intercept falls with it, so only the slopes and the means hold"
 )
-_LEAST_TAIL, _ZERO_ROUNDING = 1e-16, 1e-12
-"""The smallest tail whose quantile is finite, and a probability of zero that is only rounding."""
+_LEAST_TAIL = 1e-16
+"""The smallest tail probability whose quantile is finite."""
+_ZERO_ROUNDING = 1e-12
+"""A probability of zero under this is only rounding."""
 _ONE_TRIAL = Response(np.zeros(1), np.ones(1), np.ones(1))
 _OVERDISPERSED = ("truncated_poisson", "truncated_negative_binomial")
 """Their variance is at least a quarter of the base's mean, which replaces it where it is lost to rounding."""
@@ -26,12 +28,12 @@ _LOWEST_T = -200
 _SURELY_ONE = -40.0
 """The density of a truncated count of 1 rises as t falls, and here it is 1 to rounding."""
 _FIRST_ZERO_PROBABILITY = (0.02, 0.5)
-"""The range of a start, clear of the ends of the search's scale."""
+"""The range of a starting value, clear of the ends of the search's scale."""
 
 
 @dataclass(frozen=True)
 class _Thinned:
-    """Zero with the probability `share`, and otherwise as `rest`."""
+    """A mixture of zero, with the probability `share`, and the distribution `rest`."""
 
     rest: Any
     share: Array | float
@@ -47,9 +49,9 @@ class _Thinned:
         return np.where(within > 0, self.rest.ppf(np.clip(within, _ZERO_ROUNDING, 1)), 0)
 
     def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
-        return np.maximum(self.rest.rvs(size=size, random_state=random_state), 1e-300) * (
-            random_state.random(size) >= self.share
-        )
+        positive = np.maximum(self.rest.rvs(size=size, random_state=random_state), 1e-300)
+        is_kept = random_state.random(size) >= self.share
+        return positive * is_kept
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class _Reweighted:
 
 
 def _zero(rows: Response) -> Response:
+    """Return a response of zero, with the trials of `rows`."""
     return Response(np.zeros(1), rows.trials, np.ones(1))
 
 
@@ -84,7 +87,8 @@ class Modified(Family):
     prefix: str
 
     def __init__(self, base: Family) -> None:
-        self.base, self.name = base, f"{self.prefix}_{base.name}"
+        self.base = base
+        self.name = f"{self.prefix}_{base.name}"
         for name in ("scale", "links", "parameters", "discrete", "has_trials", "weights_divide_dispersion", "support"):
             setattr(self, name, getattr(base, name))
         self.special_cases = tuple(f"{self.prefix}_{name}" for name in base.special_cases)
@@ -97,7 +101,7 @@ class Modified(Family):
         return self.base.starts(rows, noise)
 
     def _through_zero(self, rows: Response, t: Array, outer: Slopes, values: tuple[float, ...]) -> list[Slopes]:
-        """The derivatives in the base's parameters of h(q) and of its first two derivatives in t."""
+        """Return the derivatives in the base's parameters of h(q) and of its first two derivatives in t."""
         h1, h2, h3 = outer
         q1, q2, _ = self.base.derivatives(_zero(rows), t, *values)
         return [
@@ -107,14 +111,15 @@ class Modified(Family):
 
 
 def _add(first: Slopes, second: Slopes, share: Array | float = 1.0) -> Slopes:
-    """share·first + second, for each derivative."""
+    """Return share·first + second, for each derivative."""
     return share * first[0] + second[0], share * first[1] + second[1], share * first[2] + second[2]
 
 
 class Truncated(Modified):
-    """h = −log(1 − exp q)."""
+    """A count family conditioned on being positive. Its log density is the base's plus h = −log(1 − exp q)."""
 
-    prefix, is_truncated = "truncated", True
+    prefix = "truncated"
+    is_truncated = True
 
     def __init__(self, base: Family) -> None:
         super().__init__(base)
@@ -123,13 +128,13 @@ class Truncated(Modified):
             self.parameters = tuple(replace(item, edges=(_LOG_SERIES, item.edges[1])) for item in base.parameters)
 
     def _positive(self, rows: Response, t: Array, values: tuple[float, ...]) -> tuple[Array, Array]:
-        """t, held where the odds of a zero can be cubed, and the base's probability of a positive count."""
+        """Return t, clipped so that the odds of a zero can be cubed, and the base's probability of a positive count."""
         t = np.maximum(t, _LOWEST_T)
         return t, np.maximum(-np.expm1(self.base.log_density(_zero(rows), t, *values)), _LEAST_POSITIVE)
 
     @staticmethod
     def _outer(positive: Array) -> Slopes:
-        """The derivatives of h in q, from 1 − exp q. The first is the odds of a zero."""
+        """Return the derivatives of h in q, from 1 − exp q. The first is the odds of a zero."""
         odds = 1 / positive - 1
         return odds, odds / positive, odds / positive * (1 + 2 * odds)
 
@@ -158,7 +163,7 @@ class Truncated(Modified):
         t, positive = self._positive(rows, t, values)
         mean = self.base.mean(t)
         second_moment = (self.base.variance(rows, t, *values) + mean**2) / positive
-        least = self.base.variance(rows, t, *values) * 1e-9 if self.name not in _OVERDISPERSED else mean / 4
+        least = mean / 4 if self.name in _OVERDISPERSED else self.base.variance(rows, t, *values) * 1e-9
         return np.maximum(second_moment - (mean / positive) ** 2, least)
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
@@ -180,7 +185,7 @@ _ZERO_PROBABILITY = Parameter(
     ZERO_PROBABILITY,
     0,
     1,
-    0.2,
+    start=0.2,
     limits=(1e-10, 1 - 1e-6),
     knee=0.01,
     closed=(True, False),
@@ -196,7 +201,8 @@ class WithZeros(Modified):
 
     def _set_rest(self, rest: Family) -> None:
         self.rest = self.without_zeros = rest
-        self.parameters, self.is_truncated = (_ZERO_PROBABILITY, *rest.parameters), rest.is_truncated
+        self.parameters = (_ZERO_PROBABILITY, *rest.parameters)
+        self.is_truncated = rest.is_truncated
 
     def mean_of(self, rows: Response, t: Array, *values: float) -> Array:
         return (1 - values[0]) * self.rest.mean_of(rows, t, *values[1:])
@@ -216,7 +222,7 @@ class WithZeros(Modified):
 
 
 class Inflated(WithZeros):
-    """h = log(π + (1 − π) exp q) for the zeros."""
+    """A count family with extra zeros. The log density of a zero is h = log(π + (1 − π) exp q)."""
 
     prefix = "zero_inflated"
 
@@ -230,7 +236,7 @@ class Inflated(WithZeros):
         return False
 
     def _zeros(self, rows: Response, t: Array, values: tuple[float, ...]) -> tuple[Array, Array, Slopes]:
-        """q, h, and the derivatives of h in q, which are zero for a positive count."""
+        """Return q, h, and the derivatives of h in q, which are zero for a positive count."""
         q = self.base.log_density(_zero(rows), t, *values[1:])
         counted = np.log1p(-values[0]) + q
         h = np.logaddexp(np.log(np.maximum(values[0], 1e-300)), counted)
@@ -279,10 +285,15 @@ class Inflated(WithZeros):
 
 
 class Hurdle(WithZeros):
-    """π is the probability of any zero. The likelihood is a product of that of the zeros and that of `rest`, and the
-    two are fitted apart; this class describes the whole response."""
+    """A hurdle family, in which π is the probability of any zero.
 
-    prefix, has_hurdle, default_method = "hurdle", True, "ml"
+    The likelihood is a product of that of the zeros and that of `rest`, and the two are fitted apart. This class
+    describes the whole response.
+    """
+
+    prefix = "hurdle"
+    has_hurdle = True
+    default_method = "ml"
 
     def __init__(self, base: Family) -> None:
         super().__init__(base)
@@ -291,7 +302,7 @@ class Hurdle(WithZeros):
         self.mean_needs_trials = base.has_trials
 
     def _positive(self, rows: Response) -> Response:
-        """With a stand-in for the zeros, which any base can take."""
+        """Return the responses with each zero replaced by a value that any base family accepts."""
         return replace(rows, y=np.where(rows.y == 0, 1.0 if self.discrete else 0.5, rows.y))
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
