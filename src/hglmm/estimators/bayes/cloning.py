@@ -22,30 +22,32 @@ COLUMNS = ("clones", "eigenvalue", "expected", "zeta", "zeta_limit", "r2", "r2_l
 _LADDER = (10, 40, 80, 160, 320)
 """The numbers of clones that are tried in turn, after one."""
 _SMALL = 0.05
-"""The share of one clone's posterior variance under which the prior has lost its say."""
+"""The share of one clone's posterior variance under which the prior no longer matters."""
 _SURELY_STUCK = 160
 """With fewer clones, a weakly determined parameter can pass for one that is not estimable."""
 _SCOUTING_DRAWS = 300
 """For a run that cannot be the last, and only gives a spread and a start."""
 _TAILS = (0.05, 0.95)
 """The quantiles that draws are clipped to for a spread."""
-_LAG, _LEAST_FALL = 6, 0.3
-"""A variance is stuck if it is so many times what 1/K predicts, and over this share of that at the ladder's foot."""
+_LAG = 6
+_LEAST_FALL = 0.3
+"""A variance is stuck if it is `_LAG` times what 1/K predicts, and over this share of its value at ten clones."""
 _MOST_SIMULATED = 4000
 """Bounds the time that simulating the limits of normality takes."""
 
 
 def _spread(run: Run, basis: Array) -> Array:
-    """The covariance of the user's parameters, with their far tails drawn in: one clone leaves those heavy."""
+    """Return the posterior covariance of the user's parameters, with their tails clipped: one clone's are heavy."""
     draws = np.concatenate(np.concatenate([run.kept["betas"] @ basis.T, run.values], axis=2))
     return np.atleast_2d(np.cov(np.clip(draws, *np.quantile(draws, _TAILS, axis=0)).T))
 
 
-def _row(run: Run, spread: Array, first: Array) -> list[float]:
-    """The diagnostics of one number of clones. Each parameter is in units of its spread under a single clone."""
+def _diagnose(run: Run, spread: Array, first: Array) -> list[float]:
+    """Return a run's diagnostics, as in `COLUMNS`. Each parameter is scaled by its spread `first` under one clone."""
     units = np.sqrt(np.outer(np.diag(first), np.diag(first)))
     eigenvalue = np.linalg.eigvalsh(spread / units)[-1] / np.linalg.eigvalsh(first / units)[-1]
-    draws, clones = run.unconstrained, run.target.clones
+    draws = run.unconstrained
+    clones = run.target.clones
     size = diagnostics.effective_sizes(draws).min()
     statistics = diagnostics.normality(np.concatenate(draws))
     limits = diagnostics.normality_limits(int(min(size, _MOST_SIMULATED)), draws.shape[2])
@@ -53,34 +55,43 @@ def _row(run: Run, spread: Array, first: Array) -> list[float]:
     return [clones, eigenvalue, 1 / clones, *pairs, diagnostics.r_hats(draws).max(), size]
 
 
-def _stuck(spreads: dict[int, Array], count: int) -> Array:
-    """The parameters whose variance has not fallen as 1/K: neither since one clone, nor since a few."""
+def _find_stuck(spreads: dict[int, Array], count: int) -> Array:
+    """Mark the parameters whose variance has not fallen as 1/K, either since one clone or since ten."""
     fallen = {earlier: np.diag(spreads[count]) / np.diag(spread) for earlier, spread in spreads.items()}
     return (fallen[1] > max(_SMALL, _LAG / count)) & (fallen.get(_LADDER[0], 1) > _LEAST_FALL)
 
 
-def _climb(
+def _add_clones(
     start: Start, solver: Solver, priors: Priors, settings: Settings, clones: int | None
 ) -> tuple[Run, list[list[float]], Array]:
-    """Runs with ever more clones: the last, the diagnostics of all, and which parameters are not estimable."""
-    basis, scouting = start.problem.basis, replace(settings, draws=_SCOUTING_DRAWS, chains=2)
+    """Sample with more and more clones, until the diagnostics are met or `clones` is reached.
+
+    Returns the last run, the diagnostics of every run, and which parameters are not estimable.
+    """
+    basis = start.problem.basis
+    scouting = replace(settings, draws=_SCOUTING_DRAWS, chains=2)
     ladder = [1, *_LADDER] if clones is None else sorted({1, min(_LADDER[0], clones), clones})
-    rows, spreads, shift, values = [], dict[int, Array](), 0.0, priors.space.start
+    rows = []
+    spreads: dict[int, Array] = {}
+    shift = 0.0
+    values = priors.space.start
     for count in ladder:
         may_end = count > 1 / _SMALL if clones is None else count == clones
         target = Target(start.problem, solver.choice, priors, start.guess, count)
         run = Run(target, settings if may_end else scouting, values, shift)
         spreads[count] = _spread(run, basis)
-        rows.append(_row(run, spreads[count], spreads[1]))
-        stuck = _stuck(spreads, count)
-        if may_end and (count >= _SURELY_STUCK if stuck.any() else _settled(rows[-1])):
+        rows.append(_diagnose(run, spreads[count], spreads[1]))
+        stuck = _find_stuck(spreads, count)
+        is_decided = count >= _SURELY_STUCK if stuck.any() else _is_settled(rows[-1])
+        if may_end and is_decided:
             break
         if count > 1:
             mean = run.kept["x"].mean(axis=(0, 1))
-            shift, values = mean - run.laplace, priors.space.unpack(mean)
+            shift = mean - run.laplace
+            values = priors.space.unpack(mean)
     if not stuck.any():
         run.lengthen(basis)
-        rows[-1] = _row(run, _spread(run, basis), spreads[1])
+        rows[-1] = _diagnose(run, _spread(run, basis), spreads[1])
     return run, rows, stuck
 
 
@@ -93,10 +104,12 @@ def fit_cloning(
     settings: Settings,
     clones: int | None,
 ) -> "ClonedEstimate":
-    """`clones=None` raises their number until the diagnostics are met."""
-    problem, priors = start.problem, Priors(start.problem, start.parameters, constraints, names, given)
-    run, rows, stuck = _climb(start, solver, priors, settings, clones)
-    count, space = run.target.clones, priors.space
+    """Estimate by data cloning. With `clones=None`, their number grows until the diagnostics are met."""
+    problem = start.problem
+    priors = Priors(start.problem, start.parameters, constraints, names, given)
+    run, rows, stuck = _add_clones(start, solver, priors, settings, clones)
+    count = run.target.clones
+    space = priors.space
     notes = [f"{count} clones, in {settings.chains} chains of {settings.draws:,} draws."]
     if stuck.any():
         alarms = [
@@ -105,26 +118,31 @@ def fit_cloning(
         ]
     else:
         alarms = run.alarms(names, problem.basis)
-        notes += [
-            f"With {count} clones the posterior is not yet both narrow and normal, so the standard errors are rough. "
-            "That is usual for an estimate on a boundary; otherwise use more clones. See cloning_diagnostics."
-        ] * (not _settled(rows[-1]))
+        if not _is_settled(rows[-1]):
+            notes.append(
+                f"With {count} clones the posterior is not yet both narrow and normal, so the standard errors are "
+                "rough. That is usual for an estimate on a boundary; otherwise use more clones. See "
+                "cloning_diagnostics."
+            )
     draws = np.concatenate(run.unconstrained)
     sampling = NormalPriors(space, draws.mean(axis=0), count * np.atleast_2d(np.cov(draws.T)))
     values = space.unpack(run.kept["x"].mean(axis=(0, 1)))
     effects = Run(Target(problem, solver.choice, sampling, start.guess, 1), settings, values)
-    record, arrays = summed_up(run, effects.parts(), notes, alarms)
+    record, arrays = summed_up(run, effects.components(), notes, alarms)
     return ClonedEstimate(problem, solver, record, start.parameters, arrays | {"cloning": np.array(rows)})
 
 
-def _settled(row: list[float]) -> bool:
+def _is_settled(row: list[float]) -> bool:
     """Whether a row of diagnostics shows a posterior that is both narrow and normal."""
     found = dict(zip(COLUMNS, row, strict=True))
     return found["eigenvalue"] < _SMALL and found["zeta"] < found["zeta_limit"] and found["r2"] < found["r2_limit"]
 
 
 class ClonedEstimate(SampledEstimate):
-    """Its mixture is the posterior of one copy of the data, under the estimate's sampling distribution as a prior."""
+    """A maximum likelihood estimate by data cloning.
+
+    Its mixture is the posterior of one copy of the data, with the estimate's sampling distribution as the prior.
+    """
 
     estimator = Estimator("cloning", "model.fit_cloning({})")
     title = "data cloning"
@@ -144,7 +162,10 @@ class ClonedEstimate(SampledEstimate):
         return self.clones * super().covariance
 
     def for_fixed_part(self) -> "ClonedEstimate":
-        """With the coefficients' sampling distribution: the mixture has met the data twice, and halves its variance."""
+        """Return the estimate with components that follow the coefficients' sampling distribution.
+
+        The usual mixture has used the data twice, which halves the coefficients' variance.
+        """
         picked = np.linspace(0, math.prod(self.arrays["beta_draws"].shape[:2]) - 1, len(self.weights)).astype(np.intp)
         betas, drawn = (np.concatenate(self.arrays[name])[picked] for name in ("beta_draws", "value_draws"))
         values = self.arrays["values"].copy()
@@ -152,8 +173,11 @@ class ClonedEstimate(SampledEstimate):
         def spread(some: Array) -> Array:
             return np.sqrt(self.clones) * (some - some.mean(axis=0))
 
-        for item in (one for one in self.problem.likelihood.parameters if one.name in self.record.free):
-            place, scale = self.record.free.index(item.name), item.scale
+        for item in self.problem.likelihood.parameters:
+            if item.name not in self.record.free:
+                continue
+            place = self.record.free.index(item.name)
+            scale = item.scale
             centre = scale.forward(self.record.values[item.name])
             values[:, place] = scale.inverse(centre + spread(scale.forward(drawn[:, place])))
         arrays = self.arrays | {"betas": self.record.beta + spread(betas), "values": values}

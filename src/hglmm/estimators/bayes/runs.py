@@ -33,21 +33,36 @@ _WARM_UP = 120
 """The iterations that the step sizes and the anchors need."""
 _MOST_THINNING = 8
 """A run is doubled until it is so many times as long as was asked for."""
-_AIM, _LEAST = (400, 1.01), (200, 1.05)
-"""The effective sample size and R-hat to run for, and those short of which the run has failed."""
-_WARM_UP_EACH, _PILOT_EACH = 30, 25
-"""For each hyperparameter: further iterations of warm-up, and draws that only shape the shared proposal."""
+_AIMED_SIZE = 400
+_AIMED_R_HAT = 1.01
+"""The effective sample size and the R-hat that a run is lengthened to reach."""
+_LEAST_SIZE = 200
+_MOST_R_HAT = 1.05
+"""A run that misses either of these gets a warning."""
+_WARM_UP_EACH = 30
+"""The further iterations of warm-up for each hyperparameter."""
+_PILOT_EACH = 25
+"""The draws for each hyperparameter that only shape the shared proposal."""
 _DRAWS_TO_TRUST = 300
 """The pooled draws that count as much as the chains' own proposals."""
-_BEST_EFFICIENCY, _FULL_RUN = 0.7, 2000
-"""A short run aims lower: at this share of its draws, and at an R-hat looser in proportion below so many."""
-_PARTS_WORK, _PARTS_PER_EVALUATION, _PARTS = 500_000 * CALL, 4, (200, 2000)
-"""A prediction rebuilds each part, at a fraction of an evaluation's cost. As many are kept as fit this work and
-range."""
-_FIELD_PARTS = 400
+_BEST_EFFICIENCY = 0.7
+"""A short run aims at an effective sample size of no more than this share of its draws."""
+_FULL_RUN = 2000
+"""With fewer draws, the aim for R-hat is looser in proportion."""
+
+# Some draws are kept with their η, as the components of the mixture that predictions use.
+_PREDICTION_WORK = 500_000 * CALL
+"""A prediction rebuilds each component. As many are kept as fit this work."""
+_COMPONENTS_PER_EVALUATION = 4
+"""So many components cost as much to rebuild as one evaluation of the likelihood."""
+_FEWEST_COMPONENTS, _MOST_COMPONENTS = 200, 2000
+"""The range within which that work decides."""
+_MOST_FIELD_COMPONENTS = 400
 """A map costs a kriging for each. So many leave a Monte Carlo error of a twentieth of a standard error, at most."""
-_PARTS_ENTRIES, _LEAST_PARTS = 3e7, 50
-"""But their η may take no more than 240 MB, unless that leaves too few for a mixture."""
+_MOST_ETA_ENTRIES = 3e7
+"""The components' η may take no more than 240 MB."""
+_FEWEST_FOR_A_MIXTURE = 50
+"""So many are kept even if they take more."""
 
 
 @dataclass(frozen=True)
@@ -58,12 +73,27 @@ class Settings:
     workers: Workers
 
 
+def _count_components(target: Target) -> float:
+    """Return how many draws to keep with their η, within the limits on work and memory."""
+    if target.clones != 1:
+        return 1
+    affordable = _PREDICTION_WORK / max(target.solver.cost / _COMPONENTS_PER_EVALUATION, 100 * CALL)
+    count = np.clip(affordable, _FEWEST_COMPONENTS, _MOST_COMPONENTS)
+    if any(term.pattern.position() for term in target.problem.terms):
+        count = min(count, _MOST_FIELD_COMPONENTS)
+    return min(count, max(_MOST_ETA_ENTRIES / len(target.problem.rows), _FEWEST_FOR_A_MIXTURE))
+
+
 class Run:
-    """`kept` holds `x`, `betas` and `parts` by chain and draw."""
+    """Several chains on one target, which are warmed up and sampled as the run is built.
+
+    `kept` holds the arrays of `run_leg`, by chain and draw. `shift` is how far the exact posterior of x is thought to
+    lie from Laplace's.
+    """
 
     def __init__(self, target: Target, settings: Settings, start: Values, shift: Array | float = 0.0) -> None:
-        """`shift` is how far the exact posterior of x is thought to lie from Laplace's."""
-        self.target, self.settings, self.thin = target, settings, 1
+        self.target, self.settings = target, settings
+        self.thin = 1
         if not (len(target.problem.basis) or target.space.parameters):
             raise InputError("The model has no parameters to sample.")
         try:
@@ -74,17 +104,19 @@ class Run:
         centre = np.clip(self.laplace + shift, target.space.lower, target.space.upper)
         self.normal_map = NormalScores(target.priors, centre)
         centre, slopes = self.normal_map.forward(centre)
-        shape = self.normal_map, target.guess.eta[:, None], centre, covariance * np.outer(slopes, slopes)
-        self.chains = [Chain(rng, *shape) for rng in settings.rng.spawn(settings.chains)]
-        affordable = _PARTS_WORK / max(target.solver.cost / _PARTS_PER_EVALUATION, 100 * CALL)
-        parts = np.clip(affordable, *_PARTS) if target.clones == 1 else 1
-        parts = min(parts, _FIELD_PARTS) if any(term.pattern.position() for term in target.problem.terms) else parts
-        parts = min(parts, max(_PARTS_ENTRIES / len(target.problem.rows), _LEAST_PARTS))
-        self.eta_every = -int(-settings.draws * settings.chains // parts)
-        self._pool(self._advance(_WARM_UP + _WARM_UP_EACH * len(centre), _PILOT_EACH * len(centre) + 1))
+        anchors = target.guess.eta[:, None]
+        covariance = covariance * np.outer(slopes, slopes)
+        self.chains = [
+            Chain(rng, self.normal_map, anchors, centre, covariance) for rng in settings.rng.spawn(settings.chains)
+        ]
+        # Floor division of the negative rounds up.
+        self.eta_every = -int(-settings.draws * settings.chains // _count_components(target))
+        pilot = self._advance(warm_up=_WARM_UP + _WARM_UP_EACH * len(centre), draws=_PILOT_EACH * len(centre) + 1)
+        self._pool(pilot)
         self.kept = self._advance(0, settings.draws)
 
     def _advance(self, warm_up: int, draws: int) -> dict[str, Array]:
+        """Run every chain further, and return the new draws by chain."""
         settings = self.settings
         title = "Sampling" if self.target.clones == 1 else f"Sampling {self.target.clones} clones"
         legs = [Leg(chain, warm_up, draws, self.thin, self.eta_every) for chain in self.chains]
@@ -115,30 +147,36 @@ class Run:
         """The hyperparameters on their natural scale, (chains, draws, h)."""
         return self.target.space.natural(self.kept["x"])
 
-    def short_of(self, standard: tuple[float, float], basis: Array) -> Array:
-        """Which of the user's coefficients and the hyperparameters, (p + h,), miss an effective size and R-hat."""
+    def _find_poorly_mixed(self, basis: Array, least_size: float, most_r_hat: float) -> Array:
+        """Mark the user's coefficients and the hyperparameters, (p + h,), that miss this effective size or R-hat."""
         draws = np.concatenate([self.kept["betas"] @ basis.T, self.kept["x"]], axis=2)
-        return (diagnostics.effective_sizes(draws) < standard[0]) | (diagnostics.r_hats(draws) > standard[1])
+        return (diagnostics.effective_sizes(draws) < least_size) | (diagnostics.r_hats(draws) > most_r_hat)
 
     def lengthen(self, basis: Array) -> None:
         """Run on, with the draws ever further apart, until they are good enough or the limit is reached."""
         total = self.settings.draws * self.settings.chains
-        aim = min(_AIM[0], _BEST_EFFICIENCY * total), 1 + (_AIM[1] - 1) * max(1, _FULL_RUN / total)
-        while self.thin < _MOST_THINNING and total >= _LEAST[0] and self.short_of(aim, basis).any():
+        if total < _LEAST_SIZE:
+            return
+        size = min(_AIMED_SIZE, _BEST_EFFICIENCY * total)
+        r_hat = 1 + (_AIMED_R_HAT - 1) * max(1, _FULL_RUN / total)
+        while self.thin < _MOST_THINNING and self._find_poorly_mixed(basis, size, r_hat).any():
             self._pool(self.kept)
             more = self._advance(0, self.settings.draws)
             self.kept = {name: np.hstack([draws, more[name]])[:, 1::2] for name, draws in self.kept.items()}
             self.thin *= 2
 
     def alarms(self, names: Sequence[str], basis: Array) -> list[str]:
-        poor = np.array([*names, *self.target.space.names])[self.short_of(_LEAST, basis)]
+        """Return a warning if the Monte Carlo error of any parameter is not small."""
+        poor = np.array([*names, *self.target.space.names])[self._find_poorly_mixed(basis, _LEAST_SIZE, _MOST_R_HAT)]
+        if not len(poor):
+            return []
         return [
-            f"The Monte Carlo error is not small for {quoted(poor)}: R-hat is over {_LEAST[1]} or the effective sample "
-            f"size under {_LEAST[0]}. See diagnostics, and ask for more draws."
-        ] * bool(len(poor))
+            f"The Monte Carlo error is not small for {quoted(poor)}: R-hat is over {_MOST_R_HAT} or the effective "
+            f"sample size under {_LEAST_SIZE}. See diagnostics, and ask for more draws."
+        ]
 
-    def parts(self) -> dict[str, Array]:
-        """The draws that have their η, as the parts of a mixture."""
+    def components(self) -> dict[str, Array]:
+        """Return the draws that were kept with their η, as the equally weighted components of a mixture."""
         ends = np.cumsum([self.kept[name].shape[2] for name in ("x", "betas")])
         x, betas, etas = np.split(np.concatenate(self.kept["parts"]), ends, axis=1)
         return {
@@ -150,7 +188,7 @@ class Run:
 
 
 class SampledEstimate(MixtureEstimate):
-    """`arrays` also holds `beta_draws` and `value_draws`, by chain and draw."""
+    """A posterior from Markov chains. `arrays` also holds `beta_draws` and `value_draws`, by chain and draw."""
 
     estimator = Estimator("mcmc", "model.sample({})", has_tests=False)
     title = "Markov chain Monte Carlo"
@@ -158,8 +196,11 @@ class SampledEstimate(MixtureEstimate):
 
     @cached_property
     def _kriger(self) -> tuple[Solver, float]:
-        """The solver to predict by, and its noise. A small field's dense one is the faster. It equals the sparse one
-        once it has that one's jitter, which it needs only where Σ is near singular."""
+        """The solver to predict by, and its noise.
+
+        For a small field the dense solver is faster. It gives the sparse one's results once it has the same jitter,
+        which it needs only where Σ is nearly singular.
+        """
         solver, values = self.solver, self.record.values
         if solver.is_approximate or not any(term.pattern.position() for term in solver.terms):
             return solver, solver.noise
@@ -167,14 +208,17 @@ class SampledEstimate(MixtureEstimate):
         if not other.holds_covariance:
             return solver, solver.noise
         singular = is_singular(self.problem, other.at(values), JITTER * self.problem.typical_variance(values))
-        return other, solver.noise + JITTER * singular
+        if singular:
+            return other, solver.noise + JITTER
+        return other, solver.noise
 
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
-        """Given η at the data, the latent effects are normal.
+        """Return the normal distribution of the latent effects, given η at the data.
 
         They are kriged from η − offset − Xβ, with the least noise that the solver can factor.
         """
-        problem, (solver, noise) = self.problem, self._kriger
+        problem = self.problem
+        solver, noise = self._kriger
         prior = solver.at(values)
         weights = np.full(len(eta), 1 / (noise * (problem.typical_variance(values) or 1)))
         factor = prior.factor(weights)
@@ -192,25 +236,25 @@ class SampledEstimate(MixtureEstimate):
 
 
 def summed_up(
-    run: Run, parts: dict[str, Array], notes: list[str], alarms: list[str]
+    run: Run, components: dict[str, Array], notes: list[str], alarms: list[str]
 ) -> tuple[Record, dict[str, Array]]:
-    """The record of the means of a run's draws, and the arrays of its estimate."""
+    """Return the record of the means of a run's draws, and the arrays of its estimate."""
     space, values = run.target.space, run.values
     means = space.start | dict(zip(space.names, values.mean(axis=(0, 1)).tolist(), strict=True))
     record = Record(
-        "",
-        means,
-        means,
-        space.names,
-        run.kept["betas"].mean(axis=(0, 1)),
-        parts["etas"].mean(axis=0),
-        None,
-        not alarms,
-        [*run.target.solver.notes, *notes, *alarms],
-        alarms,
-        space.bounds,
+        method="",
+        values=means,
+        shown=means,
+        free=space.names,
+        beta=run.kept["betas"].mean(axis=(0, 1)),
+        eta=components["etas"].mean(axis=0),
+        llf=None,
+        converged=not alarms,
+        notes=[*run.target.solver.notes, *notes, *alarms],
+        alarms=alarms,
+        bounds=space.bounds,
     )
-    return record, parts | {"beta_draws": run.kept["betas"], "value_draws": values}
+    return record, components | {"beta_draws": run.kept["betas"], "value_draws": values}
 
 
 def sample(
@@ -221,13 +265,13 @@ def sample(
     given: Mapping[str, PriorDistribution] | None,
     settings: Settings,
 ) -> SampledEstimate:
+    """Sample the posterior by Markov chain Monte Carlo, under the `given` priors and defaults for the rest."""
     problem = start.problem
     priors = Priors(problem, start.parameters, constraints, names, given)
     run = Run(Target(problem, solver.choice, priors, start.guess, 1), settings, priors.space.start)
     run.lengthen(problem.basis)
-    notes = [
-        f"{settings.chains} chains of {settings.draws:,} draws{f', {run.thin} iterations apart' * (run.thin > 1)}."
-    ]
-    record, arrays = summed_up(run, run.parts(), notes, run.alarms(names, problem.basis))
+    thinning = f", {run.thin} iterations apart" if run.thin > 1 else ""
+    notes = [f"{settings.chains} chains of {settings.draws:,} draws{thinning}."]
+    record, arrays = summed_up(run, run.components(), notes, run.alarms(names, problem.basis))
     record = record.with_alarms(prior_alarms(start, solver, constraints))
     return SampledEstimate(problem, solver, record, start.parameters, arrays)
