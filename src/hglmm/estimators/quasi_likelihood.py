@@ -46,49 +46,62 @@ _EARLY_ROUNDS = 3
 believed."""
 _PARAMETER_SLACK = 10
 """How many times less exactly than η the family's parameter must settle, since it comes from a search."""
-_CYCLE_ROUNDS, _CYCLE_GAP = 8, 0.02
+_CYCLE_ROUNDS = 8
+_CYCLE_GAP = 0.02
 """A return to one of so many last values of η, within this share of the step, is a cycle."""
-_SWING, _LEAST_DAMPING = 0.5, 0.0625
-"""A step that undoes this share of the last halves the damping, down to a floor that still makes progress."""
+_SWING = 0.5
+"""A step that undoes this share of the last one halves the damping factor."""
+_LEAST_DAMPING = 0.0625
+"""The smallest damping factor, which still makes progress."""
 _LONGEST_STEP = 3
 """In units of η: a linearization does not hold farther."""
-_RUNAWAY, _RUNAWAY_AFTER = 1e3, 10
+_RUNAWAY = 1e3
+_RUNAWAY_AFTER = 10
 """A change in η this large, after so many rounds, will not come back."""
-_LOG_REACH, _BISECTIONS = 25, 45
-"""How far the log of a family's parameter is sought either way, and the halvings that find it to 10⁻¹²."""
-_SINGULAR, _STAND_IN_NOISE = 1e-11, 1e-8
-"""Shares of the typical variance: the one at which Σ is tested for rank, and what stands in for no residual noise."""
+_LOG_REACH = 25
+"""How far either way the log of a family's parameter is sought."""
+_BISECTIONS = 45
+"""The halvings that find it to 10⁻¹²."""
+_SINGULAR = 1e-11
+"""The share of the typical variance at which Σ is tested for full rank."""
+_STAND_IN_NOISE = 1e-8
+"""The share of the typical variance that stands in for a residual variance of zero."""
 
 
-def _linear(problem: Problem, response: Array, weights: Array, rows: Rows) -> Problem:
-    """The gaussian model of pseudo-data `response` (n,), whose noise has the variance `NOISE` / `weights`."""
+def _linear_problem(problem: Problem, response: Array, weights: Array, rows: Rows) -> Problem:
+    """Return the Gaussian model of pseudo-data `response` (n,), whose noise has the variance `NOISE` / `weights`."""
     if not (np.isfinite(response).all() and np.isfinite(weights).all() and (weights > 0).all()):
         raise InfeasibleError("the pseudo-data are not finite")
-    return replace(
-        problem, likelihood=Likelihood(*resolve("gaussian", None), Response(response, weights**0, weights)), rows=rows
-    )
+    pseudo_data = Response(response, np.ones_like(weights), weights)
+    return replace(problem, likelihood=Likelihood(*resolve("gaussian", None), pseudo_data), rows=rows)
 
 
 class LinearizedEstimate(BlockEstimate):
-    """`arrays` holds `about`, the η that the last pseudo-data were made at, and their residual variance `noise`."""
+    """An estimate from repeated linearization.
+
+    `arrays` holds `about`, the η that the last pseudo-data were made at, and their residual variance `noise`.
+    """
 
     shapes: ClassVar = {"about": "n", "noise": ""}
 
     @classmethod
     @abstractmethod
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
-        """The linear mixed model of the pseudo-data about `eta`, (n,)."""
+        """Return the linear mixed model of the pseudo-data about `eta`, (n,)."""
 
     @cached_property
     def inner(self) -> MaximumEstimate:
         """The last linear mixed model."""
-        record, terms = self.record, _of_terms(self.problem, self.parameters)
+        record = self.record
+        terms = _term_parameters(self.problem, self.parameters)
         linear = self.linearize(self.problem, self.arrays["about"], record.values)
         noise = replace(linear.likelihood.parameters[0], start=float(self.arrays["noise"]))
         values = {item.name: record.values[item.name] for item in terms} | {NOISE: noise.start}
         free = [item.name for item in terms if item.name in record.free]
         bounds = {name: ends for name, ends in record.bounds.items() if name in free}
-        free += [NOISE] * (len(free) < len(record.free))
+        if len(free) < len(record.free):
+            # The residual variance stands for the family's own free parameter.
+            free.append(NOISE)
         record = replace(record, values=values, shown=values, free=free, eta=linear.likelihood.rows.y, bounds=bounds)
         return MaximumEstimate(linear, self.solver, record, (*terms, noise))
 
@@ -113,7 +126,7 @@ class LinearizedEstimate(BlockEstimate):
         if NOISE in limits:
             (own,) = (item for item in self.problem.likelihood.parameters if item.name in self.record.free)
             shares = np.array(limits.pop(NOISE)) / self.arrays["noise"]
-            ends = sorted(_rescaled(self.problem, self.record.eta, self.record.values, own, s) for s in shares)
+            ends = sorted(_rescale_parameter(self.problem, self.record.eta, self.record.values, own, s) for s in shares)
             limits[own.name] = (ends[0], ends[1]) if np.isfinite(shares).all() else (np.nan, np.nan)
         return limits
 
@@ -124,10 +137,10 @@ class PqlEstimate(LinearizedEstimate):
 
     @classmethod
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
-        """The response η + (y − μ)/μ′ with the weights μ′² / var(y), where μ′ = ∂μ/∂η."""
+        """Return the model of the response η + (y − μ)/μ′ with the weights μ′² / var(y), where μ′ = ∂μ/∂η."""
         likelihood = problem.likelihood
         response = eta + likelihood.working_residuals(eta, values)
-        return _linear(problem, response, likelihood.information(eta, values), problem.rows)
+        return _linear_problem(problem, response, likelihood.information(eta, values), problem.rows)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.inner.leave_one_out()
@@ -146,7 +159,7 @@ class _Rescaled(Conditional):
 
 
 def _deviations(likelihood: Likelihood, eta: Array, values: Values) -> Array:
-    """s = √var(y) / μ′, (n,)."""
+    """Return the standard deviations of the pseudo-data, s = √var(y) / μ′, (n,)."""
     return np.sqrt(likelihood.variance(eta, values)) / likelihood.mean_slope(eta, values)
 
 
@@ -156,11 +169,12 @@ class QuasiEstimate(LinearizedEstimate):
 
     @classmethod
     def linearize(cls, problem: Problem, eta: Array, values: Values) -> Problem:
-        """The response (η − offset + (y − μ)/μ′) / s on the design X / s, with unit weights."""
-        rows, scales = problem.rows, _deviations(problem.likelihood, eta, values)
+        """Return the model of the response (η − offset + (y − μ)/μ′) / s on the design X / s, with unit weights."""
+        rows = problem.rows
+        scales = _deviations(problem.likelihood, eta, values)
         response = (eta - rows.offset + problem.likelihood.working_residuals(eta, values)) / scales
         rows = replace(rows, matrix=rows.matrix / scales[:, None], offset=np.zeros(len(rows)))
-        return _linear(problem, response, np.ones(len(rows)), rows)
+        return _linear_problem(problem, response, np.ones(len(rows)), rows)
 
     def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
         for plain in super().conditionals(corrected=corrected):
@@ -172,22 +186,26 @@ class QuasiEstimate(LinearizedEstimate):
         return self.problem.rows.offset + scales * mean, scales**2 * variance
 
 
-def _of_terms(problem: Problem, parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
+def _term_parameters(problem: Problem, parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...]:
     return parameters[: len(parameters) - len(problem.likelihood.parameters)]
 
 
-def _rescaled(problem: Problem, eta: Array, values: Values, item: Parameter, share: float) -> float:
-    """The value of the family's parameter that multiplies its variances by `share`, on geometric average."""
+def _rescale_parameter(problem: Problem, eta: Array, values: Values, item: Parameter, share: float) -> float:
+    """Return the value of the family's parameter that multiplies its variances by `share`, on geometric average."""
 
     def level(log_value: float) -> float:
         return float(np.log(problem.likelihood.variance(eta, {**values, item.name: np.exp(log_value)})).mean())
 
     here = np.log(values[item.name])
     low, high = here - _LOG_REACH, here + _LOG_REACH
-    target, rising = level(here) + np.log(share), level(here + 1) > level(here - 1)
+    target = level(here) + np.log(share)
+    rising = level(here + 1) > level(here - 1)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if (level(middle) < target) == rising else (low, middle)
+        if (level(middle) < target) == rising:
+            low = middle
+        else:
+            high = middle
     return float(np.exp(middle))
 
 
@@ -196,26 +214,33 @@ class _Rounds:
 
     def __init__(self, start: Start, solver: Solver, method: Method, progress: Progress | None) -> None:
         self.start, self.solver, self.method, self.progress = start, solver, method, progress
-        self.about, self.history, self.damping, self.evaluations = start.guess.eta, list[Array](), 1.0, 0
+        self.about = start.guess.eta
+        """The η to linearize about."""
+        self.history: list[Array] = []
+        self.damping = 1.0
+        self.evaluations = 0
         self.alarms: list[str] = []
         self.step: Array = np.zeros_like(self.about)
 
     def fit(self, linear: Problem, space: Space, values: Values) -> None:
+        """Fit one round's linear mixed model from `values`, and keep its mode."""
         guess = Guess(self.start.guess.beta, linear.likelihood.rows.y)
         objective = Objective(Laplace(linear, self.solver, self.method, guess), space)
         restarts = len(self.history) in (0, _EARLY_ROUNDS)
         outcome = find_minimum(objective, values, restarts=restarts, tolerance=_INNER_TOLERANCE)
-        self.mode, self.sound = objective.at(outcome.x).mode, outcome.converged
+        self.mode = objective.at(outcome.x).mode
+        self.inner_converged = outcome.converged
         self.evaluations += objective.approximation.evaluations
 
     def settled(self, eta: Array, other_change: float = 0.0) -> bool:
         """Move towards `eta`, and say whether to stop."""
-        unit, step = self.start.problem.likelihood.unit, eta - self.about
+        unit = self.start.problem.likelihood.unit
+        step = eta - self.about
         size = float(np.abs(step).max()) / unit
         if self.progress:
             self.progress.advance(f"largest change {size:.2g}")
         if max(size, other_change) < _TOLERANCE:
-            self.alarms = [] if self.sound else ["The last linear mixed model did not converge."]
+            self.alarms = [] if self.inner_converged else ["The last linear mixed model did not converge."]
             return True
         recent = self.history[-_CYCLE_ROUNDS:-1]
         cycling = any(np.abs(eta - earlier).max() < _CYCLE_GAP * size * unit for earlier in recent)
@@ -229,31 +254,36 @@ class _Rounds:
         if swinging or (cycling and step @ self.step < 0):
             self.damping = max(self.damping / 2, _LEAST_DAMPING)
         self.history.append(eta)
-        self.about, self.step = self.about + min(self.damping, _LONGEST_STEP / size if size else 1) * step, step
+        length = min(self.damping, _LONGEST_STEP / size if size else 1)
+        self.about = self.about + length * step
+        self.step = step
         return False
 
     def record(self, space: Space, values: dict[str, float], eta: Array, hidden: tuple[str, ...] = ()) -> Record:
         shown = {name: value for name, value in space.reported(values).items() if name not in hidden}
         notes = [*self.solver.notes, *space.edge_notes(values), *self.alarms]
-        notes += ["The iteration swung to and fro, so its steps were damped."] * (self.damping < 1)
+        if self.damping < 1:
+            notes.append("The iteration swung to and fro, so its steps were damped.")
         return Record(
-            self.method.name,
-            values,
-            shown,
-            space.names,
-            self.mode.point.beta,
-            eta,
-            None,
-            not self.alarms,
-            notes,
-            self.alarms,
-            space.bounds,
-            self.evaluations,
+            method=self.method.name,
+            values=values,
+            shown=shown,
+            free=space.names,
+            beta=self.mode.point.beta,
+            eta=eta,
+            llf=None,
+            converged=not self.alarms,
+            notes=notes,
+            alarms=self.alarms,
+            bounds=space.bounds,
+            evaluations=self.evaluations,
         )
 
 
 def _check_family(likelihood: Likelihood, estimator: str) -> None:
-    family, is_censored = likelihood.family, likelihood.rows.ends is not None
+    """Raise InputError unless a mean and a variance function describe the response."""
+    family = likelihood.family
+    is_censored = likelihood.rows.ends is not None
     if family.has_own_mean or len(family.parameters) > 1 or is_censored:
         raise InputError(
             f"{estimator} uses a mean and a variance alone, which lose what is special to "
@@ -262,6 +292,7 @@ def _check_family(likelihood: Likelihood, estimator: str) -> None:
 
 
 def _inner_space(space: Space, terms: tuple[Parameter, ...], noise: Parameter) -> Space:
+    """Return the parameter space of the linear mixed model, with the user's constraints on the terms."""
     names = {item.name for item in terms}
     fix = {name: value for name, value in space.fixed.items() if name in names}
     bounds = {name: ends for name, ends in space.bounds.items() if name in names}
@@ -272,10 +303,12 @@ def fit_pql(
     start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None = None
 ) -> PqlEstimate:
     """Linearize about η, fit that linear mixed model, and move η to its mode, until η settles."""
-    problem, space = start.problem, Space(start.parameters, constraints)
+    problem = start.problem
+    space = Space(start.parameters, constraints)
     rounds = _Rounds(start, solver, method, progress)
     _check_family(problem.likelihood, "fit_pql")
-    terms, values = _of_terms(problem, start.parameters), dict(space.start)
+    terms = _term_parameters(problem, start.parameters)
+    values = dict(space.start)
     own = next((item for item in space.free if item not in terms), None)
     noise = resolve("gaussian", None)[0].parameters[0]
     with blas_threads(solver.parallel), np.errstate(all="ignore"):
@@ -287,7 +320,7 @@ def fit_pql(
             found, before = rounds.mode.values, values
             values = values | {item.name: found[item.name] for item in terms}
             if own and not held:
-                moved = _rescaled(problem, rounds.about, values, own, found[NOISE])
+                moved = _rescale_parameter(problem, rounds.about, values, own, found[NOISE])
                 values[own.name] = float(np.clip(moved, *space.limits[space.names.index(own.name)]))
             change = abs(values[own.name] / before[own.name] - 1) / _PARAMETER_SLACK if own else 0
             if rounds.settled(rounds.mode.point.eta, change):
@@ -300,7 +333,8 @@ def fit_quasi(
     start: Start, solver: Solver, method: Method, constraints: Constraints, progress: Progress | None = None
 ) -> QuasiEstimate:
     """Linearize about offset + Xβ, and fit that linear model with no residual noise, until Xβ settles."""
-    problem, rounds = start.problem, _Rounds(start, solver, method, progress)
+    problem = start.problem
+    rounds = _Rounds(start, solver, method, progress)
     family, own = problem.likelihood.family, problem.likelihood.parameters
     _check_family(problem.likelihood, "fit_quasi")
     if any(term.is_smooth for term in problem.terms):
@@ -313,14 +347,15 @@ def fit_quasi(
         if own[0].name in Space(start.parameters, constraints).fixed:
             raise InputError(f"fit_quasi has no '{own[0].name}': the terms' variances carry the scale.")
         own = (replace(own[0], fixed=family.unit_value),)
-    values = Space([*_of_terms(problem, start.parameters), *own], constraints).fixed
+    values = Space([*_term_parameters(problem, start.parameters), *own], constraints).fixed
     if own and own[0].name not in values:
         raise InputError(f"fit_quasi cannot estimate '{own[0].name}', which shapes the variance. Give it with fix=.")
     with blas_threads(solver.parallel), np.errstate(all="ignore"):
         linear = QuasiEstimate.linearize(problem, rounds.about, values)
         terms = find_start(Problem.orthonormal(linear.likelihood, linear.terms, linear.rows)).parameters[:-1]
         space = Space([*terms, *own], constraints)
-        values, typical = dict(space.start), problem.typical_variance(space.start)
+        values = dict(space.start)
+        typical = problem.typical_variance(space.start)
         if is_singular(problem, solver.at(values), _SINGULAR * typical):
             raise InputError(
                 "fit_quasi needs a covariance of full rank, and this one is singular, as when rows share a location "
@@ -331,7 +366,8 @@ def fit_quasi(
         while True:
             rounds.fit(QuasiEstimate.linearize(problem, rounds.about, values), inner, values | inner.fixed)
             values |= {item.name: rounds.mode.values[item.name] for item in terms}
-            if rounds.settled(eta := problem.rows.offset + problem.rows.matrix @ rounds.mode.point.beta):
+            eta = problem.rows.offset + problem.rows.matrix @ rounds.mode.point.beta
+            if rounds.settled(eta):
                 break
     record = rounds.record(space, values, eta, tuple(item.name for item in own if item.fixed is not None))
     return QuasiEstimate(

@@ -1,4 +1,4 @@
-"""What a fit of the fixed part alone says: which coefficients diverge, and where the hyperparameters start."""
+"""Starting values for the hyperparameters, and the coefficients that diverge, from a fit of the fixed part alone."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -23,9 +23,12 @@ _PROBE = 1e-11
 """A ridge, as a share of the total information, that stops divergence and is felt by nothing else."""
 _LEAST_SCATTER = 1e-20
 """As a share of the target's variance, so that an exact fit still has a scale."""
-_LEAST_EXCESS, _HIGHEST_FLOOR, _MOST_EXCESS = 0.3, 0.6, 5
-"""A starting variance is at least this share of a row's noise 1/W, or the second number if that is less, and at most
-the third: the likelihood is flat in a variance near zero, and Laplace is poor at a huge one."""
+_LEAST_EXCESS = 0.3
+"""A starting variance is at least this share of a row's noise 1/W, since the likelihood is flat near zero."""
+_HIGHEST_FLOOR = 0.6
+"""The cap on that lower limit."""
+_MOST_EXCESS = 5
+"""The largest starting variance, since Laplace's approximation is poor at a huge one."""
 _SIDE_VARIANCE = 0.3
 """Where the latent terms of the zeros or of the dispersion start."""
 _SETTLED = 1e-3
@@ -40,7 +43,11 @@ _INVOLVED = 1e-6
 
 @dataclass(frozen=True)
 class Start:
-    """`parameters` have their starts and limits in the data's units. `diverging` marks the user's coefficients."""
+    """Where every estimator starts.
+
+    `parameters` have their starts and limits in the data's units. `diverging` marks those of the user's coefficients
+    that have no finite estimate.
+    """
 
     problem: Problem
     parameters: tuple[Parameter, ...]
@@ -49,51 +56,62 @@ class Start:
 
 
 def fixed_mode(problem: Problem, values: Values, guess: Guess) -> Mode:
-    """Iteratively reweighted least squares with step halving, for the model without its latent terms."""
+    """Fit the model without its latent terms, by iteratively reweighted least squares with step halving."""
     return find_mode(problem, Empty((), {}, len(problem.rows)), values, guess)
 
 
-def find_start(problem: Problem) -> Start:
-    """Fit the fixed part, and share the variance that it leaves between the family's own noise and the terms."""
-    likelihood, rows = problem.likelihood, problem.rows
-    if likelihood.has_sides:
-        return _with_sides(problem, cast(Linked, likelihood))
-    family = likelihood.family
-    names = [parameter.name for parameter in likelihood.parameters]
-    t = likelihood.link.to_scale(family.scale_link, likelihood.first_eta)[0]
-    scatter = _scatter(rows.matrix, t - rows.offset * (likelihood.link.name == family.scale))
-    values = dict(zip(names, family.starts(likelihood.rows, _NO_NOISE if family.discrete else scatter), strict=True))
-    guess = Guess((likelihood.level - rows.offset) @ rows.matrix / len(rows), likelihood.first_eta)
-    unbounded = family.discrete or bool(family.atoms) or likelihood.rows.ends is not None
-    probe = _PROBE * likelihood.information(guess.eta, values).sum() * unbounded
+def _try_fixed_mode(problem: Problem, values: Values, guess: Guess, probe: float) -> Mode | None:
+    """Fit the fixed part under the ridge `probe`. Return None if that fails but the whole model may still fit."""
+    likelihood = problem.likelihood
     try:
-        mode = fixed_mode(replace(problem, ridge=problem.ridge + probe), values, guess)
+        return fixed_mode(replace(problem, ridge=problem.ridge + probe), values, guess)
     except InfeasibleError as error:
         if not likelihood.is_unbounded:
             raise InputError(
                 f"With the {likelihood.link.name} link the likelihood has no maximum at which every mean is positive. "
                 "Use the log link."
             ) from None
-        if family.exponential:
+        if likelihood.family.exponential:
             raise InputError(f"The fixed part cannot be fitted: {error}. Check the offset and the link.") from None
-        mode = None
+        return None
+
+
+def find_start(problem: Problem) -> Start:
+    """Fit the fixed part, and share the variance that it leaves between the family's own noise and the terms."""
+    likelihood, rows = problem.likelihood, problem.rows
+    if likelihood.has_sides:
+        return _start_with_sides(problem, cast(Linked, likelihood))
+    family = likelihood.family
+    names = [parameter.name for parameter in likelihood.parameters]
+    t = likelihood.link.to_scale(family.scale_link, likelihood.first_eta)[0]
+    is_own_scale = likelihood.link.name == family.scale
+    # The offset is on the link's scale, so it can only be taken from a t on that scale.
+    scatter = _scatter(rows.matrix, t - rows.offset if is_own_scale else t)
+    values = dict(zip(names, family.starts(likelihood.rows, _NO_NOISE if family.discrete else scatter), strict=True))
+    guess = Guess((likelihood.level - rows.offset) @ rows.matrix / len(rows), likelihood.first_eta)
+    can_diverge = family.discrete or bool(family.atoms) or likelihood.rows.ends is not None
+    probe = _PROBE * likelihood.information(guess.eta, values).sum() if can_diverge else 0.0
+    mode = _try_fixed_mode(problem, values, guess, probe)
     if mode is not None:
         guess = Guess(mode.point.beta, mode.point.eta)
     diverging = np.zeros(len(problem.basis), bool)
     if mode is not None and probe:
         problem, guess, diverging = _hold_diverging(problem, mode, probe)
     total = _excess(problem, guess.eta, values) if family.discrete else scatter
-    shares = bool(problem.terms) + bool(names and family.has_likelihood)
+    # The terms together take one share of that variance, and the family's own parameters another.
+    shares = 1 if problem.terms else 0
+    if names and family.has_likelihood:
+        shares += 1
     values = dict(zip(names, family.starts(likelihood.rows, total / max(shares, 1)), strict=True))
     each = total / max(shares * len(problem.terms), 1)
-    if not family.discrete and likelihood.link.name != family.scale:
+    if not family.discrete and not is_own_scale:
         each *= _scatter(rows.matrix, likelihood.first_eta - rows.offset) / scatter
     parameters = tuple(_calibrated(parameter, each, values) for parameter in problem.parameters)
     return Start(problem, parameters, guess, diverging)
 
 
-def _with_sides(problem: Problem, likelihood: Linked) -> Start:
-    """From the model in which each side is a constant."""
+def _start_with_sides(problem: Problem, likelihood: Linked) -> Start:
+    """Return the start of a model with `zero=` or `dispersion=`, from that of the model in which they are constant."""
     rows = problem.rows.take(slice(len(likelihood.rows.y)))
     copies = likelihood.sums[:, 0]
     plain = find_start(
@@ -112,12 +130,13 @@ def _with_sides(problem: Problem, likelihood: Linked) -> Start:
 
 
 def _calibrated(parameter: Parameter, share: float, family: Mapping[str, float]) -> Parameter:
+    """Return `parameter` with its start from `family`, or else its own, which for a variance is scaled by `share`."""
     start = family.get(parameter.name, parameter.start * (share if parameter.is_variance else 1))
     return replace(parameter, start=float(start))
 
 
 def _scatter(matrix: Array, target: Array) -> float:
-    """The variance of `target` (n,) about its least squares fit on `matrix` (n, p): ‖residuals‖² / (n − p)."""
+    """Return the variance of `target` (n,) about its least squares fit on `matrix` (n, p): ‖residuals‖² / (n − p)."""
     residuals = target - matrix @ np.linalg.lstsq(matrix, target)[0]
     return max(
         float(residuals @ residuals) / max(len(target) - matrix.shape[1], 1), _LEAST_SCATTER * target.var(), 1e-200
@@ -125,7 +144,7 @@ def _scatter(matrix: Array, target: Array) -> float:
 
 
 def _excess(problem: Problem, eta: Array, values: Values) -> float:
-    """A moment estimate of the variance in η that the family's own noise leaves unexplained.
+    """Return a moment estimate of the variance in η that the family's own noise leaves unexplained.
 
     It is log(1 + Σ W(r² − 1) / Σ W²) within limits, with r Pearson's residuals and W the working weights.
     """
@@ -141,7 +160,8 @@ def _hold_diverging(problem: Problem, mode: Mode, probe: float) -> tuple[Problem
 
     Along such a direction the data's curvature at the probe's mode is of the order of the probe itself.
     """
-    matrix, (score, curvature, _) = problem.rows.matrix, mode.slopes
+    matrix = problem.rows.matrix
+    score, curvature, _ = mode.slopes
     roots, vectors = np.linalg.eigh(matrix.T @ (curvature[:, None] * matrix))
     unit = 1.0 if problem.likelihood.family.discrete else problem.likelihood.unit
     settled = (np.abs(score) * unit < _SETTLED) & (np.abs(curvature) * unit**2 < _SETTLED)
@@ -149,13 +169,16 @@ def _hold_diverging(problem: Problem, mode: Mode, probe: float) -> tuple[Problem
     if not count:
         return problem, Guess(mode.point.beta, mode.point.eta), np.zeros(len(roots), bool)
     spans, others = np.linalg.eigh(matrix[~settled].T @ matrix[~settled])
-    if blind := int((spans < _UNSEEN * len(matrix)).sum()):
+    # Directions that move no unsettled row are known exactly, so they are preferred.
+    blind = int((spans < _UNSEEN * len(matrix)).sum())
+    if blind:
         count, vectors = blind, others
     turned, basis = matrix @ vectors, problem.basis @ vectors
     if blind:
         turned[~settled, :count] = 0
     diverging = np.linalg.norm(basis[:, :count], axis=1) > _INVOLVED * np.linalg.norm(basis, axis=1)
     basis[~diverging, :count] = 0
-    ridge = _RIDGE / unit**2 * (np.arange(len(roots)) < count)
+    ridge = np.zeros(len(roots))
+    ridge[:count] = _RIDGE / unit**2
     held = replace(problem, rows=replace(problem.rows, matrix=turned), basis=basis, ridge=ridge)
     return held, Guess(mode.point.beta @ vectors, mode.point.eta), diverging
