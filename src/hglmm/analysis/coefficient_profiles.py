@@ -1,6 +1,7 @@
-"""Likelihood limits for coefficients: each is held, as an offset, while all else is fitted again by ML."""
+"""Profile-likelihood confidence limits for coefficients: each is held, as an offset, while the rest is fitted by ML."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,27 @@ from hglmm.estimators.recipe import Recipe
 from hglmm.observations.parts import MAIN
 from hglmm.results.fit import Fit
 
-_FIRST_MOVE, _FARTHEST = 8.0, 300.0
-"""In a predictor's spread: the most that the first step may move it, and a move beyond which there is no limit."""
+_FIRST_MOVE = 8.0
+"""The most that the first step may change the linear predictor over a column's range, in the predictor's unit."""
+_FARTHEST = 300.0
+"""A change, in the same unit, beyond which the limit is taken to be infinite."""
 _CLOSE = 1e-3
-"""Of the signed root of the likelihood ratio, as a share of its critical value."""
+"""The tolerance on the root of the likelihood-ratio statistic, as a share of its critical value."""
+_MOST_GROWTH = 3
+"""The factor by which one step may lengthen the distance from the estimate."""
 _MOST_STEPS = 40
 
 
-def places(fit: Fit) -> dict[str, tuple[str, int]]:
-    """The part and the column of each coefficient that can be held. A cut cannot."""
+class LimitTask(NamedTuple):
+    """One confidence limit to find. `side` is 0 for the lower and 1 for the upper; `guess` is Wald's limit, or NaN."""
+
+    name: str
+    side: int
+    guess: float
+
+
+def locate_coefficients(fit: Fit) -> dict[str, tuple[str, int]]:
+    """Return the part and the column of each coefficient that can be held fixed. An ordinal model's cuts cannot."""
     design = fit.design
     found = {
         prefix(part) + one.names[own]: (part, column)
@@ -30,16 +43,23 @@ def places(fit: Fit) -> dict[str, tuple[str, int]]:
 
 
 class CoefficientProfiler:
+    """Profiles the likelihood in one coefficient at a time. `estimates` are those by ML."""
+
     def __init__(self, fit: Fit) -> None:
-        self._rows, self._places = fit.design.rows, places(fit)
+        self._rows = fit.design.rows
+        self._places = locate_coefficients(fit)
         recipe = Recipe.of(fit.estimate, "refits", "ml")
-        top = fit.estimate if fit.method == "ml" else recipe.refit()
-        recipe = recipe.started_at(top)
-        best = Fit(fit.design, top)
-        self._recipe, self._top, self.estimates, self._errors = recipe, best.llf, best.params, best.bse
+        maximum = fit.estimate if fit.method == "ml" else recipe.refit()
+        self._recipe = recipe.started_at(maximum)
+        best = Fit(fit.design, maximum)
+        self._max_llf = best.llf
+        self.estimates = best.params
+        self._errors = best.bse
 
     def _llf(self, name: str, value: float) -> float:
-        (part, column), rows = self._places[name], self._rows
+        """Return the highest log-likelihood with the coefficient held at `value`."""
+        part, column = self._places[name]
+        rows = self._rows
         own = rows.part(part)
         own = replace(
             own, matrix=np.delete(own.matrix, column, axis=1), offset=own.offset + value * own.matrix[:, column]
@@ -47,27 +67,41 @@ class CoefficientProfiler:
         held: Rows = own if part == MAIN else replace(rows, others=rows.others | {part: own})
         return self._recipe.refit(rows=held).record.llf or 0.0
 
-    def limit(self, drop: float, task: tuple[str, int, float]) -> tuple[float, float]:
-        """Where the profile has fallen by `drop` on one side, and how far above the top it was seen to rise.
-
-        The root of its fall is nearly linear, so secants find that in a few steps.
-        """
-        name, sign, (part, column) = task[0], 2 * task[1] - 1, self._places[task[0]]
-        centre, values = self.estimates[name], self._rows.part(part).matrix[:, column]
-        spread = self._recipe.problem.likelihood.unit / (np.ptp(values) or np.abs(values).max())
+    def _search_range(self, name: str, drop: float) -> tuple[float, float]:
+        """Return the first distance from the estimate to try, and the farthest."""
+        part, column = self._places[name]
+        values = self._rows.part(part).matrix[:, column]
+        unit = self._recipe.problem.likelihood.unit / (np.ptp(values) or np.abs(values).max())
+        size = abs(self.estimates[name])
         wald = np.sqrt(2 * drop) * self._errors[name]
-        distance, farthest = min(wald, max(_FIRST_MOVE * spread, abs(centre))), _FARTHEST * spread + 10 * abs(centre)
-        near, far, last, least = 0.0, np.inf, (0.0, -1.0), 0.0
+        return min(wald, max(_FIRST_MOVE * unit, size)), _FARTHEST * unit + 10 * size
+
+    def limit(self, drop: float, task: LimitTask) -> tuple[float, float]:
+        """Return the value at which the profile has fallen by `drop`, and the most that it rose above the maximum.
+
+        The square root of the fall is nearly linear, so the secant method needs few steps.
+        """
+        sign = 1 if task.side else -1
+        centre = self.estimates[task.name]
+        distance, farthest = self._search_range(task.name, drop)
+        near, far = 0.0, np.inf  # These distances bracket the limit.
+        last_distance, last_excess = 0.0, -1.0
+        least_fall = 0.0
         for _ in range(_MOST_STEPS):
-            least = min(least, fall := self._top - self._llf(name, centre + sign * distance))
+            fall = self._max_llf - self._llf(task.name, centre + sign * distance)
+            least_fall = min(least_fall, fall)
             excess = np.sqrt(max(fall, 0) / drop) - 1
-            near, far = (distance, far) if excess < 0 else (near, distance)
-            rise = (excess - last[1]) / (distance - last[0])
-            last, distance = (distance, excess), distance - excess / rise if rise > 0 else np.inf
+            if excess < 0:
+                near = distance
+            else:
+                far = distance
+            slope = (excess - last_excess) / (distance - last_distance)
+            last_distance, last_excess = distance, excess
+            distance = distance - excess / slope if slope > 0 else np.inf
             if abs(excess) < _CLOSE or far - near < 1e-6 * near:
-                return centre + sign * np.clip(distance, near, min(far, 1.01 * last[0])), -least
+                return centre + sign * np.clip(distance, near, min(far, 1.01 * last_distance)), -least_fall
             if far == np.inf and near >= farthest:
-                return sign * np.inf, -least
-            if not near < distance < min(far, 3 * near or np.inf):
-                distance = 3 * near if far == np.inf else (near + far) / 2
-        raise InputError(f"The search for a limit of '{name}' did not converge.")
+                return sign * np.inf, -least_fall
+            if not near < distance < min(far, _MOST_GROWTH * near or np.inf):
+                distance = _MOST_GROWTH * near if far == np.inf else (near + far) / 2
+        raise InputError(f"The search for a limit of '{task.name}' did not converge.")
