@@ -7,7 +7,7 @@ from itertools import islice, product
 import numpy as np
 import pandas as pd
 
-from hglmm.base.arrays import Array, Values
+from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InputError
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
@@ -24,10 +24,12 @@ _IN_SPAN = 1e-7
 """The share of a column's length that rounding may leave outside a space that holds it."""
 _SAMPLE = 20
 """Rows whose covariances with all the others are compared."""
+_ARBITRARY_SHIFT = 0.137
+"""Moves starting values to ones in no special relation to one another, or to any that the larger model holds."""
 
 
 def is_nested(small: Fit, large: Fit) -> bool:
-    """False also where it cannot be seen."""
+    """Whether `small` is a special case of `large`. It is False also where that cannot be established."""
     if small.link != large.link or small.family not in (large.family, *large.design.likelihood.family.special_cases):
         return False
     return _respects_fixed(small, large) and any(
@@ -37,26 +39,29 @@ def is_nested(small: Fit, large: Fit) -> bool:
 
 
 def _has_columns(ours: Rows, theirs: Rows) -> bool:
-    """In each part. One with no formula is a constant."""
+    """Whether their design matrices span our columns and offsets, in each part. A part with no formula is constant."""
     constant = Rows(np.ones((len(ours), 1)), np.zeros(len(ours)), {})
-    pairs = [
-        (ours, theirs),
-        *((ours.others.get(k, constant), theirs.others.get(k, constant)) for k in ours.others | theirs.others),
-    ]
+    pairs = [(ours, theirs)]
+    for part in ours.others | theirs.others:
+        pairs.append((ours.others.get(part, constant), theirs.others.get(part, constant)))
     return all(
         _spans(large.matrix, np.column_stack([small.matrix, small.offset - large.offset])) for small, large in pairs
     )
 
 
+def _order_by_contents(design: Design, columns: list[str]) -> Index:
+    """Return an order of the used rows that depends only on their values in these columns."""
+    if not columns:
+        return np.arange(len(design.used))
+    hashes = pd.util.hash_pandas_object(design.frame[columns].iloc[design.used], index=False)
+    return np.argsort(hashes.to_numpy(), kind="stable")
+
+
 def _alignments(ours: Design, theirs: Design) -> Iterator[Rows]:
-    """Our rows in their order: by position, by label, or by the contents of the columns that both read."""
+    """Yield our rows in their order, matched by position, by label, or by the columns that both models read."""
     shared = [name for name in ours.frame if name in theirs.frame]
-    first, second = (
-        np.argsort(pd.util.hash_pandas_object(one.frame[shared].iloc[one.used], index=False).to_numpy(), kind="stable")
-        if shared
-        else np.arange(len(one.used))
-        for one in (ours, theirs)
-    )
+    first = _order_by_contents(ours, shared)
+    second = _order_by_contents(theirs, shared)
     labels = [one.frame.index[one.used] for one in (ours, theirs)]
     by_label = [labels[0].get_indexer(labels[1])] if labels[0].is_unique else []
     for order in (np.arange(len(first)), *by_label, first[np.argsort(second)]):
@@ -72,7 +77,7 @@ def _spans(matrix: Array, needed: Array) -> bool:
 
 
 def _respects_fixed(small: Fit, large: Fit) -> bool:
-    """A variance or a family's parameter that the larger model holds must be held there by the smaller."""
+    """Whether each variance or family's parameter that the larger model holds fixed has that value in the smaller."""
     ours, theirs = small.estimate.space.fixed, large.estimate.space.fixed
     shapes = {f"{term.label}.{item.name}" for term in large.design.terms for item in term.pattern.parameters}
     absent = dict.fromkeys(set(theirs) - set(small.estimate.record.values), 0.0)
@@ -80,17 +85,19 @@ def _respects_fixed(small: Fit, large: Fit) -> bool:
 
 
 def _has_terms(small: Fit, rows: Rows, large: Fit) -> bool:
-    space, theirs = small.estimate.space, large.design.rows.sites
-    # Values in no special relation to one another or to any that the larger model holds.
-    values = space.unpack(np.clip(space.pack(space.start) + 0.137, space.lower, space.upper))
+    """Whether each latent term of the smaller model, on its aligned `rows`, is a special case of one of the larger."""
+    space = small.estimate.space
+    values = space.unpack(np.clip(space.pack(space.start) + _ARBITRARY_SHIFT, space.lower, space.upper))
     spare = list(large.design.terms)
     for term in small.design.terms:
         if not any(values[f"{term.label}.{item.name}"] for item in term.amplitude.parameters if item.is_variance):
             continue
+        ours = rows.sites[term.label]
         for other in (one for one in spare if one.part == term.part):
-            if _has_loadings(other, theirs[other.label].loadings, term, rows.sites[term.label].loadings) and (
-                _has_pattern(large, other, term, rows.sites[term.label].points, values)
-            ):
+            theirs = large.design.rows.sites[other.label]
+            if not _has_loadings(other, theirs.loadings, term, ours.loadings):
+                continue
+            if _has_pattern(large, other, term, ours.points, values):
                 # One grouping with random slopes can stand for several, but one field cannot stand for two.
                 spare = [one for one in spare if one is not other or not other.pattern.parameters]
                 break
@@ -110,7 +117,8 @@ def _has_loadings(large: Term, theirs: Array, small: Term, ours: Array) -> bool:
 
 def _has_pattern(fit: Fit, large: Term, small: Term, points: Array, values: Values) -> bool:
     """Whether some values of the larger term's parameters give the smaller's covariances, up to a factor."""
-    own, held = small.own(values), fit.estimate.space.fixed
+    own = small.own(values)
+    held = fit.estimate.space.fixed
     shapes = [own[item.name] for item in small.pattern.parameters]
     choices = {}
     for item in large.pattern.parameters:
@@ -119,7 +127,8 @@ def _has_pattern(fit: Fit, large: Term, small: Term, points: Array, values: Valu
         choices[item.name] = [held[name]] if name in held else [one for one in tries if item.lower <= one <= item.upper]
     if max(large.pattern.dense_size, small.pattern.dense_size) > _LARGEST_GRAPH:
         return large.text == small.text and all(own[name] in tries for name, tries in choices.items())
-    some, theirs = slice(None, None, max(1, len(points) // _SAMPLE)), fit.design.rows.sites[large.label].points
+    some = slice(None, None, max(1, len(points) // _SAMPLE))
+    theirs = fit.design.rows.sites[large.label].points
     wanted = small.pattern.at(own)(small.pattern.separate(points[some, None], points[None]))[0].reshape(-1, 1)
     separation = large.pattern.separate(theirs[some, None], theirs[None])
     for tried in islice(product(*choices.values()), _MOST_TRIES):
