@@ -1,6 +1,7 @@
 """Marginal means as linear combinations of the coefficients, on the link scale or, by the delta method, on another."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from hglmm.analysis.reference_grid import Curves
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InputError
 from hglmm.design.predictors import Rows
+from hglmm.estimators.estimate import Estimate
 from hglmm.families.base import Response
 from hglmm.families.links import LINKS
 from hglmm.observations.parts import MAIN, likelihood_of_part, values_by_row
@@ -20,6 +22,7 @@ SCALES = {"difference": "identity", "ratio": "log", "odds_ratio": "logit"}
 """The scale on which each contrast is a difference."""
 _LOGARITHM = re.compile(r"(np\.)?log\(\s*([\w.]+|`[^`]+`)\s*\)")
 _STEP = 1e-5
+"""The relative step of central differences."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,14 @@ class Combinations:
     further: Array | None = None
 
     def between(self, first: Index, second: Index) -> tuple[Array, Array, Array | None]:
-        """The rows, offsets and further variances of differences."""
+        """Return the rows, offsets and further variances of the differences `first` − `second`."""
         more = self.further
         variances = None if more is None else more[first, first] + more[second, second] - 2 * more[first, second]
         return self.rows[first] - self.rows[second], self.offsets[first] - self.offsets[second], variances
 
 
 def on_link(fit: Fit, part: str, each: dict[str, Rows], sites: Curves, shares: Array) -> Combinations:
+    """Return one part's marginal means on its link scale. The arguments are those that `averaged_rows` returns."""
     design = fit.design
     rows = design.coefficients.widened(part, each[part].matrix)[:, design.kept]
     if not sites[part]:
@@ -61,13 +65,17 @@ def is_linear(fit: Fit, contrast: str, part: str | None) -> bool:
 
 
 def on_scale(fit: Fit, contrast: str, part: str | None, linked: dict[str, Combinations]) -> Combinations:
-    """The tangents at the estimate to the means on the contrast's scale, from each part's on its link."""
-    estimate, own, scale = fit.estimate, likelihood_of_part(fit.design.likelihood, part), LINKS[SCALES[contrast]]
+    """Return the means on the contrast's scale, linearized at the estimate, from each part's on its link scale."""
+    estimate = fit.estimate
+    own = likelihood_of_part(fit.design.likelihood, part)
+    scale = LINKS[SCALES[contrast]]
     if contrast == "odds_ratio" and own.family.scale != "logit":
         raise InputError("Odds ratios are of probabilities. For these means use contrast='ratio'.")
     if len(linked) > len(estimate.blocks) and any(one.further is not None for one in linked.values()):
         raise InputError("With smooths, this model's means can be compared one part at a time. Give part=.")
-    beta, values, lead = estimate.coefficients, estimate.record.values, next(iter(linked))
+    beta = estimate.coefficients
+    values = estimate.record.values
+    lead = next(iter(linked))
     centres = {name: one.rows @ beta + one.offsets for name, one in linked.items()}
     ones = np.ones(len(centres[lead]))
     own = replace(own, rows=Response(0 * ones, np.round(np.median(own.rows.trials)) * ones, ones), varying={})
@@ -78,19 +86,30 @@ def on_scale(fit: Fit, contrast: str, part: str | None, linked: dict[str, Combin
             raise InputError("A ratio needs means that are all positive. Use contrast='difference'.")
         return scale(found)
 
-    rows, further = np.zeros_like(linked[lead].rows), np.zeros((len(ones),) * 2)
+    rows = np.zeros_like(linked[lead].rows)
+    further = np.zeros((len(ones), len(ones)))
     for name, one in linked.items():
         step = _STEP * (own.unit if name == lead else 1)
         up, down = (means(centres | {name: centres[name] + move}, values) for move in (step, -step))
         slope = (up - down) / (2 * step)
         rows += slope[:, None] * one.rows
-        further += 0 if one.further is None else one.further * np.outer(slope, slope)
+        if one.further is not None:
+            further += one.further * np.outer(slope, slope)
     if items := [item for item in own.parameters if own.mean_has_parameters and item.name in estimate.record.free]:
         steps = {item.name: _STEP * float(item.scale.slope(values[item.name])) for item in items}
-        above, below = (
-            [means(centres, values | {k: values[k] + sign * h}) / h for k, h in steps.items()] for sign in (1, -1)
-        )
-        slopes, joint = np.subtract(above, below).T / 2, estimate.covariance_with(list(steps))[:, len(beta) :]
-        cross = rows @ estimate.basis @ joint[: len(beta)] @ slopes.T
-        further += cross + cross.T + slopes @ joint[len(beta) :] @ slopes.T
+        further += _covariance_from_family(estimate, rows, lambda at: means(centres, at), steps)
     return Combinations(rows, means(centres, values) - rows @ beta, further if further.any() else None)
+
+
+def _covariance_from_family(
+    estimate: Estimate, rows: Array, means: Callable[[Values], Array], steps: dict[str, float]
+) -> Array:
+    """Return what the family's parameters add to the covariance of the means, by the delta method."""
+    values = estimate.record.values
+    size = len(estimate.coefficients)
+    above = [means(values | {name: values[name] + step}) / step for name, step in steps.items()]
+    below = [means(values | {name: values[name] - step}) / step for name, step in steps.items()]
+    slopes = np.subtract(above, below).T / 2
+    joint = estimate.covariance_with(list(steps))[:, size:]
+    cross = rows @ estimate.basis @ joint[:size] @ slopes.T
+    return cross + cross.T + slopes @ joint[size:] @ slopes.T

@@ -17,23 +17,29 @@ Base = TypeVar("Base", bound=Pattern)
 
 
 def term_of_kind(fit: Fit, kind: type[Base]) -> tuple[Term, Base] | None:
-    """The first term whose pattern, before `by` and `time`, is of this kind; and that pattern."""
-    return next(((term, base) for term in fit.design.terms if isinstance(base := term.pattern.base, kind)), None)
+    """Return the first term whose pattern, before `by` and `time`, is of this kind; and that pattern."""
+    for term in fit.design.terms:
+        base = term.pattern.base
+        if isinstance(base, kind):
+            return term, base
+    return None
 
 
 def named_coordinates(fit: Fit, frame: pd.DataFrame) -> Sequence[str] | None:
-    """Columns named like coordinates. In y ~ x, the two are none."""
+    """Return the columns that are named like coordinates, unless one of them is the response, as in y ~ x."""
     named = table.position_columns(frame)
     return None if set(named or ()) & set(fit.design.formula.response.names()) else named
 
 
 def positions(fit: Fit, coords: Sequence[str] | None, sphere: bool = False) -> Array:
-    """Points for the likelihood's rows: from the named columns, or else the model's first field, or else x and y."""
+    """Return the rows' coordinates: from the named columns, or else the model's first field, or else x and y."""
     found = term_of_kind(fit, Spatial)
-    coords = named_coordinates(fit, fit.design.source) if coords is None and not found else coords
+    if coords is None and not found:
+        coords = named_coordinates(fit, fit.design.source)
     if coords is not None:
         names = [coords] if isinstance(coords, str) else coords
         return coordinates([fit.design.column(name, "coords") for name in names], sphere)
     if not found:
         raise InputError("The model has no field to take positions from. Give coords, such as ['x', 'y'].")
-    return fit.design.rows.sites[found[0].label].points[:, : found[1].width]
+    term, pattern = found
+    return fit.design.rows.sites[term.label].points[:, : pattern.width]

@@ -20,8 +20,9 @@ Curves = dict[str, dict[str, Sites]]
 
 
 def factor_columns(design: Design) -> list[str]:
-    """The columns of the fixed part that are averaged level by level."""
-    kinds, parts = design.predictors.schema.kinds, design.parts.values()
+    """Return the columns of the fixed effects that are averaged level by level."""
+    kinds = design.predictors.schema.kinds
+    parts = design.parts.values()
     coded = {name for one in parts for factor, _ in one.factors.values() for name in factor.names()}
     walks = [one for part in parts for one in part.smooths.values() if one.term.pattern.copies]
     coded |= {name for one in walks for name in one.inputs[one.term.pattern.inputs[-1]].names()}
@@ -29,22 +30,30 @@ def factor_columns(design: Design) -> list[str]:
 
 
 def typical_values(design: Design) -> dict[str, list[Any]]:
-    """For each column of the fixed part and the offset: a factor's levels, or a covariate's mean."""
-    frame, factors, found = design.frame.iloc[design.used], factor_columns(design), {}
+    """Return, for each column of the fixed effects and the offset, a factor's levels or a covariate's mean."""
+    frame = design.frame.iloc[design.used]
+    factors = factor_columns(design)
+    found = {}
     for name in design.columns([]):
-        column, kind = frame[name], design.predictors.schema.kinds[name]
+        column = frame[name]
+        kind = design.predictors.schema.kinds[name]
         if name in factors:
             found[name] = Levels.of(column).labels
         elif kind is Kind.TIME:
             # In microseconds, since a mean of whole seconds would be rounded.
             found[name] = [moments(column).dt.as_unit("us").mean()]
+        elif kind is Kind.DURATION:
+            found[name] = [pd.to_timedelta(column).mean()]
         else:
-            found[name] = [pd.to_timedelta(column).mean() if kind is Kind.DURATION else column.astype(float).mean()]
+            found[name] = [column.astype(float).mean()]
     return found
 
 
-def _nests(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
-    """For each nested factor, those that hold it: it never enters the formula without them, or it determines them."""
+def _find_nesting(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
+    """Return, for each nested factor, the factors that it is nested in.
+
+    A factor is nested in another if it never enters the formula without it, or if its level determines the other's.
+    """
     linears = [one.coding.linear for one in design.parts.values()]
     terms = [
         {name for text in product for name in one.factors[text].names()} for one in linears for product in one.products
@@ -60,13 +69,14 @@ def _nests(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
     return {inner: outer for inner, outer in found.items() if outer}
 
 
-def _shares(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
-    """The weight of each row of the grid: within each nest, the levels that it has share equally."""
+def _grid_weights(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
+    """Return the weight of each row of the grid. The levels that occur within a nest share its weight equally."""
     fitted = design.frame.iloc[design.used]
     levels = {name: Levels.of(fitted[name]) for name in factor_columns(design)}
     seen, asked = (pd.DataFrame({k: one.codes(rows[k]) for k, one in levels.items()}) for rows in (fitted, grid))
+    seen = seen.drop_duplicates()
     shares = np.ones(len(grid))
-    for inner, outer in _nests(design, seen := seen.drop_duplicates()).items():
+    for inner, outer in _find_nesting(design, seen).items():
         cells, wanted = (pd.MultiIndex.from_frame(one[[*outer, inner]]) for one in (seen, asked))
         present = wanted.isin(cells)
         sizes = asked[inner].where(present).groupby([asked[name] for name in outer]).transform("nunique").to_numpy()
@@ -75,9 +85,15 @@ def _shares(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
 
 
 def averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd.Index, dict[str, Rows], Curves, Array]:
-    """The labels of the means, and by part their rows of the design and offsets: NaN for a cell that no nest has. Then
-    the smooths' sites over the whole grid, and the weights (means, rows of each) that average those."""
-    values, schema = typical_values(design), design.predictors.schema
+    """Average the design over the reference grid, for each combination of the levels of `by`.
+
+    Returns:
+        The labels of the means; by part, their rows of the design and offsets, which are NaN for a combination that
+        the nesting rules out; the smooths' sites over the whole grid; and the weights (means, grid rows of each) that
+        average those.
+    """
+    values = typical_values(design)
+    schema = design.predictors.schema
     for name in (*by, *at):
         choose("column of the fixed part", name, values)
     if not by:
@@ -85,15 +101,18 @@ def averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd
     for name, given in at.items():
         values[name] = schema.column(pd.Series(list(given) if np.ndim(given) else [given], name=name)).tolist()
     values = {name: values[name] for name in (*by, *values)}
-    if (size := math.prod(map(len, values.values()))) * len(design.names) > _MAX_CELLS:
+    size = math.prod(map(len, values.values()))
+    if size * len(design.names) > _MAX_CELLS:
         raise InputError(f"The factors make {size:,} combinations to average over. Hold some at one level with at=.")
     grid = pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
-    each, sites, cells = {}, {}, pd.MultiIndex.from_product([values[n] for n in by], names=by)
-    shares = _shares(design, grid, by).reshape(len(cells), -1)
+    cells = pd.MultiIndex.from_product([values[name] for name in by], names=by)
+    shares = _grid_weights(design, grid, by).reshape(len(cells), -1)
     shares = shares / np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)[:, None]
+    each, sites = {}, {}
     for part, predictors in design.parts.items():
         rows = predictors.encode(grid, [])
         sites[part] = rows.sites
         matrix = np.einsum("ij,ijk->ik", shares, rows.matrix.reshape(*shares.shape, -1))
         each[part] = Rows(matrix, (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1), {})
-    return cells if len(by) > 1 else cells.get_level_values(0), each, sites, np.nan_to_num(shares)
+    labels = cells if len(by) > 1 else cells.get_level_values(0)
+    return labels, each, sites, np.nan_to_num(shares)

@@ -21,7 +21,9 @@ from hglmm.terms.term import random_terms
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """`summary` has each parameter's `estimate`, `bias`, `se`, and percentile limits `lower` and `upper`.
+    """The result of a parametric bootstrap.
+
+    `summary` has each parameter's `estimate`, `bias`, `se`, and percentile confidence limits `lower` and `upper`.
     `draws` has the estimates from each replicate, without the `failed` ones."""
 
     summary: pd.DataFrame
@@ -42,8 +44,9 @@ class _Replicate:
 
     @cached_property
     def effects(self) -> PriorEffects:
-        """Made on first use, so that each worker builds its own solver."""
-        problem, solver = self.recipe.problem, None
+        """The sampler of latent effects. It is made on first use, so that each worker builds its own solver."""
+        problem = self.recipe.problem
+        solver = None
         if not problem.rows.others:
             solver = make_solver(self.recipe.blocks[0].solver, problem.terms, problem.rows.sites, len(problem.rows))
         return PriorEffects(random_terms(problem.terms), problem.rows, solver)
@@ -73,7 +76,8 @@ def bootstrap(
 
     The same `seed` gives the same numbers on `n_jobs` processes, or on an `executor` such as a Dask client.
     """
-    estimate, record = checked(fit).estimate, fit.estimate.record
+    estimate = checked(fit).estimate
+    record = estimate.record
     check_alpha(alpha)
     estimate.require_distribution("distribution to simulate from")
     estimate.likelihood.distribution(record.eta, record.values)
@@ -86,12 +90,19 @@ def bootstrap(
     results = Workers(n_jobs, executor, progress).map(
         "Bootstrapping", work, generator(seed).spawn(check_count("n", n, 2))
     )
-    failed, found = count_failures(results, "refits"), pd.concat([fit.params.dropna(), fit.hyperparams])
-    sound = {place: one for place, one in enumerate(results) if not isinstance(one, Failure)}
-    draws = pd.DataFrame(list(sound.values()), list(sound), found.index)
+    failed = count_failures(results, "refits")
+    found = pd.concat([fit.params.dropna(), fit.hyperparams])
+    succeeded = {place: one for place, one in enumerate(results) if not isinstance(one, Failure)}
+    draws = pd.DataFrame(list(succeeded.values()), index=list(succeeded), columns=found.index)
     for item in estimate.space.free:
         if item.period and item.name not in record.bounds:
+            # An angle is moved by whole periods to lie nearest to its estimate.
             draws[item.name] -= item.period * ((draws[item.name] - found[item.name]) / item.period).round()
-    summary = {"estimate": found, "bias": draws.mean() - found, "se": draws.std()}
-    summary |= {"lower": draws.quantile(alpha / 2), "upper": draws.quantile(1 - alpha / 2)}
+    summary = {
+        "estimate": found,
+        "bias": draws.mean() - found,
+        "se": draws.std(),
+        "lower": draws.quantile(alpha / 2),
+        "upper": draws.quantile(1 - alpha / 2),
+    }
     return Bootstrap(pd.DataFrame(summary), draws, failed)

@@ -13,11 +13,13 @@ from hglmm.results.fit import Fit, checked
 from hglmm.terms.term import Term, random_terms
 
 _THRESHOLD_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6, "loglog": np.pi**2 / 6}
-"""Of the noise that a threshold turns into a binary response."""
-_FIXED, _RESIDUAL = "(fixed)", "(residual)"
+"""By link, the variance of the latent noise that a threshold turns into a binary response."""
+_FIXED = "(fixed)"
+_RESIDUAL = "(residual)"
 
 
 def _own_terms(fit: Fit) -> list[Term]:
+    """Return the random terms of the main predictor."""
     return [term for term in random_terms(fit.design.terms) if term.part == MAIN]
 
 
@@ -30,8 +32,9 @@ def _is_noise(fit: Fit, term: Term) -> bool:
 
 
 def _typical_predictor(fit: Fit) -> float:
-    """The log of the mean under a model with an intercept and the latent terms alone, at the average offset."""
-    estimate, rows = fit.estimate, fit.design.rows
+    """Return the log of the mean under a model with only an intercept and the latent terms, at the average offset."""
+    estimate = fit.estimate
+    rows = fit.design.rows
     terms = [term for term in _own_terms(fit) if not _is_noise(fit, term)]
     if not (estimate.estimator.can_refit and fit.design.terms):
         spread = sum(_variance(fit, term, estimate) for term in terms)
@@ -45,29 +48,33 @@ def _typical_predictor(fit: Fit) -> float:
 
 
 def _residual_variance(fit: Fit) -> float:
-    """The response's own, on the scale of the link."""
-    likelihood, record = fit.estimate.likelihood, fit.estimate.record
-    family, link = likelihood.family, likelihood.link.name
+    """Return the variance of the response given its predictor, on the link scale."""
+    likelihood = fit.estimate.likelihood
+    values = fit.estimate.record.values
+    family = likelihood.family
+    link = likelihood.link.name
     if link in _THRESHOLD_VARIANCES and family.has_threshold:
         return _THRESHOLD_VARIANCES[link] / float(likelihood.rows.trials.mean())
     if likelihood.is_categorical:
         raise UnavailableError(f"The {link} link has no residual variance on its own scale. Use logit or probit.")
-    # A constant ratio of the deviation to the mean, as the gamma's, needs no typical mean.
-    likelihood, eta = likelihood.each_once(), np.full(fit.nobs, fit.estimate.fixed_predictors[MAIN].mean())
+    likelihood = likelihood.each_once()
+    eta = np.full(fit.nobs, fit.estimate.fixed_predictors[MAIN].mean())
 
-    def relative(at: float | np.ndarray) -> float:
-        at = at + 0 * eta
-        return float((likelihood.variance(at, record.values) / likelihood.mean_slope(at, record.values) ** 2).mean())
+    def delta_variance(at: float | np.ndarray) -> float:
+        at = at + np.zeros_like(eta)
+        return float((likelihood.variance(at, values) / likelihood.mean_slope(at, values) ** 2).mean())
 
     if link != "log":
-        return relative(eta)
-    return float(np.log1p(relative(eta if np.isclose(relative(eta), relative(eta + 1)) else _typical_predictor(fit))))
+        return delta_variance(eta)
+    # A constant coefficient of variation, as the gamma's, needs no typical mean.
+    is_constant = np.isclose(delta_variance(eta), delta_variance(eta + 1))
+    return float(np.log1p(delta_variance(eta if is_constant else _typical_predictor(fit))))
 
 
 def variance_shares(fit: Fit) -> pd.DataFrame:
-    """The `variance` on the link scale, and its `share`, of the fixed part, each latent term, and the residual.
+    """Return the `variance` on the link scale, and its `share`, of the fixed effects, each term and the residual.
 
-    The fixed part has the smooths and no offset. A term's variance is its mean over the rows, which counts random
+    The fixed effects include smooths but no offset. A term's variance is its mean over the rows, which counts random
     slopes. With `zero=` or `dispersion=`, it is the main predictor that is divided.
     """
     estimate = checked(fit).estimate
@@ -81,20 +88,22 @@ def variance_shares(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame({"variance": variances, "share": variances / variances.sum()})
 
 
-def _shares(fit: Fit) -> tuple[float, float]:
-    """Of the fixed part, and of the latent terms. One with an effect for each row counts as residual."""
+def _fixed_and_latent_shares(fit: Fit) -> tuple[float, float]:
+    """Return the shares of the fixed effects and of the latent terms. A term with an effect by row is residual."""
     shares = variance_shares(fit)["share"]
     return float(shares[_FIXED]), float(sum(shares[term.label] for term in _own_terms(fit) if not _is_noise(fit, term)))
 
 
 def r_squared(fit: Fit) -> pd.Series:
-    """From `variance_shares`: `marginal`, the share of the fixed part, and `conditional`, with the latent terms'."""
-    fixed, latent = _shares(fit)
+    """Return R²: `marginal` is the fixed effects' share of the variance, and `conditional` adds the latent terms."""
+    fixed, latent = _fixed_and_latent_shares(fit)
     return pd.Series({"marginal": fixed, "conditional": fixed + latent})
 
 
 def icc(fit: Fit) -> pd.Series:
-    """The intraclass correlation, or the latent terms' share: `adjusted` leaves the fixed part out of the whole, and
-    `unadjusted` counts it."""
-    fixed, latent = _shares(fit)
+    """Return the intraclass correlation, which is the latent terms' share of the variance.
+
+    `adjusted` leaves the fixed effects out of the total, and `unadjusted` counts them.
+    """
+    fixed, latent = _fixed_and_latent_shares(fit)
     return pd.Series({"adjusted": latent / (1 - fixed), "unadjusted": latent})

@@ -34,7 +34,7 @@ def variogram(
     sphere: bool = False,
     seed: Any = 0,
 ) -> pd.DataFrame:
-    """The empirical semivariogram of residuals: `distance`, `semivariance` and `pairs` for each bin.
+    """Return the empirical semivariogram of residuals: `distance`, `semivariance` and `pairs` for each bin.
 
     Args:
         fit: Any fit.
@@ -53,15 +53,18 @@ def variogram(
     reach = distances.max() / 2 if max_distance is None else max_distance
     if not (isinstance(reach, int | float | np.number) and reach > 0):
         raise InputError("A variogram needs rows at different positions, and a max_distance above zero.")
+    # Pairs beyond the last bin get the code `bins`, and are dropped.
     codes = np.clip(np.ceil(distances / reach * check_count("bins", bins)) - 1, 0, bins).astype(np.int32)
     pairs = np.bincount(codes, minlength=bins)[:bins]
 
     def binned(by_pair: Array) -> Array:
         return np.bincount(codes, by_pair, bins)[:bins] / np.maximum(pairs, 1)
 
-    residuals, simulated = (
-        _marginal(fit, some, rng) if kind == "marginal" else (fit.used_residuals(kind, rng)[some], None)
-    )
+    if kind == "marginal":
+        residuals, simulated = _marginal_residuals(fit, some, rng)
+    else:
+        residuals = fit.used_residuals(kind, rng)[some]
+        simulated = None
     table = {"distance": binned(distances), "semivariance": binned(pdist(residuals[:, None], "sqeuclidean") / 2)}
     if kind == "marginal" and (simulated is None or _is_linear(fit)):
         table["fitted"] = binned(_semivariances(fit, some))
@@ -77,22 +80,29 @@ def _is_linear(fit: Fit) -> bool:
 
 
 def _binned_columns(columns: Array, codes: Index, bins: int) -> Array:
-    """Half the sum of the squared differences in each bin, for each column: rᵀ(D − A)r / 2, where A marks its pairs."""
-    square, sums = squareform(codes + 1), []
+    """Return half the sum of squared differences in each bin, for each column r.
+
+    That is rᵀ(D − A)r / 2, where A marks the bin's pairs and the diagonal D has A's row sums.
+    """
+    square = squareform(codes + 1)
+    sums = []
     for code in range(bins):
         links = sparse.csr_array(square == code + 1, dtype=float)
         sums.append(np.einsum("ij,ij->j", columns, links.sum(axis=1)[:, None] * columns - links @ columns) / 2)
     return np.array(sums)
 
 
-def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, Array | None]:
-    """The rows' departures from the fixed part on the link scale; and in columns, those of simulated responses.
+def _marginal_residuals(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, Array | None]:
+    """Return the rows' departures from the fixed effects on the link scale; and in columns, those of simulations.
 
     A count says little of its η, so no formula gives the spread of its departure. The simulations are treated just
     as the data are, which makes the two comparable for any family.
     """
-    estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood.take(some)
-    rows, parts = estimate.problem.rows.take(some), {part: one[some] for part, one in estimate.fixed_predictors.items()}
+    estimate = fit.estimate
+    record = estimate.record
+    likelihood = fit.design.likelihood.take(some)
+    rows = estimate.problem.rows.take(some)
+    parts = {part: one[some] for part, one in estimate.fixed_predictors.items()}
     fixed = parts[MAIN]
     if not estimate.estimator.has_distribution:
         return fit.used_residuals("pearson")[some], None
@@ -110,9 +120,11 @@ def _marginal(fit: Fit, some: Index, rng: np.random.Generator) -> tuple[Array, A
 
 
 def _semivariances(fit: Fit, some: Index) -> Array:
-    """Of each pair of rows, in the linear mixed model of the pseudo-data."""
-    estimate, record, likelihood = fit.estimate, fit.estimate.record, fit.design.likelihood
-    rows, noise = estimate.problem.rows.take(some), 1 / likelihood.information(record.eta, record.values)[some]
+    """Return the semivariance of each pair of rows, in the linear mixed model of the pseudo-data."""
+    estimate = fit.estimate
+    record = estimate.record
+    rows = estimate.problem.rows.take(some)
+    noise = 1 / fit.design.likelihood.information(record.eta, record.values)[some]
     covariance = np.diag(noise) if estimate.estimator.has_distribution else np.zeros((len(some), len(some)))
     for term in random_terms(fit.design.terms):
         covariance += term.covariance(record.values, rows.sites[term.label], rows.sites[term.label])
