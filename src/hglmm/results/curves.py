@@ -17,12 +17,17 @@ from hglmm.terms.splines import Spline
 from hglmm.terms.term import Term
 
 _CELLS = 4_000_000
-"""Of the covariances between new rows and the data, the most that are held at once."""
+"""The most covariances between new rows and the data that are held at once."""
 
 
 def curve(design: Design, estimate: Estimate, term: Term, points: Array, alpha: float) -> Array:
-    """Return the estimate, error and limits of a smooth with its trend, before any `by` or `slope`: (points, 4)."""
-    pattern, trend, found = cast(Smooth, term.pattern), design.parts[term.part].trends[term.label], []
+    """Return a smooth's estimate, standard error and confidence limits at `points`, as (points, 4).
+
+    The curve includes the smooth's trend, and comes before any `by` or `slope`.
+    """
+    pattern = cast(Smooth, term.pattern)
+    trend = design.parts[term.part].trends[term.label]
+    found = []
     for some in (points[span] for span in spans(len(points), estimate.posterior.chunk_size)):
         each = {
             k: Rows(np.zeros((len(some), len(one.names))), np.zeros(len(some)), {}) for k, one in design.parts.items()
@@ -38,18 +43,22 @@ def curve(design: Design, estimate: Estimate, term: Term, points: Array, alpha: 
 def smooths_in_combinations(
     estimate: Estimate, part: str, rows: Rows, sites: Mapping[str, Sites], weights: Array
 ) -> tuple[Array, Array]:
-    """Return what a part's smooths add to the means (r,) and the covariance (r, r) of the predictors at `rows`, which
-    have no sites. Each row is the combination of `sites` (m,) that its line of `weights` (r, m) gives.
+    """Return what a part's smooths add to the means (r,) and the covariance (r, r) of the predictors at `rows`.
 
+    The rows have no sites of their own. Each is the combination of `sites` (m,) that its row of `weights` (r, m) gives.
     For covariances c with the data, the smooths' error is K − cᵀMc + kᵀCk less xᵀCx, where k = x − XᵀMc.
     """
     block = estimate.posterior.block_of(part)
     source = block.source
     matrix = block.block.rows_of(part, rows, source.problem.basis).matrix
-    own, fitted = [term for term in source.problem.terms if term.label in sites], source.problem.rows
-    reduced, found = {term.label: _reduced(term, sites[term.label], weights) for term in own}, []
+    own = [term for term in source.problem.terms if term.label in sites]
+    fitted = source.problem.rows
+    reduced = {term.label: _reduce_sites(term, sites[term.label], weights) for term in own}
+    found = []
     for one in source.conditionals():
-        cross, prior, mean = np.zeros((len(fitted), len(rows))), np.zeros((len(rows),) * 2), np.zeros(len(rows))
+        cross = np.zeros((len(fitted), len(rows)))
+        prior = np.zeros((len(rows), len(rows)))
+        mean = np.zeros(len(rows))
         left_over = matrix.copy()
         for term in own:
             at, mixing = reduced[term.label]
@@ -58,7 +67,8 @@ def smooths_in_combinations(
                 cross[span] += term.covariance(one.values, fitted.sites[term.label].take(span), at) @ mixing.T
             prior += mixing @ term.covariance(one.values, at, at) @ mixing.T
             mean += mixing @ kriging.effect(one.state)
-            left_over -= mixing @ kriging.effect(one.projection.shift.state) if one.projection else 0
+            if one.projection:
+                left_over -= mixing @ kriging.effect(one.projection.shift.state)
         # The combinations span few dimensions, and each dimension costs a solve.
         roots, axes = np.linalg.eigh(cross.T @ cross)
         axes = axes[:, roots > 1e-15 * roots[-1]]
@@ -68,17 +78,17 @@ def smooths_in_combinations(
             covariance -= matrix @ one.projection.covariance @ matrix.T
         found.append((one.weight, mean, matrix @ one.beta, covariance))
     weight, means, fixed, covariances = map(np.array, zip(*found, strict=True))
+    # The spread between the conditionals, less what the coefficients' own covariance already has of it.
     whole, alone = (each - weight @ each for each in (means + fixed, fixed))
     between = whole.T @ (weight[:, None] * whole) - alone.T @ (weight[:, None] * alone)
     return weight @ means, np.tensordot(weight, covariances, 1) + between
 
 
-def _reduced(term: Term, sites: Sites, weights: Array) -> tuple[Sites, Array]:
+def _reduce_sites(term: Term, sites: Sites, weights: Array) -> tuple[Sites, Array]:
     """Return fewer sites, with the weights that give the same combinations."""
     if isinstance(term.pattern, Spline):
-        return Sites(
-            sites.points[:1].repeat(term.amplitude.size, 0), np.eye(term.amplitude.size)
-        ), weights @ sites.loadings
+        size = term.amplitude.size
+        return Sites(sites.points[:1].repeat(size, axis=0), np.eye(size)), weights @ sites.loadings
     points, place = np.unique(sites.points, axis=0, return_inverse=True)
     mixing = np.zeros((len(points), len(weights)))
     np.add.at(mixing, place.ravel(), sites.loadings * weights.T)

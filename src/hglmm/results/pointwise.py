@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 _RESERVED = ("chain", "draw", "sample", "__sample__", ".", "..")
 
 
-def _accepted(name: str, taken: Any) -> str:
+def _arviz_name(name: str, taken: Any) -> str:
+    """Return the name in a form that ArviZ accepts, and that is not yet `taken`."""
     name = name.replace("/", "÷")
     while name in (*_RESERVED, *taken):
         name += "_"
@@ -23,16 +24,19 @@ def _accepted(name: str, taken: Any) -> str:
 
 
 def posterior(named: list[tuple[str, Array]]) -> dict[str, Array]:
+    """Return the draws by parameter, under names that ArviZ accepts."""
     found: dict[str, Array] = {}
     for name, draws in named:
-        found[_accepted(name, [*found, *(other for other, _ in named if other != name)])] = draws
+        taken = [*found, *(other for other, _ in named if other != name)]
+        found[_arviz_name(name, taken)] = draws
     return found
 
 
 def _thinned(estimate: BlockEstimate, chains: int, count: int) -> BlockEstimate:
     """Return the estimate with `count` draws from each chain, among those whose η was kept."""
-    own, thinned = len(estimate.weights) // chains, copy(estimate)
-    chosen = own * np.arange(chains)[:, None] + np.arange(count) * own // count
+    per_chain = len(estimate.weights) // chains
+    chosen = per_chain * np.arange(chains)[:, None] + np.arange(count) * per_chain // count
+    thinned = copy(estimate)
     keys = {"beta_draws": "betas", "value_draws": "values", "eta_draws": "etas"}
     thinned.arrays = estimate.arrays | {key: estimate.arrays[source][chosen] for key, source in keys.items()}
     return thinned
@@ -40,7 +44,9 @@ def _thinned(estimate: BlockEstimate, chains: int, count: int) -> BlockEstimate:
 
 def _log_densities(estimate: BlockEstimate) -> Array:
     """Return each row's log density under each draw, (chains, draws, n)."""
-    record, etas, values = estimate.record, estimate.arrays["eta_draws"], estimate.arrays["value_draws"]
+    record = estimate.record
+    etas = estimate.arrays["eta_draws"]
+    values = estimate.arrays["value_draws"]
     found = np.empty(etas.shape)
     for at in np.ndindex(etas.shape[:2]):
         drawn = record.values | dict(zip(record.free, values[at].tolist(), strict=True))
@@ -49,27 +55,29 @@ def _log_densities(estimate: BlockEstimate) -> Array:
 
 
 def inference_data(fit: "Fit") -> Any:
+    """Return ArviZ's InferenceData, with the posterior, the pointwise log-likelihood and the response."""
     estimate, design = fit.estimate, fit.design
     if estimate.estimator.has_tests or estimate.draws is None:
         raise UnavailableError(
             f"A fit by {estimate.title} has no pointwise log-likelihood by draw. One by sample() has; or use "
             "hglmm.cross_validate."
         )
-    arviz, chains = import_optional("arviz", "arviz"), len(estimate.draws[0])
+    arviz = import_optional("arviz", "arviz")
+    chains = len(estimate.draws[0])
     count = min(len(one.weights) for one in estimate.block_estimates) // chains
     thinned = estimate.with_estimates([_thinned(one, chains, count) for one in estimate.block_estimates])
     pointwise = np.zeros((chains, count, fit.nobs))
     for one in thinned.blocks:
         pointwise[..., one.block.rows] += _log_densities(one.estimate)
-    name = _accepted(design.formula.response.text, ["row"])
+    name = _arviz_name(design.formula.response.text, ["row"])
     groups = {
         "posterior": type(fit)(design, thinned).to_arviz(),
         "log_likelihood": {name: pointwise},
         "observed_data": {name: design.likelihood.rows.y},
     }
     # A coefficient may be named like the response, or like the dimension.
-    dimension = _accepted("row", groups["posterior"])
+    dimension = _arviz_name("row", groups["posterior"])
     labels = {"coords": {dimension: design.used}, "dims": {name: [dimension]}}
-    return (
-        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
-    )
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **labels)
+    return arviz.from_dict(groups, **labels)

@@ -1,4 +1,4 @@
-"""Cluster-robust errors: the spread of what each cluster's score does to the coefficients."""
+"""Cluster-robust standard errors, by the sandwich estimator."""
 
 from typing import Any
 
@@ -28,8 +28,9 @@ def clusters_of(design: Design, cluster: Any) -> Index:
         raise InputError(f"'{column.name}' has one level, and robust errors need several clusters.")
     for term in design.terms:
         points = design.rows.sites[term.label].points
-        apart = points if isinstance(term.pattern, Groups) else term.pattern.copy_of(points)[:, None]
-        if term.is_smooth or len(unique_rows(np.column_stack([apart, clusters]))[0]) > len(unique_rows(apart)[0]):
+        # The term's effects are independent between these groups, so each group must lie within one cluster.
+        groups = points if isinstance(term.pattern, Groups) else term.pattern.copy_of(points)[:, None]
+        if term.is_smooth or len(unique_rows(np.column_stack([groups, clusters]))[0]) > len(unique_rows(groups)[0]):
             raise InputError(
                 f"{term.text} ties together rows of different levels of '{column.name}', and robust errors need "
                 "independent clusters. Choose clusters that hold its groups whole, or remove the term."
@@ -38,16 +39,18 @@ def clusters_of(design: Design, cluster: Any) -> Index:
 
 
 def _cluster_score(estimate: BlockEstimate, rows: Index) -> Array:
-    """Return the gradient of these rows' own log-likelihood in the coefficients and the free hyperparameters, (p +
-    h,)."""
-    problem, record = estimate.problem.take(rows), estimate.record
+    """Return the gradient of these rows' log-likelihood in the p coefficients and then the h free hyperparameters."""
+    problem = estimate.problem.take(rows)
+    record = estimate.record
     solver = make_solver("auto", problem.terms, problem.rows.sites, len(rows))
     approximation = estimate.approximation(problem, solver, METHODS["ml"], Guess(record.beta, record.eta[rows]))
     try:
         evaluation = approximation(record.values, record.beta, record.free)
         while finer := approximation.finer(evaluation):
-            approximation, evaluation = finer, finer(record.values, record.beta, record.free)
+            approximation = finer
+            evaluation = approximation(record.values, record.beta, record.free)
         with np.errstate(all="ignore"):
+            # The gradient is of −2 llf, and has the coefficients last.
             return np.roll(evaluation.gradient(record.free), len(record.beta)) / -2
     except InfeasibleError as error:
         raise InputError(f"A cluster's score cannot be worked out: {error}.") from None
@@ -55,7 +58,8 @@ def _cluster_score(estimate: BlockEstimate, rows: Index) -> Array:
 
 def _influences(estimate: BlockEstimate, clusters: Index, count: int, sides: list[str]) -> Array:
     """Return how far each of `count` clusters moves the coefficients and then the `sides`, (count, p + s)."""
-    problem, record, size = estimate.problem, estimate.record, len(estimate.basis)
+    problem, record = estimate.problem, estimate.record
+    size = len(estimate.basis)
     if problem.likelihood.is_stacked:
         raise UnavailableError("Robust errors serve no latent terms in dispersion=, or in a zero-inflated zero=.")
     sums = sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))), (count, len(clusters)))
