@@ -43,7 +43,7 @@ def simulate(
     zero: str | None = None,
     dispersion: str | None = None,
 ) -> pd.DataFrame:
-    """A copy of `data`, as a pandas frame, with the response and its linear predictor `link` added.
+    """Return a copy of `data`, as a pandas frame, with a simulated response and its linear predictor `link`.
 
     `params` are the coefficients, by name or in order, and `hyperparams` all of the model's, by name. Rows with a
     missing value get NaN. A field over many thousands of locations is drawn from its Vecchia approximation.
@@ -56,7 +56,8 @@ def simulate(
     parsed = given.formulas[MAIN]
     context = given.context
     read = [*right_side(*given.formulas.values()), *filter(None, (given.trials, given.weights))]
-    outcome, name = ResponseReader(family, parsed.response, given.trials, given.weights), parsed.response.text
+    outcome = ResponseReader(family, parsed.response, given.trials, given.weights)
+    name = parsed.response.text
     frame = table.select(given.frame, columns_read(read, list(given.frame.columns), context))
     if list(parsed.response.names()) != [name]:
         raise InputError("To simulate, the response must be a plain name. Give binomial trials with trials=.")
@@ -64,10 +65,10 @@ def simulate(
         raise InputError(
             f"The columns '{name}' and 'link' are written, so the formula cannot use them twice. Rename one."
         )
-    whole = table.complete(frame)
-    if not whole.any():
+    is_complete = table.complete(frame)
+    if not is_complete.any():
         raise InputError("No rows are left: every row has a missing value.")
-    frame = table.rows_of(frame, whole)
+    frame = table.rows_of(frame, is_complete)
     parts = learn_predictors(given.formulas, frame, context, family.label, {})
     family = _with_levels(family, params, chosen_link.name)
     rows = Rows.of_parts({k: one.rows for k, one in parts.items()})
@@ -77,15 +78,17 @@ def simulate(
     check_link(likelihood, terms)
     warn_of_weights(likelihood)
     cuts = family.cut_names
-    space = Space(
-        [*(item for term in terms for item in term.parameters), *likelihood.parameters * (not cuts)],
-        Constraints(hyperparams),
-    )
+    parameters = [item for term in terms for item in term.parameters]
+    if not cuts:
+        # An ordinal family's parameters are the gaps between its cuts, which come with the coefficients.
+        parameters += likelihood.parameters
+    space = Space(parameters, Constraints(hyperparams))
     if space.names:
         raise InputError(f"hyperparams lacks {quoted(space.names, 20)}. Simulation needs a value for each.")
-    names = Coefficients(parts, {k: one.rows.matrix[:1] for k, one in parts.items()}, cuts)
-    beta, rng = _coefficients(params, names.names), generator(seed)
-    fixed = {k: one.rows.offset + names.widened(k, one.rows.matrix) @ beta for k, one in parts.items()}
+    coefficients = Coefficients(parts, {k: one.rows.matrix[:1] for k, one in parts.items()}, cuts)
+    beta = _read_coefficients(params, coefficients.names)
+    rng = generator(seed)
+    fixed = {k: one.rows.offset + coefficients.widened(k, one.rows.matrix) @ beta for k, one in parts.items()}
     try:
         space.check_joint(space.fixed)
         predictors = PriorEffects(terms, rows).added_to(fixed, space.fixed, 1, rng)
@@ -94,32 +97,34 @@ def simulate(
     eta = predictors[MAIN][:, 0]
     values = dict(values_by_row(family, space.fixed, {part: one[:, 0] for part, one in predictors.items()}))
     if cuts:
-        if not (gaps := np.diff(beta[: len(cuts)])).all() or (gaps < 0).any():
+        gaps = np.diff(beta[: len(cuts)])
+        if (gaps <= 0).any():
             raise InputError("Each cut must be above the one before it.")
         values |= dict(zip(likelihood.names, gaps, strict=True))
     drawn = {name: as_levels(family, likelihood.draw(eta - (beta[0] if cuts else 0), values, rng)), "link": eta}
-    places = np.flatnonzero(whole)
-    columns = {key: pd.Series(column, places).reindex(range(len(whole))).array for key, column in drawn.items()}
+    places = np.flatnonzero(is_complete)
+    columns = {key: pd.Series(column, places).reindex(range(len(is_complete))).array for key, column in drawn.items()}
     return table.as_frame(data).assign(**columns)
 
 
 def _with_levels(family: Family, params: Any, link: str) -> Family:
+    """Return an ordinal family with the levels that the names of its cuts give; or any other family as it is."""
     if not family.labels:
         return family
-    pairs = [
-        found.groups()
-        for name in getattr(params, "keys", list)()
-        if (found := re.fullmatch(r"cut\[(.*)\|(.*)\]", str(name)))
-    ]
+    names = params.keys() if hasattr(params, "keys") else []
+    matches = [re.fullmatch(r"cut\[(.*)\|(.*)\]", str(name)) for name in names]
+    pairs = [match.groups() for match in matches if match]
     if not pairs:
         raise InputError("Give an ordinal model's params by name, with cuts such as 'cut[1|2]' and 'cut[2|3]'.")
     labels = [pairs[0][0], *(above for _, above in pairs)]
     return Ordinal([int(label) if re.fullmatch(r"0|-?[1-9]\d*", label) else label for label in labels], link)
 
 
-def _coefficients(params: Any, names: list[str]) -> Array:
+def _read_coefficients(params: Any, names: list[str]) -> Array:
+    """Return the checked coefficients in the order of `names`, from a mapping, a Series or a sequence."""
     if hasattr(params, "keys"):
-        for name in params.keys():  # noqa: SIM118  A Series iterates over its values.
+        given = params.keys()  # A Series iterates over its values.
+        for name in given:
             choose("coefficient", name, names)
         if absent := [name for name in names if name not in params]:
             raise InputError(f"params lacks {quoted(absent, 20)}. Simulation needs a value for each coefficient.")

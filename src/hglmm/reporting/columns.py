@@ -34,7 +34,10 @@ def _one_line(text: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class SideBySide:
-    """Prints as text, and shows as HTML in a notebook. `blocks` are runs of rows, each a label and a cell by fit."""
+    """A table of fits, which prints as text and shows as HTML in a notebook.
+
+    `blocks` are runs of rows. Each row has a label, and then a cell for each fit.
+    """
 
     header: list[str]
     blocks: list[Lines]
@@ -54,7 +57,8 @@ class SideBySide:
     def text(self) -> str:
         blocks = self._cells(str)
         widths = [max(map(len, column)) for column in zip(*(row for block in blocks for row in block), strict=True)]
-        rule, lines = "-" * (sum(widths) + 2 * len(self.header)), []
+        rule = "-" * (sum(widths) + 2 * len(self.header))
+        lines = []
         for block in blocks:
             lines += [
                 "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in block
@@ -73,7 +77,7 @@ class SideBySide:
         return "\n".join([head, "| :-- |" + " --: |" * len(self.header), *rows, *notes])
 
     def latex(self) -> str:
-        """A tabular that needs the package booktabs."""
+        """Return a LaTeX tabular, which needs the package booktabs."""
 
         def escaped(text: str) -> str:
             return re.sub(r"^(\(?)-(?=\d)", r"\1$-$", "".join(_LATEX.get(sign, sign) for sign in text))
@@ -87,7 +91,8 @@ class SideBySide:
         return "\n".join([start, r"\toprule", "\n\\midrule\n".join(blocks), r"\bottomrule", *notes, r"\end{tabular}"])
 
     def html(self) -> str:
-        (head,), *blocks = self._cells(escape)
+        header_block, *blocks = self._cells(escape)
+        head = header_block[0]
         rows = [
             ["".join([f"<th>{row[0]}</th>", *(f"<td>{cell}</td>" for cell in row[1:])]) for row in block]
             for block in blocks
@@ -104,26 +109,27 @@ class SideBySide:
         return self.html()
 
 
-def _figure(value: float, digits: int) -> str:
-    """One that the decimals would hide, or that is huge, keeps its own digits."""
+def _format_number(value: float, digits: int) -> str:
+    """Format a number with `digits` decimals; or by significant digits, if it is huge or the decimals would hide it."""
     if np.isnan(value):
         return ""
-    return (
-        f"{value:.{digits}f}" if not value or 10.0**-digits <= abs(value) < 1e9 else f"{value:.{max(digits - 1, 1)}g}"
-    )
+    if value == 0 or 10.0**-digits <= abs(value) < 1e9:
+        return f"{value:.{digits}f}"
+    return f"{value:.{max(digits - 1, 1)}g}"
 
 
-def _coefficients(tables: list[pd.DataFrame], digits: int, stars: bool, limits: bool) -> Lines:
+def _coefficient_lines(tables: list[pd.DataFrame], digits: int, *, stars: bool, limits: bool) -> Lines:
+    """Return two lines for each coefficient: its estimates, then their standard errors or confidence intervals."""
+
     def cells(row: Any) -> tuple[str, str]:
         if np.isnan(row["estimate"]):
             return "aliased", ""
-        mark = next((mark for mark, level in _STARS.items() if stars and row["pvalue"] < level), "")
-        spread = (
-            f"[{_figure(row['lower'], digits)}, {_figure(row['upper'], digits)}]"
-            if limits
-            else f"({_figure(row['se'], digits)})"
-        )
-        return _figure(row["estimate"], digits) + mark, spread
+        estimate = _format_number(row["estimate"], digits)
+        if stars:
+            estimate += next((mark for mark, level in _STARS.items() if row["pvalue"] < level), "")
+        if limits:
+            return estimate, f"[{_format_number(row['lower'], digits)}, {_format_number(row['upper'], digits)}]"
+        return estimate, f"({_format_number(row['se'], digits)})"
 
     lines = []
     for name in dict.fromkeys(name for table in tables for name in table.index):
@@ -134,18 +140,20 @@ def _coefficients(tables: list[pd.DataFrame], digits: int, stars: bool, limits: 
     return lines
 
 
-def _plain(columns: list[Mapping[str, str]]) -> Lines:
-    return [
-        [name, *(one.get(name, "") for one in columns)] for name in dict.fromkeys(k for one in columns for k in one)
-    ]
+def _labelled_lines(columns: list[Mapping[str, str]]) -> Lines:
+    """Return a line for each label that any column has."""
+    labels = dict.fromkeys(label for column in columns for label in column)
+    return [[label, *(column.get(label, "") for column in columns)] for label in labels]
 
 
-def _facts(fit: Fit) -> dict[str, str]:
+def _fit_statistics(fit: Fit) -> dict[str, str]:
     method = fit.method.upper() if fit.estimate.estimator.maximizes_likelihood else fit.estimator
     found = {"Response": fit.model.endog_names, "Family": fit.family, "Method": method, "Rows": f"{fit.nobs:,}"}
     if fit.estimate.record.llf is not None:
         found |= {"Log-likelihood": f"{fit.llf:.2f}", "AIC": f"{fit.aic:.2f}", "BIC": f"{fit.bic:.2f}"}
-    return found | ({} if fit.converged else {"Converged": "NO"})
+    if not fit.converged:
+        found["Converged"] = "NO"
+    return found
 
 
 def side_by_side(
@@ -158,7 +166,7 @@ def side_by_side(
     df: Degrees = None,
     cluster: Any = None,
 ) -> SideBySide:
-    """A column for each fit. The result has `text()`, `markdown()`, `latex()`, `html()` and `frame`.
+    """Return a table with a column for each fit. It has `text()`, `markdown()`, `latex()`, `html()` and `frame`.
 
     Args:
         fits: Fits, a list of them, or a dict of them by heading.
@@ -168,22 +176,28 @@ def side_by_side(
     """
     given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     named = given if isinstance(given, Mapping) else {f"({place})": one for place, one in enumerate(given, 1)}
-    each, digits = list(map(checked, named.values())), check_count("digits", digits, 0)
+    each = list(map(checked, named.values()))
+    digits = check_count("digits", digits, 0)
     if not each:
         raise InputError("side_by_side takes one fit, or several.")
     tables = [
         one.tidy(alpha=alpha, exponentiate=exponentiate, df=df, cluster=cluster).set_index("term") for one in each
     ]
     blocks = [
-        _coefficients(tables, digits, stars, limits),
-        _plain([{f"{k} (edf)": f"{edf:.1f}" for k, edf in one.smooths["edf"].items()} for one in each]),
-        _plain([{k: _figure(value, digits) for k, value in one.hyperparams.items()} for one in each]),
-        _plain(list(map(_facts, each))),
+        _coefficient_lines(tables, digits, stars=stars, limits=limits),
+        _labelled_lines([{f"{k} (edf)": f"{edf:.1f}" for k, edf in one.smooths["edf"].items()} for one in each]),
+        _labelled_lines([{k: _format_number(value, digits) for k, value in one.hyperparams.items()} for one in each]),
+        _labelled_lines(list(map(_fit_statistics, each))),
     ]
-    what = f"{100 - 100 * alpha:g}% limits in brackets" if limits else "standard errors in parentheses"
-    what = f"{'cluster-robust ' * (cluster is not None)}{what}."
-    notes = ["Exponentiated coefficients."] * exponentiate + [what[0].upper() + what[1:]]
-    notes += [", ".join(f"{mark} p < {level}" for mark, level in reversed(_STARS.items()))] * stars
+    notes = []
+    if exponentiate:
+        notes.append("Exponentiated coefficients.")
+    spread = f"{100 - 100 * alpha:g}% limits in brackets." if limits else "standard errors in parentheses."
+    if cluster is not None:
+        spread = f"cluster-robust {spread}"
+    notes.append(spread[0].upper() + spread[1:])
+    if stars:
+        notes.append(", ".join(f"{mark} p < {level}" for mark, level in reversed(_STARS.items())))
     restricted = {tuple(one.design.kept_names) for one in each if one.method == "reml"}
     if restricted and (len(restricted) > 1 or any(one.method == "ml" for one in each)):
         notes.append("A REML likelihood compares only with that of a REML fit with the same fixed part.")

@@ -21,7 +21,13 @@ _MEANINGS = (
 )
 
 
-def _term(term: Term) -> str:
+_MOST_EXPLAINED = 6
+"""A model with more slopes gets no sentence on each."""
+_LARGEST_EXPLAINED = 20
+"""A slope or confidence limit beyond this gives a ratio too extreme to be worth stating."""
+
+
+def _describe_term(term: Term) -> str:
     base = term.pattern.base
     if term.is_smooth:
         whose = "mean" if term.part == MAIN else f"{term.part} part"
@@ -33,10 +39,13 @@ def _term(term: Term) -> str:
         text += f", within each {copies.inputs[0]}"
     if slopes := [name for name in term.amplitude.names if name not in ("", "Intercept")]:
         text += f", with their own slope for {listing(slopes)}"
-    return f"{text}{f', in the {term.part} part' * (term.part != MAIN)}: {term.text}."
+    if term.part != MAIN:
+        text += f", in the {term.part} part"
+    return f"{text}: {term.text}."
 
 
-def _change(fit: Fit, coefficient: str) -> str:
+def _describe_change(fit: Fit, coefficient: str) -> str:
+    """Return the change in a covariate whose effect the coefficient measures, as the subject of a sentence."""
     coding = fit.design.predictors.coding
     if coefficient in coding.booleans:
         return f"{coefficient} being true and not false"
@@ -49,39 +58,55 @@ def _change(fit: Fit, coefficient: str) -> str:
 
 
 def describe(fit: Fit) -> list[str]:
+    """Return sentences that say what the model is, and what its slopes mean."""
     design = fit.design
     covariates = [name for name in design.predictors.coding.columns_by_term if name != "Intercept"]
     sentences = [
         f"{response_name(fit)} is modelled in {fit.nobs:,} rows, with the {fit.family.replace('_', ' ')} "
-        f"family and the {fit.link} link.",
-        *([f"Its mean depends on {listing(covariates, 12)}."] if covariates else []),
-        *["There are no covariates."] * (not covariates and not design.predictors.smooths),
-        *(f"It is offset by {offset.text}." for offset in design.formula.offsets),
-        *(f"The {part} part is {words}." for part, words in side_words(design).items()),
-        *dict.fromkeys(map(_term, design.terms)),
+        f"family and the {fit.link} link."
     ]
-    family = design.likelihood.family
-    mean = "the main part's mean" if ZERO in design.parts or family.is_truncated else "the mean"
-    if family.is_truncated:
-        mean += " before truncation"
-    odds = "the odds of a higher level" if family.cut_names else "the odds" if family.has_trials else None
-    ratio = {"log": mean, "logit": odds}.get(fit.link)
-    slopes = (
-        fit.conf_int()
-        .assign(estimate=fit.params)
-        .loc[[k for k in design.predictors.coding.names if k != "Intercept"]]
-        .dropna()
-    )
-    if ratio and len(slopes) <= 6 and "Intercept" in design.predictors.coding.names:
-        for name, row in np.exp(slopes[slopes.abs().max(axis=1) < 20]).iterrows():
+    if covariates:
+        sentences.append(f"Its mean depends on {listing(covariates, 12)}.")
+    elif not design.predictors.smooths:
+        sentences.append("There are no covariates.")
+    sentences += [f"It is offset by {offset.text}." for offset in design.formula.offsets]
+    sentences += [f"The {part} part is {words}." for part, words in side_words(design).items()]
+    sentences += dict.fromkeys(map(_describe_term, design.terms))
+    return sentences + _describe_slopes(fit)
+
+
+def _multiplied_quantity(fit: Fit) -> str | None:
+    """Return the name of what an exponentiated slope multiplies; None if the link gives no such reading."""
+    family = fit.design.likelihood.family
+    if fit.link == "log":
+        if family.is_truncated:
+            return "the main part's mean before truncation"
+        return "the main part's mean" if ZERO in fit.design.parts else "the mean"
+    if fit.link == "logit":
+        if family.cut_names:
+            return "the odds of a higher level"
+        if family.has_trials:
+            return "the odds"
+    return None
+
+
+def _describe_slopes(fit: Fit) -> list[str]:
+    """Return a sentence for each slope that can be read as a ratio of means or of odds."""
+    names = fit.design.predictors.coding.names
+    quantity = _multiplied_quantity(fit)
+    slopes = fit.conf_int().assign(estimate=fit.params).loc[[name for name in names if name != "Intercept"]].dropna()
+    sentences = []
+    if quantity and len(slopes) <= _MOST_EXPLAINED and "Intercept" in names:
+        for name, row in np.exp(slopes[slopes.abs().max(axis=1) < _LARGEST_EXPLAINED]).iterrows():
             sentences.append(
-                f"{_change(fit, name)}, with all else held, multiplies {ratio} by {number(row['estimate'])} "
-                f"(95% limits {number(row['lower'])} to {number(row['upper'])})."
+                f"{_describe_change(fit, name)}, with all else held, multiplies {quantity} by "
+                f"{number(row['estimate'])} (95% limits {number(row['lower'])} to {number(row['upper'])})."
             )
     return sentences
 
 
 def python_code(fit: Fit) -> str:
+    """Return Python code that fits the same model again."""
     design, estimate = fit.design, fit.estimate
     model = [repr(fit.formula), "data", f"family={fit.family!r}", f"link={fit.link!r}"]
     for role in ("trials", "weights"):
@@ -90,7 +115,8 @@ def python_code(fit: Fit) -> str:
     model += [f"{part}={text!r}" for part, text in design.sides.items() if text]
     if design.context:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
-    options, remark = [repr(fit.method)] if fit.method else [], ""
+    options = [repr(fit.method)] if fit.method else []
+    remark = ""
     if fit.approximation not in (None, "laplace") or estimate.record.penalized:
         chosen = estimate.record.penalized or len(estimate.block_estimates) > 1
         options.append(f"approximation={'auto' if chosen else fit.approximation!r}")
