@@ -7,8 +7,8 @@ import pytest
 from support import layout
 
 import hglmm
-from hglmm.analysis import comparisons
 from hglmm.precisions import vecchia
+from hglmm.solvers import refinement
 
 YEARLY = "r ~ z + exponential(x, y, time=year)"
 
@@ -25,16 +25,22 @@ def fitted(solver, formula=YEARLY):
     return hglmm.fit(formula, survey(), "poisson", method="reml", solver=solver, restarts=False)
 
 
-@pytest.mark.parametrize("neighbors", [3, 8])
-def test_the_error_is_about_what_it_is_said_to_be(neighbors):
+@pytest.mark.parametrize(("neighbors", "most_error"), [(3, 15), (8, 4)])
+def test_the_error_is_about_what_it_is_said_to_be(neighbors, most_error):
     fit, exact = fitted(hglmm.Vecchia(neighbors)), fitted("dense")
-    assert exact.llf_error == 0 and abs(fit.llf - exact.llf) < 3 * fit.llf_error + 2 and fit.llf_error < 40
+    true_error = abs(fit.llf - exact.llf)
+    assert exact.llf_error == 0
+    assert true_error < most_error
+    # anova() doubles the stated error, so it must be at least half of the true one.
+    assert 0.5 < fit.llf_error / true_error < 2.6
     assert f"with {neighbors} neighbours" in fit.notes[0] and any("log-likelihood off by" in one for one in fit.notes)
 
 
 def test_neighbours_are_added_until_the_estimates_stand_still():
     fit, exact = fitted("vecchia"), fitted("dense")
-    limits = exact.hyper_conf_int(0.617)
+    assert abs(fit.llf - exact.llf) < 0.5
+    assert fit.llf_error < 1
+    limits = exact.hyper_conf_int(0.617)  # Half a standard error on each side.
     assert fit.hyperparams.between(limits["lower"], limits["upper"]).all()
     assert ((fit.params - exact.params).abs() < exact.bse / 2).all()
 
@@ -45,8 +51,8 @@ def test_anova_looks_closer_where_the_errors_could_turn_it(monkeypatch):
     np.testing.assert_allclose(
         hglmm.anova(*fits)["llf"], [fitted("dense", one).llf for one in (YEARLY, both)], atol=0.05
     )
-    monkeypatch.setattr(comparisons, "_MOST_DENSE_ROWS", 0)
-    monkeypatch.setattr(comparisons, "_MOST_NEIGHBORS", 0)
+    monkeypatch.setattr(refinement, "_MOST_DENSE_ROWS", 0)
+    monkeypatch.setattr(refinement, "_MOST_COMPARED", 0)
     with pytest.warns(hglmm.ConvergenceWarning, match="could change the verdict"):
         hglmm.anova(*fits)
 
