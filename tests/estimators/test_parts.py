@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from matplotlib import pyplot
-from scipy import special
+from scipy import special, stats
+from scipy.spatial.distance import pdist
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from support import assert_same_fit, landscape, layout, numeric_gradient
 
@@ -98,14 +99,100 @@ def test_extra_zeros_and_cuts_match_statsmodels():
     np.testing.assert_allclose(ours.predict(kind="probabilities"), theirs.predict(), atol=1e-4)
 
 
-def test_a_hurdle_is_its_two_models():
-    data, fit = survey(), model("delta").fit("ml")
+@cache
+def hurdle_and_halves():
+    """A hurdle model, and separate fits of its positive amounts and of its zeros."""
+    data = survey()
     amounts = hglmm.fit(f"mass ~ {FIELD}", data[data["mass"] > 0], "gamma", method="ml")
     zeros = hglmm.fit("I(mass == 0) ~ z + (1 | g)", data, "binomial", method="ml")
+    return model("delta").fit("ml"), amounts, zeros
+
+
+def test_a_hurdle_is_its_two_models():
+    data = survey()
+    fit, amounts, zeros = hurdle_and_halves()
     assert fit.llf == pytest.approx(amounts.llf + zeros.llf, abs=1e-4)
     expected = amounts.predict(data, "expected")["estimate"] * (1 - zeros.predict(data, "expected")["estimate"])
     np.testing.assert_allclose(fit.predict(data, "expected")["estimate"], expected, rtol=2e-3)
     assert hglmm.aggregate(fit, data, seed=0)["estimate"].item() == pytest.approx(expected.sum(), rel=0.01)
+
+
+def test_a_hurdles_tables_are_those_of_its_two_models():
+    fit, amounts, zeros = hurdle_and_halves()
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(fit.tidy()[columns], pd.concat([amounts.tidy(), zeros.tidy()])[columns], atol=1e-3)
+    for term, half, own in zip(fit.design.terms, (amounts, zeros), ("exponential", "g"), strict=True):
+        ours, theirs = fit.random_effects(term.label), half.random_effects()
+        np.testing.assert_allclose(ours.loc[theirs.index, columns], theirs[columns], atol=1e-3)
+        np.testing.assert_allclose(
+            hglmm.profile(fit, f"{term.label}.variance"), hglmm.profile(half, f"{own}.variance"), rtol=2e-3
+        )
+
+
+def test_a_hurdles_marginal_means_are_products_of_its_two_models():
+    fit, amounts, zeros = hurdle_and_halves()
+    z = survey()["z"].mean()
+    main_rows, zero_row = np.array([[1, z, 0], [1, z, 1]]), np.array([1, z])
+    zero = special.expit(zero_row @ zeros.params)
+    means = np.exp(main_rows @ amounts.params.to_numpy()) * (1 - zero)
+    # The delta method for the log of the mean, in which the two models' errors are independent.
+    main_variances = np.diag(main_rows @ amounts.cov_params().to_numpy() @ main_rows.T)
+    errors = means * np.sqrt(main_variances + zero**2 * (zero_row @ zeros.cov_params() @ zero_row))
+    found = hglmm.marginal_means(fit, "h")
+    np.testing.assert_allclose(found["estimate"], means, rtol=1e-3)
+    np.testing.assert_allclose(found["se"], errors, rtol=1e-3)
+
+
+def test_a_hurdles_cross_validation_is_that_of_refits():
+    data = survey().assign(fold=np.arange(240) % 2)
+    found = hglmm.cross_validate(hglmm.fit("mass ~ z", data, "hurdle_gamma", zero="~ z"), "fold")
+    expected = pd.Series(np.nan, data.index)
+    for fold, held in data.groupby("fold"):
+        rest = data[data["fold"] != fold]
+        amounts = hglmm.fit("mass ~ z", rest[rest["mass"] > 0], "gamma")
+        zeros = hglmm.fit("I(mass == 0) ~ z", rest, "binomial")
+        expected[held.index] = amounts.predict(held, "expected")["estimate"] * (
+            1 - zeros.predict(held, "expected")["estimate"]
+        )
+    np.testing.assert_allclose(found.predictions["estimate"], expected, rtol=0.02)
+    assert found.scores["rmse"] == pytest.approx(np.sqrt(np.mean((data["mass"] - expected) ** 2)), rel=5e-3)
+
+
+def assert_contrasts_follow_from_coefficients(fit):
+    slope, error = fit.params["h[T.b]"], fit.bse["h[T.b]"]
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(hglmm.marginal_means(fit, "h", pairwise=True)[columns], [[-slope, error]], rtol=1e-6)
+    np.testing.assert_allclose(hglmm.contrast(fit, "z = 0")[columns], [[fit.params["z"], fit.bse["z"]]], rtol=1e-6)
+    if fit.family == "ordinal":
+        expected, contrast = np.exp(-slope), "odds_ratio"
+    else:
+        first, second = hglmm.marginal_means(fit, "h")["estimate"]
+        expected, contrast = first / second, "ratio"
+    assert hglmm.marginal_means(fit, "h", contrast=contrast)["estimate"].item() == pytest.approx(expected, rel=1e-6)
+
+
+def assert_variances_follow_from_estimates(fit):
+    found, data = hglmm.variance_shares(fit)["variance"], survey()
+    fixed = fit.params["z"] * data["z"] + fit.params["h[T.b]"] * (data["h"] == "b")
+    assert found["(fixed)"] == pytest.approx(fixed.var())
+    label = fit.design.terms[0].label
+    assert found[label] == pytest.approx(fit.hyperparams[f"{label}.variance"])
+
+
+def assert_variogram_follows_from_residuals(fit):
+    distances = pdist(survey()[["x", "y"]])
+    halved_squares = pdist(fit.residuals("pearson").to_numpy()[:, None]) ** 2 / 2
+    expected = stats.binned_statistic(distances, halved_squares, bins=15, range=(0, distances.max() / 2)).statistic
+    np.testing.assert_allclose(hglmm.variogram(fit, ["x", "y"])["semivariance"], expected)
+
+
+@pytest.mark.parametrize("name", ["inflated", "stacked spread", "ordinal"])
+def test_a_refit_at_a_profile_limit_has_the_critical_likelihood_ratio(name):
+    options = {"method": "ml", "approximation": "laplace", "restarts": False}
+    fit = model(name).fit(**options)
+    for limit in hglmm.profile(fit, "g.variance").iloc[0][["lower", "upper"]]:
+        held = model(name).fit(fix={"g.variance": limit}, **options)
+        assert 2 * (fit.llf - held.llf) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.01)
 
 
 def test_the_error_of_a_mean_is_the_delta_methods_over_all_coefficients():
@@ -145,6 +232,9 @@ def test_every_analysis_serves_the_fit_after_loading(name, tmp_path):
         *(loaded.random_effects(term.label) for term in fit.design.terms),
     ]
     assert all(np.isfinite(one.to_numpy(float)).all() for one in tables)
+    assert_contrasts_follow_from_coefficients(loaded)
+    assert_variances_follow_from_estimates(loaded)
+    assert_variogram_follows_from_residuals(loaded)
     assert hglmm.bootstrap(loaded, 2, seed=0).failed == hglmm.cross_validate(loaded, 2, seed=0).failed == 0
     assert loaded.simulate(2, seed=0).notna().all(axis=None)
     page = hglmm.report(loaded, tmp_path / "a.html").read_text("utf-8")
