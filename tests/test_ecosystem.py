@@ -117,7 +117,10 @@ def arviz():
 def test_loo_matches_its_closed_form_and_compare_ranks(arviz):
     data, sigma = TRIAL[:60], 1.5
     options = {"draws": 250, "chains": 2, "seed": 0, "fix": {"residual.variance": sigma**2}}
-    found = {right: hglmm.Model(f"level ~ {right}", data).sample(**options).to_arviz(True) for right in ("1", "x")}
+    found = {
+        right: hglmm.Model(f"level ~ {right}", data).sample(**options).to_arviz(log_likelihood=True)
+        for right in ("1", "x")
+    }
     x, y = np.column_stack([np.ones(60), data["x"]]), data["level"].to_numpy()
     hat = x @ np.linalg.pinv(x)
     left = 1 - hat.diagonal()
