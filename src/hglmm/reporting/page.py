@@ -28,8 +28,8 @@ from hglmm.terms.term import random_terms
 _MOST = 4
 """Of each kind of plot that a model may have many of."""
 
-Choice = tuple[str, str, Callable[..., object]]
-"""A section, a caption, and what draws the plot."""
+Choice = tuple[str, Callable[..., object]]
+"""A caption, and what draws the plot."""
 
 
 def _round_exposure(fit: Fit) -> float | None:
@@ -40,50 +40,54 @@ def _round_exposure(fit: Fit) -> float | None:
     return 10.0 ** min(max(math.ceil(-math.log10(max(rate, 1e-300))), 0), 9)
 
 
-def _choices(fit: Fit) -> Iterator[Choice]:
-    design, mapped = fit.design, can_map(fit)
-    for term in random_terms(design.terms)[:_MOST]:
-        if mapped and isinstance(term.pattern.base, Spatial | Nodes):
+def _maps(fit: Fit) -> Iterator[Choice]:
+    if not can_map(fit):
+        return
+    for term in random_terms(fit.design.terms)[:_MOST]:
+        if isinstance(term.pattern.base, Spatial | Nodes):
             scale = f"on the {fit.link} scale" if term.part == MAIN else f"in the {term.part} part"
             caption = f"What {term.text} adds to the covariates, {scale}. Lighter is higher."
-            yield "Maps", caption, partial(plot.field, fit, term.label)
-            caption = "How uncertain that is. Lighter is less certain."
-            yield "Maps", caption, partial(plot.field, fit, term.label, column="se")
-    if mapped:
-        per = _round_exposure(fit)
-        caption = f"The fitted {'rate' if per else 'mean'} at each place with data, averaged over its rows."
-        yield "Maps", caption, partial(plot.map, fit, per=per)
-        yield "Maps", "Its standard error.", partial(plot.map, fit, column="se", per=per)
-    for term in (term for term in design.terms if term.is_smooth):
-        yield "Effects", f"What {term.label} adds to the other terms.", partial(plot.smooth, fit, term.label)
+            yield caption, partial(plot.field, fit, term.label)
+            yield "How uncertain that is. Lighter is less certain.", partial(plot.field, fit, term.label, column="se")
+    per = _round_exposure(fit)
+    caption = f"The fitted {'rate' if per else 'mean'} at each place with data, averaged over its rows."
+    yield caption, partial(plot.map, fit, per=per)
+    yield "Its standard error.", partial(plot.map, fit, column="se", per=per)
+
+
+def _effects(fit: Fit) -> Iterator[Choice]:
+    design = fit.design
+    for term in design.terms:
+        if term.is_smooth:
+            yield f"What {term.label} adds to the other terms.", partial(plot.smooth, fit, term.label)
     if len(design.kept) - len(design.coefficients.trends) > 1:
         caption = "Each is in its own covariate's units, so one that looks near zero may still matter: see the table."
-        yield "Effects", caption, partial(plot.coefficients, fit)
-    covariates = dict.fromkeys(
-        name for own in design.parts.values() for one in own.formula.fixed.factors.values() for name in one.names()
-    )
-    for name in [name for name in covariates if name in design.frame][:_MOST]:
+        yield caption, partial(plot.coefficients, fit)
+    factors = (factor for part in design.parts.values() for factor in part.formula.fixed.factors.values())
+    covariates = dict.fromkeys(name for factor in factors for name in factor.names() if name in design.frame)
+    for name in list(covariates)[:_MOST]:
         caption = f"The mean along {name}, with other columns at their averages and latent effects at zero."
-        yield "Effects", caption, partial(plot.effect, fit, name)
+        yield caption, partial(plot.effect, fit, name)
     if term_of_kind(fit, Clock):
-        yield "Effects", "The fitted mean over time. Of several series, the first is shown.", partial(plot.series, fit)
+        yield "The fitted mean over time. Of several series, the first is shown.", partial(plot.series, fit)
     for term in random_terms(design.terms)[:_MOST]:
         if isinstance(term.pattern, Groups | Nodes) and not isinstance(term.pattern, Nugget):
-            caption = (
-                f"The effects of {term.text}{f' in the {term.part} part' * (term.part != MAIN)}, in order of size."
-            )
-            yield "Effects", caption, partial(plot.random_effects, fit, term.label)
-    yield "Checks", "Residuals near the dashed line support the family.", partial(plot.residuals, fit, "normal")
-    caption = "A funnel or a curve here suggests another family or a missing covariate."
-    yield "Checks", caption, partial(plot.residuals, fit)
+            where = "" if term.part == MAIN else f" in the {term.part} part"
+            yield f"The effects of {term.text}{where}, in order of size.", partial(plot.random_effects, fit, term.label)
+
+
+def _checks(fit: Fit) -> Iterator[Choice]:
+    yield "Residuals near the dashed line support the family.", partial(plot.residuals, fit, "normal")
+    yield "A funnel or a curve here suggests another family or a missing covariate.", partial(plot.residuals, fit)
     if term_of_kind(fit, Spatial):
-        caption = "How differences grow with distance. The dots should follow the line."
-        yield "Checks", caption, partial(plot.variogram, fit)
+        yield "How differences grow with distance. The dots should follow the line.", partial(plot.variogram, fit)
     if fit.estimate.draws:
-        caption = "The parameter that mixed worst. Its chains should overlap, with no trend."
-        yield "Checks", caption, partial(plot.traces, fit)
+        yield "The parameter that mixed worst. Its chains should overlap, with no trend.", partial(plot.traces, fit)
     if fit.estimate.cloning_table is not None:
-        yield "Checks", "The solid line should fall as fast as the dashed one.", partial(plot.cloning, fit)
+        yield "The solid line should fall as fast as the dashed one.", partial(plot.cloning, fit)
+
+
+_SECTIONS = {"Maps": _maps, "Effects": _effects, "Checks": _checks}
 
 
 def _image(draw: Callable[..., object]) -> str:
@@ -96,14 +100,16 @@ def report(fit: Fit, path: FilePath, *, title: str | None = None, command: str |
 
     `command` is a command line to show as the way to reproduce it. The path is returned.
     """
-    path, sections, notes = require_writable(path), dict[str, list[tuple[str, str]]](), checked(fit).notes
-    for section, caption, draw in _choices(fit):
-        try:
-            image = _image(draw)
-        except InputError as error:
-            notes.append(f"A plot was left out. {error}")
-        else:
-            sections.setdefault(section, []).append((caption, image))
+    path, notes = require_writable(path), checked(fit).notes
+    sections: dict[str, list[tuple[str, str]]] = {}
+    for section, choices in _SECTIONS.items():
+        for caption, draw in choices(fit):
+            try:
+                image = _image(draw)
+            except InputError as error:
+                notes.append(f"A plot was left out. {error}")
+            else:
+                sections.setdefault(section, []).append((caption, image))
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     environment.filters["number"] = number
     page = environment.get_template("report.html").render(
