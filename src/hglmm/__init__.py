@@ -12,9 +12,13 @@ from hglmm.base.version import __version__
 
 if TYPE_CHECKING:
     from hglmm import datasets, plot
+    from hglmm.analysis.autocorrelation import moran
+    from hglmm.analysis.averages import average_effects
+    from hglmm.analysis.checks import check
     from hglmm.analysis.comparisons import anova
     from hglmm.analysis.contrasts import contrast
-    from hglmm.analysis.diagnostics import goodness_of_fit, moran
+    from hglmm.analysis.derived import derive
+    from hglmm.analysis.diagnostics import goodness_of_fit
     from hglmm.analysis.integration import integrate
     from hglmm.analysis.means import marginal_means
     from hglmm.analysis.profiles import profile
@@ -46,6 +50,9 @@ _HOMES = {
     "Parameter": "base.parameters",
     "Vecchia": "solvers.choice",
     "aggregate": "analysis.totals",
+    "average_effects": "analysis.averages",
+    "check": "analysis.checks",
+    "derive": "analysis.derived",
     "anova": "analysis.comparisons",
     "bootstrap": "analysis.resampling",
     "contrast": "analysis.contrasts",
@@ -57,7 +64,7 @@ _HOMES = {
     "integrate": "analysis.integration",
     "load": "io.saved.archive",
     "marginal_means": "analysis.means",
-    "moran": "analysis.diagnostics",
+    "moran": "analysis.autocorrelation",
     "neighbors": "design.neighborhoods",
     "profile": "analysis.profiles",
     "r_squared": "analysis.variances",

@@ -147,7 +147,7 @@ def test_a_failed_correction_leaves_laplaces_fit_and_a_warning(monkeypatch, afte
     if after_the_search:
         monkeypatch.setattr("hglmm.estimators.maximum.correction.find_minimum", search_and_fail)
     else:
-        monkeypatch.setattr(Propagation, "_converged", fail)
+        monkeypatch.setattr(Propagation, "converge", fail)
     with pytest.warns(hglmm.ConvergenceWarning, match="so this is Laplace's fit"):
         fit = hglmm.fit("r ~ z + exponential(x, y)", table(), "poisson", approximation="ep")
     assert fit.approximation == "laplace"

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglmm.analysis import differences, tukey
+from hglmm.analysis import differences
+from hglmm.analysis.multiplicity import ADJUSTMENTS, adjusted, pair_labels
 from hglmm.analysis.reference_grid import Curves, averaged_rows
-from hglmm.base.arrays import Array
+from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
@@ -18,11 +19,19 @@ from hglmm.families.base import Response
 from hglmm.observations.parts import MAIN, likelihood_of_part
 from hglmm.posterior import scales
 from hglmm.results.fit import Fit, checked
-from hglmm.results.prediction import COLUMNS, checked_part, needed_parts, predicted_columns
+from hglmm.results.new_rows import checked_part, needed_parts
+from hglmm.results.noted import with_notes
+from hglmm.results.prediction import COLUMNS, as_users_link, has_exact_limits, predictive_at, with_exact_limits
 from hglmm.results.tidy import exponentiated
 from hglmm.results.wald import Wald, critical_value
 from hglmm.terms.sites import Sites
 from hglmm.terms.splines import Spline
+from hglmm.terms.term import random_terms
+
+_CONDITIONAL = (
+    "These are for a typical unit, whose latent effects are zero. They are not averages over the population; "
+    "hglmm.average_effects gives those."
+)
 
 
 def marginal_means(
@@ -59,55 +68,139 @@ def marginal_means(
     """
     design, by = checked(fit).design, [by] if isinstance(by, str) else list(dict.fromkeys(by))
     choose("kind", kind, ("response", "link"))
-    choose("adjustment", adjust, ("tukey", "bonferroni", "holm", "none"))
-    pairwise = pairwise or contrast is not None
-    index, each, sites, shares = averaged_rows(design, by, dict(at or {}))
+    choose("adjustment", adjust, ADJUSTMENTS)
+    grid = _Means(fit, *averaged_rows(design, by, dict(at or {})))
     part, wald = checked_part(design, part), Wald(design, fit.estimate, df, cluster)
-    curved = contrast is not None and not differences.is_linear(
-        fit, choose("contrast", contrast, differences.SCALES), part
-    )
-    transformed = kind == "response" and not pairwise
-    parts = needed_parts(design, "response" if curved or transformed else "link", part)
-    if wald.is_robust and (curved or transformed) and _has_further_errors(design, part):
-        raise InputError(
-            "With this family, robust errors serve the link scale of each part. Use kind='link' or pairwise=True."
-        )
-    known, means = ~np.isnan(each[MAIN].offset), index
-    each = {k: Rows(np.nan_to_num(one.matrix), np.nan_to_num(one.offset), {}) for k, one in each.items()}
-    linked = {name: differences.on_link(fit, name, each, sites, shares) for name in parts[: None if curved else 1]}
-    found = differences.on_scale(fit, str(contrast), part, linked) if curved else linked[parts[0]]
-    rows, offsets, further = found.rows, found.offsets, None if found.further is None else found.further.diagonal()
-    matrices = {name: each[name].matrix for name in parts}
-    if pairwise:
-        if len(index) < 2:
-            raise InputError("There is only one mean, so nothing to compare. Give a covariate's values with at=.")
-        (first, second), sign = np.triu_indices(len(index), 1), "-" if contrast in (None, "difference") else "/"
-        names = [", ".join(map(str, label)) if len(by) > 1 else str(label) for label in index]
-        index = pd.Index([f"{names[i]} {sign} {names[j]}" for i, j in zip(first, second, strict=True)])
-        rows, offsets, further = found.between(first, second)
-        if curved:
-            known &= np.all([design.coefficients.estimable(one, name) for name, one in matrices.items()], axis=0)
-        known, matrices = known[first] & known[second], {k: one[first] - one[second] for k, one in matrices.items()}
-    table = wald.each(rows, -offsets, alpha, further).set_axis(index)
+    if pairwise or contrast is not None:
+        table = _pairs(grid, wald, contrast, adjust, alpha, part)
+    else:
+        table = _means(grid, wald, kind, alpha, part, may_mend=df is None and cluster is None)
+    on_response_scale = contrast is not None or (kind == "response" and not pairwise)
+    is_curved = design.likelihood.link.name != "identity" or bool(design.rows.others)
+    return with_notes(table, [_CONDITIONAL] if on_response_scale and is_curved and random_terms(design.terms) else [])
+
+
+class _Means:
+    """The rows of the design that the means stand for. The arguments after `fit` are what `averaged_rows` returns."""
+
+    def __init__(self, fit: Fit, labels: pd.Index, each: dict[str, Rows], sites: Curves, shares: Array) -> None:
+        self.fit, self.labels, self.sites, self.shares = fit, labels, sites, shares
+        self.exist = ~np.isnan(each[MAIN].offset)
+        """Which means the nesting of the factors allows."""
+        self.each = {k: Rows(np.nan_to_num(one.matrix), np.nan_to_num(one.offset), {}) for k, one in each.items()}
+
+    def on_link(self, part: str) -> differences.Combinations:
+        return differences.on_link(self.fit, part, self.each, self.sites, self.shares)
+
+    def estimable(self, parts: Sequence[str], first: Index | slice = slice(None), second: Index | None = None) -> Array:
+        """Return which means the data determine in these parts; or which differences between pairs of them."""
+        found = []
+        for part in parts:
+            matrix = self.each[part].matrix
+            rows = matrix[first] if second is None else matrix[first] - matrix[second]
+            found.append(self.fit.design.coefficients.estimable(rows, part))
+        return np.all(found, axis=0)
+
+    @property
+    def has_one_site_each(self) -> bool:
+        """Whether each mean is a prediction at one site. A spline's loadings can be averaged, and a walk's times
+        not."""
+        walks = [term for term in self.fit.design.terms if term.is_smooth and not isinstance(term.pattern, Spline)]
+        points = (self.sites[term.part][term.label].points.reshape(*self.shares.shape, -1) for term in walks)
+        return not any(np.ptp(one, axis=1).any() for one in points)
+
+    def as_rows(self) -> Rows:
+        """Return the means as rows to predict, with the median number of trials."""
+        design, count, sites = self.fit.design, len(self.labels), {}
+        if not self.has_one_site_each:
+            raise InputError(
+                "With this family a mean needs one time and copy of each random walk. Give them in by= or at=, or use "
+                "kind='link'."
+            )
+        for label, own in (item for of_part in self.sites.values() for item in of_part.items()):
+            points, loadings = (one.reshape(*self.shares.shape, -1) for one in (own.points, own.loadings))
+            sites[label] = Sites(points[:, 0], np.einsum("ij,ijk->ik", self.shares, loadings))
+        trials = np.round(np.median(design.likelihood.rows.trials))
+        sizes = Response(np.zeros(count), np.full(count, trials), np.ones(count))
+        return replace(design.reduced(self.each), sites=sites, sizes=sizes)
+
+
+def _tested(wald: Wald, rows: Array, offsets: Array, further: Array | None, alpha: float) -> pd.DataFrame:
+    table = wald.each(rows, -offsets, alpha, further)
     table[["estimate", "lower", "upper"]] += offsets[:, None]
-    if transformed:
-        table[COLUMNS] = np.column_stack(
-            _on_response_scale(fit, design.reduced(each), sites, shares, table, alpha, part)
-        )
-    known &= np.all([design.coefficients.estimable(one, name) for name, one in matrices.items()], axis=0)
+    return table
+
+
+def _means(grid: _Means, wald: Wald, kind: str, alpha: float, part: str | None, *, may_mend: bool) -> pd.DataFrame:
+    """Return the table of the means. If it `may_mend`, the limits respect one-sided rows as those of `predict` do."""
+    design, estimate = grid.fit.design, grid.fit.estimate
+    parts = needed_parts(design, kind, part)
+    if kind == "response":
+        _require_own_errors(design, wald, part)
+    found = grid.on_link(parts[0])
+    further = None if found.further is None else found.further.diagonal()
+    table = _tested(wald, found.rows, found.offsets, further, alpha).set_axis(grid.labels)
+    # This alpha gives a normal distribution the limits of each mean's own t distribution.
+    alphas = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy()))
+    summary = cast(scales.Summary, tuple(table[COLUMNS].to_numpy().T))
+    if kind == "response":
+        summary = _on_response_scale(grid, summary, alphas, part)
+    if (
+        may_mend
+        and any(grid.sites.values())
+        and grid.has_one_site_each
+        and not estimate.diverges
+        and has_exact_limits(estimate)
+    ):
+        rows = as_users_link(design, grid.as_rows()) if kind == "link" else grid.as_rows()
+        with np.errstate(all="ignore"):
+            summary = with_exact_limits(
+                summary, predictive_at(design, estimate, rows, part, exact=True).summary(kind, alphas)
+            )
+    table[COLUMNS] = np.column_stack(summary)
+    known = grid.exist & grid.estimable(parts)
     table.loc[~known] = np.nan
-    compared = np.unique([first[known], second[known]]) if pairwise else np.flatnonzero(known)
-    if not known.all():
-        lost = means.delete(compared) if len(compared) < len(means) else index[~known]
+    _warn_of_unknown(grid.labels[~known])
+    return table.drop(columns=["statistic", "pvalue"])
+
+
+def _pairs(grid: _Means, wald: Wald, contrast: str | None, adjust: str, alpha: float, part: str | None) -> pd.DataFrame:
+    """Return the table of the contrasts between all pairs of means."""
+    fit, exist = grid.fit, grid.exist
+    is_linear = contrast is None or differences.is_linear(fit, choose("contrast", contrast, differences.SCALES), part)
+    parts = needed_parts(fit.design, "link" if is_linear else "response", part)
+    if is_linear:
+        found = grid.on_link(parts[0])
+    else:
+        _require_own_errors(fit.design, wald, part)
+        found = differences.on_scale(fit, str(contrast), part, {name: grid.on_link(name) for name in parts})
+        exist = exist & grid.estimable(parts)
+    if len(grid.labels) < 2:
+        raise InputError("There is only one mean, so nothing to compare. Give a covariate's values with at=.")
+    first, second, labels = pair_labels(grid.labels, contrast)
+    table = _tested(wald, *found.between(first, second), alpha).set_axis(labels)
+    known = exist[first] & exist[second] & grid.estimable(parts, first, second)
+    table.loc[~known] = np.nan
+    compared = np.unique([first[known], second[known]])
+    _warn_of_unknown(grid.labels.delete(compared) if len(compared) < len(grid.labels) else labels[~known])
+    table = adjusted(table, adjust, len(compared), alpha)
+    return table if contrast in (None, "difference") else exponentiated(table)
+
+
+def _warn_of_unknown(labels: pd.Index) -> None:
+    if len(labels):
         warn(
-            f"The result for {quoted(lost)} is NaN: it needs a combination of levels that the data lack. Choose "
+            f"The result for {quoted(labels)} is NaN: it needs a combination of levels that the data lack. Choose "
             "levels with at=, or drop the interaction.",
             DataWarning,
         )
-    if not pairwise:
-        return table.drop(columns=["statistic", "pvalue"])
-    table = table if adjust == "none" or not known.any() else _adjusted(table, adjust, len(compared), alpha)
-    return table if contrast in (None, "difference") else exponentiated(table)
+
+
+def _require_own_errors(design: Design, wald: Wald, part: str | None) -> None:
+    if wald.is_robust and _has_further_errors(design, part):
+        raise InputError(
+            "With this family, robust errors serve the link scale of each part. Use kind='link' or pairwise=True."
+        )
 
 
 def _has_further_errors(design: Design, part: str | None) -> bool:
@@ -116,53 +209,10 @@ def _has_further_errors(design: Design, part: str | None) -> bool:
     return likelihood.mean_has_parameters or likelihood.family.mean_needs_trials
 
 
-def _mean_sites(design: Design, sites: Curves, shares: Array) -> dict[str, Sites]:
-    """One site for each mean. A spline's loadings can be averaged, and a walk's times cannot."""
-    found = {}
-    for term in (term for term in design.terms if term.is_smooth):
-        own = sites[term.part][term.label]
-        points, loadings = (one.reshape(*shares.shape, -1) for one in (own.points, own.loadings))
-        if not isinstance(term.pattern, Spline) and np.ptp(points, axis=1).any():
-            raise InputError(
-                f"With this family a mean needs one time and copy of {term.text}. Give them in by= or at=, or use "
-                "kind='link'."
-            )
-        found[term.label] = Sites(points[:, 0], np.einsum("ij,ijk->ik", shares, loadings))
-    return found
-
-
-def _on_response_scale(
-    fit: Fit, rows: Rows, sites: Curves, shares: Array, table: pd.DataFrame, alpha: float, part: str | None
-) -> Sequence[Array]:
-    """From the `table` on the link scale. A mean that depends on more than one predictor needs all their errors."""
-    design, estimate = fit.design, fit.estimate if any(sites.values()) else fit.estimate.for_fixed_part()
-    likelihood = likelihood_of_part(design.likelihood, part)
+def _on_response_scale(grid: _Means, on_link: scales.Summary, alphas: Array, part: str | None) -> scales.Summary:
+    """Return the means on the response scale. One that depends on more than one predictor needs all their errors."""
+    design, estimate = grid.fit.design, grid.fit.estimate
     if not _has_further_errors(design, part):
-        centre, error, lower, upper = table[COLUMNS].to_numpy().T
-        return scales.from_link(likelihood, estimate.record.values, (centre, error, lower, upper))
-    level, trials = 2 * special.ndtr(-critical_value(alpha, table["df"].to_numpy())), np.median(likelihood.rows.trials)
-    rows = replace(
-        rows,
-        sites=_mean_sites(design, sites, shares),
-        sizes=Response(np.zeros(len(rows)), np.full(len(rows), np.round(trials)), np.ones(len(rows))),
-    )
-    return predicted_columns(design, estimate, rows, "response", level, part)
-
-
-def _adjusted(table: pd.DataFrame, adjust: str, means: int, alpha: float) -> pd.DataFrame:
-    """Holm's method has no limits of its own, so it takes Bonferroni's."""
-    p, degrees, count = table["pvalue"].to_numpy(), table["df"].to_numpy(), max(int(table["pvalue"].count()), 1)
-    critical = critical_value(alpha / count, degrees)
-    if adjust == "tukey":
-        degrees = np.minimum(np.nan_to_num(degrees, nan=np.nanmin(degrees)), 1e15)
-        distinct, place = np.unique(degrees.round(4), return_inverse=True)
-        critical = tukey.critical(alpha, means, distinct)[place] / np.sqrt(2)
-        ranges = np.sqrt(2) * np.nan_to_num(table["statistic"].abs().to_numpy(), posinf=1e100)
-        p = np.clip(tukey.tail(ranges, means, degrees), p, count * p)
-    elif adjust == "holm":
-        order, p = np.argsort(p), p.copy()
-        p[order] = np.maximum.accumulate((count - np.arange(len(p))) * p[order])
-    else:
-        p = count * p
-    reach = critical * table["se"]
-    return table.assign(lower=table["estimate"] - reach, upper=table["estimate"] + reach, pvalue=np.minimum(p, 1))
+        return scales.from_link(likelihood_of_part(design.likelihood, part), estimate.record.values, on_link)
+    estimate = estimate if any(grid.sites.values()) else estimate.for_fixed_part()
+    return predictive_at(design, estimate, grid.as_rows(), part, exact=False).response(alphas)

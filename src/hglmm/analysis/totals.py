@@ -1,30 +1,47 @@
 """Totals and averages of predictions on the response scale, from their joint distribution."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
+from hglmm.analysis.groups import By, WholeRows, find_groups, names_of
 from hglmm.base.arrays import Array, generator
-from hglmm.base.errors import DataWarning, InputError, check_alpha, check_count, choose, rows_at, warn
-from hglmm.base.kinds import PerRow, Seed, Table
-from hglmm.design.predictors import Rows
-from hglmm.design.preparation import aligned
-from hglmm.observations.parts import MAIN, likelihood_of_part, values_by_row
-from hglmm.posterior import scales
-from hglmm.results import prediction
+from hglmm.base.errors import (
+    DataWarning,
+    InputError,
+    UnavailableError,
+    check_alpha,
+    check_count,
+    check_number,
+    choose,
+    quoted,
+    warn,
+)
+from hglmm.base.kinds import PerRow, Seed
+from hglmm.posterior.predictive import Predictive
+from hglmm.results import left_out, tails
 from hglmm.results.fit import Fit, checked
-from hglmm.runtime.progress import Progress
-from hglmm.runtime.threads import blas_threads
-from hglmm.tables import table
-from hglmm.tables.columns import numbers, refuse
+from hglmm.results.noted import with_notes
+from hglmm.results.prediction import COLUMNS, PROBABILITY
+from hglmm.runtime import memory
+from hglmm.runtime.parallel import Executor, Workers
+
+_WIDEST_ALPHA = 0.05
+"""A total is judged to be all tail by limits at least this wide: any skewed one may lie outside narrower limits."""
+_ROUNDING = 1e-6
+"""As a share of the largest total, or of the average response. Totals under this are zero."""
+_EXCESS_SHARE, _EXCESS_ERRORS = 0.1, 2.0
+"""Leave-one-out means get a note if their sum passes the observed one by this share, and by so many standard errors."""
 
 
 def aggregate(
     fit: Fit,
-    new: Table | None = None,
-    by: str | Sequence[str] | None = None,
+    new: Any = None,
+    by: By = None,
     weights: PerRow | None = None,
     *,
     average: bool = False,
@@ -35,85 +52,126 @@ def aggregate(
     seed: Seed = None,
     progress: bool | None = None,
     part: str | None = None,
+    above: float | None = None,
+    n_jobs: int = 1,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """The weighted sum of the predictions in each group of rows: `estimate`, `se`, `lower` and `upper`.
 
     Args:
         fit: Any fit.
-        new: The rows to add up; by default those of the fit.
+        new: The rows to add up, as a table or a grid; by default those of the fit.
         by: A column of `new`, or several. Without it there is one total.
-        weights: A column's name or an array, such as the area of each cell.
+        weights: A column's name, an array or one number, such as the area of each cell.
         average: Divide each total by the sum of its weights.
         kind: "expected" adds up mean responses; "observation" adds up new responses, with their own noise.
+            "response" adds up the means at the predicted links, and rescales the limits of "expected" to that sum.
         terms: The latent terms to keep, as in `predict`.
         draws: The number of joint draws behind `se` and the limits. The estimate needs none.
         alpha: One minus the level of the limits.
         seed: For the draws.
         part: One part in place of the whole response, as in `predict`.
+        above: Add the column `probability`: that the total exceeds this number.
+        n_jobs: The number of processes for the draws.
+        executor: A Dask client or a `concurrent.futures.Executor` to make them on.
     """
-    design, rng, labels = checked(fit).design, generator(seed), prediction.term_labels(fit.design, terms)
-    estimate = fit.estimate if labels else fit.estimate.for_fixed_part()
-    observed = choose("kind", kind, ("expected", "observation")) == "observation"
+    checked(fit)
+    rng, workers, names = generator(seed), Workers(n_jobs, executor, progress), names_of(by)
+    choose("kind", kind, ("expected", "observation", "response"))
     check_alpha(alpha)
-    new = None if new is None else table.as_frame(new, "new rows")
-    frame = design.source if new is None else new
-    with (
-        blas_threads(estimate.posterior.parallel),
-        Progress("Drawing", progress, check_count("draws", draws, 2)) as shown,
-    ):
-        chunks = list(
-            prediction.chunks_to_predict(design, estimate, new, labels, kind, prediction.checked_part(design, part))
-        )
-        places = np.concatenate([np.zeros(0, int), *(at for _, at in chunks)])
-        if not len(places) or (new is not None and len(places) < len(frame)):
-            lost = rows_at(frame.index.delete(places)) if len(frame) else "an empty table"
-            raise InputError(
-                f"There is no prediction for {lost}, so a total would be too small. Fill or drop the gaps."
-            )
-        if len(places) < len(frame):
-            warn(f"The total leaves out what the fit dropped: {rows_at(frame.index.delete(places))}.", DataWarning)
-        index, sums = _groups(frame, places, by, weights, average)
-        if observed and part not in (None, MAIN):
-            raise InputError(f"The {part} part is not observed. Use kind='expected'.")
-        means, errors, totals = [], [], []
-        for rows, _ in chunks:
-            predictive = prediction.predictive_at(design, estimate, rows, part)
-            means.append(predictive.mean)
-            errors.append(predictive.errors[..., :0] if estimate.posterior.is_mixture else predictive.errors)
-        rows, parts = Rows.joined([rows for rows, _ in chunks]), predictive.moments.parts
-        likelihood = likelihood_of_part(prediction.likelihood_at(design, rows), part).as_column()
-        shared = np.concatenate(errors).transpose(1, 0, 2)
-        for batch in estimate.posterior.draws(rows, draws, rng):
-            predictors = np.array([batch.predictors[one] for one in parts])
-            predictors += shared @ rng.standard_normal((shared.shape[2], len(batch)))
-            eta = scales.inside(likelihood, predictors[0])
-            values = values_by_row(likelihood.family, batch.values, dict(zip(parts[1:], predictors[1:], strict=True)))
-            totals.append(sums @ (likelihood.draw(eta, values, rng) if observed else likelihood.mean(eta, values)))
-            shown.advance(steps=len(batch))
-    drawn = np.hstack(totals)
-    centre = sums @ (np.concatenate(means) * (likelihood.rows.trials[:, 0] if observed else 1))
-    limits = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=1)
-    return pd.DataFrame(np.column_stack([centre, drawn.std(axis=1, ddof=1), *limits]), index, prediction.COLUMNS)
+    check_count("draws", draws, 2)
+    if above is not None:
+        check_number("above", above)
+    whole = WholeRows.of(fit, new, "observation" if kind == "observation" else "response", terms, part)
+    index, sums = _summing_matrix(whole, names, weights, average=average)
+    memory.require(24.0 * len(index) * draws, f"{draws:,} draws of {len(index):,} totals", "Ask for fewer of either.")
+
+    drawn = np.hstack(whole.drawing.map(sums.dot, draws, rng, workers))
+    found = _summarize(fit, sums @ _row_means(fit, whole, alpha), drawn, index, alpha)
+    if kind == "response":
+        plug_in = sums @ whole.drawing.by_row(lambda one: one.response(alpha)[0], exact=False)
+        found = _moved_to(found, plug_in)
+    if above is not None:
+        found[PROBABILITY] = (drawn > above).mean(axis=1)
+    is_whole_model = terms is None and part is None and kind != "response"
+    return with_notes(found, excess_notes(fit) if is_whole_model and whole.are_new else [])
 
 
-def _groups(
-    frame: pd.DataFrame, places: Array, by: str | Sequence[str] | None, weights: PerRow | None, average: bool
+def _summing_matrix(
+    whole: WholeRows, names: Sequence[str], weights: PerRow | None, *, average: bool
 ) -> tuple[pd.Index, sparse.csr_array]:
-    """The groups, and the (groups, places) matrix that sums the rows at `places` into them."""
-    if isinstance(weights, str):
-        column = table.select(frame, [weights])[weights]
-    else:
-        column = pd.Series(1.0 if weights is None else aligned("weights", weights, frame), frame.index, name="weights")
-    shares = numbers(column.iloc[places])
-    codes, index = np.zeros(len(places), int), pd.Index(["average" if average else "total"])
-    if names := [] if by is None else [by] if isinstance(by, str) else list(by):
-        keys = table.select(frame, names).iloc[places]
-        for name, absent in table.missing(keys).items():
-            refuse(keys[name], absent, "is missing. Every row needs a group")
-        grouped = keys.reset_index(drop=True).groupby(list(keys.columns), observed=True)
-        codes, index = grouped.ngroup().to_numpy(), grouped.size().index
+    """Return the groups, and the (groups, rows) matrix that sums the rows into them."""
+    shares = whole.weights(weights)
+    codes, index = find_groups(whole.rows, names, "average" if average else "total")
     if average:
-        if not (totals := np.bincount(codes, shares)).all():
+        totals = np.bincount(codes, shares)
+        if not totals.all():
             raise InputError("The weights of a group add up to zero, so it has no average.")
         shares = shares / totals[codes]
     return index, sparse.csr_array((shares, (codes, np.arange(len(codes)))))
+
+
+def _row_means(fit: Fit, whole: WholeRows, alpha: float) -> Array:
+    """Return each row's mean; or its median, with a warning, where the mean is all tail and would mislead."""
+    drawing = whole.drawing
+
+    def means_and_flags(predictive: Predictive) -> Array:
+        replaced = tails.that_matter(fit.design, predictive, alpha, drawing.part) & whole.are_new
+        means = np.where(replaced, predictive.robust_moments(alpha)[0], predictive.mean)
+        trials = predictive.likelihood.rows.trials if drawing.kind == "observation" else 1
+        return np.column_stack([trials * means, replaced])
+
+    means, replaced = drawing.by_row(means_and_flags).T
+    tails.warn_of(fit.design, whole.rows[replaced > 0], drawing.labels)
+    return means
+
+
+def _summarize(fit: Fit, means: Array, drawn: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
+    """Return the table, from the totals' `means` and their draws (groups, draws)."""
+    widest = min(alpha, _WIDEST_ALPHA)
+    drawn = np.clip(drawn, -1e150, 1e150)
+    lower, upper, least, median, most = np.quantile(
+        drawn, [alpha / 2, 1 - alpha / 2, widest / 2, 0.5, 1 - widest / 2], axis=1
+    )
+    errors = drawn.std(axis=1, ddof=1)
+    # One wild draw can make the standard deviation wider than the whole interval.
+    errors = np.where(errors > most - least, (most - least) / (2 * special.ndtri(1 - widest / 2)), errors)
+    # Few draws cannot tell, and a count's limits may both be 0 beside a mean that is not.
+    is_all_tail = (means > most) & (drawn.shape[1] * widest >= 2) & (drawn.dtype.kind == "f") & (most > least)
+    rounding = _ROUNDING * max(np.abs(median).max(), np.abs(fit.design.likelihood.rows.proportion).mean())
+    if (loud := is_all_tail & (means > rounding)).any():
+        warn(
+            f"The mean of the total for {quoted(index[loud])} is so uncertain that it lies outside its own limits, so "
+            "the median stands in its place.",
+            DataWarning,
+        )
+    return pd.DataFrame(np.column_stack([np.where(is_all_tail, median, means), errors, lower, upper]), index, COLUMNS)
+
+
+def _moved_to(found: pd.DataFrame, estimates: Array) -> pd.DataFrame:
+    """Return the table about other estimates: rescaled where all its numbers are positive, and else shifted."""
+    is_positive = (found["lower"] > 0) & (estimates > 0)
+    scale = (estimates / found["estimate"]).where(is_positive, 1.0)
+    ends = {end: estimates + scale * (found[end] - found["estimate"]) for end in ("lower", "upper")}
+    return found.assign(estimate=estimates, se=scale * found["se"], **ends)
+
+
+def excess_notes(fit: Fit) -> list[str]:
+    """Return a note if the model predicts more for rows that it has not seen than was observed there."""
+    estimate, likelihood = fit.estimate, fit.design.likelihood
+    if likelihood.link.name != "log" or not fit.design.terms or likelihood.rows.ends is not None:
+        return []
+    expected = np.full(fit.nobs, np.nan)
+    with suppress(UnavailableError), np.errstate(all="ignore"):
+        for rows, predictive in left_out.predictives(estimate):
+            expected[rows] = predictive.robust_moments(_WIDEST_ALPHA)[0]
+    counts = (likelihood.rows.weights if likelihood.counts_rows else np.ones(fit.nobs))[np.isfinite(expected)]
+    observed, expected = likelihood.rows.proportion[np.isfinite(expected)], expected[np.isfinite(expected)]
+    excess, error = counts @ (expected - observed), np.sqrt(counts @ (expected - observed) ** 2)
+    if not excess > max(_EXCESS_SHARE * (counts @ observed), _EXCESS_ERRORS * error):
+        return []
+    return [
+        f"Predicted from the other rows, the data add up to {excess / (counts @ observed):.0%} more than was observed, "
+        "which is more than chance allows. Totals at new rows may be as much too high. Try another family, or "
+        "compare kind='response'."
+    ]

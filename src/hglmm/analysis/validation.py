@@ -82,7 +82,10 @@ def cross_validate(
         )
     if folds is None and group is None and block is None:
         codes, failed = np.arange(fit.nobs), 0
-        found = _predictions(design.likelihood, estimate, estimate.posterior.left_out(), alpha)
+        chunks = estimate.posterior.left_out()
+        found = np.vstack(
+            [_predictions(design.likelihood.take(rows), estimate, moments, alpha) for rows, moments in chunks]
+        )
     else:
         codes = _folds(fit, folds, group, block, coords, generator(seed))
         found = np.full((fit.nobs, len(_COLUMNS)), np.nan)
@@ -129,7 +132,7 @@ def _fold(recipe: Recipe, alpha: float, held: Index) -> Array:
     likelihood, found = problem.likelihood.take(held), []
     rows = replace(problem.rows.take(held), sizes=likelihood.rows)
     unknown = _depend_on_aliased(estimate, rows)
-    for span in spans(len(held), estimate.posterior.chunk_size):
+    for span in spans(len(held), estimate.posterior.chunk_size(exact=True)):
         moments = estimate.posterior.moments_at_estimate(rows.take(span))
         moments.means[unknown[span]] = np.nan
         found.append(_predictions(likelihood.take(span), estimate, moments, alpha))
@@ -150,7 +153,7 @@ def _depend_on_aliased(estimate: Estimate, rows: Rows) -> Array:
 def _predictions(likelihood: Likelihood, estimate: Estimate, moments: Moments, alpha: float) -> Array:
     """Return the `_COLUMNS` for held-out rows; NaN for those whose `moments` are."""
     found = np.full((len(moments.means), len(_COLUMNS)), np.nan)
-    known = np.flatnonzero(np.isfinite(moments.centre).all(axis=1))
+    known = moments.known_rows
     predictive = Predictive(likelihood.take(known), estimate.record.values, moments.take(known))
     likelihood, eta, blank = predictive.likelihood, predictive.mixture, np.full(len(known), np.nan)
     # The user's η has no intercept where there are cuts: ours is minus the first cut.
@@ -161,7 +164,7 @@ def _predictions(likelihood: Likelihood, estimate: Estimate, moments: Moments, a
             try:
                 summary = list(predictive.observation(alpha))
             except UnavailableError:
-                summary = [*predictive.observation_moments(), blank, blank]
+                summary = [*predictive.observation_moments(alpha), blank, blank]
             if likelihood.family.has_likelihood:
                 density = _mixed_log_density(likelihood, predictive.values, eta)
         else:

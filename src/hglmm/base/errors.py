@@ -1,6 +1,7 @@
 """Errors and warnings, and the wording that their messages share."""
 
 import difflib
+import math
 import re
 import sys
 import warnings
@@ -8,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
+from numbers import Real
 from types import ModuleType
 from typing import Any
 
@@ -124,6 +126,12 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
 
 
 def check_alpha(alpha: float) -> None:

@@ -225,7 +225,7 @@ def _predict_grid(options: Any) -> None:
     first = [] if options.new in map(Path, files.values()) else [rasters.read_layers(options.new)]
     layers = [*first, *(rasters.read_layers(path, name) for name, path in files.items())]
     grid = rasters.together([*layers, inputs.constants(options.constant, found.design)])
-    predicted = found.predict(grid, options.kind, alpha=options.alpha, part=options.part)
+    predicted = found.predict(grid, options.kind, alpha=options.alpha, part=options.part, above=options.above)
 
     def draw(column: str, ax: Any) -> None:
         predicted[column].plot.imshow(ax=ax, center=False)
@@ -248,7 +248,7 @@ def predict(options: Any) -> None:
     new = inputs.new_rows(options, found.design)
     if options.out:
         export.check_rows(new, options.out)
-    predicted = found.predict(new, options.kind, alpha=options.alpha, part=options.part)
+    predicted = found.predict(new, options.kind, alpha=options.alpha, part=options.part, above=options.above)
     if options.kind == "probabilities":
         predicted = predicted.add_prefix("probability of ")
     blank = predicted.iloc[:, 0].isna()

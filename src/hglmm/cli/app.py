@@ -133,6 +133,7 @@ def predict(
     kind: Annotated[str, Option(help="link, response, expected, observation or probabilities.")] = "response",
     part: Annotated[str | None, Option(help="main, zero or dispersion; by default the whole response.")] = None,
     alpha: Annotated[float, Option(help="0.05 gives 95% limits.")] = 0.05,
+    above: Annotated[float | None, Option(help="Add the probability that the value exceeds this.")] = None,
     out: Annotated[
         Path | None,
         Option(help=".csv, .tsv, .xlsx, .parquet, .geojson, .gpkg, or for a grid .tif; else CSV is printed."),

@@ -1,6 +1,6 @@
 """A formula, a family and a table, checked against one another."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -213,11 +213,17 @@ class Design:
         return np.all([one.encodable(frame) for one in self.parts.values()], axis=0)
 
     def encode(
-        self, frame: pd.DataFrame, labels: Collection[str], first: int = 0, parts: Sequence[str] | None = None
+        self,
+        frame: pd.DataFrame,
+        labels: Collection[str],
+        first: int = 0,
+        parts: Sequence[str] | None = None,
+        certain_zeros: Callable[[Rows], Array] | None = None,
     ) -> tuple[Rows | None, Index]:
         """Return the new rows that can be predicted, or None if none can, and their indices in `frame`.
 
-        Any part that is not among `parts` is zero there.
+        Any part that is not among `parts` is zero there. Rows that `certain_zeros` picks may depend on aliased
+        coefficients of any part but the zeros'.
         """
         frame = table.select(frame, self.columns(labels, parts), "column in the new rows:")
         whole = table.complete(frame)
@@ -231,7 +237,10 @@ class Design:
             each[part] = one.encode(conformed, labels, first) if part in (parts or self.parts) else blank
         rows = self.reduced(each)
         self._warn_if_far(rows)
-        estimable = np.all([self.coefficients.estimable(one.matrix, part) for part, one in each.items()], axis=0)
+        by_part = {part: self.coefficients.estimable(one.matrix, part) for part, one in each.items()}
+        estimable = np.all(list(by_part.values()), axis=0)
+        if certain_zeros and not estimable.all():
+            estimable |= by_part[ZERO] & certain_zeros(rows)
         if not estimable.all():
             warn(
                 f"The prediction for {rows_at(frame.index[places[~estimable]])} depends on an aliased coefficient, "
@@ -240,6 +249,22 @@ class Design:
             )
             rows, places = rows.take(np.flatnonzero(estimable)), places[estimable]
         return (rows if len(places) else None), places
+
+    def point_columns(self, term: Term) -> list[str]:
+        """Return the columns that say where a row meets a term, such as its group or its coordinates."""
+        locator = self.parts[term.part].locators[term.label]
+        inputs = [locator.inputs[name] for name in term.pattern.inputs if name in locator.inputs]
+        return columns_read(inputs, list(self.frame.columns), self.context)
+
+    def points_of(self, term: Term, frame: pd.DataFrame) -> tuple[Array, Index]:
+        """Return the points of a term at the new rows that have all its `point_columns`, and those rows' places."""
+        frame = table.select(frame, self.point_columns(term), "column in the new rows:")
+        whole, part = table.complete(frame), self.parts[term.part]
+        places = np.flatnonzero(whole)
+        if not len(places):
+            return np.zeros((0, 0)), places
+        scope = part.scope(self.predictors.schema.conform(table.rows_of(frame, whole)))
+        return part.locators[term.label].points(scope, -1 - places), places
 
     def _warn_if_far(self, rows: Rows) -> None:
         for term in self.terms:

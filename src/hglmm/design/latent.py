@@ -52,6 +52,13 @@ class Locator:
     inputs: dict[str, Expression]
     loadings: Loadings
 
+    def points(self, scope: Scope, row_numbers: Index) -> Array:
+        """Return the term's points at the rows of `scope`."""
+        pattern = self.term.pattern
+        return pattern.encode(
+            [pd.Series(row_numbers) if name == ROW else self.inputs[name].series(scope) for name in pattern.inputs]
+        )
+
     def locate(self, scope: Scope, row_numbers: Index) -> Sites:
         """Return the term's points and loadings at the rows of `scope`."""
         pattern = self.term.pattern
@@ -59,10 +66,7 @@ class Locator:
         # The rows of the fit are numbered from 0, and new rows are negative.
         is_fitted = bool((row_numbers[:1] == 0).any())
         loadings = source.matrix if is_fitted and isinstance(source, Coding) else _loadings(source, scope)
-        columns = [
-            pd.Series(row_numbers) if name == ROW else self.inputs[name].series(scope) for name in pattern.inputs
-        ]
-        points = pattern.encode(columns)
+        points = self.points(scope, row_numbers)
         if not isinstance(pattern, Smooth):
             return Sites(points, loadings)
         return Sites(points, pattern.columns(points) if self.loadings is None else loadings * pattern.columns(points))

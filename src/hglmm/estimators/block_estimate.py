@@ -1,13 +1,13 @@
 """What an estimator returns for one block of observations. Each estimator has a subclass."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import UnavailableError
@@ -19,6 +19,9 @@ from hglmm.likelihood.choice import approximation_named
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.likelihood.problem import Problem
+from hglmm.posterior.components import Components
+from hglmm.posterior.exact import ExactPosterior
+from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver
 
 _LEAST_NOISE = 1e-13
@@ -108,6 +111,8 @@ class BlockEstimate(ABC):
                 )
             ]
         self.history = list(history)
+        self._exact: list[ExactPosterior] = []
+        """Made on first use, and shared with copies of this estimate."""
 
     # The hyperparameters, and how they were estimated.
 
@@ -162,8 +167,9 @@ class BlockEstimate(ABC):
     def covariance(self) -> Array: ...
 
     def covariance_with(self, names: Sequence[str]) -> Array:
-        """Return the covariance of the coefficients and then of these free hyperparameters."""
-        return self.covariance
+        """Return the covariance of the coefficients and then of these free hyperparameters. By default those are
+        known."""
+        return linalg.block_diag(self.covariance, np.zeros((len(names), len(names))))
 
     @property
     def naive_covariance(self) -> Array:
@@ -188,7 +194,7 @@ class BlockEstimate(ABC):
         """Return limits (2, k) for k linear combinations of the coefficients; or None where they are Wald limits."""
         return None
 
-    def covariance_slopes(self) -> tuple[Array, Array] | None:
+    def covariance_slopes(self, known: Collection[str] = ()) -> tuple[Array, Array] | None:
         """Return the derivatives of `covariance` along k coordinates, (k, p, p), and those coordinates' covariance."""
         return None
 
@@ -211,6 +217,25 @@ class BlockEstimate(ABC):
     def central(self) -> Conditional:
         """The distribution of η at the estimate's own hyperparameters."""
         return next(self.conditionals())
+
+    def normal_with_score(self) -> tuple[Conditional, Array]:
+        """Return a normal distribution of η at the estimate's own hyperparameters, and the score of its rows' sites."""
+        return self.central, self.working.score
+
+    @property
+    def exact(self) -> ExactPosterior | None:
+        """What mends the normal distribution of η; None where that is exact, or there is no likelihood to respect."""
+        likelihood = self.problem.likelihood
+        if likelihood.is_quadratic or not (likelihood.is_unbounded and self.estimator.has_distribution):
+            return None
+        if not self._exact:
+            with blas_threads(self.solver.parallel):
+                self._exact.append(ExactPosterior(self.problem, self.solver, *self.normal_with_score()))
+        return self._exact[0]
+
+    def components(self, *, exact: bool) -> Components:
+        """Return the `conditionals`; if `exact`, mended so that they respect every row's likelihood."""
+        return Components.of([self.exact.conditional if exact and self.exact else self.central])
 
     @property
     def working(self) -> Working:

@@ -1,6 +1,6 @@
 """The estimate of a whole model, put together from those of its blocks of observations. Most models have one block."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -96,6 +96,8 @@ class Estimate:
             approximation=min((one.approximation for one in records), key=_BY_PRECEDENCE.index),
             penalized=any(one.penalized for one in records),
             undetermined=[name for one in records for name in one.undetermined],
+            corrects_limits=records[0].corrects_limits,
+            adjusts_df=records[0].adjusts_df,
         )
 
     @property
@@ -123,6 +125,11 @@ class Estimate:
     def solver(self) -> Solver:
         """The solver of the block that takes the most work."""
         return max((one.solver for one in self.block_estimates), key=lambda solver: solver.cost)
+
+    @property
+    def diverges(self) -> bool:
+        """Whether some coefficient has run off towards infinity, as that of a level with only zeros does."""
+        return any(one.problem.ridge.any() for one in self.block_estimates)
 
     @property
     def llf_error(self) -> float:
@@ -198,11 +205,21 @@ class Estimate:
                 limits[:, within] = one.estimate.combination_limits(rows[within, one.own_span], alpha)
         return limits
 
-    def covariance_slopes(self) -> tuple[Array, Array] | None:
-        """Return the derivatives of `covariance` along k coordinates, (k, p, p), and those coordinates' covariance."""
+    @cached_property
+    def slopes_without_smooths(self) -> tuple[Array, Array] | None:
+        """The `covariance_slopes`, with the smoothness of each smooth taken as known."""
+        return self.covariance_slopes(
+            [item.name for term in self.problem.terms if term.is_smooth for item in term.parameters]
+        )
+
+    def covariance_slopes(self, known: Collection[str] = ()) -> tuple[Array, Array] | None:
+        """Return the derivatives of `covariance` along k coordinates, (k, p, p), and those coordinates' covariance.
+
+        The hyperparameters that are `known` have none.
+        """
         slopes, covariances = [], []
         for one in self.blocks:
-            if found := one.estimate.covariance_slopes():
+            if found := one.estimate.covariance_slopes(known):
                 slopes.append(np.zeros((len(found[0]), *self.covariance.shape)))
                 slopes[-1][:, one.own_span, one.own_span] = found[0]
                 covariances.append(found[1])

@@ -5,7 +5,7 @@ gives the pseudo-data the covariance s Σ s, where s² is the GLM's variance of 
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -118,8 +118,8 @@ class LinearizedEstimate(BlockEstimate):
     def working(self) -> Working:
         return self.inner.working
 
-    def covariance_slopes(self) -> tuple[Array, Array]:
-        return self.inner.covariance_slopes()
+    def covariance_slopes(self, known: Collection[str] = ()) -> tuple[Array, Array]:
+        return self.inner.covariance_slopes(known)
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         limits = self.inner.hyper_limits(alpha)

@@ -40,6 +40,9 @@ class BlockRecipe:
     accuracy: Accuracy = field(default_factory=Accuracy)
     classical: bool = False
     """Whether a model that turns out to be a GLM gets the conventions of R's glm."""
+    corrects_limits: bool = False
+    adjusts_df: bool = False
+    """See `Record` for these two."""
 
     @classmethod
     def for_likelihood(
@@ -52,13 +55,12 @@ class BlockRecipe:
         usual_method: str,
     ) -> "BlockRecipe":
         """Return the recipe for the arguments of `Model.fit`, with its defaults filled in."""
-        problem = block.problem
+        problem, names_method = block.problem, method is not None
         if approximation is None:
             approximation = AUTO if method is None else Laplace.name
-        # The restricted likelihood of binary rows grows without bound in the variance. Only Laplace hides that.
-        is_unbounded = (
-            problem.likelihood.is_categorical and bool(random_terms(problem.terms)) and approximation != Laplace.name
-        )
+        is_plain_laplace = approximation == Laplace.name
+        # Where rows say little, the restricted likelihood grows without bound in the variance. Only Laplace hides that.
+        is_unbounded = problem.likelihood.says_little and bool(random_terms(problem.terms)) and not is_plain_laplace
         if method is None:
             method = usual_method if problem.terms and not is_unbounded else "ml"
         chosen = METHODS[choose("method", method, METHODS)]
@@ -73,7 +75,16 @@ class BlockRecipe:
         )
         if chosen.substitutes:
             solver = dense_only(solver, "method='ml-gls'")
-        return cls(MaximumEstimate.estimator, chosen.name, solver, constraints, accuracy, block.is_plain)
+        return cls(
+            MaximumEstimate.estimator,
+            chosen.name,
+            solver,
+            constraints,
+            accuracy,
+            block.is_plain,
+            corrects_limits=not is_plain_laplace,
+            adjusts_df=not (names_method or is_plain_laplace),
+        )
 
     @classmethod
     def of(cls, fitted: FittedBlock, purpose: str) -> "BlockRecipe":
@@ -100,6 +111,11 @@ class BlockRecipe:
 
     def fit(self, start: Start, progress: Progress | None = None, *, diagnosed: bool = True) -> BlockEstimate:
         """Return the estimate. If `diagnosed`, it is searched for hyperparameters that the data cannot determine."""
+        estimate = self._fit(start, progress, diagnosed)
+        estimate.record = replace(estimate.record, corrects_limits=self.corrects_limits, adjusts_df=self.adjusts_df)
+        return estimate
+
+    def _fit(self, start: Start, progress: Progress | None, diagnosed: bool) -> BlockEstimate:
         problem = start.problem
         with blas_threads(parallel=False):
             solver = make_solver(self.solver, problem.terms, problem.rows.sites, len(problem.rows))

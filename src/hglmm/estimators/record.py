@@ -34,6 +34,10 @@ class Record:
     """What an approximate solver may have cost `llf`; None where that was not measured."""
     undetermined: list[str] = field(default_factory=list)
     """The free hyperparameters that the data cannot determine."""
+    corrects_limits: bool = False
+    """Whether the limits of predictions respect one-sided rows. They are normal where plain Laplace was asked for."""
+    adjusts_df: bool = False
+    """Whether tests take Satterthwaite's degrees of freedom where few groups inform a coefficient."""
 
     def with_alarms(self, alarms: Sequence[str], undetermined: Sequence[str] = ()) -> "Record":
         return replace(

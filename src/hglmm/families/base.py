@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
@@ -285,8 +284,25 @@ def differences(function: Callable[[Array], Array], t: Array, h: Array | float =
     )
 
 
-def stats() -> ModuleType:
-    """scipy.stats, which takes longer to import than a small fit does to run."""
-    import scipy.stats
+class ScipyDistribution:
+    """The `Distribution` of this name in scipy.stats, with its `shapes` and `options`.
 
-    return scipy.stats
+    SciPy's own frozen distributions take a millisecond each to make.
+    """
+
+    def __init__(self, name: str, *shapes: Array | float, **options: Array | float) -> None:
+        import scipy.stats  # It takes longer to import than a small fit does to run.
+
+        self._kind, self._shapes, self._options = getattr(scipy.stats, name), shapes, options
+
+    def cdf(self, y: Array, /) -> Array:
+        return self._kind.cdf(y, *self._shapes, **self._options)
+
+    def sf(self, y: Array, /) -> Array:
+        return self._kind.sf(y, *self._shapes, **self._options)
+
+    def ppf(self, probability: Array | float, /) -> Array:
+        return self._kind.ppf(probability, *self._shapes, **self._options)
+
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
+        return self._kind.rvs(*self._shapes, **self._options, size=size, random_state=random_state)

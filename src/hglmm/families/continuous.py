@@ -7,7 +7,7 @@ from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
-from hglmm.families.base import Distribution, Family, Fault, Response, stats
+from hglmm.families.base import Distribution, Family, Fault, Response, ScipyDistribution
 from hglmm.families.links import MAX_EXPONENT, Logit, Slopes, bounded_exp, chain
 from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest_slope
 
@@ -57,7 +57,7 @@ class Gaussian(Family):
         return values[0] / rows.weights + np.zeros_like(t)
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().norm(t, np.sqrt(self.variance(rows, t, *values)))
+        return ScipyDistribution("norm", t, np.sqrt(self.variance(rows, t, *values)))
 
     def log_tail(self, rows: Response, t: Array, y: Array, upper: bool, *values: float) -> Array:
         return special.log_ndtr((t - y if upper else y - t) * np.sqrt(rows.weights / values[0]))
@@ -122,7 +122,7 @@ class Gamma(Positive):
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         shape = values[0] * rows.weights
-        return stats().gamma(shape, scale=bounded_exp(t) / shape)
+        return ScipyDistribution("gamma", shape, scale=bounded_exp(t) / shape)
 
 
 class InverseGaussian(Positive):
@@ -159,7 +159,7 @@ class InverseGaussian(Positive):
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
         mean = bounded_exp(t)
         shape = mean**3 / self.variance(rows, t, *values)
-        return stats().invgauss(mean / shape, scale=shape)
+        return ScipyDistribution("invgauss", mean / shape, scale=shape)
 
 
 class ScaledInverseGaussian(InverseGaussian):
@@ -244,7 +244,7 @@ class Beta(Family):
         return Logit().slopes(t)[0] / (1 + values[0])
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().beta(*self._shapes(t, values[0])[1:])
+        return ScipyDistribution("beta", *self._shapes(t, values[0])[1:])
 
     def faults(self, rows: Response) -> Iterator[Fault]:
         yield (

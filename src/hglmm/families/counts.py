@@ -8,7 +8,7 @@ from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
-from hglmm.families.base import Distribution, Family, Fault, Response, stats
+from hglmm.families.base import Distribution, Family, Fault, Response, ScipyDistribution
 from hglmm.families.links import MAX_EXPONENT, Logit, Slopes, bounded_exp, chain
 from hglmm.families.special import log_rising, rising_slopes, stirling_rest, stirling_rest_slope
 from hglmm.families.tabulated import Tabulated
@@ -40,7 +40,7 @@ class Poisson(Family):
         return bounded_exp(t)
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().poisson(bounded_exp(t))
+        return ScipyDistribution("poisson", bounded_exp(t))
 
     def faults(self, rows: Response) -> Iterator[Fault]:
         yield rows.y < 0, "is negative, which a count cannot be. Use the gaussian family for such data"
@@ -103,7 +103,7 @@ class NegativeBinomial(Poisson):
         return mean + mean**2 / values[0]
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().nbinom(values[0], np.minimum(values[0] / (values[0] + bounded_exp(t)), 1 - 1e-16))
+        return ScipyDistribution("nbinom", values[0], np.minimum(values[0] / (values[0] + bounded_exp(t)), 1 - 1e-16))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (1 / noise,)
@@ -151,7 +151,7 @@ class LinearNegativeBinomial(Poisson):
         return bounded_exp(t) * (1 + values[0])
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().nbinom(bounded_exp(t) / values[0], 1 / (1 + values[0]))
+        return ScipyDistribution("nbinom", bounded_exp(t) / values[0], 1 / (1 + values[0]))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (noise * max(rows.y.mean(), 1),)
@@ -185,7 +185,7 @@ class Binomial(Family):
         return Logit().slopes(np.clip(t, -MAX_EXPONENT, MAX_EXPONENT))[0] / rows.trials
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().binom(rows.trials.astype(np.int64), special.expit(t))
+        return ScipyDistribution("binom", rows.trials.astype(np.int64), special.expit(t))
 
     def faults(self, rows: Response) -> Iterator[Fault]:
         yield rows.y < 0, "is negative. Successes are counted from 0"

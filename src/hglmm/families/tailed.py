@@ -7,7 +7,7 @@ from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
-from hglmm.families.base import Distribution, Family, Response, stats
+from hglmm.families.base import Distribution, Family, Response, ScipyDistribution
 from hglmm.families.continuous import NO_NOISE, Gamma, Gaussian, Positive, concentration
 from hglmm.families.links import Slopes, bounded_exp
 from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest_slope
@@ -48,7 +48,7 @@ class Lognormal(Positive):
         return 0 * t + 1 / values[0]
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().lognorm(np.sqrt(values[0]), scale=bounded_exp(t - values[0] / 2))
+        return ScipyDistribution("lognorm", np.sqrt(values[0]), scale=bounded_exp(t - values[0] / 2))
 
     def log_tail(self, rows: Response, t: Array, y: Array, upper: bool, *values: float) -> Array:
         score = (np.log(np.maximum(y, 0)) - t + values[0] / 2) / np.sqrt(values[0])
@@ -104,7 +104,7 @@ class Weibull(Positive):
         return 0 * t + values[0] ** 2
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().weibull_min(values[0], scale=bounded_exp(t - special.gammaln(1 + 1 / values[0])))
+        return ScipyDistribution("weibull_min", values[0], scale=bounded_exp(t - special.gammaln(1 + 1 / values[0])))
 
     def log_tail(self, rows: Response, t: Array, y: Array, upper: bool, *values: float) -> Array:
         z = self._standardize(np.log(np.maximum(y, 0)), t, values[0])
@@ -191,7 +191,7 @@ class Student(Family):
         return 0 * t + (values[1] + 1) / (values[1] + 3) / values[0] ** 2
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return stats().t(values[1], t, values[0])
+        return ScipyDistribution("t", values[1], t, values[0])
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return np.sqrt(noise * (_FIRST_DEGREES - 2) / _FIRST_DEGREES), _FIRST_DEGREES

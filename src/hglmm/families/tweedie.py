@@ -88,7 +88,8 @@ class _CompoundPoisson:
 
         It is Σⱼ Poisson(j) times the tail probability of a sum of j gamma amounts.
         """
-        arrays = np.broadcast_arrays(self.rate, self.shape, y / self.scale)
+        # The value just below zero would round to zero when it is scaled.
+        arrays = np.broadcast_arrays(self.rate, self.shape, np.where(y < 0, -1, y / self.scale))
         rate, shape, x = (array.ravel() for array in arrays)
         upper = x > rate * shape
         tails = np.where(upper | (x < 0), 0.0, np.exp(-rate))

@@ -15,6 +15,29 @@ from hglmm.terms.sites import Sites
 _FULL_LEVERAGE = 1 - 1e-9
 
 
+def cavities(problem: Problem, eta: Array, variances: Array, score: Array, curvature: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of each row's η with its own site divided out: η − v′·score, and v′ = v / (1 − Wv).
+
+    Both are NaN where that row alone decides its η.
+    """
+    left = 1 - curvature * variances
+    informative = problem.rows.matrix[:, problem.rows.matrix.any(axis=0)]
+    alone = ((np.linalg.qr(informative)[0] ** 2).sum(axis=1) > _FULL_LEVERAGE) | ~(left > 0)
+    variances = variances / np.where(alone, np.nan, left)
+    return eta - variances * score, variances
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """K equally likely changes in the mean of a `Conditional`: to its `beta`, (p, K), and to its `state`, (size, K)."""
+
+    beta: Array
+    state: Array
+
+    def __len__(self) -> int:
+        return self.beta.shape[1]
+
+
 @dataclass(frozen=True)
 class Conditional:
     """One normal component of a posterior, which has the share `weight` of it.
@@ -32,6 +55,8 @@ class Conditional:
     perturbed: tuple[tuple["Conditional", float], ...] = ()
     """Where the mean depends on the family's own parameters: this distribution again, with them moved along each
     independent direction of their error; and the size of that move, in standard errors."""
+    shifts: Shifts | None = None
+    """If there are any, the distribution is the mixture of this normal one with its mean shifted by each."""
 
     def scales(self, rows: Rows) -> Array:
         """Return what the latent effects are multiplied by at these rows."""
@@ -44,6 +69,11 @@ class Conditional:
     def mean(self, rows: Rows) -> Array:
         effect = self.prior.kriging(rows.sites, len(rows)).effect(self.state)
         return rows.offset + rows.matrix @ self.beta + self.scales(rows) * effect
+
+    def shifts_at(self, rows: Rows) -> Array:
+        """Return what each of the `shifts` adds to the mean of η at `rows`, (n, K)."""
+        assert self.shifts
+        return rows.matrix @ self.shifts.beta + self.prior.kriging(rows.sites, len(rows)).effect(self.shifts.state)
 
     def effect(self, sites: Mapping[str, Sites], count: int, chunk: int) -> Array:
         """Return the mean effect of the terms in `sites` alone, worked out `chunk` rows at a time."""
@@ -62,15 +92,8 @@ class Conditional:
         )
 
     def cavities(self, problem: Problem, eta: Array, score: Array) -> tuple[Array, Array]:
-        """Return the mean and variance of each row's η given the other rows: η − v′·score, and v′ = v / (1 − Wv).
-
-        Both are NaN where that row alone decides its η.
-        """
-        variances = self.variances(problem)
-        left = 1 - self.factor.weights * variances
-        alone = ((np.linalg.qr(problem.rows.matrix)[0] ** 2).sum(axis=1) > _FULL_LEVERAGE) | ~(left > 0)
-        variances = variances / np.where(alone, np.nan, left)
-        return eta - variances * score, variances
+        """Return the mean and variance of each row's η given the other rows."""
+        return cavities(problem, eta, self.variances(problem), score, self.factor.weights)
 
     def moments(self, rows: Rows, shared: Shared = None) -> tuple[Array, Array]:
         """Return the mean xᵀβ + cᵀa of each row's η, and its variance σ² − cᵀMc + kᵀCk, with k = x − XᵀMc."""

@@ -1,4 +1,4 @@
-"""A weak penalty on large variances, for binary rows, whose likelihood is often flat out to infinity."""
+"""A weak penalty on large variances, for binary or sparse rows, whose likelihood is often flat out to infinity."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from hglmm.likelihood.problem import Problem
 from hglmm.terms.term import random_terms
 
 FREE_VARIANCE = 4.0
-"""Up to this total variance, on the logit scale, there is no penalty."""
+"""Up to this total variance, on the logit or the log scale, there is no penalty."""
 _SAMPLED_POINTS = 200
 _STEP = 1e-5
 
@@ -18,27 +18,30 @@ class VariancePenalty:
     """√(1 + (σ − 2)₊²) − 1, taken from the log-likelihood. σ² is the latent terms' variance at a typical row."""
 
     def __init__(self, problem: Problem) -> None:
-        self._parts, link = [], problem.likelihood.link
+        self._terms, link = [], problem.likelihood.link
         for term in random_terms(problem.terms):
             sites = problem.rows.sites[term.label]
             points = unique_rows(sites.points)[0]
             moments = sites.loadings.T @ sites.loadings / len(sites)
-            self._parts.append((term, moments, points[:: len(points) // _SAMPLED_POINTS + 1]))
-        # A link's own unit, in logits, is the ratio of their slopes at a probability of a half.
-        self._logits = 4 * float(link.slopes(link(np.array([0.5])))[0][0])
+            self._terms.append((term, moments, points[:: len(points) // _SAMPLED_POINTS + 1]))
+        self.scale, self._link_unit = "log", 1.0
+        if problem.likelihood.family.scale != "log":
+            # A link's own unit, in logits, is the ratio of their slopes at a probability of a half.
+            self.scale, self._link_unit = "logit", 4 * float(link.slopes(link(np.array([0.5])))[0][0])
 
     def deviation(self, values: Values) -> float:
         total = 0.0
-        for term, moments, points in self._parts:
+        for term, moments, points in self._terms:
             own = term.own(values)
             total += np.vdot(term.amplitude.covariance(own)[0], moments) * term.pattern.variances(own, points).mean()
-        return self._logits * float(np.sqrt(total))
+        return self._link_unit * float(np.sqrt(total))
 
     def __call__(self, values: Values) -> float:
         return float(np.hypot(1, max(self.deviation(values) - FREE_VARIANCE**0.5, 0))) - 1
 
     def slopes(self, values_at: Callable[[Array], Values], x: Array, upper: Array) -> tuple[Array, Array]:
-        """The gradient (h,) in the coordinates `x`, and a Hessian (h, h) that takes log σ to be linear in them."""
+        """Return the gradient (h,) in the coordinates `x`, and a Hessian (h, h) that takes log σ to be linear in
+        them."""
         deviation = self.deviation(values_at(x))
         if (excess := deviation - FREE_VARIANCE**0.5) <= 0:
             return np.zeros(len(x)), np.zeros((len(x), len(x)))

@@ -21,7 +21,7 @@ from hglmm.likelihood.approximation import Approximation, Evaluation, Method
 from hglmm.likelihood.mode import Guess, Mode, Point, Projection, find_mode
 from hglmm.likelihood.problem import Problem
 from hglmm.likelihood.tilted import Tilted
-from hglmm.solvers.base import Dual, Prior, Solver
+from hglmm.solvers.base import Dual, Factor, Prior, Solver
 
 _MOST_SWEEPS, _MANY_SWEEPS = 80, 12
 _EFFORT = 3.0
@@ -39,15 +39,24 @@ _SEPARATED = 1e-3
 """The curvature below which a row that a diverging coefficient reaches has left the likelihood."""
 
 
-def site_mode(problem: Problem, prior: Prior, values: Values, sites: Array, beta: Array | None) -> Mode:
-    """The posterior under sites exp(νη − τη²/2), given as the rows ν and τ of `sites` (2, n).
+def site_mode(
+    problem: Problem,
+    prior: Prior,
+    values: Values,
+    sites: Array,
+    beta: Array | None,
+    factor: Factor | None = None,
+    projection: Projection | None = None,
+) -> Mode:
+    """Return the posterior under sites exp(νη − τη²/2), given as the rows ν and τ of `sites` (2, n).
 
-    With b = ν − τ·offset: β = CEᵀb unless it is given, and f = S(b − τXβ).
+    With b = ν − τ·offset: β = CEᵀb unless it is given, and f = S(b − τXβ). The `factor` and the `projection` at
+    this τ are made unless they are given.
     """
     (pull, weights), rows = sites, problem.rows
-    factor, projection = prior.factor(weights), None
+    factor = factor or prior.factor(weights)
     if beta is None:
-        projection = Projection.of(problem, prior, factor)
+        projection = projection or Projection.of(problem, prior, factor)
         beta = projection.covariance @ ((pull - weights * rows.offset) @ (rows.matrix - projection.shift.effect))
     fixed = rows.offset + rows.matrix @ beta
     latent = prior.latent(factor.solve(prior.lift(pull - weights * fixed)))
@@ -174,13 +183,13 @@ class Propagation(Approximation):
         beta = self.guess.beta if beta is None and not self.method.integrates else beta
         sites = self.guess.sites if isinstance(self.guess, SiteGuess) else None
         try:
-            last = self._converged(
+            last = self.converge(
                 prior, values, beta, self._first_sites(prior, values, beta) if sites is None else sites
             )
         except InfeasibleError:
             if sites is None:
                 raise
-            last = self._converged(prior, values, beta, self._first_sites(prior, values, beta))
+            last = self.converge(prior, values, beta, self._first_sites(prior, values, beta))
         found = Propagated(last)
         self.guess = SiteGuess(found.mode.point.beta, found.mode.point.eta, sites=last.sites)
         return found
@@ -195,8 +204,9 @@ class Propagation(Approximation):
         before = SiteEvaluation(self.problem, self.method, site_mode(self.problem, prior, values, sites, beta))
         return Sweep.of(before, before.variances)
 
-    def _converged(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
-        """Sweeps, extrapolated by Anderson's method, and damped for as long as they overshoot."""
+    def converge(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
+        """Return the last of some sweeps, extrapolated by Anderson's method and damped for as long as they
+        overshoot."""
         history: list[tuple[Array, Array, Array]] = []
         least, damping = np.inf, 1.0
         for _ in range(_MOST_SWEEPS):

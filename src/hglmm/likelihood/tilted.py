@@ -26,6 +26,8 @@ _NEGLIGIBLE_VARIANCE = 1e-7
 """A variance below this share of the density's own is as good as none, and 1/v′ − 1/v would be rounding."""
 _MOST_CHANGE = 10.0
 """The factor by which one update may change a variance. Beyond it the nodes have missed the mass."""
+_NEGLIGIBLE_MEAN = 1e-10
+"""The complement of a probability has no digits left below this."""
 _CELLS = 60_000
 """Rows times nodes in one pass, so that its arrays stay in the cache."""
 
@@ -122,6 +124,20 @@ class Tilted:
             score_change[rows] = score - self.score[rows]
             curvature_change[rows] = curvature - self.curvature[rows]
         return log_mass, score_change, curvature_change
+
+    def mean_errors(self) -> Array:
+        """Return how far off each row's mean response is under N(m, v), as a share of its tilted expectation.
+
+        The share of a probability is taken of it or of its complement, whichever is the smaller.
+        """
+        errors, family = np.zeros(len(self.means)), self.likelihood.family
+        for batch in self._batches() if family.scale != "identity" else ():
+            means = batch.likelihood.mean(batch.eta, self.values)
+            normal = means @ np.exp(_normal_quadrature(len(batch.nodes))[1])
+            tilted = np.sum(means * batch.probabilities, axis=1, where=batch.probabilities > 0)
+            size = np.minimum(tilted, 1 - tilted) if family.scale == "logit" and not family.labels else tilted
+            errors[batch.rows] = np.abs(normal - tilted) / np.maximum(size, _NEGLIGIBLE_MEAN * np.abs(tilted) + 1e-300)
+        return errors
 
     def family_slopes(self) -> dict[str, float]:
         """Return, for each parameter of the family, the sum of its scores' tilted expectations: Σ E′[∂ log p]."""

@@ -18,6 +18,8 @@ _SLOPE_STEP = 1e-5
 """For a central difference: near the cube root of the rounding error, where its two errors balance."""
 _QUANTILES = 48
 """They give the mean of an open tail to a part in a thousand of its spread."""
+_FEW_ROWS = 40
+"""More rows than this that bound η on both sides hold a latent variance by themselves."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,31 @@ class Likelihood:
     def is_categorical(self) -> bool:
         """Whether each response is one of a few levels, and so says nothing of the scale of η."""
         return self.is_binary or bool(self.family.labels)
+
+    @cached_property
+    def one_sided(self) -> Array:
+        """Which rows bound η on one side only, as a count of zero says that η is low, and not how low."""
+        family, y = self.family, self.rows.y
+        found = np.isin(y, family.atoms) | self.rows.is_censored
+        if family.labels:
+            return found | (y == y.min()) | (y == y.max())
+        if family.discrete:
+            found |= y <= (1 if family.is_truncated else 0)
+        return found | (y >= self.rows.trials) if family.has_trials else found
+
+    @cached_property
+    def says_little(self) -> bool:
+        """Whether the rows cannot rule out a huge latent variance: nearly all of them would look the same under one.
+
+        That is so where most rows are one-sided, and either the others are few or they are a few trials each.
+        """
+        if self.is_categorical:
+            return True
+        if not (self.family.discrete or self.family.atoms):
+            return False
+        counts = self.rows.weights if self.counts_rows else np.ones(len(self.rows.y))
+        others = counts[~self.one_sided].sum()
+        return bool(others < counts.sum() / 2 and (self.family.has_trials or others <= _FEW_ROWS))
 
     @property
     def is_unbounded(self) -> bool:

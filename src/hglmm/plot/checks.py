@@ -12,14 +12,13 @@ from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 from hglmm.analysis.profiles import profile
 from hglmm.analysis.variogram import variogram as empirical_variogram
-from hglmm.base.arrays import Array, generator
+from hglmm.base.arrays import generator
 from hglmm.base.errors import UnavailableError, choose
 from hglmm.base.kinds import Seed
-from hglmm.observations.parts import MAIN, values_by_row
 from hglmm.plot.estimates import positions
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, escape_label
+from hglmm.results import left_out
 from hglmm.results.fit import Fit, checked
-from hglmm.results.residuals import quantile
 from hglmm.tables.columns import Kind, kind_of
 
 
@@ -28,26 +27,24 @@ def residuals(
 ) -> Axes:
     """Residuals against the "fitted" values, against "normal" quantiles, or against a column.
 
-    By default they are quantile residuals at one draw of η from its posterior. Those are standard normal under the
-    model, where residuals at the fitted effects are shrunk. A fit with no distribution gets Pearson's."""
-    design, record, rng = checked(fit).design, fit.estimate.record, generator(seed)
-    eta, label = record.eta, "fitted value"
+    By default they are leave-one-out residuals, which are standard normal under the model; the fitted values are then
+    those from the other rows too. A fit with no distribution gets Pearson's."""
+    estimate, rng = checked(fit).estimate, generator(seed)
     try:
-        values = fit.used_residuals(kind or "quantile", rng)
-        if kind is None and design.terms:
-            drawn = {part: _drawn(fit, part, rng) for part in design.parts}
-            eta, label = drawn[MAIN], "drawn value"
-            values = quantile(
-                design.likelihood, eta, values_by_row(design.likelihood.family, record.values, drawn), rng
-            )
-        kind = kind or "quantile"
+        values, kind = fit.used_residuals(kind or "leave_one_out", rng), kind or "leave_one_out"
     except UnavailableError:
         values, kind = fit.used_residuals(kind or "pearson"), kind or "pearson"
+    eta, label = estimate.record.eta, "fitted value"
+    if kind == "leave_one_out" and against == "fitted":
+        eta, label = np.full(len(values), np.nan), "prediction from the other rows"
+        for rows, predictive in left_out.predictives(estimate):
+            eta[rows] = predictive.mixture.mean
     size = 6 if len(values) < 1000 else 2
     dots: dict[str, Any] = {"color": BLUE, "alpha": 0.7, "markersize": size, "rasterized": len(values) > 1000}
     titles = {"normal": "normal quantile", "fitted": f"{label}, {fit.link} scale"}
-    ax = axes(ax, titles.get(against, against), f"{kind} residual")
+    ax = axes(ax, titles.get(against, against), f"{kind.replace('_', '-')} residual")
     if against == "normal":
+        values = values[np.isfinite(values)]
         expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
         ax.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linestyle="--")
         ax.plot(expected, np.sort(values), ".", **dots)
@@ -57,13 +54,6 @@ def residuals(
     places = x.astype(object).map(escape_label) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x)
     ax.plot(places, values, ".", **dots)
     return ax
-
-
-def _drawn(fit: Fit, part: str, rng: np.random.Generator) -> Array:
-    centre = fit.estimate.predictors[part]
-    return centre + fit.predict(kind="link", part=part)["se"].to_numpy()[fit.design.used] * rng.standard_normal(
-        len(centre)
-    )
 
 
 def variogram(

@@ -20,7 +20,7 @@ from hglmm.posterior.predictive import KINDS
 from hglmm.results import effects
 from hglmm.results.curves import curve
 from hglmm.results.fit import Fit, checked
-from hglmm.results.prediction import COLUMNS
+from hglmm.results.prediction import COLUMNS, PROBABILITY
 from hglmm.tables import table
 from hglmm.tables.columns import numbers
 from hglmm.tables.shapes import has_shapes
@@ -47,14 +47,17 @@ def map(
 ) -> Axes:
     """Map the predictions for `new`, or for the data: on its polygons, as an image if it is a grid, or else as points.
 
-    `column` is "estimate", "se", "lower" or "upper". `coords` default to those of the model's field, or to columns
-    named like coordinates. Rows at one place are averaged. With `offset(log(births))`, `per=1000` maps the rate for
-    each 1,000 births. Further options go to `predict`.
+    `column` is "estimate", "se", "lower" or "upper"; or with `above=`, "probability". `coords` default to those of the
+    model's field, or to columns named like coordinates. Rows at one place are averaged. With `offset(log(births))`,
+    `per=1000` maps the rate for each 1,000 births. Further options go to `predict`.
     """
     frame = checked(fit).design.source if new is None else table.as_frame(new, "new rows")
     choose("kind of map", kind, KINDS)
-    values = fit.predict(new, kind, **options)[choose("column", column, COLUMNS)].to_numpy()
+    columns = COLUMNS if options.get("above") is None else [*COLUMNS, PROBABILITY]
+    values = fit.predict(new, kind, **options)[choose("column", column, columns)].to_numpy()
     label = response_label(fit, kind, options.get("part"))
+    if column == PROBABILITY:
+        return _draw_map(fit, frame, coords, values, f"probability that {label} > {options['above']:g}", column, ax)
     if per is not None:
         name = exposure(fit)
         is_mean = kind != "link" and options.get("part") in (None, MAIN)

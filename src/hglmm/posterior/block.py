@@ -1,6 +1,6 @@
 """The posterior of the predictors that one block of observations reads."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Protocol, cast
@@ -13,15 +13,22 @@ from hglmm.likelihood.blocks import Block, combine_predictors
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.observations.stacked import Stacked
-from hglmm.posterior.draws import Batch, PriorEffects, joint_draws
+from hglmm.posterior.bins import into_bins
+from hglmm.posterior.components import Components
+from hglmm.posterior.draws import Batch, BlockSampler, JointDraws, PriorEffects
+from hglmm.posterior.exact import ExactPosterior
 from hglmm.posterior.moments import Moments, SharedError
 from hglmm.runtime.progress import report_status
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Shared, Solver
 from hglmm.terms.term import random_terms
 
+_OTHER_ROWS = 2000
+"""Few enough to hold all their draws at once."""
 _SIMULATED_CELLS = 2_000_000
 """Rows times simulations that are held at once, to bound memory."""
+_WIDEST_SIDE_ERROR = 2.0
+"""The largest standard error of a further predictor that draws and means take as normal."""
 
 
 class Source(Protocol):
@@ -53,8 +60,15 @@ class Source(Protocol):
     def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
         """Yield the components of the mixture."""
 
+    def components(self, *, exact: bool) -> Components:
+        """Return the `conditionals`; if `exact`, mended so that they respect every row's likelihood."""
+
+    @property
+    def exact(self) -> ExactPosterior | None:
+        """What mends the `central` distribution; None if that needs no mending, or cannot have it."""
+
     def leave_one_out(self) -> tuple[Array, Array]:
-        """Return the mean and the variance of each row's η given the other rows."""
+        """Return the mean and the variance of each row's η given the other rows, under the normal distribution."""
 
 
 @dataclass(frozen=True)
@@ -68,37 +82,82 @@ class BlockPosterior:
         """Return the rows of each predictor, as the `source` takes them."""
         return [self.block.rows_of(part, rows, self.source.problem.basis) for part in self.block.parts]
 
-    def moments(self, rows: Rows, *, corrected: bool = True) -> Moments:
+    def moments(self, rows: Rows, *, exact: bool, corrected: bool = True) -> Moments:
         """Return the distribution of the predictors at each row.
 
         An ordinary GLMM keeps its mixture over the hyperparameters. Any other gets the normal distribution with the
         same mean and covariance, since the way to its response already integrates over its further predictors.
         """
-        by_part, is_mixture = self.rows_by_part(rows), len(self.source.weights) > 1
-        shared: Shared = {} if is_mixture and len(by_part) == 1 else None
+        components = self.source.components(exact=exact)
+        conditionals = components if corrected else self.source.conditionals(corrected=False)
+        if components.sample_size:
+            found = self._binned(components, rows)
+        else:
+            found = self._mixture(conditionals, components.weights, rows)
+        if len(self.source.weights) == 1:
+            found = replace(found, errors=self._shared_errors(rows, exact=exact, corrected=corrected))
+        if self.block.is_plain:
+            return replace(found, errors_widen_link=self.source.covers_family)
+        return found if components.sample_size else found.as_normal(self.source.values)
+
+    def moments_at_estimate(self, rows: Rows, *, exact: bool) -> Moments:
+        """Return `moments` with the hyperparameters taken as known."""
+        conditional = self.source.exact.conditional if exact and self.source.exact else self.source.central
+        if conditional.shifts:
+            return self._binned(Components.of([conditional]), rows)
+        return Moments.normal(
+            self.block.parts, *self._normal(conditional, rows, self.rows_by_part(rows)), self.source.values
+        )
+
+    def _mixture(self, conditionals: Iterable[Conditional], weights: Array, rows: Rows) -> Moments:
+        by_part = self.rows_by_part(rows)
+        shared: Shared = {} if len(weights) > 1 and len(by_part) == 1 else None
         means, covariances, values = [], [], []
-        for conditional in self.source.conditionals(corrected=corrected):
+        for conditional in conditionals:
             mean, covariance = self._normal(conditional, rows, by_part, shared)
             means.append(mean)
             covariances.append(covariance)
             values.append(conditional.values)
-            if is_mixture:
-                report_status(f"part {len(means):,}")
-        errors = tuple(
-            SharedError(moved.values, (self._means(moved, rows) - means[0]) / size, 1 / size)
-            for moved, size in conditional.perturbed
-        )
-        found = Moments(
-            self.block.parts, self.source.weights, np.stack(means, 1), np.stack(covariances, 1), values, errors
-        )
-        if self.block.is_plain:
-            return replace(found, errors_widen_link=self.source.covers_family, errors_are_averaged=False)
-        return found.as_normal(self.source.values)
+            if len(weights) > 1:
+                report_status(f"component {len(means):,}")
+        return Moments(self.block.parts, weights, np.stack(means, 1), np.stack(covariances, 1), values)
 
-    def moments_at_estimate(self, rows: Rows) -> Moments:
-        """Return `moments` with the hyperparameters taken as known."""
-        found = self._normal(self.source.central, rows, self.rows_by_part(rows))
-        return Moments.normal(self.block.parts, *found, self.source.values)
+    def _binned(self, components: Components, rows: Rows) -> Moments:
+        """Return a small mixture for the first predictor, from equally likely components that hold draws. Any further
+        predictors are taken as normal."""
+        by_part, count = self.rows_by_part(rows), components.sample_size
+        mixture = self._mixture(components, components.weights, rows)
+        draws = np.repeat(mixture.means.transpose(2, 0, 1), count, axis=2)
+        for place, conditional in enumerate(components):
+            for own, own_rows in zip(draws, by_part, strict=True):
+                if conditional.shifts and (own_rows.sites or own_rows is by_part[0]):
+                    own[:, place * count : (place + 1) * count] += conditional.shifts_at(own_rows)
+        variances = mixture.covariances[..., 0, 0]
+        variances = variances if len(components) == 1 else np.repeat(variances, count, axis=1)
+        weights, first_means, first_variances = into_bins(draws[0], variances, self.source.problem.likelihood)
+        means = np.repeat(draws.mean(axis=2).T[:, None], len(weights), axis=1)
+        covariances = np.repeat(mixture.covariances.mean(axis=1, keepdims=True), len(weights), axis=1)
+        for place in range(1, len(by_part)):
+            covariances[..., place, place] += draws[place].var(axis=1)[:, None]
+        means[..., 0], covariances[..., 0, 0] = first_means, first_variances
+        return Moments(self.block.parts, weights, means, covariances, [self.source.values] * len(weights))
+
+    def _shared_errors(self, rows: Rows, *, exact: bool, corrected: bool) -> tuple[SharedError, ...]:
+        """Return the errors of the family's parameters and of the side coefficients.
+
+        Those are normal only near their estimates. One that has run off, as the logit of no extra zeros does, has an
+        error that reaches far into what the data rule out. So for an `exact` posterior they are limited row by row.
+        """
+        central = next(self.source.conditionals(corrected=corrected))
+        if not central.perturbed:
+            return ()
+        centre = self._means(central, rows)
+        shifts = np.array([(self._means(moved, rows) - centre) / size for moved, size in central.perturbed])
+        if exact:
+            most = np.append(self.source.problem.likelihood.unit, np.full(centre.shape[1] - 1, _WIDEST_SIDE_ERROR))
+            shifts /= np.maximum(np.linalg.norm(shifts, axis=0) / most, 1)
+        pairs = zip(central.perturbed, shifts, strict=True)
+        return tuple(SharedError(moved.values, shift, 1 / size) for (moved, size), shift in pairs)
 
     def _means(self, conditional: Conditional, rows: Rows) -> Array:
         means = np.column_stack([conditional.mean(own) for own in self.rows_by_part(rows)])
@@ -137,7 +196,7 @@ class BlockPosterior:
         """Yield the places of the model's `rows` that the block has no observation at, a chunk at a time."""
         if len(rows) > len(self.block.rows):
             others = np.delete(np.arange(len(rows)), self.block.rows)
-            yield from (others[span] for span in spans(len(others), self.source.solver.chunk))
+            yield from (others[span] for span in spans(len(others), min(self.source.solver.chunk, _OTHER_ROWS)))
 
     def fitted_predictors(self, rows: Rows) -> Array:
         """Return the estimates of the predictors at all the `rows` of the fit, (n, m)."""
@@ -148,35 +207,49 @@ class BlockPosterior:
                 found[some] = self._means(self.source.central, rows.take(some))
         return found
 
-    def left_out(self, rows: Rows) -> Moments:
+    def left_out(self, rows: Rows, *, exact: bool) -> Moments:
         """Return the distribution at each of the `rows` of the fit, given the others."""
-        source, problem, size = self.source, self.source.problem, len(self.block.parts)
+        weights, own_means, own_covariances = self._own_rows_left_out(exact=exact)
+        problem, size, count = self.source.problem, len(self.block.parts), len(weights)
+        others = [(some, self.moments_at_estimate(rows.take(some), exact=exact)) for some in self._other_rows(rows)]
+        if others and len(others[0][1].weights) > count:
+            weights = others[0][1].weights
+        means, covariances = np.empty((len(rows), len(weights), size)), np.zeros((len(rows), len(weights), size, size))
+        means[self.block.rows] = np.stack([self._from_eta(rows, own_means[:, k]) for k in range(count)], axis=1)
+        units, own = problem.likelihood.predictor_units, np.zeros((len(own_means), count, size, size))
+        own[:, :, self._stacked[:, None], self._stacked] = own_covariances / np.outer(units, units)
+        covariances[self.block.rows] = own
+        for some, found in others:
+            means[some], covariances[some] = found.means, found.covariances
+        return Moments(self.block.parts, weights, means, covariances, [self.source.values] * len(weights))
+
+    def _own_rows_left_out(self, *, exact: bool) -> tuple[Array, Array, Array]:
+        """Return the weights, means and covariances of a mixture for the stacked predictors at the block's rows."""
+        source, problem = self.source, self.source.problem
         if problem.likelihood.is_stacked:
             weights, variances = source.central.factor.weights, source.central.variances(problem)
             stacked = cast(Stacked, problem.likelihood)
-            own_means, own_covariances = stacked.without_own_rows(source.eta, source.values, weights, variances)
-        else:
+            means, covariances = stacked.without_own_rows(source.eta, source.values, weights, variances)
+            return np.ones(1), means[:, None], covariances[:, None]
+        if not (exact and source.exact):
             mean, variance = source.leave_one_out()
-            own_means, own_covariances = mean[:, None], variance[:, None, None]
-        means, covariances = np.empty((len(rows), size)), np.zeros((len(rows), size, size))
-        units = problem.likelihood.predictor_units
-        means[self.block.rows] = self._from_eta(rows, own_means)
-        covariances[np.ix_(self.block.rows, self._stacked, self._stacked)] = own_covariances / np.outer(units, units)
-        for some in self._other_rows(rows):
-            found = self.moments_at_estimate(rows.take(some))
-            means[some], covariances[some] = found.means[:, 0], found.covariances[:, 0]
-        return Moments.normal(self.block.parts, means, covariances, source.values)
+            return np.ones(1), mean[:, None, None], variance[:, None, None, None]
+        mean, variance, sampled, draws = source.exact.left_out()
+        weights, means, variances = np.ones(1), mean[:, None], variance[:, None]
+        if len(sampled):
+            weights, *binned = into_bins(draws, np.zeros((len(draws), 1)), problem.likelihood)
+            means, variances = np.tile(means, len(weights)), np.tile(variances, len(weights))
+            means[sampled], variances[sampled] = binned
+        return weights, means[..., None], variances[..., None, None]
 
-    def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
-        """Yield joint draws of the predictors at `rows`, in batches."""
-        source, by_part = self.source, self.rows_by_part(rows)
+    def sampler(self, rows: Rows, count: int, rng: np.random.Generator) -> BlockSampler:
+        """Return a source of `count` joint draws of the predictors at `rows`."""
+        by_part, source = self.rows_by_part(rows), self.source
         stacked = by_part[0] if len(by_part) == 1 else combine_predictors(by_part, np.eye(len(by_part)))
-        drawn = joint_draws(
-            source.problem, source.solver, source.values, source.conditionals(), source.weights, stacked, count, rng
+        draws = JointDraws(
+            source.problem, source.solver, source.values, source.components(exact=True), stacked, count, rng
         )
-        for eta, values in drawn:
-            predictors = eta.reshape(len(by_part), len(rows), -1) + self.block.from_sides(rows, values).T[:, :, None]
-            yield Batch(dict(zip(self.block.parts, predictors, strict=True)), values)
+        return BlockSampler(self.block, rows, draws)
 
     def means_with(self, conditional: Conditional, rows: Rows, *, random_effects: bool) -> dict[str, Array]:
         """Return each predictor's mean under one component, with its smooths, and with or without its other terms."""
@@ -201,13 +274,15 @@ class BlockPosterior:
         return found
 
     def prior_effects(self, rows: Rows) -> PriorEffects:
-        """Return a source of fresh random effects at the `rows` of the fit."""
-        solver = self.source.solver if self.block.is_plain else None
+        """Return a source of fresh random effects at `rows`."""
+        is_own = self.block.is_plain and all(
+            rows.sites.get(k) is one for k, one in self.block.problem.rows.sites.items()
+        )
+        solver = self.source.solver if is_own else None
         return PriorEffects(random_terms(self.block.problem.terms), rows, solver)
 
     def replicates(self, rows: Rows, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Batch]:
-        """Yield the predictors of `count` further samples at the `rows` of the fit, with `fresh` random effects or
-        with the fitted ones."""
+        """Yield the predictors of `count` further samples at `rows`, with `fresh` random effects or the fitted ones."""
         weights = self.source.weights
         effects = self.prior_effects(rows) if fresh else PriorEffects([], rows)
         shares = rng.multinomial(count, weights / weights.sum())

@@ -1,26 +1,29 @@
 """Joint draws of latent effects: from their prior, and from a posterior that is a mixture of normal distributions."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
-from hglmm.base.arrays import Array, Values, spans
+from hglmm.base.arrays import Array, Index, Values, spans
 from hglmm.design.predictors import Rows
 from hglmm.families.base import Family
+from hglmm.likelihood.blocks import Block
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.problem import Problem
 from hglmm.observations.parts import values_by_row
+from hglmm.posterior.components import Components, systematic_sample
 from hglmm.solvers.base import Kriging, Prior, Solver
 from hglmm.solvers.choice import solver_for_drawing, without_smooths
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
-_CELLS = 5_000_000
+_CELLS = 12_000_000
 """Rows times draws that are held at once, to bound memory."""
-_LEAST_BATCH = 8
-"""The fewest draws that are worth a pass over the rows."""
+_BATCHES = (8, 500)
+"""The fewest draws that are worth a pass over the rows; and the most, so that workers can share a few thousand."""
 _KEPT_CHUNKS = 16
 """Chunks of rows whose kriging weights are kept between batches; all of them might not fit in memory."""
 
@@ -87,50 +90,127 @@ class PriorEffects:
         return drawn
 
 
-def joint_draws(
-    problem: Problem,
-    solver: Solver,
-    values: Values,
-    conditionals: Iterable[Conditional],
-    weights: Array,
-    rows: Rows,
-    count: int,
-    rng: np.random.Generator,
-) -> Iterator[tuple[Array, Values]]:
-    """Yield draws of η at `rows`, in batches (rows, draws), with the hyperparameters that go with them.
+class JointDraws:
+    """A plan for `count` draws of η at `rows`. Any span of them can then be made, in any process.
 
     Effects are drawn from the prior, at the data and at `rows` together. Those at `rows` are then kriged from the ones
     at the data, with the noise that the curvature implies. The error of that kriging is a draw's deviation from the
     posterior mean.
     """
-    fitted, sites = problem.rows, {}
-    for label, own in fitted.sites.items():
-        absent = own.take(np.zeros(len(rows), int)).times(0)
-        sites[label] = Sites.joined([own, rows.sites.get(label, absent)])
-    total = len(fitted) + len(rows)
-    solvers = [solver_for_drawing(term, sites, total, values) for term in problem.terms]
-    # Systematic sampling gives each component its share of the draws, to within one.
-    ends = np.floor(count * np.append(0, weights.cumsum() / weights.cumsum()[-1]) + rng.random())
-    for conditional, share in zip(conditionals, np.diff(ends).astype(int), strict=True):
-        if not share:
-            continue
-        priors = [one.at(conditional.values) for one in solvers]
-        krige = _kriging_function(conditional, rows, solver.chunk)
-        scale, curvature = conditional.scales(rows)[:, None], conditional.factor.weights
-        centre = (rows.offset + rows.matrix @ conditional.beta)[:, None] + scale * krige(conditional.state[:, None])
-        from_coefficients = None
-        if projection := conditional.projection:
-            roots, vectors = np.linalg.eigh(projection.covariance)
-            from_coefficients = (rows.matrix - scale * krige(projection.shift.state)) @ (vectors * np.sqrt(abs(roots)))
-        for batch in spans(share, max(_CELLS // total, _LEAST_BATCH)):
-            size = batch.stop - batch.start
-            effects = sum((prior.draw(size, rng) for prior in priors), np.zeros((total, size)))
-            at_data, at_rows = np.split(effects, [len(fitted)])
-            scores = curvature[:, None] * at_data + problem.likelihood.noise(curvature, size, rng)
-            error = scale * (at_rows - krige(conditional.factor.solve(conditional.prior.lift(scores))))
-            if from_coefficients is not None:
-                error += from_coefficients @ rng.standard_normal((from_coefficients.shape[1], size))
-            yield centre + error, conditional.values
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: Solver,
+        values: Values,
+        components: Components,
+        rows: Rows,
+        count: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._problem, self._chunk, self._values = problem, solver.chunk, values
+        self._components, self._rows = components, rows
+        # Draws are grouped by component. Its order is random, so that those of two blocks are independent.
+        order = rng.permutation(len(components))
+        self._component_of = order[systematic_sample(components.weights[order], count, rng.random())]
+        self._shift_of = np.resize(rng.permutation(max(components.sample_size, 1)), count)
+        self._prepared: _Prepared | None = None
+
+    @property
+    def batch_size(self) -> int:
+        return int(np.clip(_CELLS // (len(self._problem.rows) + len(self._rows)), *_BATCHES))
+
+    @cached_property
+    def _solvers(self) -> list[Solver]:
+        """For each term's prior, over the rows of the fit and then ours."""
+        sites = {}
+        for label, own in self._problem.rows.sites.items():
+            other = self._rows.sites.get(label) or own.take(np.zeros(len(self._rows), int)).times(0)
+            sites[label] = Sites.joined([own, other])
+        count = len(self._problem.rows) + len(self._rows)
+        return [solver_for_drawing(term, sites, count, self._values) for term in self._problem.terms]
+
+    def draw(self, span: slice, rng: np.random.Generator) -> Iterator[tuple[Array, Values]]:
+        """Yield the draws in `span`, in batches (rows, draws), with the hyperparameters that go with them."""
+        components, shifts = self._component_of[span], self._shift_of[span]
+        for component in dict.fromkeys(components.tolist()):
+            if self._prepared is None or self._prepared.component != component:
+                self._prepared = None  # Frees its matrices before the next are made.
+                self._prepared = self._prepare(component)
+            yield self._draw(self._prepared, shifts[components == component], rng), self._prepared.conditional.values
+
+    def _prepare(self, component: int) -> "_Prepared":
+        conditional, rows = self._components.make(component), self._rows
+        krige, scales = _kriging_function(conditional, rows, self._chunk), conditional.scales(rows)[:, None]
+        beta_root = np.zeros((len(conditional.beta), 0))
+        if conditional.projection:
+            roots, vectors = np.linalg.eigh(conditional.projection.covariance)
+            beta_root = vectors * np.sqrt(abs(roots))
+        priors = [solver.at(conditional.values) for solver in self._solvers]
+        return _Prepared(component, conditional, priors, krige, scales, beta_root)
+
+    def _draw(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Array:
+        conditional, rows, count = prepared.conditional, self._rows, len(shifts)
+        effects = np.zeros((len(self._problem.rows) + len(rows), count))
+        for prior in prepared.priors:
+            effects += prior.draw(count, rng)
+        at_data, at_rows = np.split(effects, [len(self._problem.rows)])
+        curvature = conditional.factor.weights
+        scores = curvature[:, None] * at_data + self._problem.likelihood.noise(curvature, count, rng)
+        states = conditional.state[:, None] - conditional.factor.solve(conditional.prior.lift(scores))
+        changes = prepared.beta_root @ rng.standard_normal((prepared.beta_root.shape[1], count))
+        if conditional.projection:
+            states -= conditional.projection.shift.state @ changes
+        if conditional.shifts:
+            states += conditional.shifts.state[:, shifts]
+            changes += conditional.shifts.beta[:, shifts]
+        fixed = rows.offset[:, None] + rows.matrix @ (conditional.beta[:, None] + changes)
+        return fixed + prepared.scales * (at_rows + prepared.krige(states))
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    """What the draws from one component share. `beta_root` is a square root of the coefficients' covariance."""
+
+    component: int
+    conditional: Conditional
+    priors: list[Prior]
+    krige: Callable[[Array], Array]
+    scales: Array
+    beta_root: Array
+
+
+@dataclass(frozen=True)
+class BlockSampler:
+    """`JointDraws` of a block's stacked predictors at the model's `rows`, with what its side coefficients add."""
+
+    block: Block
+    rows: Rows
+    draws: JointDraws
+
+    def draw(self, span: slice, rng: np.random.Generator) -> Iterator[Batch]:
+        parts = self.block.parts
+        for eta, values in self.draws.draw(span, rng):
+            predictors = eta.reshape(len(parts), len(self.rows), -1)
+            if self.block.sides:
+                predictors += self.block.from_sides(self.rows, values).T[:, :, None]
+            yield Batch(dict(zip(parts, predictors, strict=True)), values)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Joint draws of all of a model's predictors."""
+
+    blocks: Sequence[BlockSampler]
+
+    @property
+    def batch_size(self) -> int:
+        """How many draws to ask for at once."""
+        return min(block.draws.batch_size for block in self.blocks)
+
+    def draw(self, span: slice, rng: np.random.Generator) -> Iterator[Batch]:
+        """Yield the draws in `span`, in batches that share their hyperparameters."""
+        return side_by_side([block.draw(span, rng) for block in self.blocks], span.stop - span.start)
 
 
 def _kriging_function(conditional: Conditional, rows: Rows, chunk: int) -> Callable[[Array], Array]:

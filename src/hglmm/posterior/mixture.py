@@ -50,6 +50,14 @@ class Mixture:
     def deviation(self) -> Array:
         return np.sqrt((self.deviations**2 + (self.means - self.mean[:, None]) ** 2) @ self.weights)
 
+    def take(self, rows: Index) -> "Mixture":
+        varying = {name: one[rows] for name, one in self.varying.items()}
+        return replace(self, means=self.means[rows], deviations=self.deviations[rows], varying=varying)
+
+    def above(self, thresholds: Array) -> Array:
+        """Return the probability that each row is above its threshold."""
+        return special.ndtr((self.means - thresholds[:, None]) / np.maximum(self.deviations, 1e-100)) @ self.weights
+
     def quantile(self, probability: float | Array) -> Array:
         """Return each row's quantile, at one `probability` or at one for each row."""
         of_components = self.means + np.reshape(special.ndtri(probability), (-1, 1)) * self.deviations

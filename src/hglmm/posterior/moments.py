@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Moments:
     """A mixture of K normal distributions for the m predictors `parts` of each of n rows.
 
     `weights` is (K,), `means` (n, K, m) and `covariances` (n, K, m, m); `values` has each component's hyperparameters.
-    A single component may have `errors` beside its covariance.
+    The `errors` are beside the covariance of every component.
     """
 
     parts: list[str]
@@ -37,9 +38,9 @@ class Moments:
     errors: tuple[SharedError, ...] = ()
     errors_widen_link: bool = True
     """Whether the `errors` count in a predictor's own standard error, as they do where the coefficients' has them."""
-    errors_are_averaged: bool = True
-    """Whether expected values average over the `errors`, as they do over those of coefficients. Otherwise the errors
-    count only in standard errors and limits."""
+    errors_are_averaged: bool = False
+    """Whether the `errors` stand for the spread of a posterior, which means average over and draws already have.
+    Otherwise they count only in standard errors and limits."""
 
     @classmethod
     def normal(cls, parts: list[str], means: Array, covariances: Array, values: Values) -> "Moments":
@@ -48,20 +49,29 @@ class Moments:
 
     @classmethod
     def independent(cls, blocks: Sequence["Moments"]) -> "Moments":
-        """Return the distribution of independent blocks of predictors. If there are several, each must be normal."""
-        if len(blocks) == 1:
-            return blocks[0]
-        means = np.hstack([block.means[:, 0] for block in blocks])
-        covariances, errors, start = np.zeros((*means.shape, means.shape[1])), [], 0
-        for block in blocks:
-            stop = start + len(block.parts)
-            covariances[:, start:stop, start:stop] = block.covariances[:, 0]
-            padding = (0, 0), (start, means.shape[1] - stop)
-            errors += [replace(error, shifts=np.pad(error.shifts, padding)) for error in block.errors]
-            start = stop
-        parts = [part for block in blocks for part in block.parts]
-        values = {name: value for block in blocks for name, value in block.values[0].items()}
-        return replace(cls.normal(parts, means, covariances, values), errors=tuple(errors))
+        """Return the distribution of independent blocks of predictors, with a component for each combination."""
+        return reduce(Moments._beside, blocks)
+
+    def _beside(self, other: "Moments") -> "Moments":
+        ours, theirs = np.divmod(np.arange(len(self.weights) * len(other.weights)), len(other.weights))
+        means = np.concatenate([self.means[:, ours], other.means[:, theirs]], axis=2)
+        size = len(self.parts)
+        covariances = np.zeros((*means.shape, means.shape[2]))
+        covariances[..., :size, :size] = self.covariances[:, ours]
+        covariances[..., size:, size:] = other.covariances[:, theirs]
+        errors = [
+            *(replace(one, shifts=np.pad(one.shifts, ((0, 0), (0, len(other.parts))))) for one in self.errors),
+            *(replace(one, shifts=np.pad(one.shifts, ((0, 0), (size, 0)))) for one in other.errors),
+        ]
+        return Moments(
+            [*self.parts, *other.parts],
+            self.weights[ours] * other.weights[theirs],
+            means,
+            covariances,
+            [{**self.values[0], **other.values[0]}] * len(ours),
+            tuple(errors),
+            errors_are_averaged=self.errors_are_averaged or other.errors_are_averaged,
+        )
 
     @property
     def centre(self) -> Array:
@@ -86,7 +96,9 @@ class Moments:
             SharedError(own, (self.means[:, k] - centre) * roots[k], roots[k]) for k, own in enumerate(self.values)
         )
         within = np.tensordot(self.weights, self.covariances, (0, 1))
-        return replace(Moments.normal(self.parts, centre, within, values), errors=tuple(errors))
+        return replace(
+            Moments.normal(self.parts, centre, within, values), errors=tuple(errors), errors_are_averaged=True
+        )
 
     def only(self, parts: Sequence[str]) -> "Moments":
         """Return the distribution of these predictors alone, in this order."""
@@ -96,6 +108,12 @@ class Moments:
         errors = tuple(replace(error, shifts=error.shifts[:, at]) for error in self.errors)
         covariances = self.covariances[:, :, at][..., at]
         return replace(self, parts=list(parts), means=self.means[..., at], covariances=covariances, errors=errors)
+
+    @property
+    def known_rows(self) -> Index:
+        """The places of the rows that have a distribution. One that alone decides a coefficient has none, if left
+        out."""
+        return np.flatnonzero(np.isfinite(self.centre).all(axis=1))
 
     def take(self, rows: Index) -> "Moments":
         errors = tuple(replace(error, shifts=error.shifts[rows]) for error in self.errors)

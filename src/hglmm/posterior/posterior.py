@@ -1,19 +1,21 @@
 """The posterior of a whole model. Every estimator gives one, and every prediction reads only this."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hglmm.base.arrays import Array, Values
+from hglmm.base.arrays import Array, Index, Values, spans
 from hglmm.design.predictors import Rows
 from hglmm.likelihood.conditional import Conditional
+from hglmm.posterior.bins import BINS
 from hglmm.posterior.block import BlockPosterior
-from hglmm.posterior.draws import Batch, side_by_side
+from hglmm.posterior.draws import Batch, PriorEffects, Sampler, side_by_side
 from hglmm.posterior.mixture import Mixture
 from hglmm.posterior.moments import Moments
 from hglmm.runtime.threads import blas_threads
 from hglmm.terms.sites import Sites
-from hglmm.terms.term import Term
+from hglmm.terms.term import Term, random_terms
 
 _FURTHER_NODES = 50
 """About the most quadrature nodes over which further predictors are integrated."""
@@ -25,6 +27,10 @@ class Posterior:
     """The distribution of all of a model's predictors. `rows` are those of the fit, and the `blocks` are independent.
 
     Its methods take rows as `Design.encode` gives them. A term that is not among their sites is left out.
+
+    There are two forms. The *normal* one is the estimator's own, and gives the estimates and standard errors of the
+    predictors. The *exact* one respects every row's likelihood (see `hglmm.posterior.exact`), and gives means, totals,
+    probabilities and draws.
     """
 
     def __init__(self, rows: Rows, blocks: Sequence[BlockPosterior]) -> None:
@@ -37,7 +43,7 @@ class Posterior:
 
     @property
     def is_mixture(self) -> bool:
-        """Whether it averages over values of the hyperparameters, so that its draws already hold their error."""
+        """Whether it averages over values of the hyperparameters."""
         return any(len(block.source.weights) > 1 for block in self.blocks)
 
     @property
@@ -46,40 +52,53 @@ class Posterior:
         return any(block.source.solver.parallel for block in self.blocks)
 
     @property
-    def chunk_size(self) -> int:
-        """How many rows to ask `moments` for at once."""
-        components = sum(len(block.source.weights) for block in self.blocks)
-        if self.rows.others:
-            components += _FURTHER_NODES
+    def has_walls(self) -> bool:
+        """Whether one-sided rows make even the limits of the predictors far from those of the normal distribution."""
+        return any(block.source.exact and block.source.exact.has_walls for block in self.blocks)
+
+    def chunk_size(self, *, exact: bool = False) -> int:
+        """Return how many rows to ask `moments` for at once."""
+        each = [block.source.components(exact=exact) for block in self.blocks]
+        held = max(len(one) * max(one.sample_size, 1) for one in each)
+        nodes = math.prod(BINS for one in each if one.sample_size) * (_FURTHER_NODES if self.rows.others else 1)
         width = 1 + sum(len(block.source.problem.basis) + len(block.block.sides) for block in self.blocks)
         by_solver = min(block.source.solver.chunk for block in self.blocks)
-        return min(by_solver, _MIXTURE_CELLS // components, _MATRIX_CELLS // width)
+        return min(by_solver, _MIXTURE_CELLS // max(held, nodes), _MATRIX_CELLS // width)
 
     def block_of(self, part: str) -> BlockPosterior:
         return next(block for block in self.blocks if part in block.block.parts)
 
-    def moments(self, rows: Rows, *, corrected: bool = True) -> Moments:
+    def moments(self, rows: Rows, *, exact: bool, corrected: bool = True) -> Moments:
         """Return the distribution of the predictors at each row. Unless `corrected`, η is taken as observed at the
         data."""
-        return Moments.independent([block.moments(rows, corrected=corrected) for block in self.blocks])
+        return Moments.independent([block.moments(rows, exact=exact, corrected=corrected) for block in self.blocks])
 
     def moments_at_estimate(self, rows: Rows) -> Moments:
-        """Return `moments` with the hyperparameters taken as known."""
-        return Moments.independent([block.moments_at_estimate(rows) for block in self.blocks])
+        """Return the exact `moments` with the hyperparameters taken as known."""
+        return Moments.independent([block.moments_at_estimate(rows, exact=True) for block in self.blocks])
 
-    def left_out(self) -> Moments:
-        """Return the distribution of the predictors at each row of the fit, given the other rows."""
+    def left_out(self, *, exact: bool = True) -> Iterator[tuple[Index, Moments]]:
+        """Yield chunks of the rows of the fit, with the distribution of the predictors at each given the other rows."""
         with blas_threads(self.parallel):
-            return Moments.independent([block.left_out(self.rows) for block in self.blocks])
+            blocks = [block.left_out(self.rows, exact=exact) for block in self.blocks]
+        nodes = math.prod(len(block.weights) for block in blocks) * _FURTHER_NODES
+        for span in spans(len(self.rows), _MIXTURE_CELLS // nodes):
+            rows = np.arange(span.start, span.stop)
+            yield rows, Moments.independent([block.take(rows) for block in blocks])
 
-    def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Iterator[Batch]:
-        """Yield `count` joint draws of the predictors at all the `rows`, in batches."""
-        return side_by_side([block.draws(rows, count, rng) for block in self.blocks], count)
+    def sampler(self, rows: Rows, count: int, rng: np.random.Generator) -> Sampler:
+        """Return a source of `count` joint draws of the predictors at all the `rows`, from the exact posterior."""
+        return Sampler([block.sampler(rows, count, rng) for block in self.blocks])
 
-    def replicates(self, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Batch]:
-        """Yield the predictors of `count` further samples like the fit's, with `fresh` random effects or the fitted
-        ones."""
-        return side_by_side([block.replicates(self.rows, count, rng, fresh=fresh) for block in self.blocks], count)
+    def replicates(self, rows: Rows, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Batch]:
+        """Yield the predictors of `count` further samples at `rows`, with `fresh` random effects or the fitted ones."""
+        return side_by_side([block.replicates(rows, count, rng, fresh=fresh) for block in self.blocks], count)
+
+    def prior_effects(self) -> PriorEffects:
+        """Return a source of fresh random effects at the rows of the fit."""
+        if len(self.blocks) == 1:
+            return self.blocks[0].prior_effects(self.rows)
+        return PriorEffects(random_terms(term for one in self.blocks for term in one.block.problem.terms), self.rows)
 
     def fitted_predictors(self) -> dict[str, Array]:
         """Return the estimate of each predictor at the rows of the fit."""

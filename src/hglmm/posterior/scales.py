@@ -1,12 +1,13 @@
 """Integrals of a family's mean and distribution over a mixture for η. `predictive.py` puts them together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from hglmm.base.arrays import Array, Values, spans
+from hglmm.base.arrays import Array, Index, Values, spans
 from hglmm.families.base import Distribution, Family
 from hglmm.families.tabulated import root
 from hglmm.observations.likelihood import Likelihood
@@ -32,6 +33,8 @@ _MOST_STEPS = 60
 """Of widening a bracket, or of halving one over counts: enough for any count that a float holds exactly."""
 _COUNT_PRECISION = 1e-6
 """The share of a large count to which its limit is found; the quadrature is no more exact."""
+_FEW_DIGITS = 1e-7
+"""An upper tail under this is not taken as 1 less the lower one."""
 _LARGEST_COUNT = 1e15
 """Not far above it, floats skip whole numbers."""
 
@@ -71,16 +74,102 @@ def from_link(likelihood: Likelihood, values: Values, summary: Summary) -> Summa
     return mean, error, np.minimum(first, second), np.maximum(first, second)
 
 
-def average(likelihood: Likelihood, eta: Mixture, function: Callable[[Array, Values], Array]) -> Array:
+def average(
+    likelihood: Likelihood, eta: Mixture, function: Callable[[Array, Values], Array], order: int | None = None
+) -> Array:
     """Return E function(η, values) = Σₖ wₖ E function(mₖ + sₖZ, valuesₖ), (rows,), by Gauss–Hermite quadrature in Z.
 
     `function` gets η as (rows, components), and each value as an array over the components if there are several.
     """
-    nodes, weights = special.roots_hermitenorm(_HERMITE_NODES if eta.is_normal else _HERMITE_NODES_PER_COMPONENT)
+    nodes, weights = special.roots_hermitenorm(
+        order or (_HERMITE_NODES if eta.is_normal else _HERMITE_NODES_PER_COMPONENT)
+    )
     values, total = eta.values_by_name, np.zeros(len(eta.means))
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         total += weight * (function(inside(likelihood, eta.means + node * eta.deviations), values) @ eta.weights)
     return total
+
+
+def mean_above(likelihood: Likelihood, values: Values, eta: Mixture, threshold: float) -> Array:
+    """Return the probability that μ(η) is above `threshold`, from the η at which it crosses that."""
+    low, high = (eta.means - 9 * eta.deviations).min(axis=1) - 1e-9, (eta.means + 9 * eta.deviations).max(axis=1) + 1e-9
+
+    def mean_at(at: Array) -> Array:
+        return likelihood.mean(inside(likelihood, at), values)
+
+    rises = mean_at(high) >= mean_at(low)
+    for _ in range(_MOST_STEPS):
+        middle = (low + high) / 2
+        is_past = (mean_at(middle) > threshold) == rises
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    return np.where(rises, eta.above(high), 1 - eta.above(low))
+
+
+def is_exponential(likelihood: Likelihood, eta: Mixture) -> bool:
+    """Whether the mean is proportional to exp η, so that its moments are those of a lognormal distribution."""
+    if likelihood.link.name != "log" or not likelihood.family.has_own_mean:
+        return likelihood.link.name == "log"
+    first = np.arange(min(len(eta.means), 1))
+    at = np.zeros(eta.means[first].shape)
+    low, high = (likelihood.take(first).as_column().mean(at + x, eta.take(first).values_by_name) for x in (-2, 2))
+    return bool(np.allclose(low * np.exp(4), high, rtol=1e-9, atol=0))
+
+
+def mean_and_variance(likelihood: Likelihood, eta: Mixture) -> tuple[Array, Array]:
+    """Return E μ(η) and var μ(η), each (rows,)."""
+    mean_of = likelihood.as_column().mean
+    if is_exponential(likelihood, eta):
+        means = mean_of(eta.means + eta.deviations**2 / 2, eta.values_by_name)
+        mean = means @ eta.weights
+        return mean, (
+            means**2 * np.expm1(np.minimum(eta.deviations**2, 700)) + (means - mean[:, None]) ** 2
+        ) @ eta.weights
+    mean = average(likelihood, eta, mean_of)
+    return mean, average(likelihood, eta, lambda at, values: (mean_of(at, values) - mean[:, None]) ** 2)
+
+
+def response_distributions(
+    likelihood: Likelihood, values: Values, eta: Mixture
+) -> Iterator[tuple[Index, Distribution, Array]]:
+    """Yield some rows at a time, the distribution of their responses at quadrature nodes for η, and the nodes'
+    weights."""
+    # The sharper the response given η, beside the spread of η, the more nodes the integral needs.
+    information = likelihood.information(inside(likelihood, eta.mean + eta.deviation), values)
+    sharpness = eta.deviation * np.sqrt(np.maximum(information, 1 / likelihood.unit**2))
+    levels = np.clip(np.ceil(np.log2(np.nan_to_num(sharpness) + 1e-9)) + _COARSEST, _COARSEST, _FINEST).astype(int)
+    for level in np.unique(levels):
+        chosen = np.flatnonzero(levels == level)
+        for rows in (chosen[span] for span in spans(len(chosen), _ROWS_AT_ONCE)):
+            nodes, weights, at = _nodes(eta, rows, 2**level + 1)
+            yield rows, likelihood.take(rows).as_column().distribution(inside(likelihood, nodes), at or values), weights
+
+
+def observation_tails(likelihood: Likelihood, values: Values, eta: Mixture, y: Array) -> tuple[Array, Array]:
+    """Return the probabilities that a new response is at most `y`, and that it is more; each keeps its own digits.
+
+    `y` is (rows,), or (k, rows) for several values at each row.
+    """
+    if likelihood.is_quadratic and eta.is_normal:
+        z = (y - eta.mean) / np.sqrt(eta.deviation**2 + likelihood.variance(eta.mean, values))
+        return special.ndtr(z), special.ndtr(-z)
+    each = np.atleast_2d(y)
+    below, above = np.empty((2, *each.shape))
+    for rows, distribution, weights in response_distributions(likelihood, values, eta):
+        for place, own in enumerate(each[:, rows, None]):
+            below[place, rows] = distribution.cdf(own) @ weights
+            is_near_one = (below[place, rows] > 1 - _FEW_DIGITS).any()
+            above[place, rows] = distribution.sf(own) @ weights if is_near_one else 1 - below[place, rows]
+    return below.reshape(y.shape), above.reshape(y.shape)
+
+
+def probability_of_zero(likelihood: Likelihood, eta: Mixture) -> Array:
+    """Return the probability that a new response is 0, where it cannot be less."""
+    zeros = (
+        replace(likelihood, rows=replace(likelihood.rows, y=np.zeros(len(eta.means)), ends=None))
+        .each_once()
+        .as_column()
+    )
+    return average(likelihood, eta, lambda at, own: np.exp(zeros.log_density(at, own)), _HERMITE_NODES_PER_COMPONENT)
 
 
 def observation_limits(
@@ -90,20 +179,12 @@ def observation_limits(
     if likelihood.is_quadratic and eta.is_normal:
         reach = special.ndtri(1 - alpha / 2) * deviation
         return mean - reach, mean + reach
-    # The sharper the response given η, beside the spread of η, the more nodes the integral needs.
-    upper = inside(likelihood, eta.mean + eta.deviation)
-    information = likelihood.information(upper, values)
-    sharpness = eta.deviation * np.sqrt(np.maximum(information, 1 / likelihood.unit**2))
+    information = likelihood.information(inside(likelihood, eta.mean + eta.deviation), values)
     spread = np.where(np.isfinite(deviation), deviation, eta.deviation + information**-0.5)
-    levels = np.clip(np.ceil(np.log2(np.nan_to_num(sharpness) + 1e-9)) + _COARSEST, _COARSEST, _FINEST).astype(int)
     limits = np.empty((2, len(mean)))
-    for level in np.unique(levels):
-        chosen = np.flatnonzero(levels == level)
-        for rows in (chosen[span] for span in spans(len(chosen), _ROWS_AT_ONCE)):
-            nodes, weights, at = _nodes(eta, rows, 2**level + 1)
-            distribution = likelihood.take(rows).as_column().distribution(inside(likelihood, nodes), at or values)
-            for side, probability in zip(limits, (alpha / 2, 1 - alpha / 2), strict=True):
-                side[rows] = _quantile(distribution, weights, probability, likelihood.family, mean[rows], spread[rows])
+    for rows, distribution, weights in response_distributions(likelihood, values, eta):
+        for side, probability in zip(limits, (alpha / 2, 1 - alpha / 2), strict=True):
+            side[rows] = _quantile(distribution, weights, probability, likelihood.family, mean[rows], spread[rows])
     return limits[0], limits[1]
 
 

@@ -7,11 +7,15 @@ from functools import partial
 from pathlib import Path
 
 import jinja2
+import pandas as pd
 
 from hglmm import plot
+from hglmm.analysis import replicas
+from hglmm.analysis.checks import check
 from hglmm.analysis.positions import term_of_kind
 from hglmm.base.errors import InputError, escape_unprintable
 from hglmm.base.version import __version__
+from hglmm.base.work import ENTRY
 from hglmm.io.files import FilePath, replacing, require_writable
 from hglmm.io.svg import as_svg
 from hglmm.observations.parts import MAIN
@@ -27,6 +31,8 @@ from hglmm.terms.term import random_terms
 
 _MOST = 4
 """Of each kind of plot that a model may have many of."""
+_MOST_WORK = 6e10 * ENTRY
+"""That the simulation tests may take."""
 
 Choice = tuple[str, Callable[..., object]]
 """A caption, and what draws the plot."""
@@ -90,6 +96,22 @@ def _checks(fit: Fit) -> Iterator[Choice]:
 _SECTIONS = {"Maps": _maps, "Effects": _effects, "Checks": _checks}
 
 
+def _tests(fit: Fit, notes: list[str]) -> pd.DataFrame | None:
+    """Return the table of `check`, if it can be had soon. Its notes, or why there is none, are added to `notes`."""
+    if not (fit.estimate.estimator.has_distribution and fit.design.likelihood.family.has_likelihood):
+        return None
+    if replicas.COUNTS[-1] * replicas.work_of_one(fit.estimate) > _MOST_WORK:
+        notes.append("The simulation tests were left out, as they would take minutes. hglmm.check runs them.")
+        return None
+    try:
+        table = check(fit)
+    except InputError as error:
+        notes.append(f"The simulation tests were left out. {error}")
+        return None
+    notes += table.attrs.get("notes", [])
+    return table
+
+
 def _image(draw: Callable[..., object]) -> str:
     """As an image, and not as inline markup, so that nothing in a label can act on the page."""
     return base64.b64encode(as_svg(draw)).decode()
@@ -110,6 +132,7 @@ def report(fit: Fit, path: FilePath, *, title: str | None = None, command: str |
                 notes.append(f"A plot was left out. {error}")
             else:
                 sections.setdefault(section, []).append((caption, image))
+    tests = _tests(fit, notes)
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     environment.filters["number"] = number
     page = environment.get_template("report.html").render(
@@ -119,6 +142,7 @@ def report(fit: Fit, path: FilePath, *, title: str | None = None, command: str |
         notes=notes,
         sentences=words.describe(fit),
         sections=sections,
+        tests=tests,
         code=words.python_code(fit),
         command=command,
         version=__version__,

@@ -9,7 +9,7 @@ from hglmm.base.arrays import Array, spans
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
-from hglmm.results.prediction import predicted_columns
+from hglmm.results.prediction import Request
 from hglmm.runtime.threads import blas_threads
 from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
@@ -27,16 +27,18 @@ def curve(design: Design, estimate: Estimate, term: Term, points: Array, alpha: 
     """
     pattern = cast(Smooth, term.pattern)
     trend = design.parts[term.part].trends[term.label]
-    found = []
-    for some in (points[span] for span in spans(len(points), estimate.posterior.chunk_size)):
+    request, found = Request("link", alpha, term.part), []
+    for some in (
+        points[span] for span in spans(len(points), estimate.posterior.chunk_size(exact=request.reads_exact(estimate)))
+    ):
         each = {
             k: Rows(np.zeros((len(some), len(one.names))), np.zeros(len(some)), {}) for k, one in design.parts.items()
         }
         each[term.part].matrix[:, trend.places] = pattern.trend(some)[:, trend.kept]
         each[term.part].sites[term.label] = Sites(some, pattern.columns(some))
         rows = design.reduced(each)
-        with blas_threads(estimate.posterior.parallel):
-            found.append(np.column_stack(predicted_columns(design, estimate, rows, "link", alpha, term.part)))
+        with blas_threads(estimate.posterior.parallel), np.errstate(all="ignore"):
+            found.append(request.answer(design, estimate, rows)[0])
     return np.vstack(found)
 
 
@@ -53,6 +55,7 @@ def smooths_in_combinations(
     matrix = block.block.rows_of(part, rows, source.problem.basis).matrix
     own = [term for term in source.problem.terms if term.label in sites]
     fitted = source.problem.rows
+    own_covariance = next(one.estimate.covariance for one in estimate.blocks if part in one.block.parts)
     reduced = {term.label: _reduce_sites(term, sites[term.label], weights) for term in own}
     found = []
     for one in source.conditionals():
@@ -74,8 +77,9 @@ def smooths_in_combinations(
         axes = axes[:, roots > 1e-15 * roots[-1]]
         covariance = prior - axes @ one.factor.project(one.prior, cross @ axes)[1] @ axes.T
         if one.projection:
-            covariance += left_over @ one.projection.covariance @ left_over.T
-            covariance -= matrix @ one.projection.covariance @ matrix.T
+            # The smooths make up for a change in the coefficients, whether or not the hyperparameters cause it.
+            of_beta = one.projection.covariance if len(source.weights) > 1 else own_covariance
+            covariance += left_over @ of_beta @ left_over.T - matrix @ of_beta @ matrix.T
         found.append((one.weight, mean, matrix @ one.beta, covariance))
     weight, means, fixed, covariances = map(np.array, zip(*found, strict=True))
     # The spread between the conditionals, less what the coefficients' own covariance already has of it.

@@ -1,18 +1,21 @@
 """A fit's latent effects: their estimates term by term, and new responses drawn from them."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from hglmm.base.arrays import Array, spans
+from hglmm.base.arrays import Array, Index, spans
 from hglmm.base.errors import DataWarning, warn
 from hglmm.design.design import Design
+from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.base import Family
 from hglmm.observations.likelihood import Likelihood
 from hglmm.observations.parts import MAIN
 from hglmm.posterior import scales
+from hglmm.results import new_rows
 from hglmm.results.curves import curve
 from hglmm.results.prediction import COLUMNS
 from hglmm.terms.sites import Sites
@@ -23,7 +26,7 @@ def at_points(estimate: Estimate, term: Term, points: Array, alpha: float) -> Ar
     """Return the estimate, error and limits of each of the term's k effects at each point: (points · k, 4)."""
     size, posterior = term.amplitude.size, estimate.posterior
     sites = Sites(np.repeat(points, size, axis=0), np.tile(np.eye(size), (len(points), 1)))
-    chunks = (posterior.effects(term, sites.take(span)) for span in spans(len(sites), posterior.chunk_size))
+    chunks = (posterior.effects(term, sites.take(span)) for span in spans(len(sites), posterior.chunk_size()))
     return np.vstack([np.column_stack(scales.summarize(effects, alpha)) for effects in chunks])
 
 
@@ -41,6 +44,21 @@ def random_effects(design: Design, estimate: Estimate, term: Term, alpha: float)
     return pd.DataFrame(at_points(estimate, term, support, alpha), index, COLUMNS)
 
 
+def effects_at_rows(design: Design, estimate: Estimate, term: Term, new: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Return the table of `Fit.random_effects` on the index of `new`. Several effects add a level to that index."""
+    names = ("",) if term.is_smooth else term.amplitude.names
+    found = np.full((len(new), len(names), len(COLUMNS)), np.nan)
+    points, places = design.points_of(term, new)
+    if len(places):
+        summarize = partial(curve, design) if term.is_smooth else at_points
+        found[places] = summarize(estimate, term, points, alpha).reshape(len(places), len(names), -1)
+    if len(names) == 1:
+        return pd.DataFrame(found[:, 0], new.index, COLUMNS)
+    index = new.index.repeat(len(names))
+    effect = pd.Index(names * len(new), name="effect")
+    return pd.DataFrame(found.reshape(-1, len(COLUMNS)), index, COLUMNS).set_index(effect, append=True)
+
+
 def warn_of_weights(likelihood: Likelihood) -> None:
     if likelihood.counts_rows:
         warn(
@@ -50,14 +68,48 @@ def warn_of_weights(likelihood: Likelihood) -> None:
         )
 
 
+def on_index(found: pd.DataFrame, places: Index, index: pd.Index) -> pd.DataFrame:
+    """Return the table with its rows at these `places` of the `index`, and NaN in any others."""
+    if not np.array_equal(places, np.arange(len(index))):
+        found = found.set_axis(places).reindex(range(len(index)))
+    return found.set_axis(index)
+
+
 def as_levels(family: Family, drawn: Array) -> Array | pd.Categorical:
-    """Return drawn responses as the user wrote them: an ordered one as its levels."""
+    """Return one draw of the responses as the user wrote them: ordered ones as their levels."""
     codes = family.level_codes(drawn)
     return drawn if codes is None else pd.Categorical.from_codes(codes, family.labels, ordered=True)
 
 
-def new_responses(estimate: Estimate, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Array]:
-    """Yield new responses at the rows of the fit, in batches (rows, draws), under `fresh` or fitted random effects."""
-    likelihood = estimate.problem.likelihood.as_column()
-    for batch in estimate.posterior.replicates(count, rng, fresh=fresh):
+def table_of_responses(family: Family, drawn: Array, places: Index, index: pd.Index) -> pd.DataFrame:
+    """Return drawn responses (places, draws) as a table on the `index`."""
+    if not family.labels:
+        return on_index(pd.DataFrame(drawn, copy=False), places, index)
+    return on_index(pd.DataFrame(dict(enumerate(as_levels(family, column) for column in drawn.T))), places, index)
+
+
+def new_responses(
+    estimate: Estimate, rows: Rows, likelihood: Likelihood, count: int, rng: np.random.Generator, *, fresh: bool
+) -> Iterator[Array]:
+    """Yield new responses at `rows`, in batches (rows, draws), under `fresh` or fitted random effects."""
+    likelihood = likelihood.as_column()
+    for batch in estimate.posterior.replicates(rows, count, rng, fresh=fresh):
         yield likelihood.draw(batch.predictors[MAIN], batch.values_by_row(likelihood.family), rng)
+
+
+def simulate(
+    design: Design, estimate: Estimate, new: pd.DataFrame | None, count: int, rng: np.random.Generator, *, fresh: bool
+) -> pd.DataFrame:
+    """Return the table of `Fit.simulate`."""
+    family, index = design.likelihood.family, (design.frame if new is None else new).index
+    if new is None:
+        rows, likelihood, places = estimate.problem.rows, estimate.problem.likelihood, design.used
+    else:
+        labels = new_rows.term_labels(design, None)
+        chunks = list(new_rows.chunks_to_predict(design, estimate, new, labels, "observation", exact=False))
+        if not chunks:
+            return table_of_responses(family, np.zeros((0, count)), np.zeros(0, np.intp), index)
+        rows, places = Rows.joined([rows for rows, _ in chunks]), np.concatenate([places for _, places in chunks])
+        likelihood = new_rows.likelihood_at(design, rows)
+    drawn = np.hstack(list(new_responses(estimate, rows, likelihood, count, rng, fresh=fresh)))
+    return table_of_responses(family, drawn[:, rng.permutation(count)], places, index)

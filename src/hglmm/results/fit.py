@@ -10,6 +10,7 @@ import pandas as pd
 
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import ConvergenceWarning, InputError, UnavailableError, check_alpha, check_count, choose, warn
+from hglmm.base.kinds import Seed
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.estimators import history
@@ -18,11 +19,12 @@ from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.starts import fixed_mode
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.problem import Problem
-from hglmm.results import effects, grids, pointwise, prediction, residuals, tidy
+from hglmm.results import draws, effects, few_groups, grids, new_rows, pointwise, prediction, residuals, tidy
 from hglmm.results.smooths import Smooths
 from hglmm.results.summary import Summary, summarize
 from hglmm.results.tidy import Names
 from hglmm.results.wald import Degrees, Wald, critical_value, two_sided
+from hglmm.runtime.parallel import Executor, Workers
 from hglmm.runtime.threads import blas_threads
 from hglmm.terms.term import random_terms
 
@@ -85,7 +87,12 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         """Plain sentences on whatever a reader of the results should know."""
-        return [*self.design.notes, *self.estimate.record.notes, *self._smooths.notes]
+        return [
+            *self.design.notes,
+            *self.estimate.record.notes,
+            *self._smooths.notes,
+            *few_groups.notes(self.design, self.estimate),
+        ]
 
     @property
     def history(self) -> pd.DataFrame:
@@ -149,10 +156,20 @@ class Fit:
     def tvalues(self) -> pd.Series:
         return self.params / self.bse
 
+    @cached_property
+    def _degrees(self) -> Array:
+        return Wald(self.design, self.estimate, None).degrees(self.estimate.basis)
+
+    @property
+    def df_tests(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's test and limits: `df_resid`, or infinite for a GLM with known
+        dispersion. In a default fit they are Satterthwaite's where few groups inform a coefficient."""
+        return self._by_coefficient(self._degrees)
+
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided: t with `df_resid` degrees of freedom, or z for a GLM with known dispersion."""
-        return two_sided(self.tvalues, self.estimate.degrees_of_freedom)
+        """Two-sided, from t distributions with `df_tests` degrees of freedom."""
+        return two_sided(self.tvalues, self.df_tests)
 
     def cov_params(self, *, df: Degrees = None, cluster: Any = None) -> pd.DataFrame:
         """With `cluster` or `df="kenward-roger"`, the covariance that `tidy` then uses."""
@@ -163,7 +180,7 @@ class Fit:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence limits for the coefficients: Wald limits, or a posterior's quantiles."""
         estimate, ends = self.estimate, np.full((len(self._names), 2), np.nan)
-        reach = critical_value(alpha, estimate.degrees_of_freedom) * self._errors(estimate.covariance)
+        reach = critical_value(alpha, self._degrees) * self._errors(estimate.covariance)
         centre = estimate.coefficients
         limits = estimate.combination_limits(estimate.basis, alpha)
         ends[self.design.kept] = np.transpose([centre - reach, centre + reach] if limits is None else limits)
@@ -232,7 +249,11 @@ class Fit:
     def used_residuals(self, kind: str, seed: Any = None) -> Array:
         """`residuals` at the rows of the likelihood alone."""
         record, likelihood = self.estimate.record, self.estimate.likelihood
-        if choose("kind of residual", kind, [*residuals.PLAIN, "quantile"]) == "quantile":
+        choose("kind of residual", kind, [*residuals.PLAIN, "quantile", "leave_one_out"])
+        if kind == "leave_one_out":
+            self.estimate.require_distribution("leave-one-out residuals")
+            return residuals.leave_one_out(self.estimate, generator(seed))
+        if kind == "quantile":
             self.estimate.require_distribution("quantile residuals")
             return residuals.quantile(likelihood, record.eta, record.values, generator(seed))
         if kind == "deviance":
@@ -240,8 +261,11 @@ class Fit:
         return residuals.PLAIN[kind](likelihood, record.eta, record.values)
 
     def residuals(self, kind: str = "deviance", *, seed: Any = None) -> pd.Series:
-        """On the data's index: "response", "pearson", "deviance", "working" or "quantile". The last are standard
-        normal under the model; for counts they are randomized, by `seed`."""
+        """On the data's index: "response", "pearson", "deviance", "working", "quantile" or "leave_one_out".
+
+        The last two are normal scores, randomized at ties by `seed`. "quantile" is given the fitted effects, which
+        shrinks it. "leave_one_out" is under each row's prediction from the others, and is standard normal.
+        """
         return self._by_row(self.used_residuals(kind, seed))
 
     @cached_property
@@ -273,6 +297,7 @@ class Fit:
         corrected: bool = True,
         progress: bool | None = None,
         part: str | None = None,
+        above: float | None = None,
     ) -> Any:
         """`estimate`, `se`, `lower` and `upper` for each row of `new`, or of the data. An xarray grid of covariates
         gives a Dataset on the same grid.
@@ -280,40 +305,79 @@ class Fit:
         `kind` is "link"; "response", the mean at the predicted link; "expected", the mean averaged over the
         prediction error; or "observation", a new response. `terms` lists the latent terms to keep; smooths always stay.
 
+        `above` adds the column `probability`: that the value exceeds this number.
+
         `corrected=False` gives the naive variance, which treats η as observed at the data.
 
         `part` picks "main", "zero" or "dispersion"; otherwise it is the whole response, with the error of every part,
         or the main link. An ordinal model also has `kind="probabilities"`, with a column for each level.
         """
 
-        def at(rows: Any) -> pd.DataFrame:
-            return prediction.predict(self.design, self.estimate, rows, kind, alpha, terms, corrected, progress, part)
+        request = prediction.Request(kind, alpha, part, above, corrected)
 
-        if not grids.is_grid(new):
-            return at(new)
-        return grids.predicted(self.design, new, prediction.needed_columns(self.design, kind, terms, part), at)
+        new, cells = grids.table_and_cells(self.design, new, new_rows.needed_columns(self.design, kind, terms, part))
+        found = prediction.predict(self.design, self.estimate, new, request, terms, progress)
+        return cells.as_layers(found) if cells else found
 
-    def random_effects(self, label: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def predict_draws(
+        self,
+        new: Any = None,
+        n: int = 1000,
+        kind: str = "response",
+        *,
+        terms: Sequence[str] | None = None,
+        part: str | None = None,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """`n` joint draws from the posterior at the rows of `new`, or of the data: a frame with a column for each. An
+        xarray grid gives a DataArray with a `draw` dimension.
+
+        `kind` is "link", "response" or "observation"; `terms` and `part` are as in `predict`. The same `seed` gives
+        the same draws on `n_jobs` processes, or on an `executor` such as a Dask client.
+        """
+        design, workers, rng = self.design, Workers(n_jobs, executor, progress), generator(seed)
+        new, cells = grids.table_and_cells(design, new, new_rows.needed_columns(design, kind, terms, part))
+        index = (design.frame if new is None else new).index
+        draws.require_memory(cells.count if cells else len(index), check_count("n", n))
+        drawing = draws.Drawing(design, self.estimate, new, kind, terms, part)
+        found = draws.table_of_draws(design, drawing, index, n, rng, workers)
+        return cells.as_stack(found, kind) if cells else found
+
+    def random_effects(self, label: str | None = None, *, alpha: float = 0.05, new: Any = None) -> Any:
         """A term's effects by level, area, time or location: `estimate`, `se`, `lower` and `upper`. The errors
         include the coefficients' uncertainty. `label` may be left out where there is one term, or one beside smooths.
-        A smooth gives its curve at the data's values."""
-        check_alpha(alpha)
-        terms = {term.label: term for term in self.design.terms}
-        usual = random_terms(self.design.terms) or self.design.terms
-        term = usual[0] if label is None and len(usual) == 1 else terms[choose("term", label, terms)]
-        with blas_threads(self.estimate.posterior.parallel):
-            return effects.random_effects(self.design, self.estimate, term, alpha)
+        A smooth gives its curve at the data's values.
 
-    def simulate(self, n: int = 1, *, seed: Any = None, conditional: bool = False) -> pd.DataFrame:
-        """`n` columns of new responses on the data's index. Latent effects are drawn afresh, unless `conditional`
-        keeps the fitted ones. Smooths are always kept."""
+        With `new`, a table or a grid that needs only the term's own columns, they are the effects at its rows."""
+        check_alpha(alpha)
+        design, terms = self.design, {term.label: term for term in self.design.terms}
+        usual = random_terms(design.terms) or design.terms
+        term = usual[0] if label is None and len(usual) == 1 else terms[choose("term", label, terms)]
+        new, cells = grids.table_and_cells(design, new, design.point_columns(term))
+        with blas_threads(self.estimate.posterior.parallel):
+            if new is None:
+                return effects.random_effects(design, self.estimate, term, alpha)
+            found = effects.effects_at_rows(design, self.estimate, term, new, alpha)
+        return cells.as_layers(found) if cells else found
+
+    def simulate(self, n: int = 1, *, seed: Seed = None, conditional: bool = False, new: Any = None) -> Any:
+        """`n` columns of new responses, at the rows of `new` or of the data. Latent effects are drawn afresh, unless
+        `conditional` keeps the fitted ones. Smooths are always kept.
+
+        New rows have no fitted effects, so there `conditional` draws them from the posterior, as `predict_draws` does.
+        """
+        design = self.design
         self.estimate.require_distribution("distribution to simulate from")
-        effects.warn_of_weights(self.design.likelihood)
-        rng = generator(seed)
-        drawn = np.hstack(list(effects.new_responses(self.estimate, check_count("n", n), rng, fresh=not conditional)))
-        columns = (effects.as_levels(self.design.likelihood.family, column) for column in drawn.T[rng.permutation(n)])
-        frame = pd.DataFrame(dict(enumerate(columns)), self.design.used).reindex(range(len(self.design.frame)))
-        return frame.set_axis(self.design.frame.index)
+        effects.warn_of_weights(design.likelihood)
+        if conditional and new is not None:
+            return self.predict_draws(new, n, "observation", seed=seed)
+        new, cells = grids.table_and_cells(design, new, new_rows.needed_columns(design, "observation", None, None))
+        draws.require_memory(cells.count if cells else len(design.frame if new is None else new), check_count("n", n))
+        found = effects.simulate(design, self.estimate, new, n, generator(seed), fresh=not conditional)
+        return cells.as_stack(found, "observation") if cells else found
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         """A sampler's draws by name, each by chain and draw: the form that ArviZ takes as a posterior.
@@ -330,21 +394,21 @@ class Fit:
         estimate = self.estimate
         if estimate.draws is None:
             raise UnavailableError(f"A fit by {estimate.title} has no draws. Those by sample() and fit_cloning() have.")
-        draws = np.concatenate([estimate.draws[0] @ estimate.basis.T, estimate.draws[1]], axis=2)
-        return list(zip([*self.design.kept_names, *estimate.record.free], np.moveaxis(draws, 2, 0), strict=True))
+        drawn = np.concatenate([estimate.draws[0] @ estimate.basis.T, estimate.draws[1]], axis=2)
+        return list(zip([*self.design.kept_names, *estimate.record.free], np.moveaxis(drawn, 2, 0), strict=True))
 
     @property
     def draws(self) -> pd.DataFrame:
         """A sampler's draws of the coefficients and the free hyperparameters, indexed by chain and draw."""
-        draws = dict(self.named_draws())
-        index = pd.MultiIndex.from_product(map(range, next(iter(draws.values())).shape), names=["chain", "draw"])
-        return pd.DataFrame({name: one.ravel() for name, one in draws.items()}, index)
+        named = dict(self.named_draws())
+        index = pd.MultiIndex.from_product(map(range, next(iter(named.values())).shape), names=["chain", "draw"])
+        return pd.DataFrame({name: one.ravel() for name, one in named.items()}, index)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
         """A sampler's R-hat, effective sample sizes, Monte Carlo error, and Geweke and Heidelberger–Welch tests."""
-        draws = dict(self.named_draws())
-        return diagnostics.table(np.stack(list(draws.values()), axis=2), list(draws))
+        named = dict(self.named_draws())
+        return diagnostics.table(np.stack(list(named.values()), axis=2), list(named))
 
     @property
     def cloning_diagnostics(self) -> pd.DataFrame:

@@ -2,7 +2,8 @@
 
 import math
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from hglmm.base.errors import InputError, listing, quoted
 from hglmm.design.design import Design
 from hglmm.runtime import memory
 from hglmm.tables.shapes import has_shapes
-from hglmm.tables.table import POSITIONS
+from hglmm.tables.table import POSITIONS, as_frame
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -159,39 +160,104 @@ def _find_sources(design: Design, grid: "Dataset", needed: Sequence[str]) -> dic
     return found
 
 
-def predicted(design: Design, new: Any, needed: Sequence[str], at: Callable[[pd.DataFrame], pd.DataFrame]) -> "Dataset":
-    """Call `at` on the table of a grid's cells, and return its columns as layers on that grid.
+@dataclass(frozen=True)
+class Cells:
+    """The cells of a `grid` that are not empty, as a `table` whose index is their places among all. `sizes` are those
+    of the grid's axes."""
 
-    A cell is empty if a `needed` layer is; or, where only coordinates are needed, if all the layers are.
-    """
-    import xarray
+    grid: "Dataset"
+    sizes: dict[Any, int]
+    table: pd.DataFrame
 
-    grid = as_dataset(new)
-    sources = _find_sources(design, grid, needed)
-    layers = [name for name, one in grid.data_vars.items() if one.ndim > 1]
-    read = [name for name in layers if name in sources.values()]
-    shown = sorted((grid[name] for name in (*(read or layers[:1]), *sources.values())), key=lambda one: -one.ndim)
-    sizes = {axis: size for one in shown for axis, size in one.sizes.items()}
-    if len(sizes) <= 1:
-        sizes |= dict(grid.sizes)
-    count = math.prod(sizes.values())
-    memory.require(8.0 * count * (3 * len(sources) + 12), f"A grid of {count:,} cells", "Predict it tile by tile.")
-    columns = {name: _cell_values(grid[source], sizes) for name, source in sources.items()}
-    known = {name: pd.notna(columns[name]) for name in needed}
-    masks = [
-        pd.notna(_cell_values(grid[name], sizes)) for name in layers if not read and set(grid[name].dims) <= set(sizes)
-    ]
-    is_covered = np.any(masks, axis=0) if masks else np.ones(count, bool)
-    cells = np.flatnonzero(np.all([is_covered, *known.values()], axis=0))
-    if not len(cells) and len(read) > 1 and all(one.any() for one in known.values()):
-        raise InputError(f"The layers {listing(map(repr, read))} do not line up: no cell has them all. {_REMEDY}")
-    table = at(pd.DataFrame({name: one[cells] for name, one in columns.items()}, cells))
-    coordinates = {name: one.variable for name, one in grid.coords.items() if set(one.dims) <= set(sizes)}
-    found = xarray.Dataset(coords=coordinates)
-    for name, column in table.items():
-        values = np.full(count, np.nan)
-        values[cells] = column
-        found[str(name)] = tuple(sizes), values.reshape(tuple(sizes.values()))
-        for system in (key for key, one in coordinates.items() if _CRS_ATTRIBUTES & set(one.attrs)):
-            found[str(name)].encoding["grid_mapping"] = system
-    return found
+    @classmethod
+    def of(cls, design: Design, new: Any, needed: Sequence[str]) -> "Cells":
+        """A cell is empty if a `needed` layer is; or, where only coordinates are needed, if all the layers are."""
+        grid = as_dataset(new)
+        sources = _find_sources(design, grid, needed)
+        layers = [name for name, one in grid.data_vars.items() if one.ndim > 1]
+        read = [name for name in layers if name in sources.values()]
+        shown = sorted((grid[name] for name in (*(read or layers[:1]), *sources.values())), key=lambda one: -one.ndim)
+        sizes = {axis: size for one in shown for axis, size in one.sizes.items()}
+        if len(sizes) <= 1:
+            sizes |= dict(grid.sizes)
+        count = math.prod(sizes.values())
+        memory.require(8.0 * count * (3 * len(sources) + 12), f"A grid of {count:,} cells", "Predict it tile by tile.")
+        columns = {name: _cell_values(grid[source], sizes) for name, source in sources.items()}
+        known = {name: pd.notna(columns[name]) for name in needed}
+        masks = [
+            pd.notna(_cell_values(grid[name], sizes))
+            for name in layers
+            if not read and set(grid[name].dims) <= set(sizes)
+        ]
+        is_covered = np.any(masks, axis=0) if masks else np.ones(count, bool)
+        cells = np.flatnonzero(np.all([is_covered, *known.values()], axis=0))
+        if not len(cells) and len(read) > 1 and all(one.any() for one in known.values()):
+            raise InputError(f"The layers {listing(map(repr, read))} do not line up: no cell has them all. {_REMEDY}")
+        return cls(grid, sizes, pd.DataFrame({name: one[cells] for name, one in columns.items()}, cells))
+
+    @property
+    def count(self) -> int:
+        """Of all the cells, the empty ones too."""
+        return math.prod(self.sizes.values())
+
+    def with_all_layers(self) -> pd.DataFrame:
+        """Return the `table` with every other layer and coordinate that has a value for each cell."""
+        layers = {str(name): self.grid[name] for name in self.grid.variables if name not in self.table}
+        fitting = {name: one for name, one in layers.items() if set(one.dims) <= set(self.sizes)}
+        return self.table.assign(
+            **{name: _cell_values(one, self.sizes)[self.table.index] for name, one in fitting.items()}
+        )
+
+    def column(self, given: Any, option: str) -> Array:
+        """Return the values of a DataArray at the cells."""
+        if not isinstance(given, sys.modules["xarray"].DataArray):
+            raise InputError(f"On a grid, {option}= must be the name of a layer, a DataArray, or one number.")
+        model = self._as_array(np.zeros(len(self.table)))
+        layer = _align_layer(next(iter(bands(given).values())), option, model, "new")
+        if extra := set(layer.dims) - set(self.sizes):
+            raise InputError(f"{option}= varies along {quoted(extra)}, and the model's own layers do not.")
+        return _cell_values(layer, self.sizes)[self.table.index]
+
+    def _as_array(self, values: Array, *leading: str) -> "DataArray":
+        """Return `values`, whose last axis is over the `table` and whose others are named `leading`, on the grid."""
+        import xarray
+
+        whole = np.full((*values.shape[:-1], self.count), np.nan)
+        whole[..., self.table.index] = values
+        coordinates = {name: one.variable for name, one in self.grid.coords.items() if set(one.dims) <= set(self.sizes)}
+        found = xarray.DataArray(
+            whole.reshape(*values.shape[:-1], *self.sizes.values()), coordinates, (*leading, *self.sizes)
+        )
+        for name, coordinate in coordinates.items():
+            if _CRS_ATTRIBUTES & set(coordinate.attrs):
+                found.encoding["grid_mapping"] = name
+        return found
+
+    def as_layers(self, found: pd.DataFrame) -> "Dataset":
+        """Return each column of a table for the cells as a layer. A further level of its index becomes a dimension."""
+        import xarray
+
+        if found.index.nlevels == 1:
+            return xarray.Dataset({str(name): self._as_array(column.to_numpy()) for name, column in found.items()})
+        axis, labels = str(found.index.names[-1]), found.index.unique(-1)
+        layers = {
+            str(name): self._as_array(column.to_numpy().reshape(-1, len(labels)).T, axis)
+            for name, column in found.items()
+        }
+        return xarray.Dataset(layers).assign_coords({axis: list(labels)})
+
+    def as_stack(self, draws: pd.DataFrame, name: str) -> "DataArray":
+        """Return a table of draws for the cells as one array with a `draw` dimension. Levels count from 1."""
+        if isinstance(draws.dtypes.iloc[0], pd.CategoricalDtype):
+            draws = draws.apply(lambda column: (column.cat.codes + 1).where(column.notna()))
+        if "draw" in self.sizes:
+            raise InputError("The grid already has a dimension named 'draw'. Rename it.")
+        return self._as_array(draws.to_numpy(float).T, "draw").assign_coords(draw=range(draws.shape[1])).rename(name)
+
+
+def table_and_cells(design: Design, new: Any, needed: Sequence[str]) -> tuple[pd.DataFrame | None, Cells | None]:
+    """Return the user's new rows as a frame, or None for the rows of the fit; and their `Cells`, if they are a grid."""
+    if is_grid(new):
+        cells = Cells.of(design, new, needed)
+        return cells.table, cells
+    return (None if new is None else as_frame(new, "new rows")), None

@@ -1,170 +1,144 @@
-"""Predictions for the rows of the fit or for new ones, in chunks."""
+"""Predictions for the rows of the fit or for new ones: their estimates, standard errors and limits."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from hglmm.base.arrays import Array, Index, spans
-from hglmm.base.errors import InputError, check_alpha, choose
-from hglmm.base.kinds import Table
+from hglmm.base.arrays import Array
+from hglmm.base.errors import InputError, check_alpha, check_number, choose
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
-from hglmm.families.base import Response
-from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.parts import DISPERSION, MAIN, ZERO, likelihood_of_part, parameter_of, parts_read
 from hglmm.posterior.predictive import KINDS, Predictive
+from hglmm.posterior.scales import Summary
+from hglmm.results import tails
+from hglmm.results.new_rows import checked_part, chunks_to_predict, likelihood_at, term_labels
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
-from hglmm.tables import table
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
-PROBABILITIES = "probabilities"
-
-
-def term_labels(design: Design, terms: Sequence[str] | str | None) -> list[str]:
-    """Return the labels of the terms that the `terms` argument keeps. Smooths are always among them."""
-    labels = [term.label for term in design.terms]
-    if terms is None:
-        return labels
-    if not isinstance(terms, str | list | tuple):
-        raise InputError("terms must be a list of the labels of latent terms; [] leaves them all out.")
-    named = [terms] if isinstance(terms, str) else terms
-    smooths = [term.label for term in design.terms if term.is_smooth]
-    return list(dict.fromkeys([*(choose("term", label, labels) for label in named), *smooths]))
-
-
-def needed_parts(design: Design, kind: str, part: str | None) -> list[str]:
-    """Return the parts that a prediction depends on. New rows need not have the columns of the others."""
-    if kind == "link":
-        return [part or MAIN]
-    family = likelihood_of_part(design.likelihood, part).family
-    parts = parts_read(family, design.parts, part)
-    if part != DISPERSION and kind != "observation" and not family.dispersion_moves_mean:
-        return [one for one in parts if one != DISPERSION]
-    return parts
-
-
-def needed_columns(design: Design, kind: str, terms: Sequence[str] | None, part: str | None) -> list[str]:
-    return design.columns(term_labels(design, terms), needed_parts(design, kind, checked_part(design, part)))
-
-
-def encoded_chunks(
-    design: Design, new: pd.DataFrame | None, labels: Sequence[str], size: int, parts: Sequence[str] | None = None
-) -> Iterator[tuple[Rows, Index]]:
-    """Yield the rows that can be predicted, `size` at a time, with their places in `new` or in the fit's own table."""
-    if new is None:
-        own = replace(design.rows, sites={label: design.rows.sites[label] for label in labels})
-        yield from ((own.take(span), design.used[span]) for span in spans(len(own), size))
-        if len(idle := design.idle):
-            known = idle[design.encodable(design.frame.iloc[idle])]
-            for rows, places in encoded_chunks(design, design.frame.iloc[known], labels, size):
-                yield rows, known[places]
-        return
-    for span in spans(len(new), size):
-        encoded, places = design.encode(new.iloc[span], labels, span.start, parts)
-        if encoded is not None:
-            yield encoded, places + span.start
-
-
-def chunks_to_predict(
-    design: Design,
-    estimate: Estimate,
-    new: pd.DataFrame | None,
-    labels: Sequence[str],
-    kind: str,
-    part: str | None = None,
-) -> Iterator[tuple[Rows, Index]]:
-    """Yield `encoded_chunks`, with any trials and weights that this `kind` of prediction needs."""
-    is_observed = kind == "observation"
-    if is_observed:
-        estimate.require_distribution("distribution for a new observation")
-    scale_needs_sizes = not estimate.estimator.has_distribution and bool(labels)
-    mean_needs_sizes = design.likelihood.family.mean_needs_trials and kind != "link" and part in (None, MAIN)
-    sizes = known = None
-    if is_observed or scale_needs_sizes or mean_needs_sizes:
-        sizes, known = design.sizes(design.frame if new is None else new, typical=not is_observed)
-    parts = needed_parts(design, kind, part)
-    for rows, places in encoded_chunks(design, new, labels, estimate.posterior.chunk_size, parts):
-        if sizes is not None and known is not None:
-            kept = np.flatnonzero(known[places])
-            rows, places = replace(rows.take(kept), sizes=sizes.take(places[kept])), places[kept]
-        if len(places):
-            yield rows, places
-
-
-def likelihood_at(design: Design, rows: Rows) -> Likelihood:
-    """Return the model's likelihood with the trials and weights of these rows, and no response."""
-    return replace(design.likelihood, rows=rows.sizes or Response(*np.ones((3, len(rows)))), varying={})
-
-
-def checked_part(design: Design, part: str | None) -> str | None:
-    if part is not None and choose("part", part, (MAIN, ZERO, DISPERSION)) not in design.parts:
-        name = parameter_of(part, design.likelihood.family)
-        remedy = (
-            f"It is the constant hyperparams['{name}']; {part}='~ 1' would make it a part"
-            if name
-            else "Nor has its family such a parameter"
-        )
-        raise InputError(f"This model has no formula for the {part} part. {remedy}.")
-    return part
+PROBABILITY, PROBABILITIES = "probability", "probabilities"
+_PLUG_IN_KINDS = ("link", "response")
+"""These are evaluated at the estimates of the predictors. The other kinds are averages over the posterior."""
+_SLIGHT_CHANGE = 0.1
+"""A normal limit stands if the exact one is within this share of half the interval; from twice that, it is replaced."""
 
 
 def predictive_at(
-    design: Design, estimate: Estimate, rows: Rows, part: str | None = None, *, corrected: bool = True
+    design: Design, estimate: Estimate, rows: Rows, part: str | None = None, *, exact: bool, corrected: bool = True
 ) -> Predictive:
-    """Return the predictive distribution of the response, or of one `part`, at encoded rows."""
-    moments = estimate.posterior.moments(rows, corrected=corrected)
+    """Return the predictive distribution of the response, or of one `part`, at encoded rows.
+
+    The naive one, which is not `corrected`, is never `exact`.
+    """
+    moments = estimate.posterior.moments(rows, exact=exact and corrected, corrected=corrected)
     return Predictive(likelihood_at(design, rows), estimate.record.values, moments, part)
 
 
-def predicted_columns(
-    design: Design,
-    estimate: Estimate,
-    rows: Rows,
-    kind: str,
-    alpha: float,
-    part: str | None = None,
-    *,
-    corrected: bool = True,
-) -> Sequence[Array]:
-    """Return the columns of a prediction at encoded rows."""
-    if kind == "link" and design.likelihood.family.cut_names:
-        # The intercept is minus the first cut, and no part of the user's η.
-        rows = replace(rows, matrix=rows.matrix * (np.arange(rows.matrix.shape[1]) > 0))
-    if kind == PROBABILITIES:
-        return list(predictive_at(design, estimate, rows, corrected=corrected).probabilities())
-    return predictive_at(design, estimate, rows, part, corrected=corrected).summary(kind, alpha)
+def as_users_link(design: Design, rows: Rows) -> Rows:
+    """Return the rows without the intercept of an ordinal model. That is minus the first cut, and no part of its η."""
+    if not design.likelihood.family.cut_names:
+        return rows
+    return replace(rows, matrix=rows.matrix * (np.arange(rows.matrix.shape[1]) > 0))
+
+
+def has_exact_limits(estimate: Estimate) -> bool:
+    """Whether the limits of the plug-in kinds come from the exact posterior."""
+    return estimate.record.corrects_limits and estimate.posterior.has_walls
+
+
+def with_exact_limits(normal: Summary, exact: Summary) -> Summary:
+    """Return the `normal` summary, with the `exact` limits wherever those differ from its own by enough to matter."""
+    centre, error, lower, upper = normal
+    # The exact limits miss the estimate only where a coefficient diverges, and then nothing bounds its far side.
+    exact_lower = np.where(exact[3] < centre, np.minimum(lower, exact[2]), np.minimum(exact[2], centre))
+    exact_upper = np.where(exact[2] > centre, np.maximum(upper, exact[3]), np.maximum(exact[3], centre))
+    change = np.maximum(np.abs(exact_lower - lower), np.abs(exact_upper - upper))
+    half_width = np.minimum(upper - lower, exact_upper - exact_lower) / 2
+    share = np.clip(change / np.maximum(_SLIGHT_CHANGE * half_width, 1e-300) - 1, 0, 1)
+
+    def blended(old: Array, new: Array) -> Array:
+        return np.where(share < 1, old + share * (new - old), new)
+
+    return centre, error, blended(lower, exact_lower), blended(upper, exact_upper)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of each row. The fields are the arguments of `Fit.predict`."""
+
+    kind: str
+    alpha: float
+    part: str | None = None
+    above: float | None = None
+    corrected: bool = True
+
+    def reads_exact(self, estimate: Estimate) -> bool:
+        """Whether any column comes from the exact posterior."""
+        if not self.corrected or self.kind == PROBABILITIES:
+            return False
+        return self.kind not in _PLUG_IN_KINDS or self.above is not None or has_exact_limits(estimate)
+
+    def answer(self, design: Design, estimate: Estimate, rows: Rows) -> tuple[Array, Array]:
+        """Return the columns at encoded rows, side by side; and the rows whose mean had to be replaced."""
+        rows = as_users_link(design, rows) if self.kind == "link" else rows
+        at_rows = cache(partial(predictive_at, design, estimate, rows, self.part, corrected=self.corrected))
+        replaced = np.zeros(len(rows), bool)
+        if self.kind == PROBABILITIES:
+            return at_rows(exact=False).probabilities().T, replaced
+        if self.kind in _PLUG_IN_KINDS:
+            summary = at_rows(exact=False).summary(self.kind, self.alpha)
+            if self.corrected and has_exact_limits(estimate):
+                summary = with_exact_limits(summary, at_rows(exact=True).summary(self.kind, self.alpha))
+        else:
+            summary = at_rows(exact=True).summary(self.kind, self.alpha)
+            replaced = tails.that_matter(design, at_rows(exact=True), self.alpha, self.part)
+        if self.above is None:
+            return np.column_stack(summary), replaced
+        return np.column_stack([*summary, at_rows(exact=True).probability_above(self.kind, self.above)]), replaced
+
+    def columns(self, design: Design) -> list[str]:
+        """Return the names of the columns, or raise InputError if the model cannot give them."""
+        levels = design.likelihood.family.labels
+        checked_part(design, self.part)
+        if self.kind == PROBABILITIES and not levels:
+            raise InputError(
+                "kind='probabilities' belongs to the ordinal family. For a binomial one, use kind='response'."
+            )
+        choose("kind", self.kind, [*KINDS, PROBABILITIES] if levels else KINDS)
+        check_alpha(self.alpha)
+        if self.above is None:
+            return list(levels) if self.kind == PROBABILITIES else COLUMNS
+        if self.kind == PROBABILITIES:
+            raise InputError(
+                "above= needs one value for each row, which kind='probabilities' lacks. Add up its columns."
+            )
+        check_number("above", self.above)
+        return [*COLUMNS, PROBABILITY]
 
 
 def predict(
     design: Design,
     estimate: Estimate,
-    new: Table | None,
-    kind: str,
-    alpha: float,
+    new: pd.DataFrame | None,
+    request: Request,
     terms: Sequence[str] | None,
-    corrected: bool,
     progress: bool | None,
-    part: str | None,
 ) -> pd.DataFrame:
     """Return the table of `Fit.predict`."""
-    levels, labels, part = design.likelihood.family.labels, term_labels(design, terms), checked_part(design, part)
-    if kind == PROBABILITIES and not levels:
-        raise InputError("kind='probabilities' belongs to the ordinal family. For a binomial one, use kind='response'.")
-    choose("kind", kind, [*KINDS, PROBABILITIES] if levels else KINDS)
-    columns = levels if kind == PROBABILITIES else COLUMNS
-    check_alpha(alpha)
+    labels, columns = term_labels(design, terms), request.columns(design)
     estimate = estimate if labels else estimate.for_fixed_part()
-    new = None if new is None else table.as_frame(new, "new rows")
     frame = design.frame if new is None else new
-    result = np.full((len(frame), len(columns)), np.nan)
+    result, replaced = np.full((len(frame), len(columns)), np.nan), np.zeros(len(frame), bool)
     with Progress("Predicting", progress, len(frame)) as shown, blas_threads(estimate.posterior.parallel):
-        for rows, places in chunks_to_predict(design, estimate, new, labels, kind, part):
+        exact = request.reads_exact(estimate)
+        for rows, places in chunks_to_predict(design, estimate, new, labels, request.kind, request.part, exact=exact):
             with np.errstate(all="ignore"):
-                found = predicted_columns(design, estimate, rows, kind, alpha, part, corrected=corrected)
-            result[places] = np.column_stack(found)
+                result[places], replaced[places] = request.answer(design, estimate, rows)
             shown.advance(steps=len(rows))
+    if new is not None:
+        tails.warn_of(design, new[replaced], labels)
     return pd.DataFrame(result, frame.index, columns)

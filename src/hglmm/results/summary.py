@@ -137,7 +137,10 @@ def _coefficients(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame
     if estimate.estimator.has_tests:
         with np.errstate(divide="ignore", invalid="ignore"):
             columns["t" if np.isfinite(estimate.degrees_of_freedom) else "z"] = statistic = params / errors
-        columns["p"] = list(map(_probability, two_sided(statistic, estimate.degrees_of_freedom)))
+        degrees = fit.df_tests.to_numpy()
+        if (degrees < estimate.degrees_of_freedom).any():
+            columns["df"] = degrees.round(1)
+        columns["p"] = list(map(_probability, two_sided(statistic, degrees)))
     table = pd.DataFrame(columns | dict(zip(ends, fit.conf_int(alpha).to_numpy().T, strict=True)), design.names)
     # A smooth's trend means little without the rest of its curve.
     trends = [design.names[place] for place in design.coefficients.trends]

@@ -11,6 +11,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, check_alpha
 from hglmm.design.design import Design
 from hglmm.estimators.estimate import Estimate
+from hglmm.results import few_groups
 from hglmm.results.kenward_roger import KenwardRoger, needs_adjustment
 from hglmm.results.sandwich import clusters_of, robust_covariance
 
@@ -39,6 +40,7 @@ class Wald:
 
     def __init__(self, design: Design, estimate: Estimate, df: Degrees, cluster: Any = None) -> None:
         self._estimate, self._degrees, self.is_robust = estimate, estimate.degrees_of_freedom, cluster is not None
+        self._is_default_rule = df is None and cluster is None and few_groups.needs_satterthwaite(design, estimate)
         self._slopes: tuple[Array, Array] | None = None
         self._adjusted: KenwardRoger | None = None
         self.covariance, self._most_rank = estimate.covariance, len(estimate.basis)
@@ -49,7 +51,9 @@ class Wald:
             clusters = clusters_of(design, cluster)
             self.covariance, self._most_rank = robust_covariance(estimate, clusters), int(clusters.max())
             self._degrees = float(clusters.max())
-        if rule == "satterthwaite":
+        if self._is_default_rule:
+            self._slopes = estimate.slopes_without_smooths
+        elif rule == "satterthwaite":
             if estimate.posterior.is_mixture:
                 raise estimate.lacks("Satterthwaite degrees of freedom")
             self._slopes = estimate.covariance_slopes()
@@ -62,23 +66,42 @@ class Wald:
         elif df is not None:
             raise InputError(f"df must be None, 'satterthwaite', 'kenward-roger' or a positive number, not {df!r}.")
 
-    def _satterthwaite(self, rows: Array) -> Array:
-        """2v² / (gᵀAg), (k,), for `rows` (k, p) in the problem's basis; at most the fit's own degrees of freedom.
+    def degrees(self, rows: Array) -> Array:
+        """Return the degrees of freedom of `rows` (k, p) in the problem's basis.
 
-        v is a row's variance, g its gradient in the hyperparameters, and A their covariance.
+        Satterthwaite's are 2v² / (gᵀAg), but at most the fit's own. v is a row's variance, g its gradient in the
+        hyperparameters, and A their covariance.
         """
         if self._slopes is None:
             return np.full(len(rows), self._degrees)
         slopes, among = self._slopes
         variances = np.einsum("ij,ij->i", rows @ self._estimate.covariance, rows)
         moves = np.einsum("ij,kjl,il->ik", rows, slopes, rows, optimize=True) / np.maximum(variances, 1e-300)[:, None]
-        return 2 / np.maximum(np.einsum("ij,ij->i", moves @ among, moves), 2 / self._degrees)
+        degrees = 2 / np.maximum(np.einsum("ij,ij->i", moves @ among, moves), 2 / self._degrees)
+        if not self._is_default_rule:
+            return degrees
+        degrees = few_groups.allowing_for_bias(degrees, moves @ among @ self._restriction_slopes(slopes))
+        return np.where(degrees < few_groups.MANY, degrees, self._degrees)
+
+    def _restriction_slopes(self, slopes: Array) -> Array:
+        """Return the gradient of ½ log|C|, which REML adds to the log-likelihood, for the blocks fitted without it."""
+        found = np.zeros(len(slopes))
+        for block in self._estimate.blocks:
+            if not block.estimate.method.integrates:
+                own = block.own_span
+                found += (
+                    np.einsum(
+                        "ij,kji->k", np.linalg.pinv(self.covariance[own, own], hermitian=True), slopes[:, own, own]
+                    )
+                    / 2
+                )
+        return found
 
     def each(self, rows: Array, values: ArrayLike, alpha: float, further: Array | None = None) -> pd.DataFrame:
         """Lβ for the `rows` L (k, p), its errors √diag(LCLᵀ), and the t test that each equals its entry of `values`.
         Smooths add their `further` variances."""
         estimate, rows = self._estimate, rows @ self._estimate.basis
-        centre, degrees = rows @ estimate.record.beta, self._satterthwaite(rows)
+        centre, degrees = rows @ estimate.record.beta, self.degrees(rows)
         variances = np.einsum("ij,ij->i", rows @ self.covariance, rows) + (0 if further is None else further)
         error = np.sqrt(np.maximum(variances, 0))
         reach = critical_value(alpha, degrees) * error
@@ -113,6 +136,6 @@ class Wald:
 
     def _fai_cornelius(self, rows: Array, rank: int) -> float:
         """The degrees of freedom that match the mean of F to that of the independent t statistics that make it up."""
-        each = self._satterthwaite(np.linalg.eigh(rows @ self._estimate.covariance @ rows.T)[1][:, -rank:].T @ rows)
+        each = self.degrees(np.linalg.eigh(rows @ self._estimate.covariance @ rows.T)[1][:, -rank:].T @ rows)
         alike = each.min() <= 2 or not np.ptp(np.minimum(each, _INFINITE))
         return float(each.min() if alike else 2 + rank / (1 / (each - 2)).sum())

@@ -18,7 +18,7 @@ import numpy as np
 
 from hglmm.base.errors import ConvergenceWarning, InputError, warn
 from hglmm.runtime.progress import Progress
-from hglmm.runtime.threads import one_core
+from hglmm.runtime.threads import blas_threads, one_core
 
 Work = Callable[[Any], object]
 Batch = list[tuple[int, object]]
@@ -91,8 +91,30 @@ class Workers:
                 shown.advance(steps=len(finished))
         return results
 
+    def map_all(self, title: str, work: Work, items: Sequence[object], *, threaded: bool = False) -> list[Any]:
+        """Run `work` on each item, and raise InputError if any task fails.
+
+        If `threaded`, tasks that run in this process may use all cores, which can change their last digits.
+        """
+        if not self._is_serial:
+            results = self.map(title, work, items)
+            for result in results:
+                if isinstance(result, Failure):
+                    raise InputError(result.reason)
+            return results
+        results = []
+        with Progress(title, self.progress, len(items)) as shown, blas_threads(threaded):
+            for item in items:
+                results.append(work(item))
+                shown.advance()
+        return results
+
+    @property
+    def _is_serial(self) -> bool:
+        return self.executor is None and self.n_jobs in (None, 1)
+
     def _finished(self, work: Work, tasks: Batch) -> Iterator[Batch]:
-        if self.executor is None and self.n_jobs in (None, 1):
+        if self._is_serial:
             return ([(place, _attempt(work, item))] for place, item in tasks)
         run = self._on_joblib if self.executor is None else partial(self._on_executor, self.executor)
         keeps_data = self.executor is None or hasattr(self.executor, "scatter")

@@ -19,6 +19,8 @@ from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.choice import APPROXIMATIONS
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.mode import Guess
+from hglmm.posterior.components import Components, systematic_sample
+from hglmm.posterior.exact import ExactPosterior
 from hglmm.posterior.mixture import Mixture
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
@@ -30,6 +32,9 @@ _DEPTH = 4.5
 """The grid spreads until the log density has fallen this far."""
 _MOST_NODES = 500
 _SAMPLES = 128
+_SAMPLED_NODES, _SAMPLED_BYTES = (8, 24), 1e9
+"""Where one-sided rows must be sampled, that is done at as many nodes as fit in this memory, within this range."""
+_DRAWS_PER_NODE = 128
 
 
 def integrate_estimate(
@@ -87,6 +92,7 @@ def integrate_estimate(
         old.bounds,
         approximation.evaluations,
         old.approximation,
+        corrects_limits=True,
     )
     integrated = IntegratedEstimate(problem, solver, record, estimate.parameters, arrays)
     integrated.history[:0] = estimate.history
@@ -143,10 +149,27 @@ class IntegratedEstimate(MixtureEstimate):
         return f"{APPROXIMATIONS[self.record.approximation].title}, integrated over the hyperparameters"
 
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
-        return replace(
-            self.approximation(self.problem, self.solver, METHODS["reml"], Guess(beta, eta))(values).normal.posterior,
-            weight=weight,
-        )
+        return replace(self._evaluation(values, beta, eta).posterior, weight=weight)
+
+    def components(self, *, exact: bool) -> Components:
+        return self._exact_components if exact and self.exact else self._components
+
+    def _mended(self, place: int, draws: int = _DRAWS_PER_NODE, seed: int = 0) -> ExactPosterior:
+        evaluation = self._evaluation(*self._node(place))
+        return ExactPosterior(self.problem, self.solver, evaluation.posterior, evaluation.mode.slopes[0], draws, seed)
+
+    def _propagated(self, place: int) -> Conditional:
+        return self._mended(place, draws=0).conditional
+
+    @cached_property
+    def _exact_components(self) -> Components:
+        """Every node, mended; or where rows must be sampled, a sample of the nodes, each with its own draws."""
+        assert self.exact
+        if not len(self.exact.sampled_rows):
+            return self._kept(self._propagated)
+        count = int(np.clip(_SAMPLED_BYTES / max(self.solver.footprint, 1), *_SAMPLED_NODES))
+        places = systematic_sample(self.weights, count, 0.5)
+        return Components.of([self._mended(place, seed=seed).conditional for seed, place in enumerate(places)])
 
     @cached_property
     def covariance(self) -> Array:

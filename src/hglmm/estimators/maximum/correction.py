@@ -114,11 +114,11 @@ def _reason_to_skip_audit(run: Run, laplace: Peak) -> str | None:
 
 
 def _is_flat(peak: Peak) -> bool:
-    """Whether binary rows say so little of a latent term that a slight correction could multiply its variance.
+    """Whether the rows say so little of a latent term that a slight correction could multiply its variance.
 
     A check at the estimate cannot see that, and every prediction's error would change.
     """
-    if not peak.problem.likelihood.is_categorical:
+    if not peak.problem.likelihood.says_little:
         return False
     latent = {item.name for term in random_terms(peak.problem.terms) for item in term.parameters}
     errors = zip(peak.objective.space.names, peak.minimum.errors, strict=False)

@@ -1,6 +1,6 @@
 """The estimate at a likelihood's maximum, and the errors that its curvature there gives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -193,6 +193,9 @@ class MaximumEstimate(BlockEstimate):
         with blas_threads(self.solver.parallel):
             return self.evaluation.posterior
 
+    def normal_with_score(self) -> tuple[Conditional, Array]:
+        return self.evaluation.posterior, self.evaluation.mode.slopes[0]
+
     @property
     def working(self) -> Working:
         mode = self.evaluation.mode
@@ -207,9 +210,10 @@ class MaximumEstimate(BlockEstimate):
         count = len(self.space.names)
         return np.append(x[:count].clip(self.space.lower, self.space.upper), x[count:])
 
-    def covariance_slopes(self) -> tuple[Array, Array]:
+    def covariance_slopes(self, known: Collection[str] = ()) -> tuple[Array, Array]:
         x, near = self._coordinates, self._near()
         moving = np.flatnonzero(np.diag(self._joint_covariance)[: len(self.record.free)])
+        moving = np.array([place for place in moving if self.space.names[place] not in known], np.intp)
         slopes = np.zeros((len(moving), *self.covariance.shape))
         for slope, place in zip(slopes, moving, strict=True):
             ends = [self._clipped(x + step * np.eye(len(x))[place]) for step in (_NUDGE, -_NUDGE)]

@@ -30,7 +30,7 @@ _FLOORED = (
     "likelihood is the rougher for it; approximation='ep' needs no such floor."
 )
 _PENALIZED = (
-    f"The latent variance is over {FREE_VARIANCE:g} on the logit scale, where binary rows say little of it, so a weak "
+    f"The latent variance is over {FREE_VARIANCE:g} on the {{}} scale, where these rows say little of it, so a weak "
     "penalty held it back. llf leaves the penalty out; approximation='{}' fits without it."
 )
 
@@ -99,7 +99,7 @@ class Peak:
             notes.append(_FLOORED)
         notes += self.notes
         if penalty and penalty(values) and any(item.is_variance for item in space.free):
-            notes.append(_PENALIZED.format(name))
+            notes.append(_PENALIZED.format(penalty.scale, name))
 
         record = Record(
             method=approximation.method.name,

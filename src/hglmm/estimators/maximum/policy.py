@@ -64,8 +64,8 @@ class Policy:
     check_tolerance: float = 2e-3
     """The misfit to which the closer check iterates, which is enough to tell a shift of `most_shift`."""
     flat_error: float = 1.0
-    """A binary fit is corrected unchecked if a latent term's parameter has a larger standard error than this, in the
-    search's coordinates. Those are about logarithms."""
+    """A fit whose rows say little is corrected unchecked if a latent term's parameter has a larger standard error than
+    this, in the search's coordinates. Those are about logarithms."""
     quick_early_gain: float = 0.05
     slow_early_gain: float = 30.0
     """The gain in −2 llf that is left when Laplace's search asks whether to stop early, by the cost of evaluations."""

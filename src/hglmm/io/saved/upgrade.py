@@ -66,13 +66,18 @@ def _from_version_2(content: Content, codec: Codec, given: Mapping[str, Any]) ->
         "version": 3,
         "formulas": {part: pack_formula(formula, codec) for part, formula in formulas.items()},
         "encodings": {MAIN: pack_encodings(encodings, codec)},
-        "blocks": [{"graphs": {}, **block, "solver": _solver(block["solver"]), "history": []} for block in blocks],
+        "blocks": [_block(block) for block in blocks],
     }
 
 
-def _solver(choice: dict[str, Any]) -> dict[str, Any]:
-    """A choice that names `fill` and not `probes` was saved before there were any."""
-    return {"probes": False} | choice if "fill" in choice else choice
+def _block(block: Content) -> Content:
+    solver, record = block["solver"], block["record"]
+    # A choice that names `fill` and not `probes` was saved before there were any.
+    if "fill" in solver:
+        solver = {"probes": False} | solver
+    # Whether a fit by Laplace's approximation was a default one is not known, so it keeps its normal limits.
+    record = record | {"corrects_limits": record.get("approximation", "laplace") != "laplace"}
+    return {"graphs": {}, **block, "solver": solver, "record": record, "history": []}
 
 
 def _parse_formulas(content: Content, context: Mapping[str, Any]) -> dict[str, Formula]:
