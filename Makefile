@@ -51,6 +51,8 @@ studies: .venv/run
 	$(BIN)/python studies/intervals.py --replicates $(REPLICATES)
 	$(BIN)/python studies/cloning.py --replicates $(REPLICATES)
 	$(BIN)/python studies/default_coverage.py --replicates $(REPLICATES)
+	$(BIN)/python studies/totals.py --replicates $(REPLICATES)
+	$(BIN)/python studies/rejections.py --replicates $(REPLICATES)
 	$(BIN)/python studies/smooths.py --replicates $(REPLICATES)
 
 $(BIN)/python:

@@ -27,6 +27,8 @@ class Scenario:
     intercept: float = 0.0
     variance: float = 2.0
     size: int = 0
+    is_sparse: bool = False
+    """Whether only data sets with 5 to 15 rows that are not zero are kept."""
 
 
 SCENARIOS = {
@@ -38,6 +40,8 @@ SCENARIOS = {
     "binary 200, range 0.1, variance 0.5": Scenario("binomial", 200, 0.1, variance=0.5),
     "poisson 400, range 0.05, intercept -2": Scenario("poisson", 400, 0.05, intercept=-2),
     "binary, 100 groups of 3": Scenario("binomial", 300, None, intercept=-1, size=3),
+    "poisson 150, 5 to 15 not zero": Scenario("poisson", 150, 0.2, intercept=-3.7, is_sparse=True),
+    "binary 150, 5 to 15 not zero": Scenario("binomial", 150, 0.2, intercept=-3.7, is_sparse=True),
 }
 
 
@@ -54,6 +58,8 @@ def one(scenario: Scenario, rng: np.random.Generator) -> dict[tuple[str, str], f
         rows["g"] = np.arange(count) % (scenario.rows // scenario.size)
     formula, coefficients = f"out ~ z + {term}", np.array([scenario.intercept, 1.0])
     data = hglmm.simulate(formula, rows, scenario.family, params=coefficients, hyperparams=truth, seed=rng)
+    if scenario.is_sparse and not 5 <= np.count_nonzero(data["out"][:-NEW]) <= 15:
+        return one(scenario, rng)
     model, new, found = hglmm.Model(formula, data[:-NEW], scenario.family), data[-NEW:], {}
     for name, fit in (("laplace", model.fit("reml")), ("default", model.fit())):
         limits, eta = fit.conf_int(0.1), fit.predict(new, "link", alpha=0.1)

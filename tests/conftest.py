@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from hglmm.analysis import replicas
 from hglmm.runtime.threads import one_core
 
 settings.register_profile(
@@ -16,3 +17,9 @@ def _one_core_for_each_test_process(request):
     else:
         with one_core():
             yield
+
+
+@pytest.fixture(autouse=True)
+def _few_simulations_by_default(monkeypatch):
+    """Every report runs the simulation tests, and most tests of reports are about something else."""
+    monkeypatch.setattr(replicas, "COUNTS", (19,))

@@ -100,6 +100,8 @@ def layout(n=60, seed=0):
 
 def table(n=60, seed=0, family="poisson", link=None):
     """`layout`, with a response `r` that has spatial and group structure."""
+    if family.startswith("hurdle_"):
+        return table(n, seed, family.replace("hurdle_", "zero_inflated_"), link)
     own = {f"{FAMILIES[family].label}.{p.name}": FAMILY_VALUES[p.name] for p in FAMILIES[family].parameters}
     params = [1.0 if FAMILIES[family].scale == "log" else 0.0, 0.4]
     if family == "ordinal":

@@ -24,9 +24,10 @@ def test_leave_one_out_agrees_with_refits(family, tolerance, solver):
         link = refit.predict(data.loc[[row]], "link").iloc[0]
         assert found.loc[row, "link"] == pytest.approx(link["estimate"], abs=tolerance * link["se"])
         assert found.loc[row, "link_se"] == pytest.approx(link["se"], rel=tolerance)
-    eta = stats.norm(found["link"][0], found["link_se"][0]).ppf((np.arange(20000) + 0.5) / 20000)
-    own = fit.design.likelihood.take([0]).log_density(eta, fit.estimate.record.values)
-    assert found["log_density"][0] == pytest.approx(np.log(np.exp(own).mean()), abs=1e-3)
+    # The density is that of the last of those rows, averaged over the refit's posterior.
+    eta = refit.predict_draws(data.loc[[row]], 40_000, "link", seed=0).to_numpy()[0]
+    own = fit.design.likelihood.take([row]).log_density(eta, fit.estimate.record.values)
+    assert found["log_density"][row] == pytest.approx(np.log(np.exp(own).mean()), abs=0.02)
 
 
 def test_folds_are_real_refits_with_their_offsets_and_trials():

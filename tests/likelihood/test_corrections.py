@@ -109,7 +109,8 @@ def test_the_variance_of_binary_clusters_by_each_approximation():
 @pytest.mark.parametrize("intercept", [-1.0, 1.0, 2.5, 5.0])
 def test_laplace_is_kept_exactly_where_a_correction_would_change_little(term, intercept):
     values = {"g.variance": 1} if "g" in term else {"exponential.variance": 1, "exponential.range": 0.15}
-    data = hglmm.simulate(f"r ~ z + {term}", layout(80), "poisson", params=[intercept, 0.5], hyperparams=values, seed=1)
+    rows = layout(80 if intercept > 0 else 200)  # Fewer rows of low counts would be sparse, and fitted by ML.
+    data = hglmm.simulate(f"r ~ z + {term}", rows, "poisson", params=[intercept, 0.5], hyperparams=values, seed=1)
     model = hglmm.Model(f"r ~ z + {term}", data, "poisson")
     default, laplace, corrected = (model.fit(approximation=one, restarts=False) for one in (None, "laplace", "ep"))
     excess = max(

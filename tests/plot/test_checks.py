@@ -30,18 +30,16 @@ def test_the_normal_plot_has_sorted_residuals_over_normal_quantiles(counts, ax):
     plot.residuals(counts, "normal", seed=5, ax=ax)
     x, y = ax.lines[-1].get_xydata().T
     assert_allclose(stats.norm.cdf(x), np.arange(1, 144, 2) / 144)
-    assert_allclose(y, np.sort(counts.residuals("quantile", seed=5)))
+    assert_allclose(y, np.sort(counts.residuals("leave_one_out", seed=5)))
     assert_allclose(*ax.lines[0].get_data())
 
 
-def test_default_residuals_are_taken_at_a_draw_of_the_predictor(spatial, data, ax):
+def test_default_residuals_stand_over_each_rows_prediction_from_the_others(spatial, ax):
     plot.residuals(spatial, ax=ax)
-    eta, residuals = ax.lines[-1].get_xydata().T
-    errors = data["spatial"] - eta
-    assert_allclose(residuals / errors, residuals[0] / errors[0], rtol=1e-5)
-    predicted = spatial.predict(kind="link")
-    assert np.std((eta - predicted["estimate"]) / predicted["se"]) == pytest.approx(1, abs=0.25)
-    assert ax.get_xlabel() == "drawn value, identity scale"
+    held_out = hglmm.cross_validate(spatial).predictions
+    scores = (held_out["observed"] - held_out["estimate"]) / held_out["se"]
+    assert_allclose(ax.lines[-1].get_xydata(), np.column_stack([held_out["link"], scores]), atol=1e-6)
+    assert ax.get_xlabel() == "prediction from the other rows, identity scale"
 
 
 def test_the_variogram_has_the_data_the_model_and_its_envelope(spatial, ax, drawn):

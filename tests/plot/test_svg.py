@@ -99,4 +99,4 @@ def test_a_report_keeps_its_images_when_a_hook_fails(monkeypatch, tmp_path):
     fit = hglmm.fit("r ~ z", pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)), columns=["r", "z"]))
     page = hglmm.report(fit, tmp_path / "a.html").read_text()
     images = b"".join(map(base64.b64decode, re.findall('base64,([^"]+)', page)))
-    assert b"<!-- coefficient -->" in images and b"<!-- quantile residual -->" in images
+    assert b"<!-- coefficient -->" in images and b"<!-- leave-one-out residual -->" in images

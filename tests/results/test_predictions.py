@@ -1,6 +1,7 @@
 """Against the joint normal distribution of the coefficients and all effects, written out in full."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy.spatial.distance import cdist
 from support import CONTEXT, fitted, layout, table
 
 import hglmm
+from hglmm.results.prediction import predictive_at
 
 FORMULA = "r ~ z + exponential(x, y) + (1 | g) + nugget()"
 VALUES = {"exponential.variance": 0.4, "exponential.range": 0.3, "g.variance": 0.2, "nugget.variance": 0.1}
@@ -33,14 +35,23 @@ def covariance(left, right):
     return 0.4 * np.exp(-cdist(left[["x", "y"]], right[["x", "y"]]) / 0.3) + 0.2 * same
 
 
+@cache
+def exact_draws():
+    """Draws of η at 30 new rows, by importance sampling from the normal distribution at the mode."""
+    data, new, rng = table(), layout(30, seed=3), np.random.default_rng(0)
+    fit, both = hglmm.fit(FORMULA, data, "poisson", method="reml", fix=VALUES), pd.concat([data, new])
+    prior = covariance(both, both) + 0.1 * np.eye(90)
+    mean, among = joint(data, fit, prior[:, :60], prior, np.column_stack([np.ones(90), both["z"]]))
+    moves = rng.standard_normal((400_000, 90)) @ np.linalg.cholesky(among).T
+    at_data = moves[:, :60]
+    weights = np.exp((1 + at_data + at_data**2 / 2 - np.exp(at_data)) @ fit.fittedvalues.to_numpy())
+    return (mean + moves[rng.choice(len(moves), 100_000, p=weights / weights.sum())])[:, 60:]
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_totals_agree_with_brute_force_simulation(solver):
-    data, new = table(), layout(30, seed=3)
-    fit = hglmm.fit(FORMULA, data, "poisson", method="reml", fix=VALUES, solver=solver)
-    matrix = np.column_stack([np.ones(30), new["z"]])
-    mean, among = joint(data, fit, covariance(new, data), covariance(new, new) + 0.1 * np.eye(30), matrix)
-    rng = np.random.default_rng(0)
-    means = np.exp(rng.multivariate_normal(mean, among, 100_000))
+    new, rng, means = layout(30, seed=3), np.random.default_rng(0), np.exp(exact_draws())
+    fit = hglmm.fit(FORMULA, table(), "poisson", method="reml", fix=VALUES, solver=solver)
     for kind, drawn in (("expected", means), ("observation", rng.poisson(means))):
         totals = pd.DataFrame(drawn * new["size"].to_numpy()).T.groupby(new["h"]).sum().T
         expected = np.column_stack([totals.mean(), totals.std(), *totals.quantile([0.025, 0.975]).to_numpy()])
@@ -78,8 +89,9 @@ def test_random_effects_list_slopes_and_areas_without_data():
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "beta", "zero_inflated_poisson", "negative_binomial"])
 def test_limits_for_an_observation_are_quantiles_of_the_predictive_distribution(family):
     fit, new = fitted("r ~ z + (1 | g)", family), layout(4, seed=2).assign(g="new")
-    link, found = fit.predict(new, "link"), fit.predict(new, "observation", alpha=0.2)
-    eta = link[["estimate"]].to_numpy() + link[["se"]].to_numpy() * stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    found, rows = fit.predict(new, "observation", alpha=0.2), fit.design.encode(new, ["g"])[0]
+    link = predictive_at(fit.design, fit.estimate, rows, exact=True).mixture
+    eta = np.column_stack([link.quantile(level) for level in (np.arange(1000) + 0.5) / 1000])
     distribution = fit.design.likelihood.take(slice(4)).as_column().distribution(eta, fit.estimate.record.values)
     for column, level in (("lower", 0.1), ("upper", 0.9)):
         at = found[[column]].to_numpy()

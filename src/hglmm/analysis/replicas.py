@@ -119,9 +119,11 @@ class _Replicator:
             raise InputError("The simulated response leaves a coefficient aliased.")
         ridge = _RIDGE if likelihood.one_sided.any() and likelihood.link.whole_line else 0.0
         problem = replace(problem, ridge=problem.ridge + ridge, floored=fitted.problem.floored)
-        guess = Guess(
-            (likelihood.level - problem.rows.offset) @ problem.rows.matrix / len(problem.rows), likelihood.first_eta
+        # Further predictors start at zero, so each of the stacked rows starts at its share of the first.
+        level, eta = (
+            np.kron(likelihood.sums[:, 0], one) for one in np.broadcast_arrays(likelihood.level, likelihood.first_eta)
         )
+        guess = Guess((level - problem.rows.offset) @ problem.rows.matrix / len(eta), eta)
         evaluation = Laplace(problem, solver, METHODS["reml"], guess)(fitted.values, None, fitted.record.free)
         record = Record(
             "reml", dict(fitted.values), {}, [], evaluation.beta, evaluation.mode.point.eta, None, converged=True

@@ -26,7 +26,8 @@ from hglmm.results.prediction import COLUMNS
 from hglmm.runtime.parallel import Failure, Workers, count_failures
 from hglmm.tables.levels import Levels
 
-_COLUMNS = [*COLUMNS, "link", "link_se", "log_density"]
+_PREDICTED = [*COLUMNS, "log_density"]
+_COLUMNS = [*_PREDICTED, "link", "link_se"]
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,7 @@ def cross_validate(
         )
     if folds is None and group is None and block is None:
         codes, failed = np.arange(fit.nobs), 0
-        chunks = estimate.posterior.left_out()
-        found = np.vstack(
-            [_predictions(design.likelihood.take(rows), estimate, moments, alpha) for rows, moments in chunks]
-        )
+        found = _left_out(estimate, alpha)
     else:
         codes = _folds(fit, folds, group, block, coords, generator(seed))
         found = np.full((fit.nobs, len(_COLUMNS)), np.nan)
@@ -94,11 +92,11 @@ def cross_validate(
         failed = count_failures(results, "folds")
         for rows, result in zip(held, results, strict=True):
             found[rows] = np.nan if isinstance(result, Failure) else result
-    table = pd.DataFrame(found, columns=_COLUMNS).assign(fold=codes)
+    table = pd.DataFrame(found, columns=_COLUMNS)[[*COLUMNS, "link", "link_se", "log_density"]].assign(fold=codes)
     table.insert(0, "observed", np.where(design.likelihood.rows.is_censored, np.nan, design.likelihood.rows.y))
-    if not failed and (lost := int(table["link"].isna().sum())):
+    if not failed and (lost := int(table["estimate"].isna().sum())):
         warn(f"{plural(lost, 'row')} cannot be predicted from the others, and do not count in the scores.", DataWarning)
-    scores = _scores(table.dropna(subset="link"), design.likelihood.is_binary)
+    scores = _scores(table.dropna(subset="estimate"), design.likelihood.is_binary)
     return CrossValidation(
         scores, table.set_axis(design.used).reindex(range(len(design.frame))).set_axis(design.frame.index), failed
     )
@@ -124,6 +122,23 @@ def _folds(fit: Fit, folds: Any, group: Any, block: Any, coords: Any, rng: np.ra
     return units if given else (rng.permutation(count) % wanted)[units]
 
 
+def _left_out(estimate: Estimate, alpha: float) -> Array:
+    """Return the `_COLUMNS` of every row, given the others."""
+    likelihood, posterior = estimate.problem.likelihood, estimate.posterior
+    predicted = [
+        _predictions(likelihood.take(rows), estimate, moments, alpha) for rows, moments in posterior.left_out()
+    ]
+    links = [_links(estimate, moments) for _, moments in posterior.left_out(exact=False)]
+    return np.hstack([np.vstack(predicted), np.vstack(links)])
+
+
+def _links(estimate: Estimate, normal: Moments) -> Array:
+    """Return the estimate and the standard error of η, as `predict` has them."""
+    # The user's η has no intercept where there are cuts: ours is minus the first cut.
+    first_cut = estimate.coefficients[0] if estimate.problem.likelihood.family.cut_names else 0
+    return np.column_stack([normal.centre[:, 0] + first_cut, np.sqrt(normal.covariances[:, 0, 0, 0])])
+
+
 def _fold(recipe: Recipe, alpha: float, held: Index) -> Array:
     """Return the `_COLUMNS` of the `held` rows, from a fit to all the others."""
     problem = recipe.problem
@@ -133,9 +148,9 @@ def _fold(recipe: Recipe, alpha: float, held: Index) -> Array:
     rows = replace(problem.rows.take(held), sizes=likelihood.rows)
     unknown = _depend_on_aliased(estimate, rows)
     for span in spans(len(held), estimate.posterior.chunk_size(exact=True)):
-        moments = estimate.posterior.moments_at_estimate(rows.take(span))
-        moments.means[unknown[span]] = np.nan
-        found.append(_predictions(likelihood.take(span), estimate, moments, alpha))
+        exact, normal = (estimate.posterior.moments_at_estimate(rows.take(span), exact=one) for one in (True, False))
+        exact.means[unknown[span]] = normal.means[unknown[span]] = np.nan
+        found.append(np.hstack([_predictions(likelihood.take(span), estimate, exact, alpha), _links(estimate, normal)]))
     return np.vstack(found)
 
 
@@ -151,13 +166,11 @@ def _depend_on_aliased(estimate: Estimate, rows: Rows) -> Array:
 
 
 def _predictions(likelihood: Likelihood, estimate: Estimate, moments: Moments, alpha: float) -> Array:
-    """Return the `_COLUMNS` for held-out rows; NaN for those whose `moments` are."""
-    found = np.full((len(moments.means), len(_COLUMNS)), np.nan)
+    """Return the `_PREDICTED` columns for held-out rows; NaN for those whose `moments` are."""
+    found = np.full((len(moments.means), len(_PREDICTED)), np.nan)
     known = moments.known_rows
     predictive = Predictive(likelihood.take(known), estimate.record.values, moments.take(known))
     likelihood, eta, blank = predictive.likelihood, predictive.mixture, np.full(len(known), np.nan)
-    # The user's η has no intercept where there are cuts: ours is minus the first cut.
-    link = eta.mean + (estimate.coefficients[0] if likelihood.family.cut_names else 0)
     density = blank
     with np.errstate(all="ignore"):
         if estimate.estimator.has_distribution:
@@ -170,7 +183,7 @@ def _predictions(likelihood: Likelihood, estimate: Estimate, moments: Moments, a
         else:
             # The pseudo-data already hold the response's own noise.
             summary = [likelihood.rows.trials * column for column in predictive.response(alpha)]
-    found[known] = np.column_stack([*summary, link, eta.deviation, density])
+    found[known] = np.column_stack([*summary, density])
     return found
 
 

@@ -304,5 +304,11 @@ class ScipyDistribution:
     def ppf(self, probability: Array | float, /) -> Array:
         return self._kind.ppf(probability, *self._shapes, **self._options)
 
+    def __getattr__(self, name: str) -> Any:
+        """Any other method is that of SciPy's frozen distribution."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._kind(*self._shapes, **self._options), name)
+
     def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
         return self._kind.rvs(*self._shapes, **self._options, size=size, random_state=random_state)

@@ -191,7 +191,7 @@ class Student(Family):
         return 0 * t + (values[1] + 1) / (values[1] + 3) / values[0] ** 2
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return ScipyDistribution("t", values[1], t, values[0])
+        return ScipyDistribution("t", values[1], loc=t, scale=values[0])
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return np.sqrt(noise * (_FIRST_DEGREES - 2) / _FIRST_DEGREES), _FIRST_DEGREES

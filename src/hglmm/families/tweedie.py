@@ -1,6 +1,6 @@
 """The compound Poisson–gamma distribution: a Poisson number of gamma amounts, which is zero where there are none."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,8 @@ _LONGEST_TABLE = 20_000
 """The number of events below which special functions are looked up in a table."""
 _MOST_EVENTS = 1e15
 """Floats still tell whole numbers apart up to here."""
+_NEGLIGIBLE = 1e-13
+"""The share of a sum under which a term is left out."""
 _FIRST_POWER = 1.5
 
 
@@ -75,6 +77,14 @@ def _log_series(peaks: Array, shape: float, *, slopes: bool) -> Array:
     return found
 
 
+def _sum_of_tails(chances: Array, tail: Callable[[Array, Array], Array], shapes: Array, x: Array) -> Array:
+    """Return Σⱼ chancesᵢⱼ · tail(shapesᵢⱼ, xᵢ). The tails are costly, so those that cannot count are skipped."""
+    rows, likeliest = np.arange(len(x)), chances.argmax(axis=1)
+    least = _NEGLIGIBLE * chances[rows, likeliest] * tail(shapes[rows, likeliest], x)
+    rows, columns = np.nonzero(chances > least[:, None])
+    return np.bincount(rows, chances[rows, columns] * tail(shapes[rows, columns], x[rows]), len(x))
+
+
 @dataclass(frozen=True)
 class _CompoundPoisson:
     """A Poisson number with the mean `rate`, of gamma amounts with this `shape` and `scale`."""
@@ -98,10 +108,12 @@ class _CompoundPoisson:
         peaks = np.minimum(peaks, _MOST_EVENTS)
         for rows, events, strides in _series_terms(peaks, np.sqrt(peaks), np.sqrt(peaks / (1 + shape[inside]))):
             at = inside[rows]
-            logs = events * np.log(rate[at, None]) - rate[at, None] - special.gammaln(events + 1)
+            chances = np.exp(events * np.log(rate[at, None]) - rate[at, None] - special.gammaln(events + 1))
             for side, tail in ((upper[at], special.gammaincc), (~upper[at], special.gammainc)):
-                amounts = tail(events[side] * shape[at[side], None], x[at[side], None])
-                tails[at[side]] += strides[side] * np.einsum("ij,ij->i", np.exp(logs[side]), amounts)
+                own = at[side]
+                tails[own] += strides[side] * _sum_of_tails(
+                    chances[side], tail, events[side] * shape[own, None], x[own]
+                )
         return np.minimum(tails, 1).reshape(arrays[0].shape), upper.reshape(arrays[0].shape)
 
     def cdf(self, y: Array) -> Array:

@@ -98,7 +98,8 @@ class BlockPosterior:
             found = replace(found, errors=self._shared_errors(rows, exact=exact, corrected=corrected))
         if self.block.is_plain:
             return replace(found, errors_widen_link=self.source.covers_family)
-        return found if components.sample_size else found.as_normal(self.source.values)
+        found = found if components.sample_size else found.as_normal(self.source.values)
+        return replace(found, errors_are_averaged=True)
 
     def moments_at_estimate(self, rows: Rows, *, exact: bool) -> Moments:
         """Return `moments` with the hyperparameters taken as known."""

@@ -24,8 +24,8 @@ _CELLS = 12_000_000
 """Rows times draws that are held at once, to bound memory."""
 _BATCHES = (8, 500)
 """The fewest draws that are worth a pass over the rows; and the most, so that workers can share a few thousand."""
-_KEPT_CHUNKS = 16
-"""Chunks of rows whose kriging weights are kept between batches; all of them might not fit in memory."""
+_KEPT_BYTES = 5e8
+"""Of the kriging weights that are kept between batches. The rest are made anew for each."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class JointDraws:
 
     def _prepare(self, component: int) -> "_Prepared":
         conditional, rows = self._components.make(component), self._rows
-        krige, scales = _kriging_function(conditional, rows, self._chunk), conditional.scales(rows)[:, None]
+        krige, scales = _KeptKriging(conditional, rows, self._chunk), conditional.scales(rows)[:, None]
         beta_root = np.zeros((len(conditional.beta), 0))
         if conditional.projection:
             roots, vectors = np.linalg.eigh(conditional.projection.covariance)
@@ -164,8 +164,12 @@ class JointDraws:
         if conditional.shifts:
             states += conditional.shifts.state[:, shifts]
             changes += conditional.shifts.beta[:, shifts]
-        fixed = rows.offset[:, None] + rows.matrix @ (conditional.beta[:, None] + changes)
-        return fixed + prepared.scales * (at_rows + prepared.krige(states))
+        eta = prepared.krige(states)
+        eta += at_rows
+        eta *= prepared.scales
+        eta += rows.matrix @ (conditional.beta[:, None] + changes)
+        eta += rows.offset[:, None]
+        return eta
 
 
 @dataclass(frozen=True)
@@ -213,16 +217,26 @@ class Sampler:
         return side_by_side([block.draw(span, rng) for block in self.blocks], span.stop - span.start)
 
 
-def _kriging_function(conditional: Conditional, rows: Rows, chunk: int) -> Callable[[Array], Array]:
-    """Return a function from a solver's states to their effects at `rows`."""
+class _KeptKriging:
+    """A function from a solver's states to their effects at `rows`. It keeps as much of its work as memory allows."""
 
-    def kriging_at(span: slice) -> Kriging:
-        return conditional.prior.kriging(rows.take(span).sites, span.stop - span.start)
+    def __init__(self, conditional: Conditional, rows: Rows, chunk: int) -> None:
+        self._prior, self._rows, self._kept = conditional.prior, rows, list[Kriging]()
+        # Rows at one place then share a chunk, and so the work for any term that does not change between them.
+        places = [sites.points[:, :2] for sites in rows.sites.values() if sites.is_direct and sites.points.shape[1] > 1]
+        order = np.lexsort(places[0].T) if places and len(rows) > chunk else np.arange(len(rows))
+        self._chunks = [order[span] for span in spans(len(rows), chunk)]
+        for some in self._chunks:
+            if sum(one.bytes for one in self._kept) > _KEPT_BYTES:
+                break
+            self._kept.append(self._kriging_at(some))
 
-    chunks = list(spans(len(rows), chunk))
-    kept = [kriging_at(span) for span in chunks[:_KEPT_CHUNKS]]
+    def _kriging_at(self, some: Index) -> Kriging:
+        return self._prior.kriging(self._rows.take(some).sites, len(some))
 
-    def effects(states: Array) -> Array:
-        return np.concatenate([one.effect(states) for one in chain(kept, map(kriging_at, chunks[_KEPT_CHUNKS:]))])
-
-    return effects
+    def __call__(self, states: Array) -> Array:
+        effects = np.empty((len(self._rows), states.shape[1]))
+        krigings = chain(self._kept, map(self._kriging_at, self._chunks[len(self._kept) :]))
+        for some, kriging in zip(self._chunks, krigings, strict=True):
+            effects[some] = kriging.effect(states)
+        return effects

@@ -36,13 +36,15 @@ from hglmm.posterior.hamiltonian import Chains
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Factor, Solver
 
-_FAR_OUT = 3.0
-"""A diverging coefficient is held at this multiple of its estimate, which has already taken its rows' η to about
+_FAR_OUT, _FARTHEST_OUT = 3.0, 25.0
+"""A diverging coefficient is held between these multiples of its estimate, which has already taken its rows' η to about
 −18."""
 _MISFIT, _MOST_PUSHES = 2e-3, 6
 """Expectation propagation stops within about the root of the first number, in standard errors, of its fixed point."""
 _SLIGHT_BEND = 0.01
 """If new curvatures would change no row's mean of exp η by this share, the fit's own factor is kept."""
+_SLIGHT_MOVE = 0.1
+"""In standard deviations. If nothing would move by more, the fit's own distribution stands."""
 _MEAN_ERROR, _SKEWNESS = 0.007, 0.3
 """A row is sampled if q has its mean response off by the first share, or if its η may be as skewed as the second."""
 _WALL_DEVIATION, _WALL_SKEWNESS = 1.2, 0.7
@@ -198,7 +200,9 @@ class ExactPosterior:
 
     @property
     def _held_beta(self) -> Array:
-        return np.where(self._held, _FAR_OUT * self._normal.beta, 0)
+        # No latent effect must be able to bring those rows back, however large its variance is.
+        variance = self._fitted.typical_variance(self._normal.values) if self._held.any() else 0.0
+        return np.where(self._held, min(_FAR_OUT + variance / 30, _FARTHEST_OUT) * self._normal.beta, 0)
 
     # Step 2: expectation propagation.
 
@@ -294,8 +298,19 @@ class ExactPosterior:
             return deviations, target.log_densities(deviations)
 
     @cached_property
+    def _is_normal_enough(self) -> bool:
+        """Whether no sum of rows would move by more than a small share of its standard deviation."""
+        if self._held.any() or len(self.sampled_rows):
+            return False
+        first, last = self._first.mode, self._covariance.mode
+        pushed = last.slopes[0] - first.slopes[0] + first.factor.weights * (last.point.eta - first.point.eta)
+        return last.factor is first.factor and abs(pushed @ (last.point.eta - first.point.eta)) < _SLIGHT_MOVE**2
+
+    @cached_property
     def conditional(self) -> Conditional:
         """The posterior, for any rows."""
+        if self._is_normal_enough:
+            return self._normal
         with blas_threads(self._solver.parallel):
             covariance, shifts = self._covariance, None
             mode = covariance.mode

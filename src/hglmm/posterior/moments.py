@@ -39,7 +39,7 @@ class Moments:
     errors_widen_link: bool = True
     """Whether the `errors` count in a predictor's own standard error, as they do where the coefficients' has them."""
     errors_are_averaged: bool = False
-    """Whether the `errors` stand for the spread of a posterior, which means average over and draws already have.
+    """Whether means are averaged over the `errors`, as they are where those stand for the error of a further predictor.
     Otherwise they count only in standard errors and limits."""
 
     @classmethod

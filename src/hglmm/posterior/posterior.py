@@ -73,9 +73,9 @@ class Posterior:
         data."""
         return Moments.independent([block.moments(rows, exact=exact, corrected=corrected) for block in self.blocks])
 
-    def moments_at_estimate(self, rows: Rows) -> Moments:
-        """Return the exact `moments` with the hyperparameters taken as known."""
-        return Moments.independent([block.moments_at_estimate(rows, exact=True) for block in self.blocks])
+    def moments_at_estimate(self, rows: Rows, *, exact: bool) -> Moments:
+        """Return the `moments` with the hyperparameters taken as known."""
+        return Moments.independent([block.moments_at_estimate(rows, exact=exact) for block in self.blocks])
 
     def left_out(self, *, exact: bool = True) -> Iterator[tuple[Index, Moments]]:
         """Yield chunks of the rows of the fit, with the distribution of the predictors at each given the other rows."""

@@ -102,7 +102,8 @@ class Drawing:
         # One row shows whether there are any, and most models have none.
         first = self._predictive(self._chunks[0].take(slice(1)), exact=True)
         parts = first.moments.parts
-        if first.moments.errors_are_averaged or not errors_of(first).shape[2]:
+        # A mixture's own draws have them already.
+        if self._estimate.posterior.is_mixture or not errors_of(first).shape[2]:
             return parts, np.zeros((len(parts), len(self.places), 0))
         return parts, np.nan_to_num(self.by_row(errors_of)).transpose(1, 0, 2)
 

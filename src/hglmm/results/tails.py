@@ -13,28 +13,33 @@ from hglmm.posterior.predictive import Predictive
 from hglmm.tables import table
 from hglmm.tables.columns import Kind
 
+_MANY = 0.25
+"""The share of such rows that must be out of range in a covariate, for it to be named as a cause."""
 _NEGLIGIBLE = 0.02
 """A mean under this share of the average response is as good as zero, whether or not it is all tail."""
 
 
 def that_matter(design: Design, predictive: Predictive, alpha: float, part: str | None) -> Array:
     """Return which rows are all tail, and have a mean that is large enough to mislead."""
+    if predictive.likelihood.family.scale == "logit":
+        return np.zeros(len(predictive.mean), bool)  # No tail can take a probability far.
     usual = np.abs(design.likelihood.rows.proportion).mean() if part in (None, MAIN) else 1.0
     return predictive.robust_moments(alpha)[2] & ~(predictive.mean < _NEGLIGIBLE * usual)
 
 
 def _out_of_range(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> list[str]:
-    """Describe each covariate in which some of the `rows` lie beyond the data."""
-    schema, found = design.predictors.schema, []
+    """Describe each covariate in which many of the `rows` lie beyond the data."""
+    schema, likelihood, found = design.predictors.schema, design.likelihood, []
     names = [name for name in design.columns(labels) if name in rows and schema.kinds[name] in (Kind.NUMBER, Kind.TIME)]
-    asked = schema.conform(table.select(rows, names))
+    asked, fitted, whose = schema.conform(table.select(rows, names)), design.frame.iloc[design.used], "the data"
+    if likelihood.family.has_hurdle:
+        fitted, whose = fitted[likelihood.rows.y != 0], "the rows that are not zero"
     for name in names:
-        seen = design.frame[name].iloc[design.used]
-        known, wanted = schema.numbers(seen), schema.numbers(asked[name])
-        if wanted.min() < known.min() or wanted.max() > known.max():
-            ends = seen.iloc[[known.argmin(), known.argmax()]]
+        known, wanted = schema.numbers(fitted[name]), schema.numbers(asked[name])
+        if np.mean((wanted < known.min()) | (wanted > known.max())) >= _MANY:
+            ends = fitted[name].iloc[[known.argmin(), known.argmax()]]
             least, most = (f"{end:.4g}" if isinstance(end, float) else end for end in ends)
-            found.append(f"'{name}' (the data have {least} to {most})")
+            found.append(f"'{name}' ({whose} have {least} to {most})")
     return found
 
 
@@ -47,6 +52,6 @@ def warn_of(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> None:
     warn(
         f"The mean of {plural(len(rows), 'new row')} is so uncertain that it lies outside its own limits, so the "
         "median "
-        f"stands in its place. {cause} Consider leaving them out.",
+        f"stands in its place. {cause} They widen the limits of any total too, so consider leaving them out.",
         DataWarning,
     )

@@ -119,6 +119,9 @@ class Factor(ABC):
 class Kriging(ABC):
     """The latent effects at other sites."""
 
+    bytes: int = 0
+    """The memory that it holds, beyond a few numbers for each site."""
+
     @abstractmethod
     def effect(self, state: Array) -> Array: ...
 

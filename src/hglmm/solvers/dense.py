@@ -17,6 +17,7 @@ from hglmm.linalg.dense import PARALLEL_ABOVE, SignedCholesky, semidefinite_root
 from hglmm.precisions.form import Separation
 from hglmm.runtime.threads import in_threads
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
+from hglmm.solvers.cross_covariance import CrossCovariance
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Scaled, Term
 
@@ -31,7 +32,7 @@ _LEAST_CHUNK = 500
 _CHUNK_ENTRIES = 4_000_000
 """New rows are predicted in chunks that repay their overhead, and otherwise hold 32 MB of covariances."""
 _CACHED = 60_000
-"""Covariances with new rows are worked out in pieces of so many."""
+"""The entries of a matrix that the cache holds."""
 _INVERTED_FROM = 4
 """From so many columns for each row, the factor is inverted: a product is faster than a solve, and shares the cores."""
 _FAINT = 1e7
@@ -131,20 +132,7 @@ class DensePrior(Prior):
 
     def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> "DenseKriging":
         terms = [term for term in self.solver.terms if term.label in sites]
-        cross = np.zeros((count, self.size))
-        functions = [term.at(self.values) for term in terms]
-
-        def fill(span: slice) -> None:
-            blocks = (shared or {}).get(span.start) or [
-                term.pairs(sites[term.label].take(span), self.solver.sites[term.label]) for term in terms
-            ]
-            if shared is not None:
-                shared[span.start] = blocks
-            for function, block in zip(functions, blocks, strict=True):
-                scale, matrix = function(block)[0]
-                cross[span] += scale * matrix
-
-        in_threads(fill, list(spans(count, _CACHED // self.size + 1)))
+        cross = CrossCovariance(terms, self.values, sites, self.solver.sites, (count, self.size), shared)
         variances = sum((term.variances(self.values, sites[term.label]) for term in terms), np.zeros(count))
         return DenseKriging(cross, variances)
 
@@ -231,11 +219,11 @@ def contract(prior: DensePrior, lower: Array) -> dict[str, float]:
 class DenseKriging(Kriging):
     """For m new rows with covariances c, (m, n), and variances σ², (m,): the effect cᵀa, and σ² − cᵀMc."""
 
-    def __init__(self, cross: Array, variances: Array) -> None:
-        self._cross, self._variances = cross, variances
+    def __init__(self, cross: CrossCovariance, variances: Array) -> None:
+        self._cross, self._variances, self.bytes = cross, variances, cross.bytes
 
     def effect(self, state: Array) -> Array:
-        return self._cross @ state
+        return self._cross.times(state)
 
     def variances(self, factor: Factor) -> Array:
-        return self._variances - cast(DenseFactor, factor).explained(self._cross.T)
+        return self._variances - cast(DenseFactor, factor).explained(self._cross.as_array().T)

@@ -255,6 +255,7 @@ class LowRankFactor(Factor):
 class LowRankKriging(Kriging):
     def __init__(self, base: Kriging, columns: Array, scales: Array) -> None:
         self._base, self._columns, self._scales = base, columns, scales
+        self.bytes = base.bytes + columns.nbytes
 
     def effect(self, state: Array) -> Array:
         base, b = state[: -len(self._scales)], state[-len(self._scales) :]

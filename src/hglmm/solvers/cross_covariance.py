@@ -1,0 +1,119 @@
+"""The covariances of new rows with those of the fit, for the dense solver.
+
+A grid is often repeated for each year. A lasting field is then the same in every year, and a field `by=year` meets only
+its own year's rows. So the matrix is kept in pieces that leave out the repeats and the zeros.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hglmm.base.arrays import Array, Index, Values, spans, unique_rows
+from hglmm.runtime.threads import in_threads
+from hglmm.solvers.base import Shared
+from hglmm.terms.sites import Sites
+from hglmm.terms.term import Term
+
+_CACHED = 60_000
+"""Covariances are worked out so many at a time, which the cache holds."""
+_LEAST_SAVING = 20_000
+"""The entries that a piece must save to repay its own overhead."""
+_ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The new `rows` have the rows `places` of the `matrix` as their covariances with the fit's rows at `columns`."""
+
+    matrix: Array
+    rows: Index | slice
+    places: Index | slice
+    columns: Index | slice
+
+
+def _layouts(
+    term: Term, new: Sites, fitted: Sites
+) -> Iterator[tuple[Index | slice, Index | slice, Index | slice, Index]]:
+    """Yield the `rows`, `places` and `columns` of each of a term's pieces, with the new row behind each of its rows."""
+    copies, of_fit = term.pattern.copy_of(new.points), term.pattern.copy_of(fitted.points)
+    labels = np.intersect1d(copies, of_fit)
+    blocks: list[tuple[Index, Index | slice]] = [(np.arange(len(new)), _ALL)]
+    if np.ptp(of_fit) and len(labels) * _LEAST_SAVING < len(new) * len(fitted) / 2:
+        blocks = [(np.flatnonzero(copies == label), np.flatnonzero(of_fit == label)) for label in labels]
+    for rows, columns in blocks:
+        places = unique_rows(np.hstack([new.points[rows], new.loadings[rows]]))[1]
+        firsts = rows[np.unique(places, return_index=True)[1]]
+        yield (_ALL if len(rows) == len(new) else rows), places, columns, firsts
+
+
+def _add_covariances(
+    matrix: Array, term: Term, values: Values, left: Sites, right: Sites, key: object, shared: Shared
+) -> None:
+    function = term.at(values)
+
+    def fill(span: slice) -> None:
+        pairs = (shared or {}).get((key, span.start)) or term.pairs(left.take(span), right)
+        if shared is not None:
+            shared[key, span.start] = pairs
+        scale, block = function(pairs)[0]
+        matrix[span] += scale * block
+
+    in_threads(fill, list(spans(len(left), _CACHED // len(right) + 1)))
+
+
+class CrossCovariance:
+    """The (count, size) matrix of covariances between the `new` sites of the `terms` and the `fitted` ones."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        values: Values,
+        new: Mapping[str, Sites],
+        fitted: Mapping[str, Sites],
+        shape: tuple[int, int],
+        shared: Shared,
+    ) -> None:
+        self._shape, self._whole, self._pieces = shape, None, list[_Piece]()
+        for term in terms:
+            left, right = new[term.label], fitted[term.label]
+            layouts = self._compact_layouts(term, left, right)
+            if layouts is None:
+                self._whole = np.zeros(shape) if self._whole is None else self._whole
+                _add_covariances(self._whole, term, values, left, right, term.label, shared)
+            for place, (rows, places, columns, firsts) in enumerate(layouts or ()):
+                some = right.take(columns)
+                self._pieces.append(_Piece(np.zeros((len(firsts), len(some))), rows, places, columns))
+                _add_covariances(
+                    self._pieces[-1].matrix, term, values, left.take(firsts), some, (term.label, place), shared
+                )
+
+    def _compact_layouts(self, term: Term, new: Sites, fitted: Sites) -> list | None:
+        """Return the term's `_layouts`; None unless they would halve its entries."""
+        count, size = self._shape
+        if count * size < 2 * _LEAST_SAVING or not (new.is_direct and fitted.is_direct):
+            return None
+        layouts = list(_layouts(term, new, fitted))
+        entries = sum(len(firsts) * len(fitted.points[columns]) for _, _, columns, firsts in layouts)
+        return layouts if 2 * entries <= count * size else None
+
+    @property
+    def bytes(self) -> int:
+        return sum(piece.matrix.nbytes for piece in self._pieces) + (0 if self._whole is None else self._whole.nbytes)
+
+    def times(self, columns: Array) -> Array:
+        product = np.zeros((self._shape[0], *columns.shape[1:])) if self._whole is None else self._whole @ columns
+        for piece in self._pieces:
+            product[piece.rows] += (piece.matrix @ columns[piece.columns])[piece.places]
+        return product
+
+    def as_array(self) -> Array:
+        if self._whole is not None and not self._pieces:
+            return self._whole
+        matrix = np.zeros(self._shape) if self._whole is None else self._whole.copy()
+        for piece in self._pieces:
+            rows = (
+                piece.rows if isinstance(piece.rows, slice) or isinstance(piece.columns, slice) else piece.rows[:, None]
+            )
+            matrix[rows, piece.columns] += piece.matrix[piece.places]
+        return matrix
