@@ -28,6 +28,7 @@ nav:
       - families.md
       - estimators.md
       - analyses.md
+      - totals.md
       - papers.md
       - python.md
       - command-line.md
