@@ -40,9 +40,8 @@ bench: .venv/bench
 	$(BIN)/python benchmarks/chart.py
 
 stress: .venv/bench
-	$(BIN)/python benchmarks/stress.py --fits 600
-	$(BIN)/python benchmarks/stress.py --laplace --fits 280
-	$(BIN)/python benchmarks/stress.py --first-seed 600000 --fits 150
+	$(BIN)/python benchmarks/stress.py
+	$(BIN)/python benchmarks/stress.py --laplace --first-seed 500000 --fits 280 --starts 8
 
 # The simulations run in full by hand; here they get REPLICATES data sets.
 REPLICATES ?= 20

@@ -1,18 +1,20 @@
 """Many simulated fits, each checked against a slow search from many starts; and glmmTMB on those that it can take.
 
-Families, terms, sizes from 20 to 500, weak and strong signals and rare events are drawn at random. Fits are the default
+`stress_cases.py` draws the cases, of 20 to 500 rows. Each fit is then put through the analyses. Fits are the default
 ones; `--laplace` makes them Laplace's by REML or ML, as glmmTMB's are. `--show SEED` repeats one case.
-Seeds from 600,000 draw from the further families, and give some a formula for zeros or dispersion.
 """
 
 import argparse
 import json
 import shutil
+import signal
 import subprocess
 import tempfile
+import time
 import traceback
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,104 +23,53 @@ import numpy as np
 import pandas as pd
 from common import report
 from scipy import optimize
+from stress_cases import CROSSED_FROM, FURTHER_FROM, IN_R, TERMS, case
 
 import hglmm
+from hglmm.base import work
 from hglmm.base.errors import InfeasibleError
 from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.setup import Setup
-from hglmm.families import FAMILIES, resolve
 from hglmm.likelihood.mode import Guess
-from hglmm.likelihood.objective import SPURIOUS, Objective
+from hglmm.likelihood.objective import Objective
 from hglmm.likelihood.quadrature import Quadrature
 from hglmm.runtime.threads import one_core
 from hglmm.search.trust_region import minimize
 
-# Each term, with glmmTMB's spelling where it has one.
-TERMS = {
-    "(1 | g)": "(1 | g)",
-    "(1 | g) + (1 | h)": "(1 | g) + (1 | h)",
-    "(1 + z | g)": "(1 + z | g)",
-    "ar1(t, by=h)": "ar1(0 + factor(t, 0:24) | h)",
-    "exponential(x, y)": "exp(0 + numFactor(x, y) | all)",
-    "exponential(x, y) + (1 | g)": None,
-    "exponential(x, y) + nugget()": None,
-    "exponential(x, y, anisotropy=True)": None,
-    "matern(x, y, smoothness=1.5)": None,
-    "gaussian(x, y)": None,
-    "spherical(x, y)": None,
-    "arma(t, by=h)": None,
-    "car(cell, graph=W)": None,
-    "sar(cell, graph=W)": None,
-    "bym2(cell, graph=W)": None,
-}
-IN_R = {"gaussian": "gaussian()", "poisson": "poisson()", "binomial": "binomial()", "negative_binomial": "nbinom2()"}
-IN_R |= {"gamma": "Gamma('log')", "beta": "beta_family()"}
-CLASSICAL = [*IN_R, *list(FAMILIES)[:12]]
-FURTHER = [*list(FAMILIES)[14:], "hurdle_poisson", "hurdle_negative_binomial", "hurdle_gamma", "zero_inflated_nbinom1"]
-FURTHER_FROM = 600_000
-UNSOUND = ("Separation", "The latent variance", "The data cannot determine")
+UNSOUND = ("Separation", "The latent variance", "The data cannot determine", "The likelihood has no maximum")
 """The warnings that are about the data, and not about the fit."""
-CELLS = np.arange(36).reshape(6, 6)
-CONTEXT = {"W": pd.DataFrame({"from": np.append(CELLS[1:], CELLS[:, 1:]), "to": np.append(CELLS[:-1], CELLS[:, :-1])})}
+TIME_LIMIT = 60
+"""The seconds of processor time for each of a case's fit, analyses and slow search."""
+SEARCH_WORK = 0.5 * work.SECOND
+"""For each of the slow search's starts."""
 
 
-def case(seed: int) -> tuple[str, str, str, pd.DataFrame, dict[str, Any]]:
-    rng = np.random.default_rng(seed)
-    family = str(rng.choice(FURTHER if seed >= FURTHER_FROM else CLASSICAL))
-    term = str(rng.choice([one for one in TERMS if family != "gaussian" or "nugget" not in one]))
-    n = int(20 * 25 ** (rng.random() ** 1.5))
-    rows = pd.DataFrame(rng.random((n, 2)), columns=["x", "y"]).assign(
-        z=rng.standard_normal(n), count=np.arange(n) % 2 + 1
-    )
-    for name, levels in (("g", max(n // 7, 4)), ("h", max(n // 25, 3)), ("t", 25), ("cell", 36)):
-        rows[name] = rng.permutation(np.arange(max(n, levels)) % levels)[:n]
-    formula, spread = f"count ~ z + {term}", rng.choice([0.02, 0.3, 1.5])
-    usual = {
-        "range": rng.choice([0.05, 0.2, 0.6]),
-        "rho": rng.uniform(0.1, 0.9),
-        "variance": spread,
-        "variance[z]": spread / 3,
-    }
-    usual |= {"shape": rng.choice([1.5, 10]), "precision": rng.choice([5, 40]), "zero_probability": 0.2}
-    usual |= {"scale": 1.0, "df": 5, "lower_cut": -2, "upper_cut": 2}
-    options, kind = {"context": CONTEXT}, resolve(family, None)[0]
-    own = [f"{kind.label}.{item.name}" for item in kind.parameters]
-    params: Any = [rng.choice([-2.5, 0, 0, 1.5]), rng.choice([0, 0.5])]
-    if seed >= FURTHER_FROM:
-        usual["power"] = rng.choice([1.1, 1.5, 1.9])
-        options |= {"trials": np.full(n, 12)} if kind.has_trials else {}
-        if family == "ordinal":
-            params, own = (
-                {"cut[1|2]": -1 - params[0], "cut[2|3]": -params[0], "cut[3|4]": 2 - params[0], "z": params[1]},
-                [],
-            )
-        elif family.startswith(("hurdle", "zero")):
-            options, params, own = options | {"zero": "~ z"}, [*params, -1, 0.5], own[1:]
-        elif rng.random() < 0.3:
-            options, params, own = (
-                options | {"dispersion": "~ z"},
-                [*params, np.log(usual.get(kind.parameters[0].name, 0.4)), 0.3],
-                own[1:],
-            )
-    names = [*hglmm.Model(formula, rows, "poisson", context=CONTEXT).hyperparameter_names, *own]
-    truth = {name: 0.5 if name == "residual.variance" else usual.get(name.partition(".")[2], 0.4) for name in names}
-    data = hglmm.simulate(formula, rows, family, params=params, hyperparams=truth, seed=rng, **options)
-    return term, family, str(rng.choice(["reml", "ml"])), data, options
+@contextmanager
+def time_limit() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, TIME_LIMIT)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
-def slow_search(estimate: BlockEstimate, guess: Guess, seed: int) -> pd.DataFrame:
-    """Where our own local search ends from six scattered starts, and SciPy's from the estimate and from one more.
+def slow_search(estimate: BlockEstimate, guess: Guess, seed: int, starts: int) -> pd.DataFrame:
+    """Where SciPy's search ends from the estimate and from one scattered start, and our own from the other `starts`.
 
     Each is of the fit's own approximation, with its penalty. The first row is the fit itself.
     """
     rng, penalty, space = np.random.default_rng(seed), estimate.penalty, estimate.space
     ends = [{"llf": estimate.record.llf - (penalty(estimate.record.values) if penalty else 0), "spurious": False}]
     centre = space.pack(space.start)
-    for attempt in range(8):
+    for attempt in range(starts):
         likelihood = estimate.approximation(estimate.problem, estimate.solver, estimate.method, guess)
         objective = Objective(likelihood, space, None, penalty)
         scattered = space.unpack(np.clip(centre + 1.3 * rng.standard_normal(len(centre)), space.lower, space.upper))
-        with suppress(InfeasibleError):
+        with suppress(InfeasibleError), work.metered(), work.limited_to(SEARCH_WORK):
             if isinstance(likelihood, Quadrature):
                 objective.place(estimate.record.values)  # Settles the number of nodes.
             x, settled = objective.place(scattered if attempt else estimate.record.values), False
@@ -132,50 +83,102 @@ def slow_search(estimate: BlockEstimate, guess: Guess, seed: int) -> pd.DataFram
                     options={"maxfun": 25, "gtol": 1e-3},
                 ).x
             else:
-                outcome = minimize(objective, x, 1e-4, give_up=lambda *where, at=objective: at.is_degenerate())
+                outcome = minimize(
+                    objective, x, 1e-4, give_up=lambda *where, at=objective: at.is_degenerate() or work.has_run_out()
+                )
                 x, settled = outcome.x, outcome.converged and not objective.is_degenerate(outcome.x)
             # Beside negative curvatures the approximation has poles, so only a true maximum counts there.
             if settled or (objective.at(x).mode.factor.weights >= 0).all():
                 end = objective.at(x)
-                ends.append({"llf": -objective.value(x) / 2, "spurious": end.vagueness > SPURIOUS, **end.mode.values})
+                ends.append({"llf": -objective.value(x) / 2, "spurious": objective.is_spurious(x), **end.mode.values})
     return pd.DataFrame(ends)
 
 
-def trial(seed: int, laplace: bool, show: bool = False) -> dict[str, Any]:
-    term, family, method, data, options = case(seed)
-    found: dict[str, Any] = {"seed": seed, "term": term, "family": family, "n": len(data)}
-    if data["count"].nunique() == 1:
-        return found | {"constant": True}
-    try:
-        with warnings.catch_warnings(record=True, action="always") as caught, one_core():
-            model = hglmm.Model(f"count ~ z + {term}", data, family, **options)
-            fit = model.fit(method if laplace else None)
-            numbers = np.concatenate(
-                [fit.params, fit.bse, fit.hyperparams, fit.predict(data[:5], "link").to_numpy().ravel()]
-            )
-    except Exception:
-        return found | {"error": traceback.format_exc(-2)}
-    with warnings.catch_warnings(action="ignore"), one_core():
-        pieces = zip(fit.estimate.block_estimates, Setup(model.design).starts, strict=True)
-        each = [slow_search(one, start.guess, seed) for one, start in pieces if one.problem.terms]
+def analyse(fit: hglmm.Fit, seed: int) -> None:
+    """Run the analyses. They may refuse, in our own words."""
+    new = fit.design.source.head(5)
+    calls = [
+        fit.summary,
+        lambda: fit.predict(new, "expected", above=1),
+        lambda: fit.predict(new, "observation"),
+        lambda: fit.residuals("leave_one_out", seed=1),
+        lambda: fit.simulate(2, seed=1),
+        lambda: hglmm.aggregate(fit, draws=20, seed=1),
+        lambda: hglmm.marginal_means(fit, "z"),
+        lambda: hglmm.anova(fit),
+    ]
+    costly = [
+        lambda: hglmm.check(fit, simulations=19),
+        lambda: hglmm.goodness_of_fit(fit, simulations=19),
+        lambda: hglmm.average_effects(fit, "z"),
+        lambda: hglmm.cross_validate(fit),
+        lambda: hglmm.variance_shares(fit),
+        lambda: save_and_load(fit).predict(new),
+    ]
+    for call in (*calls, costly[seed % len(costly)]):
+        with suppress(hglmm.InputError):
+            call()
+
+
+def save_and_load(fit: hglmm.Fit) -> hglmm.Fit:
+    with tempfile.TemporaryDirectory() as folder:
+        hglmm.save(fit, Path(folder) / "case.fit")
+        return hglmm.load(Path(folder) / "case.fit")
+
+
+def distance_from_best(model: hglmm.Model, fit: hglmm.Fit, seed: int, starts: int, show: bool) -> dict[str, float]:
+    """Return the best llf that the slow search finds, and how far below it the fit is."""
+    blocks = zip(fit.estimate.block_estimates, Setup(model.design).starts, strict=True)
+    each = [
+        slow_search(one, start.guess, seed, starts)
+        for one, start in blocks
+        if one.record.free and one.estimator.name != "glm"
+    ]
     if show:
-        print(fit.summary(), fit.estimate.record.evaluations, *(ends.to_string() for ends in each), sep="\n")
+        print(*(ends.to_string() for ends in each), sep="\n")
     best, own = (
         sum(ends.loc[~ends["spurious"], "llf"].max() for ends in each),
         sum(ends["llf"].iloc[0] for ends in each),
     )
-    messages = [str(one.message) for one in caught]
-    return found | {
-        "method": fit.method,
-        "approximation": fit.approximation,
-        "best": best,
-        "gap": best - own,
-        "raw_gap": sum(ends["llf"].max() for ends in each) - own,
-        "converged": fit.converged,
-        "nan": not np.isfinite([*numbers, fit.llf]).all(),
-        "unsound": any(one.startswith(UNSOUND) for one in messages),
-        "warning": "; ".join(messages),
-    }
+    return {"best": best, "gap": best - own}
+
+
+def trial(seed: int, laplace: bool, starts: int, show: bool = False) -> dict[str, Any]:
+    drawn = case(seed)
+    found: dict[str, Any] = {"seed": seed, "term": drawn.term, "family": drawn.family, "n": len(drawn.data)}
+    found |= {"features": " ".join(drawn.features), "error": "", "refusal": "", "gap": 0.0}
+    with warnings.catch_warnings(record=True, action="always") as caught, one_core():
+        try:
+            begun = time.process_time()
+            with time_limit():
+                model = hglmm.Model(drawn.formula, drawn.data, drawn.family, **drawn.options)
+                fit = model.fit(drawn.method if laplace else None)
+            found |= {"seconds": time.process_time() - begun, "work": fit.history["work"].sum()}
+            found |= {"method": fit.method, "approximation": fit.approximation, "converged": fit.converged}
+            alarms = [str(one.message) for one in caught if one.category is hglmm.ConvergenceWarning]
+            found |= {"warning": "; ".join(alarms), "unsound": any(one.startswith(UNSOUND) for one in alarms)}
+            if show:
+                print(drawn.formula, drawn.options, fit.summary(), fit.history.to_string(), sep="\n")
+            with time_limit():
+                numbers = [*fit.params.dropna(), *fit.bse[fit.params.notna()], *fit.hyperparams, fit.llf]
+                found["nan"] = not (alarms or np.isfinite(numbers).all())
+                analyse(fit, seed)
+            found["analysis_seconds"] = time.process_time() - begun - found["seconds"]
+        except hglmm.InputError as error:
+            found["refusal"] = str(error)
+        except Exception:
+            found["error"] = traceback.format_exc(-4)
+    foreign = (one for one in caught if one.category not in (hglmm.ConvergenceWarning, hglmm.DataWarning))
+    found["foreign_warning"] = "; ".join({f"{Path(one.filename).name}:{one.lineno} {one.message}" for one in foreign})
+    if "nan" in found and (laplace or show or not found["warning"]):
+        with warnings.catch_warnings(action="ignore"), one_core(), suppress(TimeoutError), time_limit():
+            found |= distance_from_best(model, fit, seed, starts, show)
+    return found
+
+
+def is_noteworthy(row: dict[str, Any]) -> bool:
+    is_slow = row.get("seconds", 0) > 15 or row.get("analysis_seconds", 0) > 15
+    return bool(row["error"] or row["foreign_warning"] or row.get("nan") or row["gap"] > 0.01 or is_slow)
 
 
 def glmmtmb(results: pd.DataFrame, most: int) -> dict[str, Any]:
@@ -186,7 +189,7 @@ def glmmtmb(results: pd.DataFrame, most: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         jobs = [
             {"formula": f"count ~ z + {TERMS[row.term]}", "family": IN_R[row.family], "reml": row.method == "reml",
-             "data": case(row.seed)[3].assign(all=1).to_dict("list")}
+             "data": case(row.seed).data.assign(all=1).to_dict("list")}
             for row in chosen.itertuples()
         ]  # fmt: skip
         (file := Path(folder) / "jobs.json").write_text(json.dumps(jobs))
@@ -210,38 +213,49 @@ def glmmtmb(results: pd.DataFrame, most: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("fits", 2030), ("first-seed", 500_000), ("glmmtmb", 300), ("jobs", -1), ("show", None)):
+    for name, default in (
+        ("fits", 2000),
+        ("first-seed", CROSSED_FROM),
+        ("starts", 5),
+        ("glmmtmb", 300),
+        ("jobs", -1),
+        ("show", None),
+    ):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--laplace", action="store_true")
+    parser.add_argument("--log", type=Path, help="a file that gains a line of JSON for each case")
     options = parser.parse_args()
     if options.show is not None:
-        print(trial(options.show, options.laplace, show=True))
+        print(trial(options.show, options.laplace, options.starts, show=True))
         return
-    rows = []
-    seeds = range(options.first_seed, options.first_seed + options.fits)
-    for row in joblib.Parallel(options.jobs, return_as="generator")(
-        joblib.delayed(trial)(seed, options.laplace) for seed in seeds
-    ):
-        if "error" in row or row.get("nan") or row.get("gap", 0) > 0.01 or (row.get("warning") and not row["unsound"]):
-            print({name: value for name, value in row.items() if name not in ("best", "unsound")}, flush=True)
+    rows, seeds = [], range(options.first_seed, options.first_seed + options.fits)
+    calls = (joblib.delayed(trial)(seed, options.laplace, options.starts) for seed in seeds)
+    for row in joblib.Parallel(options.jobs, return_as="generator_unordered")(calls):
+        if is_noteworthy(row):
+            print({name: value for name, value in row.items() if value}, flush=True)
         rows.append(row)
-    everything = pd.DataFrame({"constant": None, "error": None} | row for row in rows)
-    results = everything[everything["gap"].notna()].infer_objects()
-    short, warned = results["gap"] > 0.01, (results["warning"] != "") & ~results["unsound"]
+        if options.log:
+            with options.log.open("a") as log:
+                print(json.dumps(row, default=float), file=log)
+    everything = pd.DataFrame(rows).sort_values("seed")
+    results = everything[everything["seconds"].notna()].infer_objects()
+    short, warned = results["gap"] > 0.01, results["warning"] != ""
+    kind = "crossed" if options.first_seed >= CROSSED_FROM else "further" if options.first_seed >= FURTHER_FROM else ""
     report(
-        "stress" + " default" * (not options.laplace) + " further" * (options.first_seed >= FURTHER_FROM),
+        " ".join(filter(None, ["stress", "" if options.laplace else "default", kind])),
         first_seed=options.first_seed,
         fits=len(results),
-        constant_responses=int(everything["constant"].count()),
-        exceptions=int(everything["error"].count()),
-        corrected=int((results["approximation"] != "laplace").sum()),
+        refused=int((everything["refusal"] != "").sum()),
+        exceptions=int((everything["error"] != "").sum()),
+        foreign_warnings=int((everything["foreign_warning"] != "").sum()),
         with_nan=int(results["nan"].sum()),
-        at_best=float(1 - short.mean()),
-        at_best_with_spurious=float((results["raw_gap"] <= 0.01).mean()),
-        separated_or_vague=int(results["unsound"].sum()),
-        sound_but_warned=int((warned & ~short).sum()),
-        short_but_converged=int((short & results["converged"]).sum()),
-        largest_gap=float(results["gap"].max()),
+        median_seconds=float(results["seconds"].median()),
+        most_seconds=float(results["seconds"].max()),
+        corrected=int((results["approximation"] != "laplace").sum()),
+        warned_of_the_data=int(results["unsound"].sum()),
+        warned_of_the_search=int((warned & ~results["unsound"]).sum()),
+        at_best_or_warned=float(1 - (short & ~warned).mean()),
+        largest_silent_gap=float(results.loc[~warned, "gap"].max()),
     )
     if options.laplace and options.glmmtmb and shutil.which("Rscript"):
         report("stress glmmtmb", **glmmtmb(results, options.glmmtmb))

@@ -1,12 +1,14 @@
 """The front door: a model from a formula and a table, and the ways to fit it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 from hglmm.base.arrays import generator
-from hglmm.base.errors import InputError, check_count, choose
+from hglmm.base.errors import InputError, UnfittableError, check_count, choose
 from hglmm.base.parameters import Constraints
+from hglmm.design import pitfalls
 from hglmm.design.design import Design
 from hglmm.design.preparation import prepare
 from hglmm.design.r_options import refusing_r_options
@@ -44,6 +46,8 @@ class Model:
         zero: A formula such as `"~ depth + (1 | site)"`, for the logit of the probability of an extra zero, or under a
             hurdle of any zero. A hurdle's default is the right side of `formula`, without its offsets.
         dispersion: A formula for the log of the family's variance, shape, precision or scale.
+        frequencies: How many times each row occurs, as a column's name or an array. The fit is that of the repeated
+            rows.
     """
 
     @refusing_r_options
@@ -59,20 +63,35 @@ class Model:
         context: Mapping[str, Any] | None = None,
         zero: str | None = None,
         dispersion: str | None = None,
+        frequencies: Any = None,
     ) -> None:
         notes = link_notes(family, link)
         family, chosen_link = resolve(family, link)
-        sizes, sides = {"trials": trials, "weights": weights}, {ZERO: zero, DISPERSION: dispersion}
+        sizes, sides = (
+            {"trials": trials, "weights": weights, "frequencies": frequencies},
+            {ZERO: zero, DISPERSION: dispersion},
+        )
         with blas_threads(parallel=False):
             self.design = Design(prepare(formula, data, family, context, sizes, sides), family, chosen_link, notes)
+        pitfalls.refuse_misreadings(self.design.parts, self.design.frame.iloc[self.design.used])
 
     def __repr__(self) -> str:
         return f"<hglmm.Model {self.design.formula.text!r}: {self.design.likelihood.family.name}>"
 
     @cached_property
     def _setup(self) -> Setup:
-        with blas_threads(parallel=False):
+        with blas_threads(parallel=False), self._blaming_the_offset():
             return Setup(self.design)
+
+    @contextmanager
+    def _blaming_the_offset(self) -> Iterator[None]:
+        """Where a model cannot be evaluated, name a forgotten logarithm if that is the likely cause."""
+        try:
+            yield
+        except UnfittableError:
+            if advice := pitfalls.offset_advice(self.design.predictors, self.design.likelihood):
+                raise InputError(f"The model cannot be fitted. {advice}") from None
+            raise
 
     @property
     def hyperparameter_names(self) -> list[str]:
@@ -90,6 +109,7 @@ class Model:
         bounds: Bounds = None,
         solver: Choice = "auto",
         restarts: bool = True,
+        budget: float = 1.0,
         progress: bool | None = None,
     ) -> Fit:
         """Maximize the likelihood, by the cheapest approximation that is sound.
@@ -106,9 +126,15 @@ class Model:
             solver: "auto", "dense", "sparse", "iterative", "vecchia" or `Vecchia(neighbors)`.
             restarts: Whether to try further starts where the likelihood may have another maximum. Without them a
                 small, weakly determined model is fitted several times as fast.
+            budget: The work that the search may take, as a multiple of the usual. That is some seconds for 500 rows,
+                and grows with the model. A fit that runs out ends with its best result and a warning.
             progress: Whether to show progress. By default a long fit does so on a terminal.
         """
-        constraints = Constraints(fix, start, bounds, restarts)
+        if not (isinstance(budget, int | float) and budget > 0):
+            raise InputError(
+                f"budget must be a positive number, such as 10 for ten times the usual work, not {budget!r}."
+            )
+        constraints = Constraints(fix, start, bounds, restarts, budget)
         design = self.design
         if design.terms or method not in (None, "ml"):
             design.require_likelihood()
@@ -204,7 +230,7 @@ class Model:
         return self._sampled(fit_cloning, solver, Constraints(fix, start, bounds), priors, settings, count)
 
     def _run(self, recipe: Callable[[Task], BlockRecipe], constraints: Constraints, progress: bool | None) -> Fit:
-        with Progress("Fitting", progress) as shown:
+        with Progress("Fitting", progress) as shown, self._blaming_the_offset():
             estimate = self._setup.estimate(constraints, lambda task: recipe(task).fit(task.start, shown))
         return fit_with_warnings(self.design, estimate)
 
@@ -249,8 +275,8 @@ def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Sett
     return runs.Settings(check_count("draws", draws, 20), check_count("chains", chains), generator(seed), workers)
 
 
-_MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion")
-_FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "progress")
+_MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion", "frequencies")
+_FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "budget", "progress")
 
 
 @refusing_r_options

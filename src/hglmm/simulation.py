@@ -1,7 +1,7 @@
 """Data drawn from a model whose parameters are given."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hglmm.base.arrays import Array, generator
-from hglmm.base.errors import InfeasibleError, InputError, choose, quoted
+from hglmm.base.errors import DataWarning, InfeasibleError, InputError, choose, quoted, warn
 from hglmm.base.kinds import PerRow, Seed, Table
 from hglmm.base.parameters import Constraints, Space
+from hglmm.design import pitfalls
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.design import check_link
 from hglmm.design.formula.expressions import Scope
@@ -26,6 +27,7 @@ from hglmm.observations.parts import DISPERSION, MAIN, ZERO, parameter_of, value
 from hglmm.posterior.draws import PriorEffects
 from hglmm.results.effects import as_levels, warn_of_weights
 from hglmm.tables import table
+from hglmm.terms.term import Term
 
 
 def simulate(
@@ -47,6 +49,7 @@ def simulate(
 
     `params` are the coefficients, by name or in order, and `hyperparams` all of the model's, by name. Rows with a
     missing value get NaN. A field over many thousands of locations is drawn from its Vecchia approximation.
+    A smooth's curve is drawn afresh too; `Fit.simulate` keeps a fitted one.
     An ordinal response takes its levels from the names of its cuts, such as `cut[low|high]`.
     """
     family, chosen_link = resolve(family, link)
@@ -71,6 +74,7 @@ def simulate(
     frame = table.rows_of(frame, is_complete)
     parts = learn_predictors(given.formulas, frame, context, family.label, {})
     family = _with_levels(family, params, chosen_link.name)
+    pitfalls.refuse_misreadings(parts, frame)
     rows = Rows.of_parts({k: one.rows for k, one in parts.items()})
     terms = [term for one in parts.values() for term in one.terms]
     varying = dict.fromkeys((str(parameter_of(part, family)) for part in rows.others), np.zeros(len(rows)))
@@ -104,7 +108,19 @@ def simulate(
     drawn = {name: as_levels(family, likelihood.draw(eta - (beta[0] if cuts else 0), values, rng)), "link": eta}
     places = np.flatnonzero(is_complete)
     columns = {key: pd.Series(column, places).reindex(range(len(is_complete))).array for key, column in drawn.items()}
-    return table.as_frame(data).assign(**columns)
+    found = table.as_frame(data).assign(**columns)
+    return _with_note_on_smooths(
+        found, terms, is_from_a_fit=isinstance(params, pd.Series) or isinstance(hyperparams, pd.Series)
+    )
+
+
+def _with_note_on_smooths(found: pd.DataFrame, terms: Sequence[Term], *, is_from_a_fit: bool) -> pd.DataFrame:
+    if smooths := [term.label for term in terms if term.is_smooth]:
+        note = f"The curve of {quoted(smooths)} is drawn afresh. To keep a fit's own curve, use fit.simulate(new=...)."
+        found.attrs = {**found.attrs, "notes": [note]}
+        if is_from_a_fit:
+            warn(note, DataWarning)
+    return found
 
 
 def _with_levels(family: Family, params: Any, link: str) -> Family:

@@ -5,11 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hglmm import model
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, import_optional
+from hglmm.base.errors import InputError, choose, import_optional
 from hglmm.design.formula.scanning import split
+from hglmm.posterior.predictive import KINDS
 from hglmm.results.fit import Fit
 from hglmm.tables.table import as_frame
 
@@ -22,6 +24,12 @@ except ImportError:
     raise
 
 _TARGET = "(target)"
+EXPECTED_FAILURES = {
+    "check_estimators_nan_inf": "Rows with a missing value are dropped with a warning, as in hglmm.fit.",
+    "check_sample_weight_equivalence_on_dense_data": "Its data have more columns than rows, which no GLM can determine.",
+}
+"""The checks of `check_estimator` that do not apply, with the reasons: its `expected_failed_checks`."""
+_MEANS = ("response", "expected")
 
 
 class _Estimator(BaseEstimator):
@@ -37,7 +45,7 @@ class _Estimator(BaseEstimator):
 
     def _read_features(self, table: Any, *, reset: bool) -> pd.DataFrame:
         """Convert X to a frame, and with `reset` record its columns. An array's are named x0, x1 and so on."""
-        if hasattr(table, "columns") or isinstance(table, Mapping):
+        if hasattr(table, "columns") or (isinstance(table, Mapping) and not sparse.issparse(table)):
             frame = as_frame(table)
             if reset:
                 self.n_features_in_ = frame.shape[1]
@@ -57,10 +65,14 @@ class _Estimator(BaseEstimator):
                 f"The response is y itself, so the formula's left side can only be a name, not '{named}'. Transform y "
                 "with TransformedTargetRegressor, and name a column of X as the trials."
             )
+        if len(frame) == 1:
+            raise InputError("X has 1 sample, and a model needs several.")
         if len(target) != len(frame):
             raise InputError(f"X has {len(frame):,} rows, and y has {len(target):,}.")
+        # The left side only names the target, so it must not replace a column of X.
         name = named.strip("`") or _TARGET
-        response = named or f"`{name}`"
+        name = f"{name} {_TARGET}" if name in frame else name
+        response = f"`{name}`"
         options = {"link": self.link, **more, **(self.options or {})}
         if weights is not None:
             options["weights"] = np.asarray(weights)
@@ -101,13 +113,22 @@ class GLMMRegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, and keep the result as `fit_`."""
+        self._check_kind()
         self._fit(X, column_or_1d(y, warn=True), self.family, sample_weight, trials=self.trials)
         return self
 
+    def _check_kind(self) -> None:
+        choose(
+            "kind of prediction with trials" if self.trials else "kind of prediction",
+            self.kind,
+            (*_MEANS, "observation") if self.trials else KINDS,
+        )
+
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the predicted means, and with `return_std` their standard errors too."""
+        self._check_kind()
         found = self._predict_frame(X, self.kind)[["estimate", "se"]].to_numpy().T
-        if self.trials is not None:
+        if self.trials is not None and self.kind in _MEANS:
             found = found * self.fit_.design.sizes(self._read_features(X, reset=False))[0].trials
         return (found[0], found[1]) if return_std else found[0]
 
@@ -135,9 +156,16 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model, and keep the result as `fit_`."""
+        choose("kind of probability", self.kind, _MEANS)
         y = column_or_1d(y, warn=True)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
+        if (
+            sample_weight is not None
+            and np.shape(sample_weight) == y.shape
+            and len(set(codes[np.asarray(sample_weight) > 0])) == 1
+        ):
+            raise InputError("Only one class has a weight above zero, and a classifier needs two.")
         if len(classes) != 2:
             raise InputError(f"Only binary classification is supported, and y has {len(classes)} classes.")
         self._fit(X, codes, "binomial", sample_weight)
@@ -146,7 +174,7 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
 
     def predict_proba(self, X: Any) -> Array:
         """Return the probabilities of the two classes, in the order of `classes_`."""
-        success = self._predict_frame(X, self.kind)["estimate"].to_numpy()
+        success = self._predict_frame(X, choose("kind of probability", self.kind, _MEANS))["estimate"].to_numpy()
         return np.column_stack([1 - success, success])
 
     def predict(self, X: Any) -> Array:

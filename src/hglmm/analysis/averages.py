@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from hglmm.analysis.differences import SCALES
+from hglmm.analysis.differences import SCALES, undone_transform
 from hglmm.analysis.groups import By, find_groups, names_of
 from hglmm.analysis.multiplicity import ADJUSTMENTS, adjusted, pair_labels
 from hglmm.analysis.population import Averages, population_averages
@@ -20,9 +20,10 @@ from hglmm.base.kinds import Table
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.families.links import LINKS, Link
-from hglmm.observations.parts import likelihood_of_part
+from hglmm.observations.parts import MAIN, likelihood_of_part
 from hglmm.results import new_rows
 from hglmm.results.fit import Fit, checked
+from hglmm.results.noted import with_notes
 from hglmm.results.tidy import exponentiated
 from hglmm.results.wald import Degrees, Wald, critical_value, two_sided
 from hglmm.runtime import memory
@@ -35,6 +36,8 @@ from hglmm.terms.term import random_terms
 _SLOPE_STEP = 1e-3
 """In standard deviations of the variable; or as a share of each value, if all are positive."""
 _MOST_MEANS = 2000
+_HEAVY, _HOPELESS_LOG, _HOPELESS = 2.0, 20.0, 100.0
+"""The latent variance that gets a note under a log link; and that is refused, under that link and under others."""
 
 
 def average_effects(
@@ -73,10 +76,12 @@ def average_effects(
     choose("adjustment", adjust, ADJUSTMENTS)
     choose("column of the fixed part", variable, design.columns([]))
     own = likelihood_of_part(design.likelihood, new_rows.checked_part(design, part))
-    if contrast is not None and choose("contrast", contrast, SCALES) == "odds_ratio" and own.family.scale != "logit":
+    unit = undone_transform(fit, contrast and choose("contrast", contrast, SCALES), part)
+    if contrast == "odds_ratio" and own.family.scale != "logit" and not unit:
         raise InputError("Odds ratios are of probabilities. For these means use contrast='ratio'.")
     if random_terms(design.terms):
         estimate.require_distribution("distribution of latent effects to average over")
+    notes = _notes_on_latent_variance(fit)
     levels = _levels_of(design, variable, at, must_have=contrast is not None)
     population = _Population.of(design, variable, new, names_of(by), at)
     with blas_threads(estimate.posterior.parallel):
@@ -85,12 +90,40 @@ def average_effects(
         )
     wald, groups = Wald(design, estimate, df), population.groups
     if levels is None:
-        return _tested(found, wald, alpha).set_axis(pd.Index([variable]) if groups is None else groups)
+        return with_notes(
+            _tested(found, wald, alpha).set_axis(pd.Index([variable]) if groups is None else groups), notes
+        )
     labels = pd.Index(levels, name=variable)
     if contrast is None:
         scale = LINKS["identity"] if own.family.labels else own.family.scale_link
-        return _means_table(found, wald, scale, alpha).set_axis(_crossed(groups, labels))
-    return _contrasts_table(found, wald, groups, labels, contrast, adjust, alpha)
+        return with_notes(_means_table(found, wald, scale, alpha).set_axis(_crossed(groups, labels)), notes)
+    if contrast != "difference" and not unit and (found.estimates <= 0).any():
+        raise InputError("A ratio needs means that are all positive. Use contrast='difference'.")
+    found = (
+        found.through(unit * found.estimates, unit * np.eye(len(found.estimates)))
+        if unit
+        else _on_scale(found, LINKS[SCALES[contrast]])
+    )
+    return with_notes(_contrasts_table(found, wald, groups, labels, contrast, adjust, alpha), notes)
+
+
+def _notes_on_latent_variance(fit: Fit) -> list[str]:
+    """Return a note if the averages rest heavily on the latent variance, and raise if they would be nothing else."""
+    design, values = fit.design, fit.estimate.record.values
+    terms = [term for term in random_terms(design.terms) if term.part == MAIN]
+    variance = sum(float(term.variances(values, design.rows.sites[term.label]).mean()) for term in terms)
+    instead = "For the mean of the sampled places or groups themselves, use aggregate(average=True)."
+    if design.likelihood.link.whole_line and variance > (_HOPELESS_LOG if fit.link == "log" else _HOPELESS):
+        raise InputError(
+            f"The latent variance is {variance:,.0f}, as it may be under a field of very long range. An average over "
+            f"effects so far beyond those in the data would mean nothing. {instead}"
+        )
+    if fit.link == "log" and variance > _HEAVY:
+        return [
+            f"The latent variance of {variance:.2g} multiplies these means by {np.exp(variance / 2):.2g}, so they rest "
+            f"on the upper tail of its distribution. {instead}"
+        ]
+    return []
 
 
 def _as_list(given: Any) -> list[Any]:
@@ -222,15 +255,13 @@ def _means_table(found: Averages, wald: Wald, scale: Link, alpha: float) -> pd.D
 def _contrasts_table(
     found: Averages, wald: Wald, groups: pd.Index | None, levels: pd.Index, contrast: str, adjust: str, alpha: float
 ) -> pd.DataFrame:
-    """Return the table of the pairs of levels within each group."""
+    """Return the table of the pairs of levels within each group, from the averages on the contrast's scale."""
     if len(levels) < 2:
         raise InputError("There is only one mean, so nothing to compare. Give two values or more with at=.")
-    if contrast != "difference" and (found.estimates <= 0).any():
-        raise InputError("A ratio needs means that are all positive. Use contrast='difference'.")
     first, second, labels = pair_labels(levels, contrast)
-    scaled, count = _on_scale(found, LINKS[SCALES[contrast]]), 1 if groups is None else len(groups)
+    count = 1 if groups is None else len(groups)
     between = linalg.block_diag(*[np.eye(len(levels))[first] - np.eye(len(levels))[second]] * count)
-    table = _tested(scaled.through(between @ scaled.estimates, between), wald, alpha)
+    table = _tested(found.through(between @ found.estimates, between), wald, alpha)
     families = [table.iloc[start : start + len(labels)] for start in range(0, len(table), len(labels))]
     table = pd.concat([adjusted(one, adjust, len(levels), alpha) for one in families])
     table = table.set_axis(_crossed(groups, labels.rename("contrast")))

@@ -42,7 +42,7 @@ class _Statistics:
         response = estimate.problem.likelihood.rows
         low, high, of_zero = np.full((3, len(response.y)), np.nan)
         for rows, predictive in left_out.predictives(estimate, exact=False):
-            low[rows], high[rows] = left_out.tails_at_ends(predictive)[0]
+            low[rows], high[rows] = left_out.tails_at_ends(predictive, rough=True)[0]
             if self.tests_zeros:
                 of_zero[rows] = scales.probability_of_zero(predictive.likelihood, predictive.mixture)
         known = np.isfinite(low + high)

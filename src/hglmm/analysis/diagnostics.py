@@ -60,6 +60,8 @@ def goodness_of_fit(
             else:
                 table["pvalue"] = [upper_tail(replicas.regress(replicas.statistics[name])[1]) for name in table.index]
                 notes.append(f"The p-values are from {len(replicas)} simulations, and not from χ².")
+    elif estimate.likelihood.varying or estimate.likelihood.family.atoms:
+        notes.append("These statistics cannot judge this model, so there are no p-values. Use hglmm.check.")
     if estimate.likelihood.is_binary and not fit.design.terms and (test := _hosmer_lemeshow(estimate)):
         table.loc["hosmer_lemeshow"] = test
     return with_notes(table, notes)

@@ -1,6 +1,5 @@
 """Marginal means as linear combinations of the coefficients, on the link scale or, by the delta method, on another."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,6 +10,7 @@ from hglmm.analysis.reference_grid import Curves
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InputError
 from hglmm.design.predictors import Rows
+from hglmm.design.transforms import transform_of
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.base import Response
 from hglmm.families.links import LINKS
@@ -20,7 +20,6 @@ from hglmm.results.fit import Fit
 
 SCALES = {"difference": "identity", "ratio": "log", "odds_ratio": "logit"}
 """The scale on which each contrast is a difference."""
-_LOGARITHM = re.compile(r"(np\.)?log\(\s*([\w.]+|`[^`]+`)\s*\)")
 _STEP = 1e-5
 """The relative step of central differences."""
 
@@ -52,11 +51,26 @@ def on_link(fit: Fit, part: str, each: dict[str, Rows], sites: Curves, shares: A
     return Combinations(rows, each[part].offset + added, covariance)
 
 
+def undone_transform(fit: Fit, contrast: str | None, part: str | None) -> float | None:
+    """Return the factor that takes a difference of means to the log of this ratio, where the formula has transformed
+    the response; None where it has not. The ratio of a logged response is of geometric means."""
+    response = fit.design.formula.response
+    transform = transform_of(response)
+    if transform.scale == "identity" or contrast in (None, "difference") or part not in (None, MAIN):
+        return None
+    if transform.scale != SCALES[str(contrast)] or fit.link != "identity" or fit.design.likelihood.family.has_own_mean:
+        raise InputError(
+            f"The response is {response.text}, so contrast='{contrast}' would not be that of the original values. Use "
+            "contrast='difference'. A ratio needs log(y) or a log link, and an odds ratio logit(p) or a logit link."
+        )
+    return transform.unit
+
+
 def is_linear(fit: Fit, contrast: str, part: str | None) -> bool:
-    """Whether the contrast is a difference on the link scale. That of a logged response is of geometric means."""
+    """Whether the contrast is a difference on the link scale, up to any `undone_transform`."""
     own = likelihood_of_part(fit.design.likelihood, part)
-    if own.link.name == "identity" and _LOGARITHM.fullmatch(fit.design.formula.response.text):
-        return contrast != "odds_ratio"
+    if undone_transform(fit, contrast, part):
+        return True
     if own.family.cut_names and (contrast, own.link.name) != ("odds_ratio", "logit"):
         raise InputError(
             "An ordinal model's contrasts are odds ratios under the logit link, or else on the link scale."

@@ -184,7 +184,10 @@ def _pairs(grid: _Means, wald: Wald, contrast: str | None, adjust: str, alpha: f
     compared = np.unique([first[known], second[known]])
     _warn_of_unknown(grid.labels.delete(compared) if len(compared) < len(grid.labels) else labels[~known])
     table = adjusted(table, adjust, len(compared), alpha)
-    return table if contrast in (None, "difference") else exponentiated(table)
+    if contrast in (None, "difference"):
+        return table
+    table[COLUMNS] *= differences.undone_transform(fit, contrast, part) or 1.0
+    return exponentiated(table)
 
 
 def _warn_of_unknown(labels: pd.Index) -> None:

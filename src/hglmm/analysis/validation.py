@@ -21,6 +21,7 @@ from hglmm.posterior import scales
 from hglmm.posterior.mixture import Mixture
 from hglmm.posterior.moments import Moments
 from hglmm.posterior.predictive import Predictive
+from hglmm.results.effects import on_index
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
 from hglmm.runtime.parallel import Failure, Workers, count_failures
@@ -97,9 +98,7 @@ def cross_validate(
     if not failed and (lost := int(table["estimate"].isna().sum())):
         warn(f"{plural(lost, 'row')} cannot be predicted from the others, and do not count in the scores.", DataWarning)
     scores = _scores(table.dropna(subset="estimate"), design.likelihood.is_binary)
-    return CrossValidation(
-        scores, table.set_axis(design.used).reindex(range(len(design.frame))).set_axis(design.frame.index), failed
-    )
+    return CrossValidation(scores, on_index(table, design.used, design.frame.index), failed)
 
 
 def _folds(fit: Fit, folds: Any, group: Any, block: Any, coords: Any, rng: np.random.Generator) -> Index:

@@ -22,6 +22,10 @@ class UnavailableError(InputError, AttributeError):
     """The estimator that made this fit cannot give what was asked for."""
 
 
+class UnfittableError(InputError):
+    """The model's likelihood cannot be evaluated on these data."""
+
+
 class DataWarning(UserWarning):
     """Something about the data that the user should check."""
 

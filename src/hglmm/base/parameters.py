@@ -96,7 +96,8 @@ class Parameter:
     Only the first four fields matter to most subclasses. `limits` is the default box of the search. A `knee`
     widens the search's scale beyond the domain, so that an edge is a few steps away and not infinitely far; it
     applies to value**`power`. `others` are further starting values, and `edges` what an estimate at the lower
-    or the upper limit means. A `relative` parameter has its limits and knee in multiples of its start.
+    or the upper limit means. A `relative` parameter has its limits and knee in multiples of its start. An estimate
+    under `negligible` means what one at the lower limit does.
     """
 
     name: str
@@ -116,6 +117,7 @@ class Parameter:
     is_variance: bool = False
     is_range: bool = False
     rugged: bool = False
+    negligible: float = -INF
 
     @property
     def scale(self) -> Scale:
@@ -176,6 +178,8 @@ class Constraints:
     start: Mapping[str, float] | None = None
     bounds: Mapping[str, Sequence[float | None]] | None = None
     restarts: bool = True
+    budget: float = 1.0
+    """The work that a search may take, as a multiple of the usual."""
 
     def with_fixed(self, values: Values) -> "Constraints":
         """Return constraints that also fix these values, and drop any start or bounds for them."""
@@ -322,7 +326,7 @@ class Space:
 
     def edge_notes(self, values: Values) -> list[str]:
         """What each estimate on a limit means. A term with no variance leaves its other parameters meaningless."""
-        edges = self.at_edge(values)
+        edges = {item.name: _LOWER for item in self.free if values[item.name] < item.negligible} | self.at_edge(values)
         shown = self.reported(values)
         notes = []
         at_zero = [name for name, side in edges.items() if name.endswith(".variance") and side == _LOWER]

@@ -34,8 +34,8 @@ class _Estimator(NamedTuple):
 
 _SAMPLING = ("draws", "chains", "seed")
 _ESTIMATORS = {
-    "auto": _Estimator("fit", ("method", "approximation")),
-    "laplace": _Estimator("fit", ("method", "approximation")),
+    "auto": _Estimator("fit", ("method", "approximation", "budget")),
+    "laplace": _Estimator("fit", ("method", "approximation", "budget")),
     "quasi": _Estimator("fit_quasi", ("method",)),
     "pql": _Estimator("fit_pql", ("method",)),
     "cloning": _Estimator("fit_cloning", (*_SAMPLING, "clones")),
@@ -158,7 +158,7 @@ def demo(options: Any) -> None:
 def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
     """Return the name of the method of `Model` that the options choose, and its keyword arguments."""
     method, own = _ESTIMATORS[choose("estimator", options.estimator, _ESTIMATORS)]
-    for name in ("method", "approximation", "draws", "chains", "clones"):
+    for name in ("method", "approximation", "budget", "draws", "chains", "clones"):
         if getattr(options, name) is not None and name not in own:
             raise InputError(f"--{name} does not apply to the {options.estimator} estimator.")
     if options.neighbors is not None and options.solver not in ("auto", "vecchia"):
@@ -200,7 +200,9 @@ def fit(options: Any) -> int:
     _check_outputs([options.data, *graphs], fit=options.save, report=options.report)
     method, given = _fit_options(options)
     data, context = inputs.data_and_context(options)
-    named = {name: getattr(options, name) for name in ("link", "trials", "weights", "zero", "dispersion")}
+    named = {
+        name: getattr(options, name) for name in ("link", "trials", "weights", "frequencies", "zero", "dispersion")
+    }
     model = hglmm.Model(options.formula, data, options.family, context=context, **named)
     plain = getattr(model, method)(**given)
     found = hglmm.integrate(plain) if options.integrate else plain

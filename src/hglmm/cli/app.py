@@ -77,6 +77,7 @@ def fit(
     link: Annotated[str | None, Option(help="Such as probit; by default the family's own.")] = None,
     trials: Annotated[str | None, Option(metavar="COLUMN", help="The binomial trials.")] = None,
     weights: Annotated[str | None, Option(metavar="COLUMN", help="Prior weights.")] = None,
+    frequencies: Annotated[str | None, Option(metavar="COLUMN", help="How many times each row occurs.")] = None,
     zero: Annotated[
         str | None, Option(metavar="FORMULA", help='For the zeros, such as "~ depth + (1 | site)".')
     ] = None,
@@ -94,6 +95,7 @@ def fit(
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a hyperparameter.")] = None,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a hyperparameter here.")] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="Either side may be empty.")] = None,
+    budget: Annotated[float | None, Option(help="The work allowed, as a multiple of the usual.")] = None,
     solver: Annotated[str, Option(help="auto, dense, sparse, iterative or vecchia.")] = "auto",
     neighbors: Annotated[int | None, Option(help="Use the Vecchia solver with so many neighbours.")] = None,
     draws: Annotated[int | None, Option(help="For each chain of cloning or mcmc.")] = None,
@@ -233,7 +235,8 @@ def main() -> None:
     """Run the command line, with each warning and error as one line on standard error."""
     warnings.showwarning = lambda message, *where, **more: print(f"Warning: {reworded(message)}", file=sys.stderr)
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # A file or a pipe gets UTF-8, as --out does, whatever the system's own code page is.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         try:
             app(prog_name="hglmm")

@@ -110,7 +110,7 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
     formulas = [formula, *(parser.parse(text, []) for text in sides)]
     how = replace(how, ids=_label_columns(formulas))
     named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
-    wanted = [*named, *filter(None, (options.trials, options.weights))]
+    wanted = [*named, *filter(None, (options.trials, options.weights, options.frequencies))]
     frame = table(options.data, how, wanted)
     if any(one.dot is not None for one in formulas):
         frame = table(options.data, how, [*wanted, *frame.columns])

@@ -3,7 +3,7 @@
 import re
 
 _FLAGS = (
-    (r"\b(trials|weights|fix|start|bounds|group|block)=(?=[ ,.;]|$)", r"--\1"),
+    (r"\b(trials|weights|frequencies|fix|start|bounds|group|block)=(?=[ ,.;]|$)", r"--\1"),
     (r"\bfit_(pql|quasi|cloning)\(\)", r"--estimator \1"),
     (r"(Model\.|\b)sample\(\)", "--estimator mcmc"),
     (r"(Model\.|\b)fit\(\)", "--estimator auto"),

@@ -10,9 +10,10 @@ import pandas as pd
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.base.parameters import Constraints
+from hglmm.design import pitfalls
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.formula.algebra import intercept_only
-from hglmm.design.formula.expressions import Encodings, Scope
+from hglmm.design.formula.expressions import Encodings, Expression, Scope
 from hglmm.design.limits import Limits
 from hglmm.design.predictors import IN_UTC, Rows, columns_read, learn_predictors, right_side
 from hglmm.design.preparation import Prepared, aligned
@@ -21,11 +22,16 @@ from hglmm.families.base import Family, Response
 from hglmm.families.links import Link
 from hglmm.observations.likelihood import Likelihood
 from hglmm.observations.parts import MAIN, ZERO, parameter_of
+from hglmm.runtime import memory
 from hglmm.tables import table
-from hglmm.tables.columns import refuse
+from hglmm.tables.columns import counts, refuse
 from hglmm.tables.schema import Schema
+from hglmm.tables.shapes import has_shapes
 from hglmm.terms.spatial import Spatial
 from hglmm.terms.term import Term
+
+_BYTES_PER_ROW = 1000
+"""About what a fit with few columns holds for each row."""
 
 
 def check_link(likelihood: Likelihood, terms: Collection[Term]) -> None:
@@ -42,9 +48,9 @@ class Design:
     """The response, design matrices and latent terms of a model, built from its data.
 
     `frame` holds the columns that the model reads, for every row, and `source` all of them. `used` are the places of
-    the likelihood's rows, and `idle` those of complete rows with no weight. `kept` are the coefficients that are not
-    aliased. `parts` has the predictors by name, of which `predictors` is the main one, and `sides` the formulas that
-    the user gave for the others.
+    the likelihood's rows, each as often as its frequency says, and `idle` those of complete rows with no weight. `kept`
+    are the coefficients that are not aliased. `parts` has the predictors by name, of which `predictors` is the main
+    one, and `sides` the formulas that the user gave for the others.
     """
 
     def __init__(self, given: Prepared, family: Family, link: Link, family_notes: Sequence[str] = ()) -> None:
@@ -56,11 +62,14 @@ class Design:
         self.context = given.context
         limits = Limits.of(self.formula.response, self.context)
         self.outcome = ResponseReader(family, self.formula.response, given.trials, given.weights, limits)
-        expressions = [self.formula.response, *self.outcome.size_inputs, *right_side(*self.formulas.values())]
+        self.frequencies = given.frequencies
+        expressions = [self.formula.response, *self._size_inputs, *right_side(*self.formulas.values())]
         self.frame = table.select(given.frame, columns_read(expressions, list(given.frame.columns), self.context))
         self.source = given.frame.copy(deep=False)
+        self.crs: Any = given.frame.crs if has_shapes(given.frame) else None
+        """The coordinate system of the data, if they had shapes."""
         self.used, self.idle = self._select_rows()
-        fitted = self.frame if len(self.used) == len(self.frame) else self.frame.iloc[self.used]
+        fitted = self.frame if np.array_equal(self.used, np.arange(len(self.frame))) else self.frame.iloc[self.used]
         in_utc = given.encodings.get(MAIN, {}).get(IN_UTC, False)
         scope = Scope(fitted, self.context, schema=Schema(in_utc=in_utc))
         self.outcome = self.outcome.for_rows(scope)
@@ -70,6 +79,11 @@ class Design:
         self._learn_predictors(fitted, given.encodings)
         self._check()
         self._note_columns()
+        self.notes += pitfalls.notes(self.formulas, self.predictors, self.outcome, self.likelihood)
+
+    @property
+    def _size_inputs(self) -> list[Expression]:
+        return [*self.outcome.size_inputs, *([self.frequencies] if self.frequencies else [])]
 
     def _learn_predictors(self, fitted: pd.DataFrame, encodings: Mapping[str, Encodings]) -> None:
         family = self.likelihood.family
@@ -98,7 +112,7 @@ class Design:
         gaps = table.missing(self.frame)
         ends = self.outcome.limits.open_columns if self.outcome.limits else []
         needed = columns_read(
-            [*self.outcome.size_inputs, *right_side(*self.formulas.values())], list(self.frame), self.context
+            [*self._size_inputs, *right_side(*self.formulas.values())], list(self.frame), self.context
         )
         none = np.zeros(len(self.frame), bool)
         open_ends = [np.any([none, *(gaps[name] for name in end if name in gaps)], axis=0) for end in ends]
@@ -113,10 +127,11 @@ class Design:
         where = listing((f"'{name}' ({absent.sum():,})" for name, absent in gaps.items()), 10)
         if not whole.any():
             raise InputError(f"No rows are left: every row has a missing value, in {where}.")
-        sizes = self.outcome.sizes(Scope(table.rows_of(self.frame, whole), self.context))
-        active = (sizes.weights > 0) & (sizes.trials > 0)
+        scope = Scope(table.rows_of(self.frame, whole), self.context)
+        sizes, repeats = self.outcome.sizes(scope), self._read_frequencies(scope)
+        active = (sizes.weights > 0) & (sizes.trials > 0) & (repeats > 0)
         if not active.any():
-            raise InputError("No rows are left: every row has zero weight or zero trials.")
+            raise InputError("No rows are left: every row has zero weight, frequency or trials.")
         if gaps:
             dropped = self.frame.index[~whole]
             self.notes.append(
@@ -124,9 +139,23 @@ class Design:
             )
             warn(self.notes[-1], DataWarning)
         if not active.all():
-            self.notes.append(f"Left {plural((~active).sum(), 'row')} of zero weight or trials out of the likelihood.")
+            what = "weight, frequency or trials" if self.frequencies else "weight or trials"
+            self.notes.append(f"Left {plural((~active).sum(), 'row')} of zero {what} out of the likelihood.")
         places = np.flatnonzero(whole)
-        return places[active], places[~active]
+        return np.repeat(places[active], repeats[active]), places[~active]
+
+    def _read_frequencies(self, scope: Scope) -> Index:
+        """Return how many times each row is repeated."""
+        if not self.frequencies:
+            return np.ones(len(scope.frame), np.intp)
+        column = self.frequencies.series(scope)
+        repeats = counts(column)
+        refuse(
+            column, (repeats < 0) | (repeats % 1 != 0), "is no whole number from 0. A frequency counts repeated rows"
+        )
+        remedy = "For a family of counts, weights= repeats rows at no cost; or give binomial trials."
+        memory.require(_BYTES_PER_ROW * repeats.sum(), f"Repeating the rows, to {repeats.sum():,.0f} in all,", remedy)
+        return repeats.astype(np.intp)
 
     def _check(self) -> None:
         check_link(self.likelihood, self.terms)

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, choose
+from hglmm.base.errors import InputError, choose, quoted
 from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.families.base import Family
 from hglmm.tables import table
@@ -74,6 +75,8 @@ def _end(end: Expression, scope: Scope, missing: float) -> Array:
             values = np.zeros(len(column))
         else:
             values = pd.to_numeric(column, errors="coerce").to_numpy(float, copy=True)
+        if column.dtype.kind == "f" and "NA" in end.names():
+            values[np.isnan(values)] = missing
         finite = ~np.isinf(values)
         values[finite] = numbers(column[finite])
         found[known] = values
@@ -107,3 +110,36 @@ def in_cells(column: pd.Series, family: Family) -> Ends | None:
     if family.discrete:
         values = np.select([signs == "<", signs == ">"], [np.ceil(values) - 1, np.floor(values) + 1], values)
     return np.where(below, -np.inf, values), np.where(above, np.inf, values)
+
+
+def through_transform(response: Expression, scope: Scope, family: Family) -> Ends | None:
+    """Return the limits of a response such as log(y), if its column has cells such as <0.5."""
+    if response.text in scope.frame:
+        return None
+    limited = {
+        name: ends
+        for name in dict.fromkeys(response.names())
+        if name in scope.frame and (ends := in_cells(scope.frame[name], family))
+    }
+    if not limited:
+        return None
+    if len(limited) > 1:
+        raise InputError(
+            f"{quoted(limited)} all have cells such as <0.5. Work out the limits, and write interval(low, high)."
+        )
+    ((name, (low, high)),) = limited.items()
+    known = np.where(np.isinf(low), high, low)
+
+    def transformed(values: Array) -> Array:
+        return response.numbers(replace(scope, frame=scope.frame.assign(**{name: values})))
+
+    # A step towards the open end shows which side of the limit the response lies on.
+    outwards = np.select([np.isinf(low), np.isinf(high)], [-1.0, 1.0])
+    at_limit = transformed(known)
+    side = np.sign(transformed(known + 1e-6 * outwards * np.where(known == 0, 1, np.abs(known))) - at_limit)
+    refuse(
+        scope.frame[name],
+        (outwards != 0) & (side == 0),
+        f"is a limit that {response.text} does not keep. Write interval(low, high)",
+    )
+    return np.where(side < 0, -np.inf, at_limit), np.where(side > 0, np.inf, at_limit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -9,11 +10,11 @@ import pandas as pd
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError
-from hglmm.design import latent
+from hglmm.design import latent, smooths
 from hglmm.design.coefficients import prefix
 from hglmm.design.fixed import Coding, independent_columns
 from hglmm.design.formula.expressions import Encodings, Expression, Scope
-from hglmm.design.formula.parser import Formula, Grouping
+from hglmm.design.formula.parser import Call, Formula, Grouping
 from hglmm.design.smooths import Level
 from hglmm.families.base import Response
 from hglmm.observations.parts import MAIN
@@ -124,6 +125,12 @@ class Predictors:
         self.coding = Coding(formula.fixed, scope)
         self.locators: dict[str, latent.Locator] = {}
         for written in formula.latent:
+            if isinstance(written, Call) and "by" in written.options and written.function in smooths.builders(context):
+                scope.learn(
+                    smooths.DIFFERENCES,
+                    written.text,
+                    partial(smooths.gives_differences, written, formula.latent, scope),
+                )
             built = latent.build(written, scope, [*taken, *self.locators], part)
             self.locators |= {locator.term.label: locator for locator in built}
         self.terms = tuple(locator.term for locator in self.locators.values())
@@ -155,7 +162,7 @@ class Predictors:
                     "its degrees of freedom and its test are of what it adds to that."
                 )
             level = locator.loadings
-            if isinstance(level, Level) and not level.place and not self._has_own_means(level):
+            if isinstance(level, Level) and level.is_first and not self._has_own_means(level):
                 self.notes.append(
                     f"Each curve of {locator.term.text} sums to zero, and the levels have no means of their own. You "
                     f"may want {level.factor.text} as a term too."

@@ -40,19 +40,23 @@ class Prepared:
     trials: Expression | None
     weights: Expression | None
     encodings: Mapping[str, Encodings] = field(default_factory=dict)
+    frequencies: Expression | None = None
 
 
 def prepare(
     text: str, data: Any, family: Family, context: Mapping[str, Any] | None, sizes: Mapping[str, Any], sides: Sides
 ) -> Prepared:
-    """Parse the formulas. `sizes` has what the user gave as `trials` and as `weights`."""
+    """Parse the formulas. `sizes` has what the user gave as `trials`, `weights` and `frequencies`."""
     if context is not None and not isinstance(context, Mapping):
         raise InputError("context must be a dict of the objects that the formula names, such as {'W': edges}.")
     frame = table.as_frame(data)
     context = dict(context or {})
     if not len(frame):
         raise InputError("The data have no rows.")
-    formulas = _parse_all(text, sides, family, frame, context)
+    counted = sizes.get("frequencies")
+    # The frequencies stand for rows, so a dot does not take them for a covariate.
+    offered = frame.drop(columns=counted, errors="ignore") if isinstance(counted, str) else frame
+    formulas = _parse_all(text, sides, family, offered, context)
     beside = {f"({role})": given for role, given in sizes.items() if not (given is None or isinstance(given, str))}
     for expression in (formulas[MAIN].response, *right_side(*formulas.values())):
         for name in expression.names():
@@ -60,9 +64,20 @@ def prepare(
                 beside[name] = context.pop(name)
     if beside:
         frame = frame.assign(**{name: aligned(name, given, frame) for name, given in beside.items()})
-    names = [given if isinstance(given, str | None) else f"({role})" for role, given in sizes.items()]
-    trials, weights = (None if name is None else Expression.column(name) for name in names)
-    return Prepared(formulas, dict(sides), frame, context, trials, weights)
+    columns = {
+        role: Expression.column(given if isinstance(given, str) else f"({role})")
+        for role, given in sizes.items()
+        if given is not None
+    }
+    return Prepared(
+        formulas,
+        dict(sides),
+        frame,
+        context,
+        columns.get("trials"),
+        columns.get("weights"),
+        frequencies=columns.get("frequencies"),
+    )
 
 
 def _parse_all(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
+from inspect import signature
 from typing import ParamSpec, TypeVar
 
 from hglmm.base.errors import InputError
@@ -21,6 +22,8 @@ _OURS = {
     "offset": "the offset in the formula, as in + offset(log(exposure))",
     "subset": "the rows that you want as the data, as in data.query('year > 2000')",
     "correlation": "a term in the formula, such as + ar1(time, by=g) or + exponential(x, y)",
+    **dict.fromkeys(("priors", "prior"), "Model(...).sample(priors=...), since fit() maximizes the likelihood"),
+    "control": "start=, bounds= or budget=; the search has no other settings",
     "contrasts": "them in the formula, as in C(f, contr.sum)",
 }
 
@@ -32,9 +35,11 @@ class ForeignOptionError(InputError, TypeError):
 def refusing_r_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Wrap a function so that another package's argument raises an error that gives our spelling."""
 
+    known = signature(function).parameters
+
     @wraps(function)
     def checked(*values: Arguments.args, **options: Arguments.kwargs) -> Result:
-        if foreign := [f"For {name}=, write {_OURS[name]}." for name in options if name in _OURS]:
+        if foreign := [f"For {name}=, write {_OURS[name]}." for name in options if name in _OURS and name not in known]:
             raise ForeignOptionError(f"That is another package's spelling. {' '.join(foreign)}")
         return function(*values, **options)
 

@@ -8,7 +8,8 @@ import pandas as pd
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, plural, quoted
 from hglmm.design.formula.expressions import Expression, Scope
-from hglmm.design.limits import Ends, Limits, in_cells
+from hglmm.design.formula.factors import Categorical
+from hglmm.design.limits import Ends, Limits, in_cells, through_transform
 from hglmm.families.base import Family, Response
 from hglmm.families.links import Link
 from hglmm.families.ordered import Ordinal
@@ -102,24 +103,31 @@ class ResponseReader:
             refuse(column, found != np.round(found), "is not a whole number. Trials and their outcomes are counts")
         return found
 
+    def _column_and_ends(self, scope: Scope) -> tuple[pd.Series, Ends | None]:
+        """Return the response as messages show it, and its limits if any are given."""
+        family, response = self.family, self.response
+        if self.limits:
+            low, high = self.limits.ends(scope, family)
+            shown = [f"{first:g} to {last:g}" for first, last in zip(low, high, strict=True)]
+            return pd.Series(shown, scope.frame.index, name=response.text), (low, high)
+        if family.labels:
+            return _with_declared_order(response, scope), None
+        if not (self.pair or family.has_trials) and (ends := through_transform(response, scope, family)):
+            return next(
+                scope.frame[name] for name in response.names() if name in scope.frame and is_text(scope.frame[name])
+            ), ends
+        column = (self.pair[0] if self.pair else response).series(scope)
+        is_binary = family.has_trials and not self.trials and not self.pair
+        return column, None if is_binary else in_cells(column, family)
+
     def read(self, scope: Scope, link: Link) -> tuple[Likelihood, str | None]:
         """Return the likelihood of the checked response, and the label of a success if the response is text."""
         sizes = self.sizes(scope)
         family = self.family
         success = None
-        ends: Ends | None
-        if self.limits:
-            column = pd.Series("", scope.frame.index, name=self.response.text)
-            ends = self.limits.ends(scope, family)
-        else:
-            column = (self.pair[0] if self.pair else self.response).series(scope)
-            two_levels = family.has_trials and not self.trials and not self.pair and is_text(column)
-            ends = None if two_levels or family.labels else in_cells(column, family)
+        column, ends = self._column_and_ends(scope)
+        two_levels = family.has_trials and not self.trials and not self.pair and is_text(column)
         if ends:
-            if self.limits:
-                column = pd.Series(
-                    [f"{low:g} to {high:g}" for low, high in zip(*ends, strict=True)], column.index, name=column.name
-                )
             family, rows = _read_censored(family, column, ends, sizes, from_cells=not self.limits)
         elif family.labels:
             family, y = _read_ordinal(column, link)
@@ -175,6 +183,18 @@ def _read_censored(
     note = f"'{column.name}' is censored in {plural(censored.sum(), 'row')}"
     wrapped.notes += (f"{note}, by cells such as '{column[censored].iloc[0]}'." if from_cells else f"{note}.",)
     return wrapped, rows
+
+
+def _with_declared_order(response: Expression, scope: Scope) -> pd.Series:
+    """Return an ordinal response. Levels that the formula lists, or that cut makes, are in their order."""
+    value, call = response.value(scope), response.call
+    if (
+        isinstance(value, Categorical)
+        and call
+        and (call[0] == "cut" or "levels" in call[2] or (call[0] == "factor" and len(call[1]) > 1))
+    ):
+        return response.as_series(value.declared().cat.as_ordered(), scope)
+    return response.series(scope)
 
 
 def _read_ordinal(column: pd.Series, link: Link) -> tuple[Ordinal, Array]:

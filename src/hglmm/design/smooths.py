@@ -1,7 +1,7 @@
 """Smooth terms, built from the way that a formula writes them."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,18 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, check_count, choose, quoted
 from hglmm.design.catalog import Arguments
 from hglmm.design.formula.expressions import Categorical, Expression, Scope, check_matrix
-from hglmm.tables.columns import Kind, holds_dates, is_dated, kind_of, moments, refuse, refuse_stray_words
+from hglmm.design.formula.parser import Call
+from hglmm.tables.columns import (
+    Kind,
+    holds_dates,
+    is_dated,
+    is_text,
+    kind_of,
+    moments,
+    numbers,
+    refuse,
+    refuse_stray_words,
+)
 from hglmm.tables.levels import Levels
 from hglmm.terms.amplitudes.roughness import Roughness
 from hglmm.terms.bases import BASES
@@ -22,6 +33,8 @@ from hglmm.terms.smooth import Smooth
 from hglmm.terms.splines import Margin, Spline
 from hglmm.terms.walks import Walk
 
+DIFFERENCES = "differences"
+"""The kind of encoding that says, for a spline's text, whether it `gives_differences`."""
 _MOST_COLUMNS = 2000
 _PRODUCT_SIZE = 5
 _INSTEAD = {
@@ -41,6 +54,8 @@ class Level:
     factor: Expression
     levels: Levels
     place: int
+    is_first: bool = False
+    """Whether it is the first level that has a curve."""
 
     def numbers(self, scope: Scope) -> Array:
         column = self.factor.series(scope)
@@ -72,14 +87,17 @@ def _variables(arguments: Arguments, fewest: int, most: int) -> list[pd.Series]:
     for one, column in zip(written, columns, strict=True):
         if not list(one.names()):
             raise InputError(f"{one.text} is no variable. Name the options, as in s(x, k=20).")
-        if _is_factor(one, column, scope):
+        if _is_factor(one, column, scope) and not _spells_numbers(one, column, scope):
             held = "true or false" if kind_of(column) is Kind.BOOLEAN else "labels"
             hint = " Convert text to dates with pandas.to_datetime." if holds_dates(column) else ""
             raise InputError(
                 f"'{one.text}' holds {held}, and a smooth needs numbers or dates. Write {one.text} for fixed effects, "
                 f"(1 | {one.text}) for random ones, or s(x, by={one.text}) for a curve in each level.{hint}"
             )
-    return columns
+    return [
+        pd.Series(numbers(one), one.index, name=one.name) if is_text(one) and not is_dated(one) else one
+        for one in columns
+    ]
 
 
 def _is_factor(written: Expression, column: pd.Series, scope: Scope) -> bool:
@@ -88,6 +106,17 @@ def _is_factor(written: Expression, column: pd.Series, scope: Scope) -> bool:
     if kind_of(column) is Kind.FACTOR:
         refuse_stray_words(column)
     return kind_of(column) in (Kind.FACTOR, Kind.BOOLEAN) and not is_dated(column)
+
+
+def _spells_numbers(written: Expression, column: pd.Series, scope: Scope) -> bool:
+    """Whether a column is text that was not declared a factor, and reads as numbers, such as weeks written 09 and
+    10."""
+    is_declared = isinstance(written.value(scope), Categorical) or isinstance(column.dtype, pd.CategoricalDtype)
+    return (
+        is_text(column)
+        and not is_declared
+        and bool(pd.to_numeric(column.astype(object), errors="coerce").notna().all())
+    )
 
 
 def _margin(variables: slice, columns: list[pd.Series], scope: Scope, name: Any, size: Any, limits: Any) -> Margin:
@@ -176,12 +205,34 @@ def _curves(arguments: Arguments, columns: list[pd.Series], margins: list[Margin
     names = pattern.inputs if len(margins) > 1 else [""]
     if written and levels:
         pattern.notes += levels.notes(written.text)
-        for place, level in enumerate(levels.labels):
+        first = 1 if scope.learned.get((DIFFERENCES, arguments.call.text)) else 0
+        if first:
+            pattern.notes += (
+                f"{written.text} is ordered, so as in mgcv its first level has no curve in {arguments.call.text}, and "
+                "the others are differences from that level's.",
+            )
+        for place, level in list(enumerate(levels.labels))[first:]:
             amplitude = Roughness(names, pattern.penalties, 1.0, len(scope.frame) // len(levels), zero)
-            yield Curve(label, f"[{level}]", pattern, amplitude, Level(written, levels, place))
+            yield Curve(label, f"[{level}]", pattern, amplitude, Level(written, levels, place, is_first=place == first))
         return
     amplitude = Roughness(names, pattern.penalties, _mean_square(written, scope), len(scope.frame), zero)
     yield Curve(label, f":{written.text}" if written else "", pattern, amplitude, written)
+
+
+def gives_differences(call: Call, others: Sequence[object], scope: Scope) -> bool:
+    """Whether a spline's `by` is an ordered factor, whose first level then has no curve.
+
+    A column that is only stored as ordered, as pandas.cut makes it, counts if the plain smooth is among the `others`.
+    """
+    written = call.options.get("by")
+    if call.function not in ("s", "te") or written is None:
+        return False
+    dtype = written.series(scope).dtype
+    if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+        return False
+    variables = {one.text for one in call.arguments}
+    plain = (one for one in others if isinstance(one, Call) and one.function in ("s", "te") and "by" not in one.options)
+    return bool(written.call) or any({item.text for item in one.arguments} == variables for one in plain)
 
 
 def _mean_square(multiplier: Expression | None, scope: Scope) -> float:

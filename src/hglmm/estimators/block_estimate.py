@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg, special
 
-from hglmm.base.arrays import Array, Values
+from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.estimators.history import Attempt
@@ -87,6 +87,8 @@ class BlockEstimate(ABC):
     """Of its `arrays`, with a letter for each axis: n rows, p coefficients, h free hyperparameters, and others."""
     is_suspect: bool = True
     """Whether some hyperparameter may be undetermined, for all that the estimator saw."""
+    collapsed: Index = np.zeros(0, np.intp)
+    """The rows whose scale the search was shrinking to nothing."""
 
     def __init__(
         self,

@@ -186,7 +186,7 @@ class Estimate:
         """For the coefficients' t statistics; infinite for z."""
         if np.isinf(self.blocks[0].estimate.degrees_of_freedom):
             return np.inf
-        return float(len(self.problem.rows) - len(self.record.beta))
+        return self.problem.likelihood.observations - len(self.record.beta)
 
     def combination_limits(self, rows: Array, alpha: float) -> Array | None:
         """Return a posterior's limits (2, k) for k linear combinations of the coefficients; or None for Wald limits.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hglmm.base.arrays import Array, Values
-from hglmm.base.errors import InfeasibleError, InputError
+from hglmm.base.errors import InfeasibleError, UnfittableError
 from hglmm.base.parameters import Constraints, Space
 from hglmm.estimators.block_estimate import BlockEstimate, Estimator, wald_limits
 from hglmm.estimators.record import Record
@@ -34,7 +34,9 @@ def fit_glm(start: Start, constraints: Constraints) -> "GlmEstimate":
     try:
         point = fixed_mode(problem, space.start, start.guess).point
     except InfeasibleError as error:
-        raise InputError(f"The model cannot be fitted: {error}. Try the {likelihood.family.links[0]} link.") from None
+        raise UnfittableError(
+            f"The model cannot be fitted: {error}. Try the {likelihood.family.links[0]} link."
+        ) from None
     values, best, notes = dict(space.start), dict(space.start), []
     if space.names:
         (name,) = space.names

@@ -5,6 +5,8 @@ from dataclasses import astuple, dataclass, fields, replace
 
 import pandas as pd
 
+from hglmm.base import work
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -17,6 +19,7 @@ class Attempt:
     llf: float | None
     converged: bool
     next: str = ""
+    work: float = 0.0
 
 
 class History:
@@ -24,9 +27,12 @@ class History:
 
     def __init__(self) -> None:
         self.attempts: list[Attempt] = []
+        self._spent = work.spent()
 
     def add(self, attempt: Attempt) -> None:
-        self.attempts.append(attempt)
+        """Log an attempt, with the work since the last one."""
+        before, self._spent = self._spent, work.spent()
+        self.attempts.append(replace(attempt, work=(self._spent - before) / work.SECOND))
 
     def explain(self, reason: str) -> None:
         """Say why the fit goes on as it does after the last attempt."""
@@ -38,4 +44,4 @@ class History:
 def as_frame(attempts_by_block: dict[str, Sequence[Attempt]]) -> pd.DataFrame:
     rows = [(block, *astuple(attempt)) for block, attempts in attempts_by_block.items() for attempt in attempts]
     table = pd.DataFrame(rows, columns=["part", *(item.name for item in fields(Attempt))])
-    return table.astype({"evaluations": int, "llf": float, "converged": bool})
+    return table.astype({"evaluations": int, "llf": float, "converged": bool, "work": float})

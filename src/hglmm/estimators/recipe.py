@@ -4,7 +4,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from hglmm.base.errors import InfeasibleError, InputError, choose
+import numpy as np
+
+from hglmm.base import work
+from hglmm.base.errors import InfeasibleError, InputError, UnfittableError, choose
 from hglmm.base.parameters import Constraints
 from hglmm.estimators.block_estimate import BlockEstimate, Estimator
 from hglmm.estimators.estimate import Estimate, FittedBlock
@@ -27,6 +30,12 @@ from hglmm.solvers.choice import Choice, Vecchia, dense_only, make_solver
 from hglmm.terms.term import random_terms
 
 _QUASI_FITTERS = {PqlEstimate.estimator: fit_pql, QuasiEstimate.estimator: fit_quasi}
+
+
+def _likely_cause(start: Start, constraints: Constraints) -> str:
+    if constraints.fix or constraints.start:
+        return "Check fix and start."
+    return "Look for responses or offsets of wildly different sizes, or simplify the model."
 
 
 @dataclass(frozen=True)
@@ -55,35 +64,32 @@ class BlockRecipe:
         usual_method: str,
     ) -> "BlockRecipe":
         """Return the recipe for the arguments of `Model.fit`, with its defaults filled in."""
-        problem, names_method = block.problem, method is not None
+        problem = block.problem
         if approximation is None:
+            # A named method is for comparing with other programs, which use Laplace's approximation.
             approximation = AUTO if method is None else Laplace.name
-        is_plain_laplace = approximation == Laplace.name
+        may_correct = approximation != Laplace.name
         # Where rows say little, the restricted likelihood grows without bound in the variance. Only Laplace hides that.
-        is_unbounded = problem.likelihood.says_little and bool(random_terms(problem.terms)) and not is_plain_laplace
-        if method is None:
-            method = usual_method if problem.terms and not is_unbounded else "ml"
-        chosen = METHODS[choose("method", method, METHODS)]
-        approximation = check(approximation, problem, chosen)
-        if approximation == AUTO and not problem.terms:
-            approximation = Laplace.name  # The default stays the plain fit, as R's and statsmodels' are.
+        is_unbounded = may_correct and problem.likelihood.says_little and bool(random_terms(problem.terms))
+        default_method = usual_method if problem.terms and not is_unbounded else "ml"
+        chosen = METHODS[choose("method", default_method if method is None else method, METHODS)]
+        allowed = check(approximation, problem, chosen)
         accuracy = Accuracy(
-            approximation,
-            penalized=is_unbounded and approximation == AUTO,
+            # Without latent terms the default stays the plain fit, as R's and statsmodels' are.
+            Laplace.name if allowed == AUTO and not problem.terms else allowed,
+            penalized=is_unbounded and allowed == AUTO,
             checked=True,
             solver_may_grow=not isinstance(solver, Vecchia),
         )
-        if chosen.substitutes:
-            solver = dense_only(solver, "method='ml-gls'")
         return cls(
             MaximumEstimate.estimator,
             chosen.name,
-            solver,
+            dense_only(solver, "method='ml-gls'") if chosen.substitutes else solver,
             constraints,
             accuracy,
-            block.is_plain,
-            corrects_limits=not is_plain_laplace,
-            adjusts_df=not (names_method or is_plain_laplace),
+            classical=block.is_plain,
+            corrects_limits=may_correct,
+            adjusts_df=may_correct and method is None,
         )
 
     @classmethod
@@ -111,7 +117,8 @@ class BlockRecipe:
 
     def fit(self, start: Start, progress: Progress | None = None, *, diagnosed: bool = True) -> BlockEstimate:
         """Return the estimate. If `diagnosed`, it is searched for hyperparameters that the data cannot determine."""
-        estimate = self._fit(start, progress, diagnosed)
+        with work.metered():
+            estimate = self._fit(start, progress, diagnosed)
         estimate.record = replace(estimate.record, corrects_limits=self.corrects_limits, adjusts_df=self.adjusts_df)
         return estimate
 
@@ -126,9 +133,10 @@ class BlockRecipe:
                 method = METHODS[self.method]
                 return maximize(Run(start, solver, method, self.constraints, self.accuracy, diagnosed, progress))
             return self._fit_quasi(start, solver, progress, diagnosed)
-        except InfeasibleError as error:
-            raise InputError(
-                f"The model cannot be evaluated where its search began: {error}. Check fix and start."
+        except (InfeasibleError, np.linalg.LinAlgError) as error:
+            raise UnfittableError(
+                f"The model cannot be evaluated where its search began: {error}. "
+                f"{_likely_cause(start, self.constraints)}"
             ) from None
 
     def refit(self, problem: Problem) -> BlockEstimate:

@@ -12,7 +12,7 @@ from hglmm.design.coefficients import prefix
 from hglmm.design.design import Design
 from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate
-from hglmm.estimators.soundness import coefficient_alarms, side_notes
+from hglmm.estimators.soundness import coefficient_alarms, side_notes, with_collapse_explained
 from hglmm.estimators.starts import Start, find_start
 from hglmm.likelihood.blocks import Block, split_into_blocks
 from hglmm.likelihood.laplace import is_singular
@@ -88,6 +88,8 @@ class Setup:
         stand_ins, estimates = self._stand_ins_for_no_noise(constraints), []
         for task in self._tasks(constraints.with_fixed(stand_ins) if stand_ins else constraints):
             found = estimator(task)
+            if len(found.collapsed):
+                found.record = with_collapse_explained(self.design, task.block, found)
             # A hurdle with no zeros has a note of its own.
             if np.ptp(task.start.problem.likelihood.rows.proportion) or not task.start.diverging.any():
                 found.record = found.record.with_alarms(coefficient_alarms(task.start, found, task.names))

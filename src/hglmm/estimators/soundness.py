@@ -1,15 +1,20 @@
 """What a reader must be warned of, whichever estimator ran: numbers that the data do not determine."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hglmm.base.errors import quoted
+from hglmm.base.errors import quoted, rows_at
 from hglmm.base.parameters import Constraints, Space
+from hglmm.design.design import Design
 from hglmm.estimators.block_estimate import BlockEstimate
+from hglmm.estimators.record import Record
 from hglmm.estimators.starts import Start
 from hglmm.likelihood import determinacy
 from hglmm.likelihood.blocks import Block
+from hglmm.likelihood.collapse import COLLAPSED
+from hglmm.observations.parts import DISPERSION
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver
 
@@ -40,7 +45,7 @@ def side_notes(block: Block, estimate: BlockEstimate, names: Sequence[str]) -> l
     """Return a note if side coefficients have run off towards infinity. `names` are those of the user's
     coefficients."""
     count = len(block.sides)
-    if not count or not estimate.record.llf:
+    if not count or not estimate.record.llf or len(estimate.collapsed):
         return []
     # The sides' design is orthonormal, so an eigenvalue of their covariance is a mean squared error over the rows.
     roots, vectors = np.linalg.eigh(estimate.covariance_with(block.sides)[-count:, -count:])
@@ -52,6 +57,32 @@ def side_notes(block: Block, estimate: BlockEstimate, names: Sequence[str]) -> l
         f"The data put no finite limit on {quoted(np.array(names)[lost], 10)}: some rows show no extra zeros, or no "
         "variation beyond that of the other terms. Those estimates and their errors mean nothing; the others hold."
     ]
+
+
+def with_collapse_explained(design: Design, block: Block, estimate: BlockEstimate) -> Record:
+    """Return the estimate's record, with its warning of a collapsing scale made to name the rows or the level."""
+    rows = block.rows[estimate.collapsed]
+    frame = design.frame.iloc[design.used]
+    where = "every row" if len(rows) == len(block.rows) > 5 else rows_at(frame.index[rows])
+    factors = design.columns([], [DISPERSION]) if DISPERSION in block.parts else ()
+    for name in factors:
+        column = frame[name]
+        levels = column.iloc[rows].unique()
+        if column.iloc[block.rows].isin(levels).sum() == len(rows) and column.nunique() < len(column) / 2:
+            where = f"{quoted(levels)} of '{name}' ({where})"
+            break
+    remedy = (
+        "Merge or drop that level, or simplify dispersion="
+        if DISPERSION in block.parts
+        else "Look for tied or repeated responses; if they are rounded, give them as interval(low, high)"
+    )
+    alarm = (
+        f"The likelihood has no maximum: the scale collapses to zero on {where}, which the model fits exactly. The "
+        f"standard errors, the tests and the likelihood mean nothing. {remedy}."
+    )
+    record = estimate.record
+    notes, alarms = ([alarm if one == COLLAPSED else one for one in each] for each in (record.notes, record.alarms))
+    return replace(record, notes=notes, alarms=alarms)
 
 
 def coefficient_alarms(start: Start, estimate: BlockEstimate, names: Sequence[str]) -> list[str]:

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from hglmm.base.arrays import Array, Values
-from hglmm.base.errors import InfeasibleError, InputError
+from hglmm.base.errors import InfeasibleError, InputError, UnfittableError
 from hglmm.base.parameters import Parameter
 from hglmm.likelihood.mode import Guess, Mode, find_mode
 from hglmm.likelihood.problem import Problem
@@ -72,7 +72,7 @@ def _try_fixed_mode(problem: Problem, values: Values, guess: Guess, probe: float
                 "Use the log link."
             ) from None
         if likelihood.family.exponential:
-            raise InputError(f"The fixed part cannot be fitted: {error}. Check the offset and the link.") from None
+            raise UnfittableError(f"The fixed part cannot be fitted: {error}. Check the offset and the link.") from None
         return None
 
 

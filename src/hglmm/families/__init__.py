@@ -52,6 +52,22 @@ _ALIASES = {
     "bernoulli": "binomial",
     "normal": "gaussian",
 }
+_CENSORED = "with the response written as interval(low, high), or with cells such as >10"
+_ELSEWHERE = {
+    "zigamma": "hurdle_gamma, since a gamma response has no zeros of its own",
+    "zilognormal": "hurdle_lognormal",
+    "zip": "zero_inflated_poisson",
+    "zinb": "zero_inflated_negative_binomial",
+    "zoib": "ordered_beta, for proportions with exact zeros and ones",
+    "tobit": f"gaussian, {_CENSORED}",
+    "genpois": "com_poisson, for counts that vary more or less than Poisson's",
+    **dict.fromkeys(("cumulative", "ocat", "clm", "polr"), "ordinal"),
+    **dict.fromkeys(("cox", "coxph"), "weibull with Surv(time, status); there is no Cox model"),
+    **dict.fromkeys(
+        ("multinomial", "multinom", "categorical"), "ordinal if the levels have an order; there is no other"
+    ),
+}
+"""What to use for families of other packages whose nearest name here is another model."""
 _LINKS_IN_R = {"Gamma": "inverse", "inverse.gaussian": "inverse_squared"}
 
 
@@ -69,6 +85,10 @@ def _named(name: str) -> Family:
     folded = _folded(name)
     if folded in _SPELLINGS:
         return FAMILIES[_SPELLINGS[folded]]
+    if folded in _ELSEWHERE:
+        raise InputError(f"There is no family '{name}'. Use {_ELSEWHERE[folded]}.")
+    if (base := folded.removeprefix("censored").removeprefix("cens")) in _SPELLINGS:
+        raise InputError(f"There is no family '{name}'. Use {_SPELLINGS[base]}, {_CENSORED}.")
     for prefix, kind in _PREFIXES.items():
         rest = folded.removeprefix(_folded(prefix))
         if folded.startswith(_folded(prefix)) and rest in _SPELLINGS:

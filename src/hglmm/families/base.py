@@ -23,6 +23,8 @@ _SATURATED_REACH, _BISECTIONS = 40, 45
 """How far in t a density's peak is sought either way, and the halvings that find it to about 10⁻¹²."""
 POSITIVE_SHARE = 0.1
 """The share of the mean size of the responses that stands in at first for one that must be positive and is not."""
+STENCIL = range(-3, 4)
+"""The multiples of a step at which differences are taken."""
 
 
 class Distribution(Protocol):
@@ -116,6 +118,8 @@ class Family(ABC):
     """The families that it becomes at a limit of its parameters."""
     smoothness: float = 1.0
     """A change in t over which the density has no sharp turn: 1 for one that holds exp t, and a half for exp 2t."""
+    effort: float = 1.0
+    """The work of its density, as a multiple of Poisson's."""
     support: tuple[float, float] = (-np.inf, np.inf)
     atoms: tuple[float, ...] = ()
     """The values that have a probability of their own, in a family that is not discrete."""
@@ -134,6 +138,12 @@ class Family(ABC):
     """Whether it is the normal distribution, with its variance as the one parameter."""
     is_truncated: bool = False
     """Whether the link gives the mean of counts before their zeros were removed."""
+    is_never_underdispersed: bool = False
+    """Whether it is Poisson's or a mixture of those. Truncated, its variance is then at least a quarter of its mean."""
+    has_hazard_ratios: bool = False
+    """Whether a ratio of its means is also one of hazards, to the power of minus its shape."""
+    has_log_series_limit: bool = False
+    """Whether, truncated, it becomes the log-series distribution as its first parameter goes to zero."""
     labels: Sequence[Any] = ()
     """The levels of an ordered response."""
     notes: tuple[str, ...] = ()
@@ -272,11 +282,14 @@ class Family(ABC):
 
 
 def differences(function: Callable[[Array], Array], t: Array, h: Array | float = _STEP_IN_T) -> Slopes:
-    """Three derivatives from seven points."""
-    up, down = ([function(t + sign * k * h) for k in (1, 2, 3)] for sign in (1, -1))
-    odd = [a - b for a, b in zip(up, down, strict=True)]
-    centre = 2 * function(t)
-    even = [a + b - centre for a, b in zip(up, down, strict=True)]
+    """Return three derivatives of the function, from seven points."""
+    return slopes_from_stencil([function(t + shift * h) for shift in STENCIL], h)
+
+
+def slopes_from_stencil(found: Sequence[Array] | Array, h: Array | float) -> Slopes:
+    """Return three derivatives of a function, from its values at the `STENCIL` of steps h."""
+    odd = [found[3 + k] - found[3 - k] for k in (1, 2, 3)]
+    even = [found[3 + k] + found[3 - k] - 2 * found[3] for k in (1, 2, 3)]
     return (
         (45 * odd[0] - 9 * odd[1] + odd[2]) / (60 * h),
         (270 * even[0] - 27 * even[1] + 2 * even[2]) / (180 * h**2),
@@ -303,6 +316,9 @@ class ScipyDistribution:
 
     def ppf(self, probability: Array | float, /) -> Array:
         return self._kind.ppf(probability, *self._shapes, **self._options)
+
+    def isf(self, tail: Array | float, /) -> Array:
+        return self._kind.isf(tail, *self._shapes, **self._options)
 
     def __getattr__(self, name: str) -> Any:
         """Any other method is that of SciPy's frozen distribution."""

@@ -195,6 +195,7 @@ class Beta(Family):
     """
 
     name = "beta"
+    effort = 6.0
     scale = "logit"
     links = ("logit", "probit", "cloglog")
     parameters = (concentration("precision"),)

@@ -1,11 +1,14 @@
 """The Conway–Maxwell–Poisson distribution, by its mean: counts that vary more or less than a Poisson's."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.base.parameters import Parameter
 from hglmm.families.base import Distribution, Response
@@ -29,6 +32,8 @@ _MOST_STEPS = 60
 _SETTLED = 1e-13
 _LONGEST_STEP = 3.0
 """Newton's method for θ: its most steps, the relative step at which it stops, and its longest step over 1 + ν."""
+_TABLE, _MOST_TABLED_SHAPE = np.linspace(-15, _HIGHEST_T, 331), 3.0
+"""The t at which a table is made, and the shape up to which its spline keeps seven digits."""
 _CELLS = 200_000
 """Rows times nodes in one pass."""
 
@@ -98,6 +103,7 @@ def _solve(t: Array, shape: Array | float) -> _Solution:
         # A bracket on θ, which is bisected if a step leaves it.
         low, high = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
         for _ in range(_MOST_STEPS):
+            work.spend(6 * work.CALL + 25 * work.ENTRY * gaps.size)
             logs = base + theta[:, None] * gaps
             top = logs.max(axis=1)
             masses = np.exp(logs - top[:, None])
@@ -123,6 +129,33 @@ def _solve(t: Array, shape: Array | float) -> _Solution:
     return _Solution(*found.reshape(len(found), *mean.shape))
 
 
+@lru_cache(16)
+def _table(shape: float, top: float) -> Callable[[Array], Array]:
+    """Return θ and N as a spline in t, at one shape, up to the t `top`."""
+    from scipy.interpolate import make_interp_spline
+
+    nodes = _TABLE[top + 0.01 > _TABLE]
+    found = _solve(nodes, shape)
+    return make_interp_spline(nodes, np.column_stack([found.theta, found.log_total]), k=5)
+
+
+def _normalized(t: Array, shape: Array | float) -> list[Array]:
+    """Return the mean, the shape, θ and N. Where many t share a shape, as in a quadrature, they come from a table."""
+    t, shapes = np.broadcast_arrays(np.clip(t, _LOWEST_T, _HIGHEST_T), np.clip(shape, _LEAST_SHAPE, _MOST_SHAPE))
+    found, is_left = np.empty((*t.shape, 2)), np.ones(t.shape, bool)
+    distinct = np.unique(np.clip(shape, _LEAST_SHAPE, _MOST_SHAPE))
+    if t.size > len(_TABLE) * len(distinct) and np.isfinite(t).all():
+        top = max(3 * math.ceil(t.max() / 3), 0)
+        for one in distinct[distinct <= _MOST_TABLED_SHAPE]:
+            chosen = (shapes == one) & (t >= _TABLE[0])
+            found[chosen], is_left[chosen] = _table(float(one), top)(t[chosen]), False
+        work.spend(200 * work.ENTRY * t.size)
+    if is_left.any():
+        rest = _solve(t[is_left], shapes[is_left])
+        found[is_left] = np.column_stack([rest.theta, rest.log_total])
+    return [np.exp(t), shapes, found[..., 0], found[..., 1]]
+
+
 def _log_mass(y: Array, mean: Array, shape: Array, theta: Array, log_total: Array) -> Array:
     return theta * (y - mean) - shape * special.gammaln(y + 1) - log_total
 
@@ -134,7 +167,7 @@ class ComPoisson(Poisson):
     """
 
     name = "com_poisson"
-    exponential = False
+    exponential = is_never_underdispersed = False
     special_cases = ("poisson",)
     special_cases_inside = True
     parameters = (
@@ -147,8 +180,7 @@ class ComPoisson(Poisson):
     )
 
     def log_density(self, rows: Response, t: Array, *values: float) -> Array:
-        found = _solve(t, values[0])
-        return _log_mass(rows.y, found.mean, found.shape, found.theta, found.log_total)
+        return _log_mass(rows.y, *_normalized(t, values[0]))
 
     def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
         found = _solve(t, values[0])
@@ -171,13 +203,20 @@ class ComPoisson(Poisson):
         score = found.level + found.slope * gap - special.gammaln(rows.y + 1)
         return [(score, gap * moved, gap * bent - mean * moved)]
 
+    def parameter_scores(self, rows: Response, t: Array, *values: float) -> list[Array]:
+        """For many rows, a difference of tabled densities is far the quicker."""
+        shape = values[0]
+        if t.size < 2 * len(_TABLE) or np.ndim(shape) or shape > _MOST_TABLED_SHAPE / 2:
+            return super().parameter_scores(rows, t, *values)
+        up, down = (self.log_density(rows, t, shape * (1 + step)) for step in (1e-4, -1e-4))
+        return [(up - down) / (2e-4 * shape)]
+
     def variance(self, rows: Response, t: Array, *values: float) -> Array:
         return _solve(t, values[0]).k2
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        found = _solve(t, values[0])
-        low, high = _window(found.mean, found.shape)
-        return Tabulated(_log_mass, low, high, [found.mean, found.shape, found.theta, found.log_total])
+        found = _normalized(t, values[0])
+        return Tabulated(_log_mass, *_window(*found[:2]), found)
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (max(1 / (1 + noise * rows.y.mean()), 10 * _LEAST_SHAPE),)

@@ -24,6 +24,7 @@ class Poisson(Family):
     """
 
     name = "poisson"
+    is_never_underdispersed = True
     links = ("log", "identity", "sqrt")
     discrete = exponential = True
     support = (0.0, np.inf)
@@ -61,6 +62,8 @@ class NegativeBinomial(Poisson):
     """
 
     name = "negative_binomial"
+    is_never_underdispersed = has_log_series_limit = True
+    effort = 2.0
     exponential = False
     special_cases = ("poisson",)
     parameters = (
@@ -121,6 +124,8 @@ class LinearNegativeBinomial(Poisson):
     """The negative binomial with the shape k = μ/φ, whose variance is μ(1 + φ)."""
 
     name = "linear_negative_binomial"
+    is_never_underdispersed = has_log_series_limit = False
+    effort = 6.0
     exponential = False
     special_cases = ("poisson",)
     parameters = (Parameter("scale", limits=(1e-7, 1e6), knee=0.05, relative=True, edges=(_POISSON_LIMIT, "")),)
@@ -208,6 +213,7 @@ class BetaBinomial(Binomial):
     """
 
     name = "beta_binomial"
+    effort = 10.0
     exponential = False
     special_cases = ("binomial",)
     parameters = (

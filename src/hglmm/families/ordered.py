@@ -105,6 +105,7 @@ class Ordinal(Family):
     """
 
     name = "ordinal"
+    effort = 5.0
     links = ("logit", "probit", "cloglog")
     discrete = True
     default_method = "ml"
@@ -213,6 +214,7 @@ class OrderedBeta(Family):
     """Kubinec's family on [0, 1]: an ordinal choice among 0, between and 1, and between them a beta with the same t."""
 
     name = "ordered_beta"
+    effort = 10.0
     scale = "logit"
     links = ("logit",)
     support = atoms = (0.0, 1.0)

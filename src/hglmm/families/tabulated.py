@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Index, spans
 
 _CELLS = 500_000
@@ -53,6 +54,7 @@ class Tabulated:
             for batch in spans(len(chosen), _CELLS // width):
                 places = chosen[batch]
                 low = self._low[places]
+                work.spend(10 * work.CALL + 60 * work.ENTRY * len(places) * width)
                 masses = self._masses(places, low[:, None] + np.arange(width))
                 above = np.column_stack([masses[:, 1:], self._mass_beyond(places, low + width, 1)])
                 below = masses.cumsum(axis=1) + self._mass_beyond(places, low - 1, -1)[:, None]

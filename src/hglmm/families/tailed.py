@@ -13,6 +13,8 @@ from hglmm.families.links import Slopes, bounded_exp
 from hglmm.families.special import HALF_LOG_TWO_PI, stirling_rest, stirling_rest_slope
 
 _FIRST_DEGREES = 6.0
+_WILD = 20.0
+"""The distance from the median, in median distances, beyond which a response is no guide to a start."""
 _EXTREME_VARIANCE = np.pi**2 / 6
 """The variance of the log of a Weibull response with a shape of 1."""
 
@@ -68,6 +70,7 @@ class Weibull(Positive):
     """
 
     name = "weibull"
+    has_hazard_ratios = True
     links = Gamma.links
     parameters = (replace(concentration("shape"), limits=(1e-2, 1e3)),)
     weights_divide_dispersion = False
@@ -132,6 +135,7 @@ class Student(Family):
     links = Gaussian.links
     special_cases = ("gaussian",)
     smoothness = 0.3
+    effort = 2.0
     parameters = (
         Parameter("scale", limits=(1e-8, 1e3), knee=0.05, relative=True, edges=(NO_NOISE, "")),
         Parameter(
@@ -195,6 +199,13 @@ class Student(Family):
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return np.sqrt(noise * (_FIRST_DEGREES - 2) / _FIRST_DEGREES), _FIRST_DEGREES
+
+    def first_mean(self, rows: Response) -> Array:
+        """Return the responses with any wild ones drawn in, since starts and scales are taken from these."""
+        middle = np.median(rows.y)
+        gaps = np.quantile(np.abs(rows.y - middle), [0.5, 0.75, 0.9, 1])
+        reach = _WILD * gaps[np.argmax(gaps > 0)]
+        return np.clip(rows.y, middle - reach, middle + reach)
 
     def saturated(self, rows: Response, *values: float) -> Array:
         return rows.y

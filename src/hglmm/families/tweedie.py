@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.base.parameters import Parameter
 from hglmm.families.base import Distribution, Family, Fault, Response
@@ -46,6 +47,7 @@ def _series_terms(peaks: Array, deviations: Array, finest: Array) -> Iterator[tu
         count = int(np.ceil(2 ** (level / 3)))
         for batch in spans(len(chosen), _CELLS // count):
             rows = chosen[batch]
+            work.spend(15 * work.CALL + 80 * work.ENTRY * len(rows) * count)
             yield rows, first[rows, None] + strides[rows, None] * np.arange(count), strides[rows]
 
 
@@ -145,6 +147,7 @@ class Tweedie(Family):
     """
 
     name = "tweedie"
+    effort = 3.0
     support = (0.0, np.inf)
     atoms = (0.0,)
     parameters = (

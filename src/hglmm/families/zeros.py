@@ -20,8 +20,6 @@ _LEAST_TAIL = 1e-16
 _ZERO_ROUNDING = 1e-12
 """A probability of zero under this is only rounding."""
 _ONE_TRIAL = Response(np.zeros(1), np.ones(1), np.ones(1))
-_OVERDISPERSED = ("truncated_poisson", "truncated_negative_binomial")
-"""Their variance is at least a quarter of the base's mean, which replaces it where it is lost to rounding."""
 _LEAST_POSITIVE = 1e-100
 _LOWEST_T = -200
 """The odds of a zero are about exp(−t), and their cube must fit a float."""
@@ -93,6 +91,7 @@ class Modified(Family):
             setattr(self, name, getattr(base, name))
         self.special_cases = tuple(f"{self.prefix}_{name}" for name in base.special_cases)
         self.special_cases_inside = base.special_cases_inside
+        self.effort = 1 + 2 * base.effort
 
     def faults(self, rows: Response) -> Iterator[Fault]:
         return self.base.faults(rows)
@@ -124,7 +123,7 @@ class Truncated(Modified):
     def __init__(self, base: Family) -> None:
         super().__init__(base)
         self.mean_needs_trials = base.has_trials
-        if base.name == "negative_binomial":
+        if base.has_log_series_limit:
             self.parameters = tuple(replace(item, edges=(_LOG_SERIES, item.edges[1])) for item in base.parameters)
 
     def _positive(self, rows: Response, t: Array, values: tuple[float, ...]) -> tuple[Array, Array]:
@@ -163,7 +162,8 @@ class Truncated(Modified):
         t, positive = self._positive(rows, t, values)
         mean = self.base.mean(t)
         second_moment = (self.base.variance(rows, t, *values) + mean**2) / positive
-        least = mean / 4 if self.name in _OVERDISPERSED else self.base.variance(rows, t, *values) * 1e-9
+        # This replaces the variance where that is lost to rounding.
+        least = mean / 4 if self.base.is_never_underdispersed else self.base.variance(rows, t, *values) * 1e-9
         return np.maximum(second_moment - (mean / positive) ** 2, least)
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:

@@ -1,6 +1,8 @@
 """What every reader and writer shares."""
 
 import os
+import shutil
+import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -122,3 +124,23 @@ def replacing(path: FilePath) -> Iterator[Path]:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def path_for_gdal(path: Path, *, write: bool = False) -> Iterator[Path]:
+    """Yield a path at which pyogrio finds this file and its side files. It takes a ! for the way into an archive.
+
+    For a path with one, they are copied to a temporary folder; and with `write`, the file is then copied back.
+    """
+    path = path.resolve()
+    if "!" not in str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / path.name.replace("!", "_")
+        for file in path.parent.iterdir():
+            if file.stem == path.stem and file.is_file():
+                shutil.copyfile(file, plain.with_suffix(file.suffix))
+        yield plain
+        if write:
+            shutil.copyfile(plain, path)

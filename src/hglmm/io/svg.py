@@ -1,6 +1,6 @@
 """A plot as SVG whose text the browser draws, with whatever fonts it needs.
 
-Matplotlib's settings and Python's warning filters belong to the whole process, so neither is touched. That takes
+Matplotlib's settings and Python's warning filters belong to the whole process, so both are left alone. That takes
 private methods of matplotlib's renderer. Each is overridden only while it has the parameters that we know, and if
 our renderer fails all the same, matplotlib's own draws the plot. The text is then outlines, or the ids are random.
 """
@@ -11,6 +11,7 @@ import inspect
 import io
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import IO, Any, Literal
 
 import matplotlib
@@ -119,7 +120,11 @@ def _print_figure(figure: Figure) -> bytes:
 
 def as_svg(draw: Callable[..., object]) -> bytes:
     """Return what `draw(ax=...)` draws, as SVG."""
-    with _drawing:
+    # Only if the user has set it otherwise is this setting touched: the images would land in the working folder.
+    inline = (
+        nullcontext() if matplotlib.rcParams["svg.image_inline"] else matplotlib.rc_context({"svg.image_inline": True})
+    )
+    with _drawing, inline:
         figure = _draw_figure(draw, _Canvas, "constrained")
         try:
             if _is_crowded(figure):

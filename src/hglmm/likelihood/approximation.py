@@ -13,12 +13,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.base.work import CALL
 from hglmm.families.links import Slopes
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.mode import Guess, Mode, Point, Projection
 from hglmm.likelihood.problem import Problem
+from hglmm.linalg.dense import singular_as_infeasible
 from hglmm.solvers.base import Dual, Solver
 
 QUICK = 6000 * CALL
@@ -165,7 +167,7 @@ class Evaluation(ABC):
         if self.method.integrates:
             whole = own - shared
         else:
-            whole = np.block([[own + shared, 2 * cross.T], [2 * cross, 2 * np.linalg.inv(self.projection.covariance)]])
+            whole = np.block([[own + shared, 2 * cross.T], [2 * cross, 2 * self.projection.information]])
         places = [place for place, name in enumerate(names) if name in likelihood.locations]
         if places:
             units = np.append(np.diag(jacobian), np.ones(len(whole) - len(names)))
@@ -243,7 +245,8 @@ class Approximation(ABC):
         Raises InfeasibleError where the model cannot be evaluated.
         """
         self.evaluations += 1
-        with np.errstate(all="ignore"):
+        work.spend(self.solver.cost)
+        with np.errstate(all="ignore"), singular_as_infeasible():
             return self._evaluate(values, beta, wanted)
 
     @abstractmethod

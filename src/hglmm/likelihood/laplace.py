@@ -119,7 +119,7 @@ class LaplaceEvaluation(Evaluation):
         mode, likelihood = self.mode, self.problem.likelihood
         if mode.exact or likelihood.is_stacked:
             return None
-        plain = 2 * np.linalg.inv(self.projection.covariance)
+        plain = 2 * self.projection.information
         if likelihood.is_quadratic:
             return plain
         step = _STEP * likelihood.unit

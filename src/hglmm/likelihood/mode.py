@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.families.links import Slopes
@@ -24,6 +25,8 @@ TOLERANCE = 2e-8
 """The size of a step at which the mode is found. The determinant errs in proportion to it, not to its square."""
 _MAX_STEPS = 400
 """Generous, since steps on a stale factor count too, and a diverging η moves about a unit in each."""
+_STEP_WORK, _FACTOR_SHARE = 15 * work.CALL, 0.15
+"""The overhead of a step; and the work of a factor, as a share of that of the solver's whole evaluation."""
 _UNIT_SHARE = 1e-6
 """The share of the largest |η| that is added to the unit, so that the tolerance stays above η's rounding."""
 _FRESH_WITHIN = 3
@@ -88,6 +91,14 @@ class Projection:
     shift: Latent
     covariance: Array
     logdet: float
+
+    @property
+    def information(self) -> Array:
+        """C⁻¹. Rows of very unlike weight can make C singular to rounding, and then its pseudo-inverse stands in."""
+        try:
+            return np.linalg.inv(self.covariance)
+        except np.linalg.LinAlgError:
+            return np.linalg.pinv(self.covariance, hermitian=True)
 
     @classmethod
     def of(
@@ -217,6 +228,7 @@ class _Newton:
         return self._factor(curvature)
 
     def _factor(self, weights: Array) -> None:
+        work.spend(_FACTOR_SHARE * self.prior.cost)
         self.factor = self.prior.factor(weights)
         self.projected_roughly = self.free_beta and self.rough and self.factor.has_rough_solves
         if self.free_beta:
@@ -288,6 +300,8 @@ class _Newton:
         last_fresh = math.inf
         slopes = self.likelihood.derivatives(point.eta, self.values)
         for _ in range(_MAX_STEPS):
+            work.require_more()
+            work.spend(_STEP_WORK + 20 * work.ENTRY * len(point.eta))
             score, curvature, _ = slopes
             largest_eta = float(np.abs(point.eta).max())
             unit = self.likelihood.unit + _UNIT_SHARE * largest_eta

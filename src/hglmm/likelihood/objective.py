@@ -6,8 +6,10 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.base.parameters import Space
 from hglmm.likelihood.approximation import Approximation, Evaluation
+from hglmm.likelihood.collapse import TOO_TIGHT, VERY_TIGHT, collapsing_rows
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.penalty import VariancePenalty
+from hglmm.linalg.dense import singular_as_infeasible
 from hglmm.runtime.progress import Progress
 from hglmm.solvers.base import OutgrownError
 
@@ -52,6 +54,8 @@ class Objective:
         evaluation = self.approximation(self.values(x), beta, self.space.names)
         if evaluation.is_substitute:
             raise OutgrownError
+        if len(collapsing_rows(evaluation, TOO_TIGHT)):
+            raise InfeasibleError("the scale of some rows has collapsed")
         return evaluation
 
     def place(self, values: Values) -> Array:
@@ -98,9 +102,13 @@ class Objective:
         """Whether the approximation is near a false pole at `x`, or by default at the last point evaluated."""
         return self.at(x).is_degenerate if x is not None else bool(self._last and self._last[1].is_degenerate)
 
+    def is_collapsing(self) -> bool:
+        """Whether, at the last point evaluated, some rows' scale is on its way to zero with no end."""
+        return bool(self._last and len(collapsing_rows(self._last[1], VERY_TIGHT)))
+
     def is_spurious(self, x: Array) -> bool:
         """Whether a maximum at `x` is probably an artefact of the approximation."""
-        return self.is_degenerate(x) or self.at(x).vagueness > SPURIOUS
+        return self.is_degenerate(x) or self.at(x).vagueness > SPURIOUS or bool(len(collapsing_rows(self.at(x))))
 
     def _current(self) -> tuple[Array, Evaluation, Array]:
         assert self._last is not None
@@ -115,7 +123,7 @@ class Objective:
 
     def gradient(self) -> Array:
         x, evaluation, jacobian = self._current()
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), singular_as_infeasible():
             gradient = evaluation.gradient(self.space.names)
             gradient[: self.limited] = gradient[: self.limited] @ jacobian
         self._known = (x, evaluation.variances) if "variances" in vars(evaluation) else None
@@ -125,7 +133,7 @@ class Objective:
 
     def information(self) -> Array:
         x, evaluation, jacobian = self._current()
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), singular_as_infeasible():
             information = evaluation.information(self.space.names, jacobian)
         if self.penalty:
             information[: self.limited, : self.limited] += 2 * self._penalty_slopes(x)[1]

@@ -15,6 +15,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.likelihood.approximation import Approximation, Evaluation, Method
@@ -25,6 +26,8 @@ from hglmm.solvers.base import Dual, Factor, Prior, Solver
 
 _MOST_SWEEPS, _MANY_SWEEPS = 80, 12
 _EFFORT = 3.0
+_SWEEP_WORK, _SWEEP_SHARE = 50 * work.CALL, 0.6
+"""The overhead of a sweep, and its share of the solver's work for a whole evaluation."""
 _MANY_COLUMNS = 16
 _TOLERANCES = (1e-10, 1e-4)
 """The `misfit` at which sweeps stop, where they are quick and where they are not. The estimates are then within about
@@ -152,7 +155,7 @@ class Propagated(SiteEvaluation):
 
     def coefficient_curvature(self) -> Array | None:
         """2XᵀMX. It leaves out how one row's site answers another's, which for many columns is as much noise."""
-        return 2 * np.linalg.inv(self.projection.covariance) if len(self.problem.basis) > _MANY_COLUMNS else None
+        return 2 * self.projection.information if len(self.problem.basis) > _MANY_COLUMNS else None
 
 
 @dataclass(frozen=True)
@@ -201,6 +204,7 @@ class Propagation(Approximation):
 
     def _sweep(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
         self.sweeps += 1
+        work.spend(_SWEEP_WORK + _SWEEP_SHARE * self.solver.cost)
         before = SiteEvaluation(self.problem, self.method, site_mode(self.problem, prior, values, sites, beta))
         return Sweep.of(before, before.variances)
 
@@ -210,6 +214,7 @@ class Propagation(Approximation):
         history: list[tuple[Array, Array, Array]] = []
         least, damping = np.inf, 1.0
         for _ in range(_MOST_SWEEPS):
+            work.require_more()
             try:
                 sweep: Sweep | None = self._sweep(prior, values, beta, sites)
             except InfeasibleError:

@@ -1,5 +1,8 @@
 """Dense symmetric factorizations by LAPACK, in place on Fortran-ordered arrays."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -131,3 +134,12 @@ class SignedCholesky:
         back = np.argsort(self._order)
         whole = mirrored(lapack.dlauum(root, lower=1)[0]) - 2 * root[self._split :].T @ root[self._split :]
         return whole[np.ix_(back, back)].T
+
+
+@contextmanager
+def singular_as_infeasible() -> Iterator[None]:
+    """Turn NumPy's error for a singular matrix into the one that a search steps back from."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise InfeasibleError(f"a matrix is singular to rounding ({str(error).lower()})") from None

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array
-from hglmm.families.base import Distribution, Family, Fault, Response, differences
+from hglmm.families.base import STENCIL, Distribution, Family, Fault, Response, slopes_from_stencil
 from hglmm.families.links import Slopes
 
 _COPIED = (
     *("name", "scale", "links", "parameters", "label", "discrete", "has_trials", "weights_divide_dispersion"),
     *("special_cases", "special_cases_inside", "smoothness", "support", "atoms", "locations", "mean_needs_trials"),
-    *("default_method", "without_zeros", "has_hurdle", "is_truncated", "notes"),
+    *("default_method", "without_zeros", "has_hurdle", "is_truncated", "notes", "effort", "has_hazard_ratios"),
 )
 _STEP = 0.03
 """The step of the finite differences in t, in the response's standard deviations there."""
@@ -44,6 +45,7 @@ class Censored(Family):
         def tail(y: Array, known: Array, upper: bool, otherwise: float) -> Array:
             if not known.any():
                 return np.full(t.shape, otherwise)
+            work.spend(self.base.effort * (8 * work.CALL + 100 * work.ENTRY * t.size))
             return np.where(known, self.base.log_tail(rows, t, np.where(known, y, rows.y), upper, *values), otherwise)
 
         with np.errstate(all="ignore"):
@@ -64,7 +66,11 @@ class Censored(Family):
         return found
 
     def _log_mass_slopes(self, rows: Response, t: Array, *values: float) -> Slopes:
-        """Return the first three derivatives of `_log_mass` in t, by finite differences.
+        _, first, second, third = self._log_mass_and_slopes(rows, t, *values)
+        return first, second, third
+
+    def _log_mass_and_slopes(self, rows: Response, t: Array, *values: float) -> Array:
+        """Return `_log_mass` and its first three derivatives in t, by finite differences, along a first axis.
 
         The step comes from the spread at the row's typical value, and so is the same at every t.
         """
@@ -74,7 +80,13 @@ class Censored(Family):
             if own is None:
                 own = self.scale_link.slopes(typical)[0] ** 2 / self.base.variance(rows, typical, *values)
         step = _STEP / np.sqrt(own if self.scale == "identity" else np.maximum(own, 1))
-        return differences(lambda at: self._log_mass(rows, at, *values), t, step)
+        # All the points are taken in one call, side by side, since a call of SciPy's has a large overhead.
+        points = np.stack([t + shift * step for shift in STENCIL], axis=1)
+        if t.ndim == 1:
+            rows, values = rows.as_column(), tuple(np.asarray(one)[:, None] if np.ndim(one) else one for one in values)  # type: ignore[misc]
+        values = tuple(np.tile(one, len(STENCIL)) if np.ndim(one) and np.shape(one)[1] > 1 else one for one in values)  # type: ignore[misc]
+        found = np.moveaxis(self._log_mass(rows, points.reshape(len(t), -1), *values).reshape(points.shape), 1, 0)
+        return np.array([found[len(STENCIL) // 2], *slopes_from_stencil(found, step)])
 
     def _joined(
         self,
@@ -104,10 +116,7 @@ class Censored(Family):
 
     def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
         def censored(own: Response, at: Array, *given: float) -> list[Array]:
-            def stack(*moved: float) -> Array:
-                return np.array([self._log_mass(own, at, *moved), *self._log_mass_slopes(own, at, *moved)[:2]])
-
-            return self.in_parameters(stack, given)
+            return self.in_parameters(lambda *moved: self._log_mass_and_slopes(own, at, *moved)[:3], given)
 
         if not values:
             return []

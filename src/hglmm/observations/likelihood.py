@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter, prefixed
@@ -97,6 +98,13 @@ class Likelihood:
         """Whether some weights count a row as more or less than one observation, and leave its distribution alone."""
         return self._multiplier is not None
 
+    @cached_property
+    def observations(self) -> float:
+        """The number of rows, with each counted as often as whole weights repeat it."""
+        weights = self.rows.weights
+        repeats = self.counts_rows and self.family.has_likelihood and bool((weights % 1 == 0).all())
+        return float(weights.sum() if repeats else len(weights))
+
     def each_once(self) -> "Likelihood":
         """Of a single observation at each row."""
         if not self.counts_rows:
@@ -175,6 +183,7 @@ class Likelihood:
         return [values[name] if name in values else self.varying[name] for name in self.names]
 
     def _t(self, eta: Array) -> tuple[Array, Slopes | None]:
+        work.spend(self.family.effort * (4 * work.CALL + 20 * work.ENTRY * np.size(eta)))
         return self.link.to_scale(self.family.scale_link, eta)
 
     def _weighted(self, array: Array) -> Array:
@@ -283,12 +292,17 @@ class Likelihood:
 
     def draw(self, eta: Array, values: Values, rng: np.random.Generator) -> Array:
         """New responses. Those that rounding puts on the edge of the support are moved just inside."""
-        distribution = self.distribution(eta, values)
         try:
-            drawn = distribution.rvs(size=eta.shape, random_state=rng)
+            with np.errstate(all="ignore"):
+                drawn = self.distribution(eta, values).rvs(size=eta.shape, random_state=rng)
+        except InputError:
+            raise
         except ValueError as error:
-            reach = f"{eta.min():.3g} to {eta.max():.3g}"
-            raise InputError(f"Cannot draw a {self.family.name} response for η from {reach}: {error}") from None
+            raise InputError(
+                f"Cannot draw a {self.family.name} response, since η runs from {eta.min():.3g} to {eta.max():.3g}. "
+                "Look "
+                "for a huge latent variance, or for rows far beyond the data."
+            ) from error
         if self.family.discrete:
             return np.asarray(drawn).astype(np.int64)
         if self.family.scale == "identity":

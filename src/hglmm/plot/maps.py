@@ -47,17 +47,22 @@ def map(
 ) -> Axes:
     """Map the predictions for `new`, or for the data: on its polygons, as an image if it is a grid, or else as points.
 
-    `column` is "estimate", "se", "lower" or "upper"; or with `above=`, "probability". `coords` default to those of the
-    model's field, or to columns named like coordinates. Rows at one place are averaged. With `offset(log(births))`,
-    `per=1000` maps the rate for each 1,000 births. Further options go to `predict`.
+    `column` is "estimate", "se", "lower" or "upper". With `above=`, the probability of exceeding that is mapped.
+    `coords` default to those of the model's field, or to columns named like coordinates. Rows at one place are
+    averaged. With `offset(log(births))`, `per=1000` maps the rate for each 1,000 births. Further options go to
+    `predict`.
     """
     frame = checked(fit).design.source if new is None else table.as_frame(new, "new rows")
     choose("kind of map", kind, KINDS)
-    columns = COLUMNS if options.get("above") is None else [*COLUMNS, PROBABILITY]
+    above = options.get("above")
+    if above is None and column == PROBABILITY:
+        raise InputError("A probability of what? Give the value to exceed, as in above=0.2.")
+    columns = COLUMNS if above is None else [*COLUMNS, PROBABILITY]
+    column = PROBABILITY if above is not None and column == "estimate" else column
     values = fit.predict(new, kind, **options)[choose("column", column, columns)].to_numpy()
     label = response_label(fit, kind, options.get("part"))
     if column == PROBABILITY:
-        return _draw_map(fit, frame, coords, values, f"probability that {label} > {options['above']:g}", column, ax)
+        return _draw_map(fit, frame, coords, values, f"P({label} > {above:g})", column, ax)
     if per is not None:
         name = exposure(fit)
         is_mean = kind != "link" and options.get("part") in (None, MAIN)

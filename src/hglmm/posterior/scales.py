@@ -21,8 +21,8 @@ _REACH = 5.5
 """Standard deviations that the grid over η covers on each side. Beyond them lies 4e-8 of the probability."""
 _NEWTON_STEPS = 6
 """For the equivalent η of a draw. The log of the mean is all but linear in η, so few are needed."""
-_SCATTERED_NODES, _LATTICE_STRIDE = 610, 377
-"""Consecutive Fibonacci numbers, so that the nodes of a mixture form an even lattice."""
+_LATTICE, _ROUGH_LATTICE = (610, 377), (34, 21)
+"""The nodes of a mixture, and their stride. These are consecutive Fibonacci numbers, so that the lattice is even."""
 _HERMITE_NODES, _HERMITE_NODES_PER_COMPONENT = 60, 12
 """For one normal, and for each component of a mixture, where the cost is multiplied by their number."""
 _COARSEST, _FINEST = 4, 8
@@ -129,7 +129,7 @@ def mean_and_variance(likelihood: Likelihood, eta: Mixture) -> tuple[Array, Arra
 
 
 def response_distributions(
-    likelihood: Likelihood, values: Values, eta: Mixture
+    likelihood: Likelihood, values: Values, eta: Mixture, *, rough: bool = False
 ) -> Iterator[tuple[Index, Distribution, Array]]:
     """Yield some rows at a time, the distribution of their responses at quadrature nodes for η, and the nodes'
     weights."""
@@ -140,21 +140,23 @@ def response_distributions(
     for level in np.unique(levels):
         chosen = np.flatnonzero(levels == level)
         for rows in (chosen[span] for span in spans(len(chosen), _ROWS_AT_ONCE)):
-            nodes, weights, at = _nodes(eta, rows, 2**level + 1)
+            nodes, weights, at = _nodes(eta, rows, 2**level + 1, _ROUGH_LATTICE if rough else _LATTICE)
             yield rows, likelihood.take(rows).as_column().distribution(inside(likelihood, nodes), at or values), weights
 
 
-def observation_tails(likelihood: Likelihood, values: Values, eta: Mixture, y: Array) -> tuple[Array, Array]:
+def observation_tails(
+    likelihood: Likelihood, values: Values, eta: Mixture, y: Array, *, rough: bool = False
+) -> tuple[Array, Array]:
     """Return the probabilities that a new response is at most `y`, and that it is more; each keeps its own digits.
 
-    `y` is (rows,), or (k, rows) for several values at each row.
+    `y` is (rows,), or (k, rows) for several values at each row. If `rough`, a mixture gets few nodes.
     """
     if likelihood.is_quadratic and eta.is_normal:
         z = (y - eta.mean) / np.sqrt(eta.deviation**2 + likelihood.variance(eta.mean, values))
         return special.ndtr(z), special.ndtr(-z)
     each = np.atleast_2d(y)
     below, above = np.empty((2, *each.shape))
-    for rows, distribution, weights in response_distributions(likelihood, values, eta):
+    for rows, distribution, weights in response_distributions(likelihood, values, eta, rough=rough):
         for place, own in enumerate(each[:, rows, None]):
             below[place, rows] = distribution.cdf(own) @ weights
             is_near_one = (below[place, rows] > 1 - _FEW_DIGITS).any()
@@ -188,15 +190,17 @@ def observation_limits(
     return limits[0], limits[1]
 
 
-def _nodes(eta: Mixture, rows: Array, count: int) -> tuple[Array, Array, dict[str, Any] | None]:
+def _nodes(
+    eta: Mixture, rows: Array, count: int, lattice: tuple[int, int]
+) -> tuple[Array, Array, dict[str, Any] | None]:
     """Return values of η (rows, nodes), their weights (nodes,), and for a mixture each node's hyperparameters
     (nodes,)."""
     if eta.is_normal:
         grid = np.linspace(-_REACH, _REACH, count)
         return eta.means[rows] + eta.deviations[rows] * grid, special.softmax(-(grid**2) / 2), None
-    steps = np.arange(_SCATTERED_NODES)
+    steps = np.arange(lattice[0])
     components = np.searchsorted(eta.weights.cumsum(), (steps + 0.5) / len(steps))
-    grid = special.ndtri((steps * _LATTICE_STRIDE % len(steps) + 0.5) / len(steps))
+    grid = special.ndtri((steps * lattice[1] % len(steps) + 0.5) / len(steps))
     nodes = eta.means[rows][:, components] + eta.deviations[rows][:, components] * grid
     values = eta.values_by_name | {name: each[rows] for name, each in eta.varying.items()}
     return (

@@ -11,6 +11,7 @@ import pandas as pd
 from hglmm.base.errors import InputError, check_count, escape_unprintable
 from hglmm.results.fit import Fit, checked
 from hglmm.results.summary import escape
+from hglmm.results.tidy import ratio_notes
 from hglmm.results.wald import Degrees
 
 FORMATS = ("text", "markdown", "latex", "html")
@@ -191,7 +192,7 @@ def side_by_side(
     ]
     notes = []
     if exponentiate:
-        notes.append("Exponentiated coefficients.")
+        notes += ["Exponentiated coefficients.", *dict.fromkeys(note for one in each for note in ratio_notes(one))]
     spread = f"{100 - 100 * alpha:g}% limits in brackets." if limits else "standard errors in parentheses."
     if cluster is not None:
         spread = f"cluster-robust {spread}"

@@ -109,8 +109,9 @@ def python_code(fit: Fit) -> str:
     """Return Python code that fits the same model again."""
     design, estimate = fit.design, fit.estimate
     model = [repr(fit.formula), "data", f"family={fit.family!r}", f"link={fit.link!r}"]
-    for role in ("trials", "weights"):
-        if given := getattr(design.outcome, role):
+    sizes = {"trials": design.outcome.trials, "weights": design.outcome.weights, "frequencies": design.frequencies}
+    for role, given in sizes.items():
+        if given:
             model.append(f"{role}={role}" if given.text == f"({role})" else f"{role}={given.text!r}")
     model += [f"{part}={text!r}" for part, text in design.sides.items() if text]
     if design.context:

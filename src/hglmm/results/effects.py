@@ -69,9 +69,13 @@ def warn_of_weights(likelihood: Likelihood) -> None:
 
 
 def on_index(found: pd.DataFrame, places: Index, index: pd.Index) -> pd.DataFrame:
-    """Return the table with its rows at these `places` of the `index`, and NaN in any others."""
+    """Return the table with its rows at these `places` of the `index`, and NaN in any others.
+
+    Of a row that its frequency repeats, the first is kept.
+    """
     if not np.array_equal(places, np.arange(len(index))):
-        found = found.set_axis(places).reindex(range(len(index)))
+        distinct, firsts = np.unique(places, return_index=True)
+        found = found.iloc[firsts].set_axis(distinct).reindex(range(len(index)))
     return found.set_axis(index)
 
 

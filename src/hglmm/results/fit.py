@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array, generator
-from hglmm.base.errors import ConvergenceWarning, InputError, UnavailableError, check_alpha, check_count, choose, warn
+from hglmm.base.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    UnavailableError,
+    check_alpha,
+    check_count,
+    choose,
+    warn,
+)
 from hglmm.base.kinds import Seed
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
@@ -101,7 +110,8 @@ class Fit:
         `part` is the first predictor of the block of observations that was fitted: a hurdle has two such blocks. `step`
         is "pilot", "search", "restarts", "correct" or "refine"; or the estimator's name, if it makes one attempt. Then
         come the `approximation`, the `solver`, the number of `evaluations`, the `llf` reached, less any penalty, and
-        whether the search `converged`. `next` says why the fit went on as it did.
+        whether the search `converged`. `next` says why the fit went on as it did, and `work` is what the attempt
+        took of the `budget`, counted in about seconds of one core.
         """
         return history.as_frame({one.block.parts[0]: one.estimate.history for one in self.estimate.blocks})
 
@@ -174,7 +184,9 @@ class Fit:
     def cov_params(self, *, df: Degrees = None, cluster: Any = None) -> pd.DataFrame:
         """With `cluster` or `df="kenward-roger"`, the covariance that `tidy` then uses."""
         basis, names, kept = self.estimate.basis, self.design.names, self.design.kept_names
-        covariance = basis @ Wald(self.design, self.estimate, df, cluster).covariance @ basis.T
+        wald = Wald(self.design, self.estimate, df, cluster)
+        covariance, unknown = basis @ wald.covariance @ basis.T, wald.has_no_error(basis)
+        covariance[unknown] = covariance[:, unknown] = np.nan
         return pd.DataFrame(covariance, kept, kept).reindex(index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -372,6 +384,11 @@ class Fit:
         design = self.design
         self.estimate.require_distribution("distribution to simulate from")
         effects.warn_of_weights(design.likelihood)
+        if design.frequencies and new is None:
+            warn(
+                "One response is drawn for each row, whatever its frequency. For more, repeat the rows as new=.",
+                DataWarning,
+            )
         if conditional and new is not None:
             return self.predict_draws(new, n, "observation", seed=seed)
         new, cells = grids.table_and_cells(design, new, new_rows.needed_columns(design, "observation", None, None))
@@ -379,15 +396,19 @@ class Fit:
         found = effects.simulate(design, self.estimate, new, n, generator(seed), fresh=not conditional)
         return cells.as_stack(found, "observation") if cells else found
 
-    def to_arviz(self, log_likelihood: bool = False) -> Any:
-        """A sampler's draws by name, each by chain and draw: the form that ArviZ takes as a posterior.
+    def to_arviz(self, log_likelihood: bool = False, *, container: bool = False) -> Any:
+        """A sampler's draws by name, each by chain and draw, as a dict. With `container`, they are in ArviZ's own
+        container, which its plots need from version 1.
 
-        With `log_likelihood`, ArviZ's own container, ready for `loo` and `compare`. It has the draws whose latent
+        With `log_likelihood`, that container is also ready for `loo` and `compare`. It has the draws whose latent
         effects were kept, and each row's log-likelihood given those.
 
         ArviZ takes no / in a name, which becomes ÷, and keeps chain, draw and sample for itself, which get a _.
         """
-        return pointwise.inference_data(self) if log_likelihood else pointwise.posterior(self.named_draws())
+        if log_likelihood:
+            return pointwise.inference_data(self)
+        posterior = pointwise.posterior(self.named_draws())
+        return pointwise.as_container({"posterior": posterior}) if container else posterior
 
     def named_draws(self) -> list[tuple[str, Array]]:
         """Each parameter's own name, and its draws by chain and draw."""

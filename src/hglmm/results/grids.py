@@ -13,18 +13,25 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, listing, quoted
 from hglmm.design.design import Design
 from hglmm.runtime import memory
+from hglmm.tables.layers import (
+    CRS_ATTRIBUTES,
+    REMEDY,
+    align_layer,
+    as_dataset,
+    bands,
+    cell_values,
+    crs_of,
+    is_in_degrees,
+    is_same_crs,
+    name_of_crs,
+)
 from hglmm.tables.shapes import has_shapes
-from hglmm.tables.table import POSITIONS, as_frame
+from hglmm.tables.table import POSITIONS, as_frame, position_columns
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-_SLACK = 1e-3
-"""The share of a cell by which two layers' coordinates may differ."""
-_BAND = "band"
-_BY_BAND = {"scale_factor": "scales", "add_offset": "offsets"}
-_CRS_ATTRIBUTES = {"crs_wkt", "grid_mapping_name"}
-_REMEDY = "Resample one onto the other, as rioxarray's reproject_match does."
+_DEGREES = ("lon", "long", "lng", "longitude", "lat", "latitude")
 
 
 def is_grid(new: Any) -> bool:
@@ -35,103 +42,6 @@ def is_grid(new: Any) -> bool:
     if isinstance(new, xarray.DataArray) or (isinstance(new, xarray.Dataset) and len(new.dims) > 1):
         return True
     return any(isinstance(one, xarray.DataArray) and one.ndim > 1 for one in new.values())
-
-
-def bands(array: "DataArray", name: object = None) -> dict[str, "DataArray"]:
-    """Split an array into its bands, by name. A single band goes by `name`, its own name, and its description."""
-    described = array.attrs.get("long_name", ())
-    described = [described] if isinstance(described, str) else list(described)
-    if array.sizes.get(_BAND, 1) == 1:
-        layer = array.squeeze(_BAND, drop=True) if _BAND in array.dims else array
-        return {str(one): layer for one in (name, array.name, *described[:1]) if one is not None} or {"band_1": layer}
-    labels = array[_BAND].to_numpy().tolist()
-    if not all(isinstance(one, str) for one in labels):
-        given = described if len(described) == len(labels) else [None] * len(labels)
-        labels = [one or f"band_{place + 1}" for place, one in enumerate(given)]
-    if len(set(labels)) < len(labels):
-        raise InputError(f"Two bands have the same name, among {quoted(labels, 20)}.")
-    # rioxarray lists scales under other names where they differ between bands, and does not apply them.
-    listed = {key: array.attrs[name] for key, name in _BY_BAND.items() if name in array.attrs}
-    return {
-        label: array.isel({_BAND: place}, drop=True).assign_attrs(
-            {key: each[place] for key, each in listed.items()}, long_name=label
-        )
-        for place, label in enumerate(labels)
-    }
-
-
-def _crs_of(layer: "DataArray") -> str | None:
-    return next((one.attrs["crs_wkt"] for one in layer.coords.values() if "crs_wkt" in one.attrs), None)
-
-
-def _is_same_crs(first: Any, second: Any) -> bool:
-    """Whether two coordinate systems agree. An unknown one agrees with any."""
-    if first is None or second is None or first == second:
-        return True
-    from pyproj import CRS
-
-    return CRS(first).equals(second, ignore_axis_order=True)
-
-
-def _align_layer(layer: "DataArray", name: str, model: "DataArray", other: str) -> "DataArray":
-    """Give `layer` the exact coordinates of `model`. Raise if they differ by more than rounding and direction."""
-    if not _is_same_crs(_crs_of(layer), _crs_of(model)):
-        raise InputError(f"The layers '{name}' and '{other}' have different coordinate systems. {_REMEDY}")
-    if not (set(layer.dims) <= set(model.dims) or set(model.dims) <= set(layer.dims)):
-        raise InputError(
-            f"The layers '{name}' and '{other}' do not line up: their axes are {layer.dims} and {model.dims}."
-        )
-    for axis in (one for one in layer.dims if one in model.dims):
-        ours, theirs = layer[axis].to_numpy(), model[axis].to_numpy()
-        same = np.array_equal(ours, theirs)
-        if not same and ours.shape == theirs.shape and {ours.dtype.kind, theirs.dtype.kind} <= set("fiu"):
-            is_reversed = (ours[-1] < ours[0]) != (theirs[-1] < theirs[0])
-            order = slice(None, None, -1 if is_reversed else 1)
-            cell = np.ptp(theirs) / max(len(theirs) - 1, 1)
-            same = np.allclose(ours[order], theirs, rtol=0, atol=_SLACK * cell)
-            layer = layer.isel({axis: order}).assign_coords({axis: model[axis].variable})
-        if not same:
-            spans = (f"{len(one):,} cells from {one[0]} to {one[-1]}" for one in (ours, theirs))
-            where = f"along {axis} they have {' and '.join(spans)}"
-            raise InputError(f"The layers '{name}' and '{other}' do not line up: {where}. {_REMEDY}")
-    return layer
-
-
-def as_dataset(grid: Any) -> "Dataset":
-    """Convert a Dataset, an array of bands, or a dict of layers and constants to a Dataset of aligned layers."""
-    import xarray
-
-    layers: dict[str, Any] = {}
-    given = [(None, grid)] if isinstance(grid, xarray.DataArray) else grid.items()
-    for name, one in given:
-        if not isinstance(one, xarray.DataArray) and np.ndim(one):
-            raise InputError(f"'{name}' must be a DataArray, as the other layers are, or a single value.")
-        own = bands(one, name) if isinstance(one, xarray.DataArray) else {str(name): xarray.DataArray(one)}
-        # A single band has several names, of which the user's is enough.
-        if name in own and len(set(map(id, own.values()))) == 1:
-            own = {str(name): own[str(name)]}
-        layers |= {key: layer for key, layer in own.items() if key == name or key not in layers}
-    if isinstance(grid, xarray.Dataset):
-        # A CRS may be stored as a scalar variable.
-        systems = [name for name, one in layers.items() if not one.ndim and _CRS_ATTRIBUTES & set(one.attrs)]
-        return xarray.Dataset(layers, grid.drop_dims(_BAND, errors="ignore").coords).set_coords(systems)
-    widest = max(layers, key=lambda name: layers[name].ndim)
-    lined = {name: _align_layer(one, name, layers[widest], widest) for name, one in layers.items()}
-    return xarray.merge([{name: one} for name, one in lined.items()], "override", "exact")
-
-
-def _cell_values(layer: "DataArray", sizes: Mapping[Any, int]) -> Array:
-    """Return a layer's value at every cell, flattened, with any stored no-data mark and scale applied."""
-    values = layer.variable.set_dims(dict(sizes)).to_numpy().ravel()
-    about = layer.attrs
-    if values.dtype.kind not in "fiu" or layer.name in layer.coords:
-        return values
-    marks = [about[key] for key in ("_FillValue", "missing_value", "nodata") if about.get(key) is not None]
-    empty = np.isin(values, np.ravel(marks).astype(values.dtype) if values.dtype.kind == "f" else marks)
-    scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
-    if scale != 1 or offset != 0:
-        values = values * float(scale) + offset
-    return np.where(empty, np.nan, values) if empty.any() else values
 
 
 def _find_sources(design: Design, grid: "Dataset", needed: Sequence[str]) -> dict[str, str]:
@@ -148,16 +58,32 @@ def _find_sources(design: Design, grid: "Dataset", needed: Sequence[str]) -> dic
             f"The grid has no layer {quoted(lacking, 10)}. It has {quoted(grid.variables, 20)}. Add or rename a layer, "
             "or give one value for all cells."
         )
-    system = next(filter(None, map(_crs_of, grid.data_vars.values())), None)
-    if (
-        has_shapes(design.source)
-        and set(found.values()) & set(grid.dims)
-        and not _is_same_crs(system, design.source.crs)
-    ):
-        raise InputError(
-            f"The grid's coordinate system is not that of the fit's data, {design.source.crs}. Reproject it."
-        )
+    if on_axes := [
+        name for name in needed if found[name] in grid.dims and (not axes or found[name].casefold() in axes)
+    ]:
+        _require_same_units(design, grid, on_axes, found)
     return found
+
+
+def _require_same_units(design: Design, grid: "Dataset", names: Sequence[str], sources: dict[str, str]) -> None:
+    """Raise unless the grid's axes are in the coordinate system of the model's columns with these `names`."""
+    system = next(filter(None, map(crs_of, grid.data_vars.values())), None) or crs_of(grid)
+    known = [name for name in names if design.frame[name].dtype.kind in "fiu"]
+    data_reach = max((design.frame[name].abs().max() for name in known), default=0)
+    grid_reach = max((np.abs(grid[sources[name]].to_numpy()).max() for name in known), default=0)
+    is_named_in_degrees = any(name.casefold() in _DEGREES for name in names) and data_reach <= 360
+    if is_named_in_degrees and (not is_in_degrees(system) if system else grid_reach > 360):
+        raise InputError(
+            f"The model's {quoted(names)} are degrees, and the grid is projected. Reproject it to EPSG:4326."
+        )
+    if system and is_in_degrees(system) and data_reach > 360:
+        raise InputError(
+            f"The grid is in degrees, and the model's {quoted(names)} are not. Reproject it to the data's system."
+        )
+    if not is_named_in_degrees and not is_same_crs(system, design.crs):
+        raise InputError(
+            f"The grid's coordinate system is not that of the fit's data, {name_of_crs(design.crs)}. Reproject it."
+        )
 
 
 @dataclass(frozen=True)
@@ -182,17 +108,17 @@ class Cells:
             sizes |= dict(grid.sizes)
         count = math.prod(sizes.values())
         memory.require(8.0 * count * (3 * len(sources) + 12), f"A grid of {count:,} cells", "Predict it tile by tile.")
-        columns = {name: _cell_values(grid[source], sizes) for name, source in sources.items()}
+        columns = {name: cell_values(grid[source], sizes) for name, source in sources.items()}
         known = {name: pd.notna(columns[name]) for name in needed}
         masks = [
-            pd.notna(_cell_values(grid[name], sizes))
+            pd.notna(cell_values(grid[name], sizes))
             for name in layers
             if not read and set(grid[name].dims) <= set(sizes)
         ]
         is_covered = np.any(masks, axis=0) if masks else np.ones(count, bool)
         cells = np.flatnonzero(np.all([is_covered, *known.values()], axis=0))
         if not len(cells) and len(read) > 1 and all(one.any() for one in known.values()):
-            raise InputError(f"The layers {listing(map(repr, read))} do not line up: no cell has them all. {_REMEDY}")
+            raise InputError(f"The layers {listing(map(repr, read))} do not line up: no cell has them all. {REMEDY}")
         return cls(grid, sizes, pd.DataFrame({name: one[cells] for name, one in columns.items()}, cells))
 
     @property
@@ -205,7 +131,7 @@ class Cells:
         layers = {str(name): self.grid[name] for name in self.grid.variables if name not in self.table}
         fitting = {name: one for name, one in layers.items() if set(one.dims) <= set(self.sizes)}
         return self.table.assign(
-            **{name: _cell_values(one, self.sizes)[self.table.index] for name, one in fitting.items()}
+            **{name: cell_values(one, self.sizes)[self.table.index] for name, one in fitting.items()}
         )
 
     def column(self, given: Any, option: str) -> Array:
@@ -213,10 +139,10 @@ class Cells:
         if not isinstance(given, sys.modules["xarray"].DataArray):
             raise InputError(f"On a grid, {option}= must be the name of a layer, a DataArray, or one number.")
         model = self._as_array(np.zeros(len(self.table)))
-        layer = _align_layer(next(iter(bands(given).values())), option, model, "new")
+        layer = align_layer(next(iter(bands(given).values())), option, model, "new")
         if extra := set(layer.dims) - set(self.sizes):
             raise InputError(f"{option}= varies along {quoted(extra)}, and the model's own layers do not.")
-        return _cell_values(layer, self.sizes)[self.table.index]
+        return cell_values(layer, self.sizes)[self.table.index]
 
     def _as_array(self, values: Array, *leading: str) -> "DataArray":
         """Return `values`, whose last axis is over the `table` and whose others are named `leading`, on the grid."""
@@ -229,7 +155,7 @@ class Cells:
             whole.reshape(*values.shape[:-1], *self.sizes.values()), coordinates, (*leading, *self.sizes)
         )
         for name, coordinate in coordinates.items():
-            if _CRS_ATTRIBUTES & set(coordinate.attrs):
+            if CRS_ATTRIBUTES & set(coordinate.attrs):
                 found.encoding["grid_mapping"] = name
         return found
 
@@ -260,4 +186,19 @@ def table_and_cells(design: Design, new: Any, needed: Sequence[str]) -> tuple[pd
     if is_grid(new):
         cells = Cells.of(design, new, needed)
         return cells.table, cells
+    if has_shapes(new) and not is_same_crs(new.crs, design.crs) and (moved := _follow_shapes(new, needed)):
+        raise InputError(
+            f"The new rows' {quoted(moved)} are in {name_of_crs(new.crs)}, and the fit's data were in "
+            f"{name_of_crs(design.crs)}. Reproject the rows, and take their coordinates again."
+        )
     return (None if new is None else as_frame(new, "new rows")), None
+
+
+def _follow_shapes(rows: Any, needed: Sequence[str]) -> list[str]:
+    """Return the needed columns that hold the coordinates of the rows' own shapes, unless their names say degrees."""
+    pair = position_columns(rows) or ()
+    if not (pair and set(pair) & set(needed)) or pair[0].casefold() in _DEGREES:
+        return []
+    west, south, east, north = rows.geometry.bounds.to_numpy().T
+    x, y = (pd.to_numeric(rows[name], errors="coerce").to_numpy(float, na_value=np.nan) for name in pair)
+    return list(pair) if np.mean((west <= x) & (x <= east) & (south <= y) & (y <= north)) > 0.5 else []

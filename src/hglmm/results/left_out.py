@@ -18,7 +18,7 @@ def predictives(estimate: Estimate, *, exact: bool = True) -> Iterator[tuple[Ind
             yield rows[known], Predictive(likelihood, estimate.record.values, moments.take(known))
 
 
-def tails_at_ends(predictive: Predictive) -> tuple[Array, Array]:
+def tails_at_ends(predictive: Predictive, *, rough: bool = False) -> tuple[Array, Array]:
     """Return the probabilities below and above the two ends of each response, each (2, rows).
 
     A count spans from the one before it, and a censored response between its limits. Another has both ends the same.
@@ -26,4 +26,4 @@ def tails_at_ends(predictive: Predictive) -> tuple[Array, Array]:
     likelihood, rows = predictive.likelihood.each_once(), predictive.likelihood.rows
     low, high = (rows.y, rows.y) if rows.ends is None else rows.ends
     ends = np.array([likelihood.family.before(low), high])
-    return scales.observation_tails(likelihood, predictive.values, predictive.mixture, ends)
+    return scales.observation_tails(likelihood, predictive.values, predictive.mixture, ends, rough=rough)

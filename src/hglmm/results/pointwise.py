@@ -62,7 +62,6 @@ def inference_data(fit: "Fit") -> Any:
             f"A fit by {estimate.title} has no pointwise log-likelihood by draw. One by sample() has; or use "
             "hglmm.cross_validate."
         )
-    arviz = import_optional("arviz", "arviz")
     chains = len(estimate.draws[0])
     count = min(len(one.weights) for one in estimate.block_estimates) // chains
     thinned = estimate.with_estimates([_thinned(one, chains, count) for one in estimate.block_estimates])
@@ -77,7 +76,16 @@ def inference_data(fit: "Fit") -> Any:
     }
     # A coefficient may be named like the response, or like the dimension.
     dimension = _arviz_name("row", groups["posterior"])
-    labels = {"coords": {dimension: design.used}, "dims": {name: [dimension]}}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **labels)
-    return arviz.from_dict(groups, **labels)
+    labels = {
+        "coords": {dimension: np.arange(fit.nobs) if design.frequencies else design.used},
+        "dims": {name: [dimension]},
+    }
+    return as_container(groups, **labels)
+
+
+def as_container(groups: dict[str, Any], **labels: Any) -> Any:
+    """Return ArviZ's InferenceData; or from its version 1, a DataTree."""
+    arviz = import_optional("arviz", "arviz")
+    return (
+        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
+    )

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hglmm.base.arrays import Array, Index, unique_rows
 from hglmm.base.errors import InfeasibleError, InputError, UnavailableError
@@ -16,6 +16,8 @@ from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.choice import make_solver
 from hglmm.tables.levels import Levels
 from hglmm.terms.pattern import Groups
+
+_ROUNDING = 1e-9
 
 
 def clusters_of(design: Design, cluster: Any) -> Index:
@@ -94,3 +96,27 @@ def robust_covariance(estimate: Estimate, clusters: Index) -> Array:
     is_linear = estimate.estimator.is_classical and estimate.problem.likelihood.is_quadratic
     inflation = (len(clusters) - 1) / (len(clusters) - len(estimate.basis)) if is_linear else 1.0
     return inflation * count / (count - 1) * influences.T @ influences
+
+
+def blind_directions(estimate: Estimate, clusters: Index) -> Array:
+    """Return the directions of the coefficients, (p, k), that move the rows of one cluster alone.
+
+    The fit sets that cluster's score along such a direction to zero, so the sandwich cannot see the error there.
+    """
+    size, found = len(estimate.record.beta), []
+    for one in estimate.blocks:
+        own, to_own = clusters[one.block.rows], linalg.block_diag(one.estimate.basis, np.eye(len(one.block.sides)))
+        members = np.split(np.argsort(own, kind="stable"), np.bincount(own).cumsum()[:-1])
+        for part, columns in one.block.columns.items():
+            matrix = estimate.problem.rows.part(part).matrix[one.block.rows] @ columns @ to_own
+            left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+            kept = sizes > _ROUNDING * sizes.max(initial=0)
+            for rows in (left[rows][:, kept] for rows in members):
+                # A singular value of 1 is a combination of the columns that is zero outside the cluster.
+                if (rows**2).sum() > 1 - _ROUNDING:
+                    _, shares, axes = np.linalg.svd(rows, full_matrices=False)
+                    directions = np.zeros((size, (shares > 1 - _ROUNDING).sum()))
+                    directions[one.span] = right[kept].T @ (axes[shares > 1 - _ROUNDING] / sizes[kept]).T
+                    found.append(directions)
+    blind = np.hstack([np.zeros((size, 0)), *found])
+    return blind / np.linalg.norm(blind, axis=0)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.errors import UnavailableError, choose
+from hglmm.design.transforms import Transform, transform_of
+from hglmm.results.noted import with_notes
 from hglmm.results.wald import Degrees, Wald
 
 if TYPE_CHECKING:
@@ -33,6 +35,20 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     return found.assign(se=table["se"] * found["estimate"])
 
 
+def ratio_notes(fit: "Fit") -> list[str]:
+    """Return what exponentiated coefficients are ratios of, where that is easily mistaken."""
+    design, family = fit.design, fit.design.likelihood.family
+    transform = transform_of(design.formula.response)
+    if fit.link == "log" and (family.has_hazard_ratios or "Surv" in design.formula.response.called()):
+        hazard = " A hazard ratio is this ratio to the power of minus the shape." if family.has_hazard_ratios else ""
+        return [f"These are ratios of mean times, and not hazard ratios.{hazard}"]
+    if fit.link in ("log", "logit", "cloglog") or (
+        fit.link == "identity" and transform in (Transform("log"), Transform("logit"))
+    ):
+        return []
+    return [f"For {design.formula.response.text} under the {fit.link} link, exponentiated coefficients are no ratios."]
+
+
 def tidy(fit: "Fit", effects: str, alpha: float, exponentiate: bool, df: Degrees, cluster: Any) -> pd.DataFrame:
     design, estimate = fit.design, fit.estimate
     choose("effects", effects, ("fixed", "hyperparameters", "all"))
@@ -46,7 +62,8 @@ def tidy(fit: "Fit", effects: str, alpha: float, exponentiate: bool, df: Degrees
     if effects != "fixed":
         tables["hyperparameter"] = fit.hyperparams.to_frame("estimate").join(fit.hyper_conf_int(alpha))
     floats = {name: one.reindex(columns=_COLUMNS[2:]).astype(float) for name, one in tables.items()}
-    return pd.concat(floats, names=["effect", "term"]).reset_index()[_COLUMNS]
+    table = pd.concat(floats, names=["effect", "term"]).reset_index()[_COLUMNS]
+    return with_notes(table, ratio_notes(fit) if exponentiate and "fixed" in tables else [])
 
 
 def glance(fit: "Fit") -> pd.DataFrame:

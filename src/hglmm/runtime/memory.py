@@ -1,5 +1,6 @@
 """Refusing work that would not fit in memory, before any of it is allocated."""
 
+import ctypes
 import math
 import os
 from contextlib import suppress
@@ -19,11 +20,29 @@ class TooLargeError(InputError):
     """A model or a file would not fit in this machine's memory."""
 
 
+def _from_sysconf() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _from_windows() -> int:
+    # MEMORYSTATUSEX is eight 64-bit words. The first begins with its own length, and the second is the physical memory.
+    status = (ctypes.c_uint64 * 8)(64)
+    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):  # type: ignore[attr-defined]
+        raise OSError
+    return int(status[1])
+
+
+def _from_proc() -> int:
+    return 1024 * int(Path("/proc/meminfo").read_text().split("MemTotal:")[1].split()[0])
+
+
 @cache
 def _installed() -> float:
     limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for ask in (_from_sysconf, _from_windows, _from_proc):
+        with suppress(AttributeError, ValueError, OSError, IndexError):
+            limits.append(ask())
+            break
     for file in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(file).read_text()))

@@ -152,7 +152,7 @@ class Workers:
         if hasattr(executor, "scatter"):
             import distributed
 
-            finishing = distributed.as_completed
+            finishing = partial(distributed.as_completed, loop=getattr(executor, "loop", None))
             parcel = self._send_to_cluster(executor, token, parcel)
         futures = [executor.submit(_run_batch, token, parcel, batch) for batch in batches]
         try:

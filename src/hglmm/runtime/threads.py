@@ -94,7 +94,7 @@ class _Blas:
 
 @cache
 def _libraries() -> list[_Blas]:
-    """Return the BLAS libraries that can be controlled. With none, `cores` is 1 and BLAS keeps its own limit."""
+    """Return the BLAS libraries that can be controlled. With none, BLAS keeps its own limit."""
     import_module("scipy.linalg")  # The controller sees only libraries that are loaded.
 
     # A change in threadpoolctl's controllers can raise anything, and must cost only speed.
@@ -126,12 +126,24 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+@cache
+def _cores_without_blas() -> int:
+    """Return the cores of this machine or container, or the user's own limit, where no BLAS can say."""
+    import joblib
+
+    asked = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"))
+    return min([joblib.cpu_count(), *(int(one) for one in asked if one.isdecimal() and int(one))])
+
+
 def cores() -> int:
     """The threads that a computation may use. It follows the user's own limit on BLAS."""
     if allowed := _allowed.get():
         return allowed
     with _lock:
-        return max((library.users_limit(threading.get_ident()) for library in _libraries()), default=1)
+        return (
+            max((library.users_limit(threading.get_ident()) for library in _libraries()), default=0)
+            or _cores_without_blas()
+        )
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.search.trust_region import Function, Minimum, minimize
@@ -60,8 +61,7 @@ def search_from_starts(function: Restartable[Anchor], best: Minimum, tries: Iter
             if x is not None:
                 rival = minimize(function, x, tolerance, _FIRST_RADIUS, partial(_is_hopeless, function, best))
                 if rival.value < best.value - _required_gain(best, rival) and not function.is_spurious(rival.x):
-                    best = rival
-                    anchor = function.anchor(rival.x)
+                    best, anchor = rival, function.anchor(rival.x)
         function.return_to(best.x, anchor)
     return best
 
@@ -77,7 +77,7 @@ def _required_gain(best: Minimum, rival: Minimum) -> float:
 
 def _is_hopeless(function: Restartable[Anchor], best: Minimum, x: Array, value: float, gain: float) -> bool:
     """Whether a search is closing in on the best point, or on a worse one."""
-    if function.is_degenerate():
+    if function.is_degenerate() or work.has_run_out():
         return True
     gap, behind = x - best.x, value - best.value
     near = np.abs(gap)[: function.limited].max(initial=0) < _SAME_POINT

@@ -109,6 +109,8 @@ class Minimum:
     hessian: Array
     information: Array
     abandoned: bool = False
+    exhausted: bool = False
+    """Whether it ended for lack of work to spend."""
 
     @property
     def errors(self) -> Array:
@@ -251,6 +253,8 @@ def positive(matrix: Array) -> Array:
 
     It is first scaled to a unit diagonal, so that units do not matter.
     """
+    if not np.isfinite(matrix).all():
+        raise InfeasibleError("the likelihood's curvature is not finite")
     scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-30))
     roots, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return (vectors * np.maximum(np.abs(roots), _LEAST_EIGENVALUE)) @ vectors.T * np.outer(scale, scale)
@@ -298,9 +302,17 @@ def _step(function: Function, x: Array, gradient: Array, hessian: Array, radius:
         damping = max(_DAMPING_GROWTH * damping, damping + bend * overshoot / 2)
 
 
+def _solve(hessian: Array, gradient: Array) -> Array:
+    """Return B⁻¹g; by least squares if updates have made B singular to rounding."""
+    try:
+        return np.linalg.solve(hessian, gradient)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(positive(hessian), gradient)[0]
+
+
 def _bounded_newton(gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
     """Minimize gᵀs + ½ sᵀBs over low ≤ s ≤ high, by an active set."""
-    step = -np.linalg.solve(hessian, gradient)
+    step = -_solve(hessian, gradient)
     if ((low < step) & (step < high) & (low < 0) & (high > 0)).all():
         return step
     step = np.zeros(len(gradient))
@@ -308,7 +320,7 @@ def _bounded_newton(gradient: Array, hessian: Array, low: Array, high: Array) ->
     for _ in range(3 * len(step) + 1):
         free = ~held
         move = np.zeros(len(step))
-        move[free] = -np.linalg.solve(hessian[free][:, free], (gradient + hessian @ step)[free])
+        move[free] = -_solve(hessian[free][:, free], (gradient + hessian @ step)[free])
         room = np.where(move > 0, high - step, low - step)
         shares = np.divide(room, move, out=np.full(len(step), np.inf), where=move != 0)
         if shares.min(initial=np.inf) < 1:

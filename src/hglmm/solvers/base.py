@@ -133,6 +133,8 @@ class Kriging(ABC):
 class Prior(ABC):
     """The distribution N(0, Σ) of the latent effects, at one set of hyperparameters."""
 
+    cost: float
+    """The `Solver.cost` of its solver."""
     size: int
     """The length of a state."""
 

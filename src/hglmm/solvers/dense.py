@@ -80,7 +80,7 @@ class DensePrior(Prior):
     """
 
     def __init__(self, solver: DenseSolver, values: Values, wanted: Collection[str]) -> None:
-        self.solver = solver
+        self.solver, self.cost = solver, solver.cost
         self.values = values
         self.size = solver.count
         self.covariance = np.zeros((self.size, self.size), order="F")

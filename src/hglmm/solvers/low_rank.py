@@ -89,7 +89,7 @@ class LowRankPrior(Prior):
     """The prior with splines. `scales` is s, and `slopes` has the derivatives of s²."""
 
     def __init__(self, solver: LowRankSolver, values: Values, wanted: Collection[str]) -> None:
-        self.solver = solver
+        self.solver, self.cost = solver, solver.cost
         self.base = solver.base.at(values, wanted)
         self.columns = solver.columns
         self.scales = np.empty(self.columns.shape[1])

@@ -159,7 +159,7 @@ class SparseSolver(Solver):
 
 class SparsePrior(Prior):
     def __init__(self, solver: SparseSolver, values: Values, wanted: Collection[str]) -> None:
-        self.solver = solver
+        self.solver, self.cost = solver, solver.cost
         self.values = values
         self.layout = solver.layout
         self.size = self.layout.size

@@ -175,7 +175,11 @@ class Graph:
         notes: tuple[str, ...] = ()
         if alone and islands:
             notes = (f"No edge of the graph names {quoted(alone, 10)} of '{ids.name}': taken as islands.",)
-            warn(f"{notes[0]} Check their spelling.", DataWarning)
+            doubt = " If they do have neighbours, the graph spells them in another way." if absent else ""
+            warn(
+                f"{notes[0]} An island has no neighbour, so its effect is independent of the others.{doubt}",
+                DataWarning,
+            )
         if absent:
             levels = Levels([*levels.labels, *absent])
         graph = cls(levels, sources[real], targets[real], values[real], notes).distinct(measure)

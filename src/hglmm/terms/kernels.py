@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from hglmm.base import work
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
 
@@ -86,6 +87,7 @@ def _bessel_term(x: Array, smoothness: float, lowered: int) -> Array:
     At k = 0 it is the Matérn correlation, and at k = 1 minus its derivative in log x. x is kept above where K would
     overflow.
     """
+    work.spend(3 * work.CALL + 350 * work.ENTRY * x.size)
     x = np.clip(x, max(10 ** (-250 / max(smoothness, 1)), 1e-150), _FARTHEST)
     scale = (1 - smoothness) * np.log(2) - special.gammaln(smoothness)
     return np.exp(scale + (smoothness + lowered) * np.log(x) - x) * special.kve(smoothness - lowered, x)
@@ -113,6 +115,7 @@ def _fast_bessel_term(x: Array, smoothness: float, lowered: int) -> Array:
     """Return `_bessel_term`, from a spline if there are many points: that is some twenty times as fast."""
     if x.size < len(_LOG_X) // 4:
         return _bessel_term(x, smoothness, lowered)
+    work.spend(30 * work.ENTRY * x.size)
     place = (np.log(np.clip(x, 1e-300, _FARTHEST - 0.1)) - _LOG_X[0]) / (_LOG_X[1] - _LOG_X[0])
     step = np.maximum(place, 0).astype(np.intp)
     share = place - step

@@ -41,6 +41,8 @@ _FAR = 3
 """In widths of the data. New points beyond this are more likely in other units than meant."""
 _DEGREE_DECIMALS = 11
 """What is left of a longitude or a latitude after the way to the sphere and back."""
+_NEGLIGIBLE_RANGE = 0.15
+"""As a share of the spacing of the data. A typical point then has a correlation of 0.001 with its nearest neighbour."""
 
 
 def range_parameter(name: str, nearest: float, spacing: float, extent: float, kernel: Kernel) -> Parameter:
@@ -51,7 +53,14 @@ def range_parameter(name: str, nearest: float, spacing: float, extent: float, ke
     start = kernel.reach * max(extent / 12, min(spacing, extent / 2))
     limits = (nearest / 30, 100 * extent)
     return Parameter(
-        name, start=start, limits=limits, others=tuple(others), is_range=True, rugged=kernel.rugged, edges=_RANGE_EDGES
+        name,
+        start=start,
+        limits=limits,
+        others=tuple(others),
+        is_range=True,
+        rugged=kernel.rugged,
+        edges=_RANGE_EDGES,
+        negligible=_NEGLIGIBLE_RANGE * kernel.reach * spacing,
     )
 
 

@@ -288,7 +288,14 @@ class Expression:
         state = scope.state_of(self.text)
         rest = [argument._value(scope) for argument in arguments[1:]]
         if name not in ("center", "scale", "standardize"):
-            sizes = (0, *rest[:3], options.get("df"), options.get("degree"))
+            knots = options.get("knots", rest[1] if len(rest) > 1 else None)
+            sizes = (
+                0,
+                *rest[:3],
+                options.get("df"),
+                options.get("degree"),
+                len(knots) if isinstance(knots, list) else 0,
+            )
             size = max(float(item) for item in sizes if isinstance(item, int | float))
             degree = size if name == "poly" else options.get("degree", rest[2] if len(rest) > 2 else 0)
             if size > bases.MAX_BASIS or degree > bases.MAX_DEGREE:

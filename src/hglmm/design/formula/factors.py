@@ -211,8 +211,13 @@ def _ifelse(state: State, test: pd.Series, yes: pd.Series, no: pd.Series) -> Arr
     if is_text(yes) or is_text(no):
         return np.where(chosen, _text(yes), _text(no))
     found = np.zeros(len(chosen), bool if kind_of(yes) is kind_of(no) is Kind.BOOLEAN else float)
-    found[chosen], found[~chosen] = numbers(yes[chosen]), numbers(no[~chosen])
+    found[chosen], found[~chosen] = _numbers_or_open(yes[chosen]), _numbers_or_open(no[~chosen])
     return found
+
+
+def _numbers_or_open(column: pd.Series) -> Array:
+    """Return numbers that may be infinite or NA, as the end of an interval may. Any other use refuses those later."""
+    return column.to_numpy(float) if column.dtype.kind == "f" else numbers(column)
 
 
 FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...] | None]] = {

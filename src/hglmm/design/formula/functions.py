@@ -110,7 +110,7 @@ _CONTRAST_NAMES = (
     *("contr.treatment", "contr.SAS", "contr.sum", "contr.helmert", "contr.diff", "contr.poly"),
 )
 CONTRASTS: dict[str, type] = {name: formulaic_hooks.find_contrasts(name) for name in _CONTRAST_NAMES}
-R_CONSTANTS: dict[str, object] = {"T": True, "F": False, "Inf": np.inf, "NULL": None} | {
+R_CONSTANTS: dict[str, object] = {"T": True, "F": False, "Inf": np.inf, "NA": np.nan, "NULL": None} | {
     name: CONTRASTS[f"contr.{name}"] for name in ("treatment", "sum", "helmert", "poly")
 }
 """Their names are also those of many a column, so an expression that reads nothing else is taken to miss one."""

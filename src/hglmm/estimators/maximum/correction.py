@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.estimators.history import Attempt
@@ -37,10 +38,6 @@ _RUNAWAY = (
 _NOTEWORTHY_SHIFT = 0.05
 
 
-def _may_correct(run: Run) -> bool:
-    return run.accuracy.approximation != Laplace.name and not is_exact(run.start.problem, run.method)
-
-
 class EarlyStop:
     """Stops Laplace's search early if a correction is certain to be needed. The check runs once, near the optimum."""
 
@@ -49,7 +46,7 @@ class EarlyStop:
 
     @classmethod
     def for_run(cls, run: Run) -> "EarlyStop | None":
-        return cls(always=run.accuracy.approximation != AUTO) if _may_correct(run) else None
+        return cls(always=run.accuracy.approximation != AUTO) if run.may_correct else None
 
     def __call__(self, objective: Objective, x: Array, gain: float) -> bool:
         if objective.approximation.is_quick:
@@ -85,6 +82,9 @@ def check_laplace(run: Run, laplace: Peak) -> Check:
     asked, explain = run.accuracy.approximation, run.history.explain
     if is_exact(run.start.problem, run.method):
         explain("Laplace's approximation is exact for this model.")
+        return Check()
+    if laplace.has_collapsed:
+        explain("The likelihood has no maximum, so there is nothing to correct.")
         return Check()
     if asked == Laplace.name:
         return Check(notes=_notes_on_laplace(run, laplace) if run.accuracy.checked else ())
@@ -166,7 +166,7 @@ def correct(run: Run, laplace: Peak, guess: Guess | None) -> Peak:
         kinds.append(Propagation)
     for kind in kinds:
         peak = _search_corrected(run, kind, laplace, guess or run.start.guess)
-        if peak and (peak.converged or asked != AUTO):
+        if peak and (peak.converged or peak.minimum.exhausted or asked != AUTO):
             return _with_runaway_alarm(peak)
         run.history.explain(f"The correction by {kind.title} failed.")
     if laplace.minimum.abandoned:
@@ -185,26 +185,32 @@ def _search_corrected(run: Run, kind: type[Approximation], laplace: Peak, guess:
         if place:
             run.history.explain("That led nowhere, so the search is made again from the first values.")
         approximation = kind(run.start.problem, laplace.solver, run.method, first_guess)
-        objective = laplace.objective.of(approximation)
         try:
-            minimum = find_minimum(
-                objective, values, restarts=run.constraints.restarts, history=run.history, step="correct"
-            )
-            peak = Peak(objective, minimum)
-            while True:
-                # A search may end where it cannot be evaluated again. That raises here, before the peak is kept.
-                evaluation = peak.evaluation
-                found = peak
-                if not (finer := peak.objective.approximation.finer(evaluation)):
-                    break
-                run.history.explain("At these estimates the approximation needs more nodes.")
-                peak = peak.nearest_of(finer, run.history, "correct")
-            if found.converged:
-                break
+            found = _search_with_enough_nodes(run, laplace.objective.of(approximation), values)
         except InfeasibleError as error:
             reason = f"It could not be evaluated: {error}."
             run.history.add(Attempt("correct", kind.name, laplace.solver.name, 0, None, converged=False, next=reason))
+        if (found and (found.converged or found.minimum.exhausted)) or work.spent() > run.budget:
+            break
     return found
+
+
+def _search_with_enough_nodes(run: Run, objective: Objective, values: Values) -> Peak:
+    """Search from `values`, and again for as long as a finer approximation of the same kind is needed and can be
+    had."""
+    minimum = find_minimum(
+        objective, values, restarts=run.constraints.restarts, limits=run.limits(), history=run.history, step="correct"
+    )
+    peak = Peak(objective, minimum)
+    # A search may end where it cannot be evaluated again, and then this raises.
+    finer = objective.approximation.finer(peak.evaluation)
+    with suppress(InfeasibleError):
+        while finer and not peak.minimum.exhausted:
+            run.history.explain("At these estimates the approximation needs more nodes.")
+            following = peak.nearest_of(finer, run.history, "correct", run.limits())
+            finer = following.objective.approximation.finer(following.evaluation)
+            peak = following
+    return peak
 
 
 def _with_runaway_alarm(peak: Peak) -> Peak:

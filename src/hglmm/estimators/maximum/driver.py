@@ -9,7 +9,9 @@ from hglmm.estimators.history import Attempt
 from hglmm.estimators.maximum.correction import EarlyStop, check_laplace, correct
 from hglmm.estimators.maximum.estimate import MaximumEstimate
 from hglmm.estimators.maximum.laplace_search import search_laplace
+from hglmm.estimators.maximum.policy import POLICY
 from hglmm.estimators.maximum.refinement import refine_solver
+from hglmm.estimators.maximum.rescaling import rescaled
 from hglmm.estimators.maximum.run import Run
 from hglmm.estimators.soundness import find_undetermined
 from hglmm.likelihood.determinacy import Verdict
@@ -20,15 +22,19 @@ from hglmm.solvers.base import OutgrownError
 def maximize(run: Run) -> MaximumEstimate:
     """Return the estimate that maximizes the likelihood.
 
-    There are five steps. Two findings send the fit back to the first, each at most once: a solver whose inexact factor
-    fails, and a term that the fixed part absorbs.
+    There are five steps. Three findings send the fit back to the first: scales that were too coarse, a few times at
+    most; and once each, a solver whose inexact factor fails, and a term that the fixed part absorbs.
     """
-    verdict = Verdict()
+    verdict, rescalings = Verdict(), 0
     while True:
         try:
             with blas_threads(run.solver.parallel):
                 # 1. Start, from a pilot if the model is large. 2. Search Laplace's likelihood, from several starts.
                 peak = search_laplace(run, EarlyStop.for_run(run))
+                if rescalings < POLICY.most_rescalings and (finer := rescaled(run, peak)):
+                    run.history.explain("A variance is far below the scatter of the data, so the search is rescaled.")
+                    run, rescalings = finer, rescalings + 1
+                    continue
 
                 # 3. Check Laplace's approximation, and correct it by quadrature or EP if that is needed or asked for.
                 check = check_laplace(run, peak)
@@ -45,7 +51,7 @@ def maximize(run: Run) -> MaximumEstimate:
             continue
 
         # 5. Diagnose hyperparameters that the data cannot determine.
-        if run.diagnosed:
+        if run.diagnosed and not len(estimate.collapsed):
             verdict = find_undetermined(run.start, estimate)
             if verdict.absorbed:
                 run.history.explain(

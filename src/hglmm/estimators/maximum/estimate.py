@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import UnavailableError
+from hglmm.base.errors import InfeasibleError, UnavailableError, UnfittableError
 from hglmm.estimators.block_estimate import BlockEstimate, Estimator, Working, wald_limits
 from hglmm.likelihood.approximation import QUICK, Approximation, Evaluation
 from hglmm.likelihood.choice import APPROXIMATIONS
@@ -107,7 +107,10 @@ class MaximumEstimate(BlockEstimate):
     @cached_property
     def _curvature(self) -> tuple[Array, Array]:
         """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p])."""
-        return retry_with_exact_factors(self._differences, self.solver)
+        try:
+            return retry_with_exact_factors(self._differences, self.solver)
+        except InfeasibleError as error:
+            raise UnfittableError(f"The standard errors cannot be worked out: {error}. See the fit's notes.") from None
 
     def _is_dear(self, solver: Solver) -> bool:
         """Whether a difference along every coefficient costs more than its last digits are worth."""

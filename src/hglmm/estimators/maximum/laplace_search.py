@@ -45,7 +45,10 @@ def _search(run: Run, stop: StopRule | None) -> Peak:
     values = starting_values(run, space, method)
     solver = adapt_before_search(run, space, values) if run.accuracy.checked else run.solver
     objective = Objective(Laplace(start.problem, solver, method, start.guess), space, run.progress, run.make_penalty())
-    minimum = find_minimum(objective, values, restarts=run.constraints.restarts, stop=stop, history=run.history)
+    limits = run.limits(POLICY.search_share, POLICY.restart_share) if run.may_correct else run.limits()
+    minimum = find_minimum(
+        objective, values, restarts=run.constraints.restarts, stop=stop, limits=limits, history=run.history
+    )
     peak = Peak(objective, minimum)
     return _substitute_gls(run, peak) if run.method.substitutes else peak
 
@@ -53,7 +56,10 @@ def _search(run: Run, stop: StopRule | None) -> Peak:
 def _is_usable(peak: Peak) -> bool:
     curvature = peak.evaluation.mode.slopes[1]
     is_concave = peak.problem.likelihood.floored(curvature) is curvature
-    return is_concave or ((peak.converged or peak.minimum.abandoned) and not peak.evaluation.is_degenerate)
+    has_ended_early = peak.minimum.abandoned or peak.minimum.exhausted
+    return (
+        is_concave or peak.has_collapsed or ((peak.converged or has_ended_early) and not peak.evaluation.is_degenerate)
+    )
 
 
 def _substitute_gls(run: Run, reml: Peak) -> Peak:

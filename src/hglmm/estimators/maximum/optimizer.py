@@ -1,9 +1,13 @@
 """The optimizer's entry: a local search, and then more of them if the likelihood may have another maximum."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.estimators.history import Attempt, History
 from hglmm.estimators.maximum.policy import POLICY
@@ -17,6 +21,14 @@ StopRule = Callable[[Objective, Array, float], bool]
 """Whether to end a search, given the point that it has reached and the gain that it still expects."""
 
 
+@dataclass(frozen=True)
+class Limits:
+    """The work, since the fit began, at which a `search` must end, and at which its `restarts` must."""
+
+    search: float = math.inf
+    restarts: float = math.inf
+
+
 def find_minimum(
     objective: Objective,
     start: Values,
@@ -24,11 +36,12 @@ def find_minimum(
     restarts: bool = True,
     tolerance: float | None = None,
     stop: StopRule | None = None,
+    limits: Limits | None = None,
     history: History | None = None,
     step: str = "search",
 ) -> Minimum:
     """Minimize −2 llf from `start`, and with `restarts` from further starts too. `history` logs it as `step`."""
-    approximation, history = objective.approximation, history or History()
+    approximation, history, limits = objective.approximation, history or History(), limits or Limits()
     logged = approximation.evaluations
 
     def log(name: str, minimum: Minimum) -> None:
@@ -37,32 +50,56 @@ def find_minimum(
         llf = float(-minimum.value / 2)
         history.add(Attempt(name, approximation.name, approximation.solver.name, count, llf, bool(minimum.converged)))
 
-    def give_up(x: Array, value: float, gain: float) -> bool:
-        return objective.is_degenerate() or bool(stop and stop(objective, x, gain))
-
     tolerance = tolerance or _tolerance(approximation)
-    x = objective.place(start)
-    if len(x):
-        best = minimize(objective, x, tolerance, give_up=give_up)
-    else:
-        best = Minimum(x, objective.value(x), converged=True, hessian=np.zeros((0, 0)), information=np.zeros((0, 0)))
+    best = _search(objective, start, tolerance, stop, limits.search)
     log(step, best)
-    if not (restarts and len(x)) or best.abandoned or (not best.converged and objective.is_degenerate(best.x)):
+    if best.exhausted:
+        history.explain("The budget of work ran out.")
+    if not (restarts and len(best.x)) or best.abandoned or best.exhausted:
+        return best
+    if not best.converged and objective.is_degenerate(best.x):
         return best
 
-    work = _work(approximation)
+    each = _work(approximation)
     is_rugged = any(item.rugged for item in objective.space.free)
     for _ in range(POLICY.rugged_rounds if is_rugged else 1):
-        proposals = Restarts(approximation.problem, objective.space, best, cheap=work < POLICY.cheap_work)
-        tries = _tries(proposals, work)
-        found = search_from_starts(objective, best, tries, tolerance)
-        if tries:
-            history.explain(f"There may be another maximum, since {proposals.reason}. Further starts: {len(tries)}.")
-            log("restarts", found)
-        if found is best:
+        proposals = Restarts(approximation.problem, objective.space, best, cheap=each < POLICY.cheap_work)
+        tries = _tries(proposals, each)
+        if not tries:
             break
+        history.explain(f"There may be another maximum, since {proposals.reason}. Further starts: {len(tries)}.")
+        objective.at(best.x)  # The searches return to this mode, so it is found before the work can run out.
+        with work.limited_to(limits.restarts):
+            found = search_from_starts(objective, best, takewhile(lambda _: not work.has_run_out(), tries), tolerance)
+            ran_out = work.has_run_out()
+        log("restarts", found)
+        if ran_out:
+            history.explain("The work for further starts ran out.")
+        if found is best or ran_out:
+            return found
         best = found
     return best
+
+
+def _search(objective: Objective, start: Values, tolerance: float, stop: StopRule | None, limit: float) -> Minimum:
+    """Return where one local search ends."""
+    x, last_gain = objective.place(start), math.inf
+    if not len(x):
+        return Minimum(x, objective.value(x), converged=True, hessian=np.zeros((0, 0)), information=np.zeros((0, 0)))
+
+    def give_up(x: Array, value: float, gain: float) -> bool:
+        nonlocal last_gain
+        if work.has_run_out():
+            last_gain = gain
+            return True
+        return objective.is_degenerate() or objective.is_collapsing() or bool(stop and stop(objective, x, gain))
+
+    with work.limited_to(limit):
+        found = minimize(objective, x, tolerance, give_up=give_up)
+    if last_gain == math.inf:
+        return found
+    is_near_enough = last_gain < POLICY.harmless_gain
+    return replace(found, converged=is_near_enough, abandoned=False, exhausted=not is_near_enough)
 
 
 def _work(approximation: Approximation) -> float:
@@ -76,11 +113,12 @@ def _tolerance(approximation: Approximation) -> float:
     return max(wanted, POLICY.above_noise * approximation.precision)
 
 
-def _tries(proposals: Restarts, work: float) -> list[Try]:
-    """Return each further start, with how far behind the best it may be and still be searched from."""
-    if work < POLICY.cheap_work:
+def _tries(proposals: Restarts, each: float) -> list[Try]:
+    """Return each further start, with how far behind the best it may be and still be searched from. `each` is the work
+    of an evaluation."""
+    if each < POLICY.cheap_work:
         margin = POLICY.cheap_margin
-    elif work < POLICY.quick_work:
+    elif each < POLICY.quick_work:
         margin = POLICY.quick_margin
     else:
         margin = POLICY.slow_margin

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from hglmm.base.arrays import Values
+from hglmm.base.arrays import Index, Values
 from hglmm.estimators.history import History
 from hglmm.estimators.maximum.estimate import MaximumEstimate
-from hglmm.estimators.maximum.optimizer import find_minimum
+from hglmm.estimators.maximum.optimizer import Limits, find_minimum
 from hglmm.estimators.maximum.run import Run
 from hglmm.estimators.record import Record
 from hglmm.likelihood.approximation import Approximation, Evaluation
 from hglmm.likelihood.choice import AUTO, is_exact
+from hglmm.likelihood.collapse import COLLAPSED, TIGHT, TIGHT_IF_STUCK, collapsing_rows
 from hglmm.likelihood.determinacy import is_suspect
 from hglmm.likelihood.objective import SPURIOUS, Objective
 from hglmm.likelihood.penalty import FREE_VARIANCE
@@ -21,6 +22,10 @@ from hglmm.solvers.base import Solver
 _SAME_VALUE, _SAME_SHARE = 0.02, 1e-6
 """How far, outright and as a share, −2 llf may differ on a second visit before the mode must be another."""
 _STUCK = "The search for the hyperparameters did not converge. Try start=, or a simpler covariance."
+_EXHAUSTED = (
+    "The search did not converge within its budget of work, so this is only the best fit that it found. fit.history "
+    "shows where the work went. Give budget=10 for more, or simplify the model."
+)
 _VAGUE = (
     "The latent variance is so large, for so little information in each row, that the Laplace approximation fails. "
     "Distrust it and the size of the coefficients. Limit it with bounds=, or leave approximation at 'auto'."
@@ -70,15 +75,26 @@ class Peak:
     def converged(self) -> bool:
         gap = abs(self.objective.value(self.minimum.x) - self.minimum.value)
         is_repeatable = gap < _SAME_VALUE + _SAME_SHARE * abs(self.minimum.value)
-        return bool(self.minimum.converged and is_repeatable and not self.faults)
+        return bool(self.minimum.converged and is_repeatable and not self.faults and not self.has_collapsed)
+
+    @property
+    def collapsed(self) -> Index:
+        """The rows, if any, with whose shrinking scale the likelihood rises without bound."""
+        return collapsing_rows(self.evaluation, TIGHT if self.minimum.converged else TIGHT_IF_STUCK)
+
+    @property
+    def has_collapsed(self) -> bool:
+        return bool(len(self.collapsed))
 
     def with_notes(self, notes: Sequence[str]) -> "Peak":
         return replace(self, notes=(*self.notes, *notes))
 
-    def nearest_of(self, approximation: Approximation, history: History, step: str) -> "Peak":
+    def nearest_of(
+        self, approximation: Approximation, history: History, step: str, limits: Limits | None = None
+    ) -> "Peak":
         """Return the nearest maximum of another approximation to the likelihood."""
         objective = self.objective.of(approximation)
-        minimum = find_minimum(objective, self.values, restarts=False, history=history, step=step)
+        minimum = find_minimum(objective, self.values, restarts=False, limits=limits, history=history, step=step)
         return replace(self, objective=objective, minimum=minimum)
 
     def estimate(self, run: Run) -> MaximumEstimate:
@@ -90,11 +106,13 @@ class Peak:
         name = asked if asked != AUTO and is_exact(self.problem, run.method) else approximation.name
 
         alarms = list(self.faults)
-        if not (converged or self.faults):
-            alarms.append(_STUCK)
+        if self.has_collapsed:
+            alarms.append(COLLAPSED)
+        elif not (converged or self.faults):
+            alarms.append(_EXHAUSTED if self.minimum.exhausted else _STUCK)
         if evaluation.vagueness > 3 * SPURIOUS:
             alarms.append(_VAGUE)
-        notes = [*self.solver.notes, *space.edge_notes(values)]
+        notes = [*self.solver.notes, *([] if self.has_collapsed else space.edge_notes(values))]
         if self.problem.floored:
             notes.append(_FLOORED)
         notes += self.notes
@@ -122,5 +140,6 @@ class Peak:
         )
         normal.mode.prior.forget_derivatives()
         estimate.evaluation = normal
+        estimate.collapsed = self.collapsed
         estimate.is_suspect = is_suspect(self.minimum.information, len(space.names))
         return estimate

@@ -8,13 +8,27 @@ solver in `hglmm.solvers.choice`.
 
 from dataclasses import dataclass
 
-from hglmm.base.work import CALL
+from hglmm.base.work import CALL, SECOND
 from hglmm.likelihood.approximation import QUICK
 
 
 @dataclass(frozen=True)
 class Policy:
     """Its fields are grouped by the step of `driver.maximize` that reads them."""
+
+    # The budget of work.
+    small_budget: float = 7 * SECOND
+    small_rows: int = 500
+    """The budget for up to so many rows. For more, it grows as their square."""
+    least_evaluations: float = 400.0
+    """It is also at least so many times the solver's work for an evaluation, as for a few rows on a large graph."""
+    search_share: float = 0.7
+    restart_share: float = 0.35
+    """The shares of it by which Laplace's search and its further starts must end, if a correction may follow."""
+    least_share: float = 0.2
+    """What any later search gets, even if the budget is spent."""
+    harmless_gain: float = 4e-3
+    """A search that runs out has converged all the same, if it expects to gain less than this in −2 llf."""
 
     # Start: a large model with a field takes its starting values from a pilot fit to some of its rows.
     pilot_fewest_rows: int = 400
@@ -54,6 +68,15 @@ class Policy:
     """A rugged likelihood is explored again around each better maximum, up to so many times."""
     gls_runaway: float = 8.0
     """Under ml-gls: the rise in log|XᵀΣ⁻¹X|, beyond a half for each coefficient, that shows Σ to be going singular."""
+
+    # Rescale: when the scales that were taken from the raw scatter of the data are replaced.
+    tiny_share: float = 1e-4
+    resolved_change: float = 0.1
+    """They are if a source of variation has under the first share of its start, and yet a fourfold change in it moves
+    −2 llf by the second number."""
+    widest_ratio: float = 1e6
+    """A source's new scale is the least one that the data resolve, but no less than its own size over this."""
+    most_rescalings: int = 3
 
     # Check: whether Laplace's approximation needs a correction.
     most_shift: float = 0.2

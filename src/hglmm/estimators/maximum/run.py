@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from hglmm.base import work
 from hglmm.base.parameters import Constraints, Space
 from hglmm.estimators.history import History
+from hglmm.estimators.maximum.optimizer import Limits
+from hglmm.estimators.maximum.policy import POLICY
 from hglmm.estimators.starts import Start
 from hglmm.likelihood.approximation import Method
+from hglmm.likelihood.choice import is_exact
 from hglmm.likelihood.laplace import Laplace
 from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.runtime.progress import Progress
@@ -41,6 +45,22 @@ class Run:
 
     def make_space(self) -> Space:
         return Space(self.start.parameters, self.constraints)
+
+    @property
+    def budget(self) -> float:
+        """The work that all the searches may take together."""
+        by_rows = POLICY.small_budget * max(len(self.start.problem.likelihood.rows.y) / POLICY.small_rows, 1) ** 2
+        return self.constraints.budget * max(by_rows, POLICY.least_evaluations * self.solver.cost)
+
+    def limits(self, search: float = 1.0, restarts: float = 1.0) -> Limits:
+        """Return the limits of the next search, which may go on until these shares of the budget are spent."""
+        return Limits(
+            max(search * self.budget, work.spent() + POLICY.least_share * self.budget), restarts * self.budget
+        )
+
+    @property
+    def may_correct(self) -> bool:
+        return self.accuracy.approximation != Laplace.name and not is_exact(self.start.problem, self.method)
 
     def make_penalty(self) -> VariancePenalty | None:
         return VariancePenalty(self.start.problem) if self.accuracy.penalized else None

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from hglmm.base.errors import import_optional
-from hglmm.io.files import UnwritableError, is_stream, replacing
+from hglmm.io.files import UnwritableError, is_stream, path_for_gdal, replacing
 from hglmm.io.tables.values import cells, distinct, fits_a_float, is_nested, natural, texts, unused
 
 _RESULTS = {"estimate", "se", "lower", "upper"}
@@ -102,6 +102,9 @@ def write_geojson(frame: pd.DataFrame, path: Path) -> None:
     """Write rows with shapes as a GeoJSON file."""
     # In memory first: GDAL does not report every write that fails.
     buffer = io.BytesIO()
+    # The format can name only a system that has a code. A reader takes any other for WGS 84.
+    if frame.crs is not None and frame.crs.to_epsg(min_confidence=100) is None:
+        frame = frame.to_crs(4326)
     with _report_gdal_errors(path):
         _write_layer(frame, buffer, path.stem, "GeoJSON")
     with replacing(path) as draft:
@@ -184,7 +187,8 @@ def write_package(frame: pd.DataFrame, path: Path) -> str:
                         original.backup(copy)
                 layer = _choose_layer_name(copy, path.stem)
                 names = _object_names(copy, but_for=layer)
-            _write_layer(frame, draft, layer, "GPKG")
+            with path_for_gdal(draft, write=True) as plain:
+                _write_layer(frame, plain, layer, "GPKG")
             _check_complete(draft, layer, len(frame), names)
             check_package(path)
         finally:

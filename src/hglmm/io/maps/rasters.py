@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hglmm.base.errors import InputError, import_optional, quoted
-from hglmm.io.files import FilePath, replacing, require_file
-from hglmm.results.grids import as_dataset, bands
+from hglmm.io.files import FilePath, as_path, replacing, require_file
 from hglmm.runtime import memory
+from hglmm.tables.layers import as_dataset, bands, cell_values, without_bounds
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 SUFFIXES = (".tif", ".tiff")
+_SIDE_FILES = (".ovr", ".aux.xml", ".msk", ".ovr.aux.xml", ".msk.ovr")
 
 
 def _read_array(source: Any, file: Path) -> "DataArray":
@@ -88,10 +89,22 @@ def _affine_transform(grid: "Dataset") -> Any:
     return kept if kept.almost_equals(found, 1e-6 * abs(found.a)) else found
 
 
-def write_grid(grid: "Dataset", path: FilePath) -> None:
+def _as_layers(grid: Any) -> "Dataset":
+    """Return an array as a Dataset with a variable for each band, and a Dataset without the edges of its cells."""
+    if hasattr(grid, "data_vars"):
+        return without_bounds(grid).set_coords([name for name, one in grid.data_vars.items() if not one.ndim])
+    layers = bands(grid)
+    return as_dataset(layers if grid.sizes.get("band", 1) > 1 else dict([next(iter(layers.items()))]))
+
+
+def write_grid(grid: "Dataset | DataArray", path: FilePath) -> None:
     """Write a GeoTIFF with a named band for each variable, such as those of `Fit.predict`. Empty cells are NaN."""
     rasterio = import_optional("rasterio", "raster")
     errors = import_optional("rioxarray.exceptions", "raster")
+    xarray = import_optional("xarray", "raster")
+    if not isinstance(grid, xarray.Dataset | xarray.DataArray):
+        raise InputError(f"A GeoTIFF takes an xarray Dataset or DataArray, not a {type(grid).__name__}.")
+    grid = _as_layers(grid)
     try:
         axes = (grid.rio.y_dim, grid.rio.x_dim)
         transform = _affine_transform(grid)
@@ -118,7 +131,12 @@ def write_grid(grid: "Dataset", path: FilePath) -> None:
             **shape,
         ) as target:
             for band, (name, layer) in enumerate(grid.data_vars.items(), 1):
-                target.write(layer.transpose(*axes).to_numpy().astype(float), band)
+                values = cell_values(layer.transpose(*axes), {axis: grid.sizes[axis] for axis in axes})
+                target.write(values.reshape(shape["height"], -1).astype(float), band)
                 target.set_band_description(band, str(name))
         with replacing(path) as draft:
             draft.write_bytes(buffer.getbuffer())
+    # They describe the map that was there before, and a GIS would show its overviews in place of this one.
+    for file in {as_path(path), as_path(path).resolve()}:
+        for ending in _SIDE_FILES:
+            Path(f"{file}{ending}").unlink(missing_ok=True)

@@ -43,6 +43,8 @@ def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
         "link": design.likelihood.link.name,
         "trials": reader.trials and reader.trials.text,
         "weights": reader.weights and reader.weights.text,
+        "frequencies": design.frequencies and design.frequencies.text,
+        "crs": design.crs if design.crs is None or isinstance(design.crs, str) else design.crs.to_wkt(),
         "formulas": formulas,
         "encodings": {part: pack_encodings(one.encodings, codec) for part, one in design.parts.items()},
         "data": data,
@@ -81,8 +83,9 @@ def unpack_context(content: dict[str, Any], codec: Codec, given: Mapping[str, An
 def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any]) -> Design:
     """Return the design, with no formula parsed and no saved encoding learned again."""
     data = codec.unpack_frame(content["data"])
-    trials, weights = (
-        None if content[key] is None else Expression.column(content[key]) for key in ("trials", "weights")
+    trials, weights, frequencies = (
+        None if content[key] is None else Expression.column(content[key])
+        for key in ("trials", "weights", "frequencies")
     )
     prepared = Prepared(
         formulas={part: unpack_formula(packed, codec) for part, packed in content["formulas"].items()},
@@ -91,11 +94,12 @@ def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any
         context=unpack_context(content, codec, given),
         trials=trials,
         weights=weights,
+        frequencies=frequencies,
         encodings={part: unpack_encodings(packed, codec) for part, packed in content["encodings"].items()},
     )
     family, link = resolve(_family(content, given), content["link"])
     design = Design(prepared, family, link, [str(note) for note in content["family_notes"]])
-    design.source = data
+    design.source, design.crs = data, content["crs"]
     if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
         raise ValueError("its coefficients are not those of its formula")
     return design

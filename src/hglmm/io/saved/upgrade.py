@@ -19,6 +19,7 @@ from hglmm.design.formula.expressions import Encodings, Expression
 from hglmm.design.formula.parser import Call, Formula, Grouping, Parser
 from hglmm.design.predictors import IN_UTC
 from hglmm.design.preparation import with_response
+from hglmm.design.smooths import DIFFERENCES
 from hglmm.families import resolve
 from hglmm.io.saved.codec import Codec
 from hglmm.io.saved.designs import unpack_context
@@ -58,15 +59,24 @@ def _from_version_1(content: Content, codec: Codec) -> Content:
 
 
 def _from_version_2(content: Content, codec: Codec, given: Mapping[str, Any]) -> Content:
-    content = {ZERO: None, DISPERSION: None, "family_notes": []} | content
+    content = {ZERO: None, DISPERSION: None, "family_notes": [], "frequencies": None, "crs": None} | content
     formulas = _parse_formulas(content, unpack_context(content, codec, given))
-    encodings = _encodings_of_version_1(formulas[MAIN]) if content["legacy"] is True else {}
+    encodings = {part: _with_a_curve_for_each_level(formula) for part, formula in formulas.items()}
+    if content["legacy"] is True:
+        encodings[MAIN] |= _encodings_of_version_1(formulas[MAIN])
     blocks = content.get("pieces", [content])
     return content | {
         "version": 3,
         "formulas": {part: pack_formula(formula, codec) for part, formula in formulas.items()},
-        "encodings": {MAIN: pack_encodings(encodings, codec)},
+        "encodings": {part: pack_encodings(own, codec) for part, own in encodings.items()},
         "blocks": [_block(block) for block in blocks],
+    }
+
+
+def _with_a_curve_for_each_level(formula: Formula) -> Encodings:
+    """An ordered `by` was a factor like any other."""
+    return {
+        (DIFFERENCES, call.text): False for call in formula.latent if isinstance(call, Call) and "by" in call.options
     }
 
 

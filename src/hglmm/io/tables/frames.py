@@ -1,5 +1,6 @@
 """Files whose columns have types of their own: Parquet, and the geographic ones."""
 
+import warnings
 from collections.abc import Collection
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from hglmm.tables.shapes import centres
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
+STATISTICAL = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS"}
 _FLOAT_INTEGER_LIMIT = 2**53
 """From here on, floats skip whole numbers."""
 
@@ -36,6 +38,22 @@ def read_parquet(path: Path) -> pd.DataFrame:
         raise InputError(f"It is not a Parquet file that can be read: {error}") from None
     index_is_data = any(name and name not in frame for name in frame.index.names)
     frame = frame.reset_index(drop=not index_is_data)
+    return frame.set_axis(range(1, len(frame) + 1))
+
+
+def read_statistical(path: Path) -> pd.DataFrame:
+    """Read a file of Stata or SAS, with its rows numbered from 1. Labelled values become factors, in their codes'
+    order."""
+    program = STATISTICAL[path.suffix.casefold()]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            frame = (
+                pd.read_stata(path, order_categoricals=False)
+                if program == "Stata"
+                else pd.read_sas(path, encoding="latin-1")
+            )
+    except Exception as error:
+        raise InputError(f"It is not a {program} file that can be read: {error}") from None
     return frame.set_axis(range(1, len(frame) + 1))
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.errors import import_optional
-from hglmm.io.files import require_file
+from hglmm.io.files import path_for_gdal, require_file
 from hglmm.io.tables.cells import tidy
+from hglmm.io.tables.frames import STATISTICAL
 from hglmm.io.tables.reading import GEO_SUFFIXES, Reading, read
 from hglmm.io.tables.values import nullable
 
@@ -20,13 +21,14 @@ def restore_types(rows: pd.DataFrame, path: Path, reading: Reading, wanted: Coll
     """Restore the file's own types and time zones to `rows`, which were read from `path` for the `wanted` columns."""
     path = require_file(path)
     rows = rows.copy(deep=False)
-    if not path.is_file():
+    if not path.is_file() or path.suffix.casefold() in STATISTICAL:
         return rows  # A pipe can be read only once.
     with path.open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
     is_geographic = path.suffix.casefold() in GEO_SUFFIXES
     if is_geographic:
-        stored = _from_geographic(rows, path, reading.sheet)
+        with path_for_gdal(path) as plain:
+            stored = _from_geographic(rows, plain, reading.sheet)
     elif is_parquet:
         stored = _from_parquet(rows, path)
     else:
@@ -36,7 +38,10 @@ def restore_types(rows: pd.DataFrame, path: Path, reading: Reading, wanted: Coll
         is_recoded = name in wanted and rows.iloc[:, place].isna().sum() > column.isna().sum()
         if name not in reading.text and not is_recoded:
             rows.isetitem(place, column.set_axis(rows.index))
-    return _add_key_column(rows, path, reading.sheet) if is_geographic else rows
+    if not is_geographic:
+        return rows
+    with path_for_gdal(path) as plain:
+        return _add_key_column(rows, plain, reading.sheet)
 
 
 def _find_column(rows: pd.DataFrame, name: str) -> int | None:

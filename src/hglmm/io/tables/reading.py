@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from hglmm.base.errors import InputError, choose
-from hglmm.io.files import require_file
+from hglmm.io.files import path_for_gdal, require_file
 from hglmm.io.tables import frames, text
 from hglmm.io.tables.cells import Column, Doubt, tidy
 from hglmm.io.tables.layout import split_table
@@ -17,6 +17,7 @@ from hglmm.io.tables.workbooks import read_sheet
 from hglmm.tables.table import DECLARED_TEXT
 
 GEO_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".zip")
+_UNREAD = {".sav": "SPSS", ".rds": "R", ".rda": "R", ".rdata": "R", ".mat": "MATLAB"}
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def read_table(
     missing: Sequence[str] = (),
     text: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, GeoJSON, GeoPackage or shapefile as a frame.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS, GeoJSON, GeoPackage or shapefile as a frame.
 
     What the file shows is detected. What it leaves ambiguous raises an `InputError` that names the cell, and the
     flag of the command line that settles it; each flag is an option here.
@@ -104,7 +105,14 @@ def _read(path: Path, reading: Reading, wanted: Collection[str]) -> tuple[pd.Dat
         if reading.decimal is not None:
             choose("decimal mark", reading.decimal, ".,")
         if path.suffix.casefold() in GEO_SUFFIXES:
-            return _from_frame(frames.read_geographic(path, reading.sheet), reading, wanted)
+            with path_for_gdal(path) as plain:
+                return _from_frame(frames.read_geographic(plain, reading.sheet), reading, wanted)
+        if path.suffix.casefold() in frames.STATISTICAL:
+            return _from_frame(frames.read_statistical(path), reading, wanted)
+        if path.suffix.casefold() in _UNREAD:
+            raise InputError(
+                f"It is a file of {_UNREAD[path.suffix.casefold()]}. Save it from there as CSV or Parquet."
+            )
         data = path.read_bytes()
         if data.startswith(b"PAR1"):
             return _from_frame(frames.read_parquet(path), reading, wanted)

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
 from hglmm.base.arrays import Array, spans, unique_rows
+from hglmm.base.errors import InputError
 from hglmm.linalg.power_sums import PowerSums
 from hglmm.runtime.threads import in_threads
 from hglmm.terms.bases.basis import Basis, Interpolants, Limits
@@ -24,6 +25,8 @@ _DENSE_UP_TO = 8
 """Knots for each eigenvector, up to which all eigenvectors cost no more than Lanczos's few."""
 _SAME = 1e-9
 """Knots closer than this share of the data's width are one."""
+_FLAT = 1e-9
+"""The least spread of the monomials in any direction, as a share of the greatest."""
 _STRETCH = 1e-5
 """Each further axis is stretched by this share. On a square grid eigenvalues come in pairs, and without it rounding
 would choose between the two at the cut, so that a saved fit could get another basis."""
@@ -43,7 +46,15 @@ class ThinPlate(Basis):
         self._scales = (1 + _STRETCH * np.arange(variables)) / np.ptp(distinct, axis=0).max()
         self._knots = knots = _choose_knots((distinct - self._centre) * self._scales, size)
         roots, vectors = self._leading_eigenpairs(size)
-        free = linalg.null_space(self._monomials(knots).T @ vectors)
+        monomials = self._monomials(knots)
+        spreads = np.linalg.svd(monomials, compute_uv=False)
+        if spreads[-1] < _FLAT * spreads[0]:
+            raise InputError(
+                "Its variables are tied to one another, as points on a straight transect are, so they span no surface. "
+                "Smooth fewer of them, such as the distance along the transect."
+            )
+        free = linalg.null_space(monomials.T @ vectors)
+        free = free[:, : size - monomials.shape[1]]
         self._weights = vectors @ free
         self.penalty = linalg.block_diag(free.T @ (roots[:, None] * free), np.zeros((size - free.shape[1],) * 2))
         # On a line the spline is the natural cubic one through its values at the knots, which needs no sum over them.
