@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow test-oldest lint docs bench stress studies
+.PHONY: demo test test-slow test-oldest test-newest lint docs bench stress studies
 
 demo: .venv/run
 	$(BIN)/hglmm demo
@@ -13,11 +13,24 @@ test: .venv/dev
 test-slow: .venv/dev
 	$(BIN)/pytest -q --numprocesses 2 -m slow
 
+# A slice that reaches every dependency, for the two ends of the admitted versions. SLICE=tests runs them all.
+SLICE ?= tests/test_platforms.py tests/test_ecosystem.py tests/runtime/test_private_hooks.py tests/linalg \
+	tests/io/tables tests/io/maps/test_attributes.py tests/io/test_released_files.py tests/plot/test_svg.py \
+	tests/design/test_formulaic_hooks.py tests/design/test_misreadings.py tests/results/test_draws.py
+# Other versions use their own dependencies in ways that are deprecated, or soon will be.
+SLICE_OPTIONS := -q --numprocesses 2 -m "not slow" -W ignore::DeprecationWarning -W ignore::PendingDeprecationWarning
+NEWEST_PYTHON ?= $(shell .ci/newest-python)
+
 test-oldest:
 	$(PYTHON) -m venv .venv/oldest
 	sed -n 's/.*"\([a-z][a-z0-9-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml | grep -v hatchling > .venv/oldest/floors.txt
-	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/floors.txt --editable ".[dev]"
-	.venv/oldest/bin/pytest -q --numprocesses 2 -W ignore::DeprecationWarning  # Old packages use their own dependencies in old ways.
+	.venv/oldest/bin/python -m pip install --quiet --no-compile --constraint .venv/oldest/floors.txt --editable ".[test]"
+	NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest $(SLICE_OPTIONS) $(SLICE)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/python -m pip install --quiet --no-compile --upgrade --editable ".[test]"
+	NUMBA_CACHE_DIR=.venv/newest/numba .venv/newest/bin/pytest $(SLICE_OPTIONS) $(SLICE)
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict --quiet

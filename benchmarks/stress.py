@@ -40,7 +40,7 @@ UNSOUND = ("Separation", "The latent variance", "The data cannot determine", "Th
 """The warnings that are about the data, and not about the fit."""
 TIME_LIMIT = 60
 """The seconds of processor time for each of a case's fit, analyses and slow search."""
-SEARCH_WORK = 0.5 * work.SECOND
+SEARCH_WORK = 0.4 * work.SECOND
 """For each of the slow search's starts."""
 
 
@@ -58,7 +58,7 @@ def time_limit() -> Iterator[None]:
 
 
 def slow_search(estimate: BlockEstimate, guess: Guess, seed: int, starts: int) -> pd.DataFrame:
-    """Where SciPy's search ends from the estimate and from one scattered start, and our own from the other `starts`.
+    """Where SciPy's search ends from the estimate, and our own from the other `starts`, which are scattered.
 
     Each is of the fit's own approximation, with its penalty. The first row is the fit itself.
     """
@@ -73,7 +73,7 @@ def slow_search(estimate: BlockEstimate, guess: Guess, seed: int, starts: int) -
             if isinstance(likelihood, Quadrature):
                 objective.place(estimate.record.values)  # Settles the number of nodes.
             x, settled = objective.place(scattered if attempt else estimate.record.values), False
-            if attempt < 2:
+            if attempt < 1:
                 x = optimize.minimize(
                     lambda x, at=objective: (at.value(x), at.gradient()),
                     x,
@@ -216,7 +216,7 @@ def main() -> None:
     for name, default in (
         ("fits", 2000),
         ("first-seed", CROSSED_FROM),
-        ("starts", 5),
+        ("starts", 4),
         ("glmmtmb", 300),
         ("jobs", -1),
         ("show", None),

@@ -26,7 +26,7 @@ except ImportError:
 _TARGET = "(target)"
 EXPECTED_FAILURES = {
     "check_estimators_nan_inf": "Rows with a missing value are dropped with a warning, as in hglmm.fit.",
-    "check_sample_weight_equivalence_on_dense_data": "Its data have more columns than rows, which no GLM can determine.",
+    "check_sample_weight_equivalence_on_dense_data": "Its data have more columns than rows.",
 }
 """The checks of `check_estimator` that do not apply, with the reasons: its `expected_failed_checks`."""
 _MEANS = ("response", "expected")

@@ -110,9 +110,9 @@ def _has_loadings(large: Term, theirs: Array, small: Term, ours: Array) -> bool:
     """Whether the larger term's Γ over `theirs` (n, k) can give every covariance of the smaller's over `ours`."""
     if large.amplitude.correlated:
         return _spans(theirs, ours)
-    return not small.amplitude.correlated and all(
-        any(_spans(one[:, None], column[:, None]) for one in theirs.T) for column in ours.T
-    )
+    if not (large.amplitude.independent and small.amplitude.independent):
+        return type(large.amplitude) is type(small.amplitude) and np.array_equal(theirs, ours)
+    return all(any(_spans(one[:, None], column[:, None]) for one in theirs.T) for column in ours.T)
 
 
 def _has_pattern(fit: Fit, large: Term, small: Term, points: Array, values: Values) -> bool:

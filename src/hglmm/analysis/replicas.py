@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hglmm.analysis.recensoring import censor_like_data
+from hglmm.base import work
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, check_count
 from hglmm.base.work import CALL, ENTRY
@@ -41,6 +42,8 @@ _ROW_WORK = 10_000 * ENTRY
 _RIDGE = 1e-6
 """Holds a coefficient that a simulated response would send to infinity."""
 _MOST_FAILURES = 0.5
+_MOST_OVERRUN = 100
+"""A simulation that takes so many times the usual work counts as failed."""
 
 Statistics = Callable[[Estimate], dict[str, Array]]
 
@@ -87,7 +90,8 @@ class _Replicator:
             else replace(self._problem, likelihood=replace(likelihood, rows=self._draw(rng)))
         )
         blocks = split_into_blocks(problem, full_rank=not likelihood.family.has_hurdle)
-        estimates, scores = zip(*(self._evaluate(place, block) for place, block in enumerate(blocks)), strict=True)
+        with work.metered(), work.limited_to(_MOST_OVERRUN * work_of_one(self._fitted)):
+            estimates, scores = zip(*(self._evaluate(place, block) for place, block in enumerate(blocks)), strict=True)
         estimate = Estimate(problem, blocks, estimates)
         with np.errstate(all="ignore"):
             return self._statistics(estimate), np.concatenate([*scores, *map(_describe_eta, estimates)])

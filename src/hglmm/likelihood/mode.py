@@ -46,6 +46,9 @@ _ROUGH_FACTORS = 6
 _STALLED_SIZE = 1e-4
 _STALLED_DECREMENT = 1e-7
 """A step under both of these limits that has not halved since the last is put down to rounding."""
+_MANY_STEPS, _NOTHING_TO_GAIN = 30, 1e-9
+"""After so many steps, a decrement under the second ends the search. Rounding can keep a diverging η moving for
+ever."""
 _NEGLIGIBLE_DECREMENT = 1e-6
 """Under this, a line search that finds no rise is at the mode."""
 _MOST_HALVINGS = 40
@@ -299,7 +302,7 @@ class _Newton:
         previous: _Previous | None = None
         last_fresh = math.inf
         slopes = self.likelihood.derivatives(point.eta, self.values)
-        for _ in range(_MAX_STEPS):
+        for count in range(_MAX_STEPS):
             work.require_more()
             work.spend(_STEP_WORK + 20 * work.ENTRY * len(point.eta))
             score, curvature, _ = slopes
@@ -315,6 +318,8 @@ class _Newton:
             decrement = float(residual @ step.latent.coords + gradient @ step.beta)
             # Rounding sets a floor under the step when the curvatures span many orders of magnitude.
             stalled = fresh and last_fresh / 2 < size < _STALLED_SIZE and decrement < _STALLED_DECREMENT
+            if fresh and count > _MANY_STEPS and abs(decrement) < _NOTHING_TO_GAIN:
+                return self.finish(point)
             if fresh and (size < TOLERANCE or stalled):
                 return self.finish(point.plus(1, step))
             if fresh:

@@ -32,6 +32,8 @@ _MANY_COLUMNS = 16
 _TOLERANCES = (1e-10, 1e-4)
 """The `misfit` at which sweeps stop, where they are quick and where they are not. The estimates are then within about
 its root, in standard errors, of those at the fixed point."""
+_ROUNDING, _PATIENCE = 1e-7, 3
+"""A misfit under the first number that has not halved in so many sweeps is put down to rounding."""
 _STRIDES = (10.0, 300.0)
 _MEMORY = 5
 """The sweeps that Anderson's extrapolation combines."""
@@ -212,14 +214,15 @@ class Propagation(Approximation):
         """Return the last of some sweeps, extrapolated by Anderson's method and damped for as long as they
         overshoot."""
         history: list[tuple[Array, Array, Array]] = []
-        least, damping = np.inf, 1.0
+        least, damping, misfits = np.inf, 1.0, list[float]()
         for _ in range(_MOST_SWEEPS):
             work.require_more()
             try:
                 sweep: Sweep | None = self._sweep(prior, values, beta, sites)
             except InfeasibleError:
                 sweep = None
-            if sweep and sweep.misfit < self.tolerance:
+            misfits.append(sweep.misfit if sweep else np.inf)
+            if sweep and self._has_settled(misfits):
                 return sweep
             if sweep and sweep.misfit < _SETBACK * least:
                 variances = np.maximum(sweep.tilted.variances, 0)
@@ -232,6 +235,13 @@ class Propagation(Approximation):
             del sweep  # Frees its factor before the next is made.
             sites = _extrapolated(history, damping)
         raise InfeasibleError("expectation propagation did not converge")
+
+    def _has_settled(self, misfits: list[float]) -> bool:
+        """Whether the last misfit is small enough, or is as small as the rounding of the solver's variances allows."""
+        has_stalled = len(misfits) > _PATIENCE and misfits[-1 - _PATIENCE] < 2 * min(misfits[-_PATIENCE:])
+        if has_stalled and misfits[-1] < _ROUNDING:
+            self.tolerance = self.precision = max(self.tolerance, 2 * misfits[-1])
+        return misfits[-1] < (max(self.tolerance, _TOLERANCES[1]) if len(misfits) == _MOST_SWEEPS else self.tolerance)
 
     def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
         beta, sites = self.guess.beta, _saved_sites(self.guess.eta, arrays)

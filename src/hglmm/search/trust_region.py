@@ -209,17 +209,25 @@ def _next_radius(radius: float, length: float, ratio: float) -> float:
 
 
 def differences(
-    function: Function, x: Array, gradient: Array, guide: Array, central: bool = False, count: int | None = None
+    function: Function,
+    x: Array,
+    gradient: Array,
+    guide: Array,
+    central: bool = False,
+    count: int | None = None,
+    longest: float = np.inf,
 ) -> Array:
     """Return the Hessian from finite differences of the gradient, along the first `count` coordinates or all.
 
-    `guide` is an approximate Hessian. It sets the steps, and fills in where none is taken.
+    `guide` is an approximate Hessian. It sets the steps, and fills in where none is taken. In the coordinates that are
+    not limited, no step is over `longest`.
     """
     hessian = guide.copy()
     sizes = _DIFFERENCE / np.sqrt(np.diag(guide))
     sizes[: function.limited] = np.clip(sizes[: function.limited], _LEAST_DIFFERENCE, _MOST_DIFFERENCE)
     sizes *= function.stride * (_CENTRAL_STRIDE if central else 1)
     sizes[: function.limited] = np.minimum(sizes[: function.limited], _LONGEST_DIFFERENCE)
+    sizes[function.limited :] = np.minimum(sizes[function.limited :], longest)
     for place, size in enumerate(sizes[:count]):
         ends = [(0.0, gradient)]
         for step in (size, -size):

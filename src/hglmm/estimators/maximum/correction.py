@@ -28,8 +28,8 @@ _UNCHECKED = (
     "variances where each effect has few rows; bootstrap() shows by how much."
 )
 _FAILED = (
-    "The correction by {} failed, as it may where the log density is not concave, so this is Laplace's fit, and may be "
-    "biased. fit_cloning() and sample() are exact."
+    "The correction by {} failed, so this is Laplace's fit, and may be biased. fit.history says why. fit_cloning() and "
+    "sample() are exact."
 )
 _RUNAWAY = (
     "The latent variance is running away: the likelihood goes on rising with it. Distrust it and the size of the "
@@ -199,7 +199,12 @@ def _search_with_enough_nodes(run: Run, objective: Objective, values: Values) ->
     """Search from `values`, and again for as long as a finer approximation of the same kind is needed and can be
     had."""
     minimum = find_minimum(
-        objective, values, restarts=run.constraints.restarts, limits=run.limits(), history=run.history, step="correct"
+        objective,
+        values,
+        restarts=run.constraints.restarts,
+        limits=run.limits(restarts=POLICY.late_restart_share),
+        history=run.history,
+        step="correct",
     )
     peak = Peak(objective, minimum)
     # A search may end where it cannot be evaluated again, and then this raises.

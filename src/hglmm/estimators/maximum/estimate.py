@@ -127,7 +127,11 @@ class MaximumEstimate(BlockEstimate):
             known = objective.at(x).coefficient_curvature()
         if known is not None:
             guide[count:, count:] = known
-        hessian = differences(objective, x, gradient, guide, quick, None if known is None else count)
+        # A coefficient that diverges has next to no curvature, which would call for a huge step.
+        longest = (
+            np.inf if not self.problem.likelihood.one_sided.any() else _LONGEST_NUDGE * self.problem.likelihood.unit
+        )
+        hessian = differences(objective, x, gradient, guide, quick, None if known is None else count, longest)
         places, betas = (np.array(column) for column in zip(*objective.trail, strict=True))
         return hessian, np.linalg.lstsq(places - places[0], betas - betas[0])[0].T
 

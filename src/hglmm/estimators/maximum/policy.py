@@ -23,8 +23,10 @@ class Policy:
     least_evaluations: float = 400.0
     """It is also at least so many times the solver's work for an evaluation, as for a few rows on a large graph."""
     search_share: float = 0.7
-    restart_share: float = 0.35
+    restart_share: float = 0.3
     """The shares of it by which Laplace's search and its further starts must end, if a correction may follow."""
+    late_restart_share: float = 0.6
+    """The share by which the further starts of a correction must end."""
     least_share: float = 0.2
     """What any later search gets, even if the budget is spent."""
     harmless_gain: float = 4e-3

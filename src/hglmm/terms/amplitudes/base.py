@@ -21,6 +21,8 @@ class Amplitude(ABC):
     parameters: tuple[Parameter, ...]
     correlated: bool = False
     """Whether Γ can be any covariance matrix."""
+    independent: bool = False
+    """Whether Γ is diagonal."""
 
     @property
     def size(self) -> int:

@@ -20,6 +20,8 @@ class Diagonal(Amplitude):
     of the pattern.
     """
 
+    independent = True
+
     def __init__(self, names: Sequence[str], loadings: Array, typical: float) -> None:
         self.names = tuple(names)
         self.variance_names = ["variance" if name in ("", "Intercept") else f"variance[{name}]" for name in names]

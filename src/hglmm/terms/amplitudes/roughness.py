@@ -22,6 +22,8 @@ class Roughness(Amplitude):
     `typical` is the variance at a row where every v is 1, and `zero` what a v of zero means.
     """
 
+    independent = True
+
     def __init__(self, labels: Sequence[str], penalties: Array, typical: float, rows: int, zero: str) -> None:
         self.penalties = penalties
         self.names = ("",) * penalties.shape[1]
