@@ -1,5 +1,6 @@
 """Estimators for scikit-learn's pipelines, cross-validation and searches."""
 
+import keyword
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -72,7 +73,7 @@ class _Estimator(BaseEstimator):
         # The left side only names the target, so it must not replace a column of X.
         name = named.strip("`") or _TARGET
         name = f"{name} {_TARGET}" if name in frame else name
-        response = f"`{name}`"
+        response = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
         options = {"link": self.link, **more, **(self.options or {})}
         if weights is not None:
             options["weights"] = np.asarray(weights)
@@ -160,11 +161,8 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
         y = column_or_1d(y, warn=True)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-        if (
-            sample_weight is not None
-            and np.shape(sample_weight) == y.shape
-            and len(set(codes[np.asarray(sample_weight) > 0])) == 1
-        ):
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+        if len(classes) > 1 and weights.shape == y.shape and len(set(codes[weights > 0])) == 1:
             raise InputError("Only one class has a weight above zero, and a classifier needs two.")
         if len(classes) != 2:
             raise InputError(f"Only binary classification is supported, and y has {len(classes)} classes.")

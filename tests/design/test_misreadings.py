@@ -179,10 +179,12 @@ def test_a_coefficient_that_rests_on_one_cluster_has_no_robust_error():
 
 @pytest.mark.filterwarnings("ignore:The data cannot determine")
 def test_under_one_degree_of_freedom_points_to_integrate():
-    data = layout(80)[3:].assign(
-        r=lambda rows: 3 * rows["x"] + np.sin(5 * rows["y"]) / 3 + np.random.default_rng(0).normal(0, 0.1, 77)
-    )
-    fit = hglmm.fit("r ~ exponential(x, y)", data, bounds={"exponential.range": (None, 30)})
+    rng = np.random.default_rng(7)
+    places = rng.random((80, 2))
+    covariance = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 0.8)
+    data = pd.DataFrame(places, columns=["x", "y"])
+    data["r"] = np.linalg.cholesky(covariance) @ rng.normal(size=80) + 0.1 * rng.normal(size=80)
+    fit = hglmm.fit("r ~ exponential(x, y)", data)
     with pytest.warns(hglmm.ConvergenceWarning, match="integrate"):
         assert fit.tidy(df="satterthwaite")["df"].item() < 1
 

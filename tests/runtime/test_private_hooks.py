@@ -1,5 +1,6 @@
 """A library that drops or changes a private hook must cost only speed."""
 
+import os
 import sys
 from types import SimpleNamespace
 
@@ -79,12 +80,12 @@ def test_the_public_setter_serves_without_the_private_one(private, install):
 @pytest.mark.parametrize(
     "member", ["lib_controllers", "filepath", "internal_api", "get_num_threads", "set_num_threads"]
 )
-def test_work_runs_on_one_core_when_blas_cannot_be_controlled(member, install, monkeypatch):
+def test_work_runs_on_the_machines_cores_when_blas_cannot_be_controlled(member, install, monkeypatch):
     if member == "lib_controllers":
         install()
     else:
         monkeypatch.delattr(Library, member)
         install(lib_controllers=[Library()])
     with threads.blas_threads(parallel=True):
-        assert threads.cores() == 1
+        assert threads.cores() == threads._cores_without_blas() <= os.cpu_count()
         assert threads.in_threads(_triple, range(3)) == [0, 3, 6]

@@ -29,7 +29,17 @@ def steps(fit):
 
 def test_a_sound_laplace_fit_is_one_search():
     fit = hglmm.fit(GROUPS, grouped(), "poisson")
-    assert list(fit.history) == ["part", "step", "approximation", "solver", "evaluations", "llf", "converged", "next"]
+    assert list(fit.history) == [
+        "part",
+        "step",
+        "approximation",
+        "solver",
+        "evaluations",
+        "llf",
+        "converged",
+        "next",
+        "work",
+    ]
     assert steps(fit) == [("search", "laplace")]
     search = fit.history.iloc[0]
     assert search["part"] == "main"
@@ -107,5 +117,7 @@ def test_a_hurdle_logs_its_two_blocks():
 
 def test_a_glm_makes_one_attempt_with_no_solver():
     fit = hglmm.fit("r ~ z", grouped(), "poisson")
-    assert fit.history[["step", "solver", "converged", "next"]].to_numpy().tolist() == [["glm", "none", True, ""]]
+    assert fit.history[["step", "solver", "converged", "next", "work"]].to_numpy().tolist() == [
+        ["glm", "none", True, ""]
+    ]
     assert fit.history["llf"][0] == pytest.approx(fit.llf)
