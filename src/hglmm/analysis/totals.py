@@ -168,7 +168,7 @@ def excess_notes(fit: Fit) -> list[str]:
     counts = (likelihood.rows.weights if likelihood.counts_rows else np.ones(fit.nobs))[np.isfinite(expected)]
     observed, expected = likelihood.rows.proportion[np.isfinite(expected)], expected[np.isfinite(expected)]
     excess, error = counts @ (expected - observed), np.sqrt(counts @ (expected - observed) ** 2)
-    if not excess > max(_EXCESS_SHARE * (counts @ observed), _EXCESS_ERRORS * error):
+    if not (counts @ observed > 0 and excess > max(_EXCESS_SHARE * (counts @ observed), _EXCESS_ERRORS * error)):
         return []
     return [
         f"Predicted from the other rows, the data add up to {excess / (counts @ observed):.0%} more than was observed, "

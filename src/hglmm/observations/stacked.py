@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.families.links import Slopes
 from hglmm.observations.linked import Linked
@@ -86,6 +87,7 @@ class Stacked(Linked):
         parameters or in its ζ."""
 
         def at(moves: Array) -> dict[str, Array]:
+            work.spend(20 * work.CALL)
             likelihood, main = self.given(eta, _STEP * moves)
             return likelihood.predictor_derivatives(main, values)
 

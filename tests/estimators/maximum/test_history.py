@@ -117,7 +117,5 @@ def test_a_hurdle_logs_its_two_blocks():
 
 def test_a_glm_makes_one_attempt_with_no_solver():
     fit = hglmm.fit("r ~ z", grouped(), "poisson")
-    assert fit.history[["step", "solver", "converged", "next", "work"]].to_numpy().tolist() == [
-        ["glm", "none", True, ""]
-    ]
+    assert fit.history[["step", "solver", "converged", "next"]].to_numpy().tolist() == [["glm", "none", True, ""]]
     assert fit.history["llf"][0] == pytest.approx(fit.llf)

@@ -17,7 +17,7 @@ class Policy:
     """Its fields are grouped by the step of `driver.maximize` that reads them."""
 
     # The budget of work.
-    small_budget: float = 7 * SECOND
+    small_budget: float = 6 * SECOND
     small_rows: int = 500
     """The budget for up to so many rows. For more, it grows as their square."""
     least_evaluations: float = 400.0
