@@ -39,13 +39,14 @@ if TYPE_CHECKING:
     from hglmm.reporting.page import report
     from hglmm.results.fit import Fit
     from hglmm.simulation import simulate
-    from hglmm.solvers.choice import Vecchia
+    from hglmm.solvers.choice import Knots, Vecchia
     from hglmm.terms.kernels import Kernel
 
 _HOMES = {
     "Family": "families.base",
     "Fit": "results.fit",
     "Kernel": "terms.kernels",
+    "Knots": "solvers.choice",
     "Model": "model",
     "Parameter": "base.parameters",
     "Vecchia": "solvers.choice",

@@ -26,7 +26,7 @@ from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver, retry_with_exact_factors
-from hglmm.solvers.choice import Choice, Vecchia, dense_only, make_solver
+from hglmm.solvers.choice import QUICKEST, Choice, Knots, Vecchia, dense_only, make_solver
 from hglmm.terms.term import random_terms
 
 _QUASI_FITTERS = {PqlEstimate.estimator: fit_pql, QuasiEstimate.estimator: fit_quasi}
@@ -79,8 +79,10 @@ class BlockRecipe:
             Laplace.name if allowed == AUTO and not problem.terms else allowed,
             penalized=is_unbounded and allowed == AUTO,
             checked=True,
-            solver_may_grow=not isinstance(solver, Vecchia),
+            solver_may_grow=not isinstance(solver, Vecchia | Knots),
         )
+        if method is None and solver == "auto":
+            solver = QUICKEST
         return cls(
             MaximumEstimate.estimator,
             chosen.name,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from hglmm.base.arrays import Array
 
@@ -38,6 +39,8 @@ class Record:
     """Whether the limits of predictions respect one-sided rows. They are normal where plain Laplace was asked for."""
     adjusts_df: bool = False
     """Whether tests take Satterthwaite's degrees of freedom where few groups inform a coefficient."""
+    curvature_solver: dict[str, Any] | None = None
+    """The choice of a cheaper solver, which is near enough for the Hessian, and so for standard errors."""
 
     def with_alarms(self, alarms: Sequence[str], undetermined: Sequence[str] = ()) -> "Record":
         return replace(

@@ -177,6 +177,25 @@ class Evaluation(ABC):
             whole[:, places] = whole[places].T
         return whole
 
+    def with_family_scores(self, information: Array, names: Sequence[str], jacobian: Array) -> Array:
+        """Return the `information` with more for the family's parameters, where their rows' scores show more.
+
+        The working linear model sees only how they act through η. It misses most of what the rows say of Tweedie's
+        scale and power, for one. The outer product of the rows' scores, 2·Σ ssᵀ, has all but how rows act together.
+        """
+        likelihood = self.problem.likelihood
+        own = [name for name in names if name in likelihood.names and name not in likelihood.locations]
+        if not own or likelihood.is_quadratic or likelihood.is_stacked:
+            return information
+        places = [names.index(name) for name in own]
+        slopes = (self._family_slopes[name] for name in own)
+        scores = np.column_stack([density - self.variances * curvature / 2 for density, _, curvature in slopes])
+        block = np.ix_(places, places)
+        scores = scores @ jacobian[block]
+        roots, vectors = np.linalg.eigh(2 * scores.T @ scores - information[block])
+        information[block] += (vectors * np.maximum(roots, 0)) @ vectors.T
+        return information
+
     def coefficient_curvature(self) -> Array | None:
         """Return the Hessian of `value` in the searched coefficients, or None if it has no cheap, accurate form."""
         return None
@@ -225,9 +244,10 @@ class Approximation(ABC):
         self.problem, self.solver, self.method, self.guess = problem, solver, method, guess
         self.evaluations = 0
 
-    @property
+    @cached_property
     def is_quick(self) -> bool:
-        return self.solver.cost < QUICK
+        """Whether further digits are worth more evaluations. They are not if the solver is approximate for speed."""
+        return self.solver.cost < QUICK and not self.solver.choice.get("automatic")
 
     @classmethod
     def guess_from(cls, beta: Array, eta: Array, arrays: Mapping[str, Array]) -> Guess:

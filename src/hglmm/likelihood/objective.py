@@ -37,10 +37,14 @@ class Objective:
         self.stride = approximation.stride
         self._known: tuple[Array, Array] | None = None
         self.limited = len(space.names)
+        self.differenced = None if approximation.is_quick else self.limited
         unbounded = np.full(0 if approximation.method.integrates else len(approximation.problem.basis), np.inf)
         self.lower, self.upper = np.append(space.lower, -unbounded), np.append(space.upper, unbounded)
         self._last: tuple[Array, Evaluation] | None = None
         self._jacobian: Array | None = None
+        self._gradient: Array | None = None
+        self.learned: Array | float = 0.0
+        """What an earlier search found that the Hessian has beyond the `information`."""
 
     def of(self, approximation: Approximation) -> "Objective":
         """Return the same objective under another approximation."""
@@ -50,7 +54,7 @@ class Objective:
         return self.space.unpack(x[: self.limited])
 
     def _evaluate(self, x: Array, beta: Array | None) -> Evaluation:
-        self._last = self._jacobian = None  # Frees its matrices before new ones are made.
+        self._last = self._jacobian = self._gradient = None  # Frees its matrices before new ones are made.
         evaluation = self.approximation(self.values(x), beta, self.space.names)
         if evaluation.is_substitute:
             raise OutgrownError
@@ -122,6 +126,11 @@ class Objective:
         return self.penalty.slopes(self.space.unpack, x[: self.limited], self.space.upper)
 
     def gradient(self) -> Array:
+        if self._gradient is None:
+            self._gradient = self._new_gradient()
+        return self._gradient.copy()
+
+    def _new_gradient(self) -> Array:
         x, evaluation, jacobian = self._current()
         with np.errstate(all="ignore"), singular_as_infeasible():
             gradient = evaluation.gradient(self.space.names)
@@ -135,9 +144,11 @@ class Objective:
         x, evaluation, jacobian = self._current()
         with np.errstate(all="ignore"), singular_as_infeasible():
             information = evaluation.information(self.space.names, jacobian)
+            if not self.approximation.is_quick:  # A quick search learns the same from differences, and more surely.
+                information = evaluation.with_family_scores(information, self.space.names, jacobian)
         if self.penalty:
             information[: self.limited, : self.limited] += 2 * self._penalty_slopes(x)[1]
-        return _finite(information)
+        return _finite(information + self.learned)
 
 
 def _finite(array: Array) -> Array:

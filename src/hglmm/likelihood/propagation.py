@@ -34,12 +34,16 @@ _TOLERANCES = (1e-10, 1e-4)
 its root, in standard errors, of those at the fixed point."""
 _ROUNDING, _PATIENCE = 1e-7, 3
 """A misfit under the first number that has not halved in so many sweeps is put down to rounding."""
-_STRIDES = (10.0, 300.0)
+_STRIDE = 10.0
+_AT_ONCE = 1e-9
+"""A first sweep with more misfit is followed by a second, which leaves differences of the gradient almost no error."""
 _MEMORY = 5
 """The sweeps that Anderson's extrapolation combines."""
 _SETBACK = 4.0
 """A sweep that multiplies the least misfit by more than this is taken back, and made again with half the step."""
 _LEAST_DAMPING = 1 / 64
+_MOST_PUSHES, _SHARE_IN_MEANS = 6, 0.02
+"""Where a factor is costly, the means are settled on each, until they hold this share of the misfit."""
 _SEPARATED = 1e-3
 """The curvature below which a row that a diverging coefficient reaches has left the likelihood."""
 
@@ -132,7 +136,39 @@ class Sweep:
     @cached_property
     def misfit(self) -> float:
         """δᵀVδ + Σ (v·Δτ)²/2, for the push δ: about twice the divergence of the posterior from the next one."""
-        return float(abs(self.push @ self.step.eta) + ((self.tilted.variances * self.bend) ** 2).sum() / 2)
+        return self.misfit_in_means + float(((self.tilted.variances * self.bend) ** 2).sum() / 2)
+
+    @cached_property
+    def misfit_in_means(self) -> float:
+        return float(abs(self.push @ self.step.eta))
+
+    @property
+    def pushed_mode(self) -> Mode:
+        """The posterior after the push alone, which keeps its factor."""
+        mode = self.before.mode
+        slopes = mode.slopes[0] + self.push - mode.factor.weights * self.step.eta, *mode.slopes[1:]
+        point = mode.point.plus(1, self.step)
+        joint = -(point.latent.penalty + self.before.problem.ridge @ point.beta**2) / 2
+        return replace(mode, point=point, slopes=slopes, joint=joint)
+
+    def with_settled_means(self, tolerance: float, share: float = 0.0) -> "Sweep":
+        """Return the last of some sweeps that move the sites' scores alone, and so need no new factor or variances.
+
+        They end when the misfit in the means is under the `tolerance`, or under a `share` of the whole misfit.
+        """
+        sweep, before = self, self.before
+        for _ in range(_MOST_PUSHES):
+            if sweep.misfit_in_means < max(tolerance, share * sweep.misfit):
+                break
+            pushed = SiteEvaluation(before.problem, before.method, sweep.pushed_mode)
+            try:
+                following = Sweep.of(pushed, self.tilted.variances)
+            except InfeasibleError:
+                break
+            if following.misfit_in_means > sweep.misfit_in_means:
+                break
+            sweep = following
+        return sweep
 
     @property
     def joint_gain(self) -> float:
@@ -144,11 +180,8 @@ class Propagated(SiteEvaluation):
     """After the `last` sweep. Its push costs no new factor, so it is applied too."""
 
     def __init__(self, last: Sweep) -> None:
-        before, mode = last.before, last.before.mode
-        slopes = mode.slopes[0] + last.push - mode.factor.weights * last.step.eta, *mode.slopes[1:]
-        super().__init__(
-            before.problem, before.method, replace(mode, point=mode.point.plus(1, last.step), slopes=slopes)
-        )
+        before = last.before
+        super().__init__(before.problem, before.method, replace(last.pushed_mode, joint=before.mode.joint))
         self.value -= 2 * (last.log_mass.sum() + last.joint_gain)
         self._tilted = last.tilted
 
@@ -171,11 +204,12 @@ class Propagation(Approximation):
     name, title = "ep", "expectation propagation"
     shapes: ClassVar = {"curvature": "n", "score": "n"}
     spreads_coefficients = True
+    stride = _STRIDE
 
     def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
         super().__init__(problem, solver, method, guess)
         self.tolerance, self.sweeps = _TOLERANCES[not self.is_quick], 0
-        self.precision, self.stride = self.tolerance, _STRIDES[not self.is_quick]
+        self.precision = self.tolerance
 
     @property
     def effort(self) -> float:  # type: ignore[override]
@@ -204,11 +238,14 @@ class Propagation(Approximation):
         mode = find_mode(replace(self.problem, floored=True), prior, values, self.guess, beta, self.solver.reuse)
         return np.array([mode.slopes[0] + mode.factor.weights * mode.point.eta, mode.factor.weights])
 
-    def _sweep(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
+    def _sweep(self, prior: Prior, values: Values, beta: Array | None, sites: Array, enough: float) -> Sweep:
         self.sweeps += 1
         work.spend(_SWEEP_WORK + _SWEEP_SHARE * self.solver.cost)
         before = SiteEvaluation(self.problem, self.method, site_mode(self.problem, prior, values, sites, beta))
-        return Sweep.of(before, before.variances)
+        sweep = Sweep.of(before, before.variances)
+        if self.is_quick or sweep.misfit < enough:
+            return sweep
+        return sweep.with_settled_means(enough / 4, _SHARE_IN_MEANS)
 
     def converge(self, prior: Prior, values: Values, beta: Array | None, sites: Array) -> Sweep:
         """Return the last of some sweeps, extrapolated by Anderson's method and damped for as long as they
@@ -217,12 +254,14 @@ class Propagation(Approximation):
         least, damping, misfits = np.inf, 1.0, list[float]()
         for _ in range(_MOST_SWEEPS):
             work.require_more()
+            is_first_of_two = not misfits and self.tolerance == _TOLERANCES[1]
             try:
-                sweep: Sweep | None = self._sweep(prior, values, beta, sites)
+                enough = _AT_ONCE if is_first_of_two else self.tolerance
+                sweep: Sweep | None = self._sweep(prior, values, beta, sites, enough)
             except InfeasibleError:
                 sweep = None
             misfits.append(sweep.misfit if sweep else np.inf)
-            if sweep and self._has_settled(misfits):
+            if sweep and (sweep.misfit < _AT_ONCE if is_first_of_two else self._has_settled(misfits)):
                 return sweep
             if sweep and sweep.misfit < _SETBACK * least:
                 variances = np.maximum(sweep.tilted.variances, 0)

@@ -18,6 +18,7 @@ _FEW_PRODUCTS = 6
 """So few columns are faster to multiply one at a time."""
 _CACHED = 30_000
 """The entries of a piece of a matrix that stays in the processor's cache."""
+_PANEL = 128
 _LEAST_ROWS = 1000
 """Fewer rows do not repay a call to NumPy."""
 
@@ -102,6 +103,7 @@ class SignedCholesky:
         self.signs = np.where(np.arange(len(lower)) < self._split, 1.0, -1.0)
         self._factor = cholesky(lower) if self._order is None else self._indefinite(lower, self._order)
         self.logdet = log_determinant(self._factor)
+        self._inverse_root: Array | None = None
 
     def _indefinite(self, lower: Array, order: Array) -> Array:
         """L by blocks, positive rows first: L₁₁L₁₁ᵀ = K₁₁, L₂₁ = K₂₁L₁₁⁻ᵀ and L₂₂L₂₂ᵀ = L₂₁L₂₁ᵀ − K₂₂."""
@@ -126,11 +128,25 @@ class SignedCholesky:
         solution[self._order] = triangular_solve(self._factor, half * by_row(self.signs, half), transpose=True)
         return solution
 
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of K⁻¹ = L⁻ᵀJL⁻¹. That is half the work of the whole, and `inverse` goes on from it."""
+        root = self._inverse_root = self._inverted_factor()
+        diagonal = np.empty(len(root))
+        for span in spans(len(root), _PANEL):
+            # Above its diagonal the factor holds whatever K did.
+            corner, below = np.tril(root[span, span]), root[span.stop :, span]
+            diagonal[span] = self.signs[span] @ corner**2 + self.signs[span.stop :] @ below**2
+        return diagonal if self._order is None else diagonal[np.argsort(self._order)]
+
+    def _inverted_factor(self) -> Array:
+        return lapack.dtrtri(self._factor, lower=1)[0] if self._inverse_root is None else self._inverse_root
+
     def inverse(self) -> Array:
         """K⁻¹ in the lower triangle of a new array."""
+        root, self._inverse_root = self._inverted_factor(), None
         if self._order is None:
-            return lapack.dpotri(self._factor, lower=1)[0]
-        root = np.tril(lapack.dtrtri(self._factor, lower=1)[0])
+            return lapack.dlauum(root, lower=1, overwrite_c=1)[0]
+        root = np.tril(root)
         back = np.argsort(self._order)
         whole = mirrored(lapack.dlauum(root, lower=1)[0]) - 2 * root[self._split :].T @ root[self._split :]
         return whole[np.ix_(back, back)].T

@@ -39,8 +39,8 @@ from hglmm.solvers.base import Factor, Solver
 _FAR_OUT, _FARTHEST_OUT = 3.0, 25.0
 """A diverging coefficient is held between these multiples of its estimate, which has already taken its rows' η to about
 −18."""
-_MISFIT, _MOST_PUSHES = 2e-3, 6
-"""Expectation propagation stops within about the root of the first number, in standard errors, of its fixed point."""
+_MISFIT = 2e-3
+"""Expectation propagation stops within about the root of this, in standard errors, of its fixed point."""
 _SLIGHT_BEND = 0.01
 """If new curvatures would change no row's mean of exp η by this share, the fit's own factor is kept."""
 _SLIGHT_MOVE = 0.1
@@ -228,27 +228,14 @@ class ExactPosterior:
             sweep = Sweep.of(first, first.variances)
             with suppress(InfeasibleError):
                 if (first.variances**2 * np.abs(sweep.bend)).max() / 2 < _SLIGHT_BEND * unit**2:
-                    return self._pushed(sweep)
+                    return sweep.with_settled_means(_MISFIT / 10)
                 mode = first.mode
                 propagation = Propagation(
                     self._problem, self._solver, METHODS["reml"], Guess(mode.point.beta, mode.point.eta)
                 )
                 propagation.tolerance = _MISFIT
                 sites = np.array([mode.slopes[0] + mode.factor.weights * mode.point.eta, mode.factor.weights])
-                return self._pushed(propagation.converge(mode.prior, mode.values, None, sites))
-        return sweep
-
-    def _pushed(self, sweep: Sweep) -> Sweep:
-        """Return the last of some sweeps that move the sites' scores alone, and so need no new factor."""
-        for _ in range(_MOST_PUSHES):
-            mode, misfit = sweep.before.mode, abs(sweep.push @ sweep.step.eta)
-            if misfit < _MISFIT / 10:
-                break
-            sites = np.array([mode.slopes[0] + sweep.push + mode.factor.weights * mode.point.eta, mode.factor.weights])
-            following = Sweep.of(self._under(sites, mode.factor, mode.projection), sweep.tilted.variances)
-            if abs(following.push @ following.step.eta) > misfit:
-                break
-            sweep = following
+                return propagation.converge(mode.prior, mode.values, None, sites).with_settled_means(_MISFIT / 10)
         return sweep
 
     @cached_property

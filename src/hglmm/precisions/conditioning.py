@@ -4,6 +4,8 @@ Points are in order from fine to coarse. A clique is a point and then its neighb
 and padded with −1.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hglmm.base.arrays import Array, Index, Values, spans
@@ -30,14 +32,16 @@ def select_neighbors(pattern: Covariance, values: Values, nodes: Array, near: In
     """
     correlate = pattern.at(values)
     width = near.shape[1]
+    variances = pattern.variances(values, nodes)
+    jitter = _JITTER * float(variances.max())
 
     def choose(part: slice) -> Index:
         members = near[part]
         rows = np.arange(part.stop - part.start)
-        points = nodes[members]
+        points = nodes.take(members, 0)
         open_ = members >= 0
         cross = np.array(correlate(pattern.separate(points[:, :1], points))[0], float)
-        left = np.full(members.shape, 1 + _JITTER)
+        left = variances[members] + jitter
         factor = np.empty((len(rows), count, width))
         chosen = np.full((len(rows), count), len(nodes))
         best = np.zeros(len(rows), np.intp)
@@ -46,7 +50,7 @@ def select_neighbors(pattern: Covariance, values: Values, nodes: Array, near: In
             next_pivots(cross, left, open_, _TIE, best)
             chosen[:, step] = np.where(best > 0, members[rows, best], len(nodes))
             factor[:, step] = correlate(pattern.separate(points[rows, best, None], points))[0]
-            eliminate(factor, step, best, cross, left, _JITTER)
+            eliminate(factor, step, best, cross, left, jitter)
         return np.sort(chosen, axis=1)
 
     chosen = np.vstack(in_threads(choose, list(spans(len(near), _CELLS // (width * count) + 1))))
@@ -54,7 +58,13 @@ def select_neighbors(pattern: Covariance, values: Values, nodes: Array, near: In
 
 
 def expected_loss(
-    pattern: Covariance, values: Values, nodes: Array, positions: Array, cliques: Index, information: float, anew: bool
+    pattern: Covariance,
+    values: Values,
+    nodes: Array,
+    metrics: Sequence[Array],
+    cliques: Index,
+    information: float,
+    anew: bool,
 ) -> float:
     """Estimate the log-likelihood that the approximation loses, Σ ½ log((d + s) / (d′ + s)), from a sample of points.
 
@@ -62,7 +72,8 @@ def expected_loss(
     approximate field from the true one. But the data see the field through noise. The point of rank r, from the
     coarsest, speaks for a share 1/r of their total `information`, so s = r / information.
 
-    With `anew`, it is the loss that the neighbours from `select_neighbors` would have.
+    The many more are the nearest in each of the `metrics`, which are coordinates for the nodes. With `anew`, it is the
+    loss that the neighbours from `select_neighbors` would have.
     """
     size = len(nodes)
     count = cliques.shape[1] - 1
@@ -73,23 +84,34 @@ def expected_loss(
     ranks = (edges[1:] + edges[:-1]) // 2
     correlate = pattern.at(values)
     total = 0.0
-    axes = np.ascontiguousarray(positions.T)
     points = size - 1 - ranks
-    near = np.full((len(ranks), 1 + CANDIDATES * count), -1, np.int32)
-    for row, point in zip(near, points, strict=True):
-        distances = ((axes[:, point:] - axes[:, point, None]) ** 2).sum(axis=0)
-        nearest = np.argpartition(distances, min(len(row), len(distances)) - 1)[: len(row)]
-        row[: len(nearest)] = point + nearest[np.lexsort([nearest, distances[nearest]])]
+    near = _nearest_coarser(metrics, points, CANDIDATES * count)
     chosen = select_neighbors(pattern, values, nodes, near, count) if anew else cliques[points]
     for rank, weight, row, own in zip(ranks, np.diff(edges), near, chosen[:, 1:], strict=True):
         own = own[own >= 0]
         others = row[1:][row[1:] >= 0]
         members = nodes[[*own, *others[~np.isin(others, own)][: (CANDIDATES - 1) * count], row[0]]]
-        matrix = correlate(pattern.separate(members[:, None], members[None]))[0] + _JITTER * np.eye(len(members))
-        squares = np.linalg.cholesky(matrix)[-1] ** 2
+        matrix = correlate(pattern.separate(members[:, None], members[None]))[0]
+        squares = np.linalg.cholesky(matrix + _JITTER * matrix.max() * np.eye(len(members)))[-1] ** 2
         noise = rank / information
         total += weight * np.log1p(squares[len(own) : -1].sum() / (squares[-1] + noise)) / 2
     return float(total)
+
+
+def _nearest_coarser(metrics: Sequence[Array], points: Index, count: int) -> Index:
+    """Return each of the `points` and then `count` later ones: the nearest first, from each of the `metrics` in
+    turn."""
+    axes = [np.ascontiguousarray(positions.T) for positions in metrics]
+    near = np.full((len(points), 1 + count), -1, np.int32)
+    for row, point in zip(near, points, strict=True):
+        each = []
+        for own in axes:
+            distances = ((own[:, point + 1 :] - own[:, point, None]) ** 2).sum(axis=0)
+            nearest = np.argpartition(distances, min(count, len(distances)) - 1)[:count]
+            each.append(point + 1 + nearest[np.lexsort([nearest, distances[nearest]])])
+        found = [point, *dict.fromkeys(np.transpose(each).ravel().tolist())][: 1 + count]
+        row[: len(found)] = found
+    return near
 
 
 def check_graph(order: Index, cliques: Index, size: int, count: int) -> None:

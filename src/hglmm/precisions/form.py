@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from hglmm.base.arrays import Array, Index, RowFinder, Values
+from hglmm.base.arrays import Array, Index, RowFinder, Values, unique_rows
 from hglmm.base.parameters import Parameter
 from hglmm.linalg.lower import Lower, Outline
 
@@ -156,7 +156,9 @@ class Precision(ABC):
         rows = self.form.outline.matrix(self.gains)[found[known]]
         if known.all():
             return rows, residuals
-        others, residuals[~known] = self.extend(points[~known])
+        distinct, places = unique_rows(points[~known])
+        others, left_out = self.extend(distinct)
+        others, residuals[~known] = others[places], left_out[places]
         back = np.argsort(np.argsort(~known, kind="stable"))
         return sparse.vstack([rows, others], format="csr")[back], np.maximum(residuals, 0)
 

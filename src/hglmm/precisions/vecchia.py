@@ -121,7 +121,7 @@ class VecchiaForm(Form):
         placed = self.pattern.position(values) if anew else None
         position = placed[0] if placed else self.position
         return expected_loss(
-            self.pattern, values, self.nodes, position(self.nodes), self.cliques.members, information, anew=anew
+            self.pattern, values, self.nodes, [position(self.nodes)], self.cliques.members, information, anew=anew
         )
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
@@ -146,13 +146,14 @@ class _VecchiaPrecision(Precision):
                 matrix[part] = slopes[name]
 
         def regress(part: slice) -> None:
-            conditionals.regress(cliques.members[part], cliques.places[part], matrices, JITTER, roots, part.start)
+            conditionals.regress(cliques.members[part], cliques.places[part], matrices, self._jitter, roots, part.start)
 
         def assemble(place: int) -> None:
             matrices[place] = 0
             conditionals.symmetric_product(cliques.places, roots[0], roots[place], matrices[place])
 
         in_threads(evaluate, form.batches)
+        self._jitter = JITTER * float(matrices[0, form.lower.diagonal].max())
         in_threads(regress, list(spans(form.size, math.ceil(form.size / cores()))))
         if not np.isfinite(roots).all():
             raise InfeasibleError("a covariance among neighbours is not positive definite")
@@ -187,7 +188,7 @@ class _VecchiaPrecision(Precision):
             members = form.nodes.take(cliques[part], 0)
             members[:, 0] = points[part]
             matrix = correlate(form.pattern.separate(members.take(first, 1), members.take(second, 1)))[0]
-            conditionals.regress(cliques[part], places, matrix.reshape(1, -1), JITTER, root, part.start)
+            conditionals.regress(cliques[part], places, matrix.reshape(1, -1), self._jitter, root, part.start)
 
         in_threads(regress, list(spans(len(points), step)))
         return neighbor_rows(-root[0, :, 1:] / root[0, :, :1], cliques[:, 1:], form.size), root[0, :, 0] ** -2.0

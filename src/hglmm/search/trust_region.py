@@ -91,6 +91,8 @@ class Function(Protocol):
     upper: Array
     limited: int
     """Steps are limited in this many leading coordinates; the rest are nearly quadratic."""
+    differenced: int | None
+    """If the information is good enough for all but so many leading coordinates, differences take only those."""
     stride: float
     """How many times the usual step a difference must take, to stand clear of the function's own error."""
 
@@ -152,7 +154,7 @@ def minimize(
             return Minimum(x, value, converged=False, hessian=hessian, information=information, abandoned=True)
         slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % _DIFFERENCE_EVERY == 0)
         if (slow or failures >= _FAILURES_BEFORE_DIFFERENCING) and not differenced:
-            hessian = positive(differences(function, x, gradient, hessian))
+            hessian = positive(differences(function, x, gradient, hessian, count=function.differenced))
             differenced = True
             failures = 0
             secants = [_Secant(e, x, (hessian - information) @ e) for e in np.eye(len(x))]

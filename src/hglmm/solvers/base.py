@@ -245,6 +245,8 @@ class Refinement(ABC):
     """The approximation in words, to start a sentence."""
     remedy: str
     """What a user can ask for to lessen its error, in the same form."""
+    can_adapt: bool = True
+    """Whether `adapted` can be any better."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver = solver
@@ -269,8 +271,12 @@ class Refinement(ABC):
         """Return a solver of the same size that suits these values of the hyperparameters."""
 
     @abstractmethod
-    def larger(self, values: Values | None = None) -> Solver:
-        """Return the next larger solver, adapted to any `values`."""
+    def larger(self, values: Values | None = None, excess: float = 1.0, most_work: float = 0.0) -> Solver:
+        """Return a larger solver, adapted to any `values`.
+
+        It is the next one, unless the estimates' expected shift is so many times too large, `excess`, that the one
+        after will be needed, and that takes at most `most_work`.
+        """
 
     @abstractmethod
     def much_finer(self) -> dict[str, Any] | None:

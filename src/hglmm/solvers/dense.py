@@ -147,7 +147,6 @@ class DenseFactor(Factor):
         matrix.reshape(-1, order="F")[:: len(matrix) + 1] += self._noise
         self.cholesky = SignedCholesky(matrix, self._noise < 0)
         self.logdet = self.cholesky.logdet - float(np.log(np.abs(self._noise)).sum())
-        self._inverse: Array | None = None
 
     def solve(self, residual: Array, rough: bool = False) -> Array:
         """Return a = K⁻¹W⁻¹r, so that Σa = Sr."""
@@ -165,8 +164,7 @@ class DenseFactor(Factor):
     def variances(self, prior: Prior) -> Array:
         """Return the diagonal of S = W⁻¹ − W⁻¹MW⁻¹, (n,); on faint rows, of the equal Σ − ΣMΣ."""
         lower = cast(DensePrior, prior).covariance
-        self._inverse = self.cholesky.inverse()
-        variances = self._noise * (1 - self._noise * self._inverse.diagonal())
+        variances = self._noise * (1 - self._noise * self.cholesky.inverse_diagonal())
         # That difference cancels where a row carries almost no information.
         faint = np.flatnonzero(np.abs(self._noise) > _FAINT * lower.diagonal())
         if len(faint):
@@ -195,8 +193,7 @@ class DenseFactor(Factor):
 
     def gradient(self, prior: Prior, left: Dual, right: Dual) -> dict[str, float]:
         """Return ⟨∂Σ, M + ½(ABᵀ + BAᵀ)⟩, where A and B, (n, k), are the states of `left` and `right`."""
-        inverse = self.cholesky.inverse() if self._inverse is None else self._inverse
-        self._inverse = None
+        inverse = self.cholesky.inverse()
         lower = blas.dsyr2k(0.5, left.latent.state, right.latent.state, 1.0, inverse, 0, 1, 1)
         return contract(cast(DensePrior, prior), lower)
 

@@ -16,7 +16,7 @@ from hglmm.linalg.plans import incomplete_plan
 from hglmm.precisions.form import neighbor_rows
 from hglmm.solvers.layout import Layout, Slot
 
-INCOMPLETE_FROM = 3000
+INCOMPLETE_FROM = 700
 """The size from which a Vecchia field gets an incomplete factor."""
 SKIPPED = 3e-4
 """Under an approximation, a prediction's variance leaves out effects with less than this share of the weight."""

@@ -10,6 +10,9 @@ from hglmm.solvers.dense import dense_bytes
 
 _GROWTH = 1.5
 """The factor by which the neighbours grow in one step, which about doubles the work."""
+_WORK_POWER = 2.5
+_EXACT_PREMIUM = 1.4
+"""An exact solver is taken for so many times the work of two steps more, since it needs no neighbours chosen."""
 _MOST_SEARCHED = 70
 """The most neighbours that a fit uses without being asked."""
 _MOST_COMPARED = 90
@@ -27,7 +30,8 @@ class NeighborRefinement(Refinement):
 
     @property
     def code(self) -> str:
-        return f"hglmm.Vecchia({self.solver.neighbors})"
+        summed = ", summed=True" if self.solver.choice.get("summed") else ""
+        return f"hglmm.Vecchia({self.solver.neighbors}{summed})"
 
     @property
     def is_adapted(self) -> bool:
@@ -44,8 +48,22 @@ class NeighborRefinement(Refinement):
     def adapted(self, values: Values) -> Solver:
         return self._rebuilt(tuned=values)
 
-    def larger(self, values: Values | None = None) -> Solver:
-        return self._rebuilt(neighbors=self._next_count, tuned=values or self.solver.choice["tuned"])
+    def larger(self, values: Values | None = None, excess: float = 1.0, most_work: float = 0.0) -> Solver:
+        from hglmm.solvers.choice import exact_choice_within
+
+        solver, count = self.solver, self._next_count
+        # A shift falls at least in proportion to the neighbours.
+        after_next = math.ceil(_GROWTH * count)
+        if excess > _GROWTH and after_next <= _MOST_SEARCHED and self._work_with(after_next) <= most_work:
+            count = after_next
+        if solver.choice["automatic"]:
+            exact = exact_choice_within(_EXACT_PREMIUM * self._work_with(after_next), solver.without_low_rank())
+            if exact:
+                return self._rebuilt(**exact)
+        return self._rebuilt(neighbors=count, tuned=values or solver.choice["tuned"])
+
+    def _work_with(self, neighbors: int) -> float:
+        return self.solver.without_low_rank().cost * (neighbors / self.solver.neighbors) ** _WORK_POWER
 
     def much_finer(self) -> dict[str, Any] | None:
         solver = self.solver

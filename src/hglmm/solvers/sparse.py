@@ -41,7 +41,7 @@ class SparseSolver(Solver):
 
     Terms that `forms` lacks are nuggets. With `neighbors`, some forms are Vecchia's, and `tuned` holds any values at
     which the neighbours were chosen. `fill` asks for the exact factor, and `probes` allows an inexact one for a sum of
-    large terms.
+    large terms. An `automatic` one was chosen for speed, and may give way to an exact solver.
     """
 
     name = "sparse"
@@ -57,12 +57,13 @@ class SparseSolver(Solver):
         fill: bool = True,
         tuned: Values | None = None,
         probes: bool = True,
+        automatic: bool = False,
     ) -> None:
         super().__init__(terms, sites, count)
         self.nuggets = [term for term in terms if term.label not in forms]
         others = sorted((term for term in terms if term.label in forms), key=lambda term: forms[term.label].exact)
         self.layout = layout = Layout([(term, forms[term.label]) for term in others], sites, count)
-        self.tuned, self.neighbors, self.probes = tuned, neighbors, probes
+        self.tuned, self.neighbors, self.probes, self.automatic = tuned, neighbors, probes, automatic
         self.refiner = NeighborRefinement if neighbors else None
         self.chunk = max(200, min(100_000, 2_000_000 // sum(slot.form.spread for slot in layout.slots)))
         self._adopt(None if fill else inexact_plan(layout, probes))
@@ -137,7 +138,8 @@ class SparseSolver(Solver):
 
     @property
     def choice(self) -> dict[str, Any]:
-        return {"name": self.name} | {key: getattr(self, key) for key in ("neighbors", "fill", "tuned", "probes")}
+        keys = ("neighbors", "fill", "tuned", "probes", "automatic")
+        return {"name": self.name} | {key: getattr(self, key) for key in keys}
 
     @property
     def graphs(self) -> dict[str, tuple[Index, Index]]:
@@ -249,7 +251,7 @@ class SparsePrior(Prior):
         for precision in self.precisions:
             precision.slopes = {}
 
-    def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> "SparseKriging":
+    def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> Kriging:
         blocks = []
         rest = np.zeros(count)
         for slot, precision in zip(self.layout.slots, self.precisions, strict=True):

@@ -186,7 +186,9 @@ def _search_corrected(run: Run, kind: type[Approximation], laplace: Peak, guess:
             run.history.explain("That led nowhere, so the search is made again from the first values.")
         approximation = kind(run.start.problem, laplace.solver, run.method, first_guess)
         try:
-            found = _search_with_enough_nodes(run, laplace.objective.of(approximation), values)
+            # Laplace's search has looked for other maxima if it ran to its end. Only a quick fit looks again.
+            restarts = run.constraints.restarts and (approximation.is_quick or not laplace.converged)
+            found = _search_with_enough_nodes(run, laplace.objective.of(approximation), values, restarts=restarts)
         except InfeasibleError as error:
             reason = f"It could not be evaluated: {error}."
             run.history.add(Attempt("correct", kind.name, laplace.solver.name, 0, None, converged=False, next=reason))
@@ -195,13 +197,13 @@ def _search_corrected(run: Run, kind: type[Approximation], laplace: Peak, guess:
     return found
 
 
-def _search_with_enough_nodes(run: Run, objective: Objective, values: Values) -> Peak:
+def _search_with_enough_nodes(run: Run, objective: Objective, values: Values, *, restarts: bool) -> Peak:
     """Search from `values`, and again for as long as a finer approximation of the same kind is needed and can be
     had."""
     minimum = find_minimum(
         objective,
         values,
-        restarts=run.constraints.restarts,
+        restarts=restarts,
         limits=run.limits(restarts=POLICY.late_restart_share),
         history=run.history,
         step="correct",

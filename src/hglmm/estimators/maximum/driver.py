@@ -43,6 +43,7 @@ def maximize(run: Run) -> MaximumEstimate:
                 # 4. Refine an approximate solver for as long as its error would move the estimates.
                 if run.accuracy.checked:
                     peak = refine_solver(run, peak)
+            with blas_threads(peak.solver.parallel):
                 estimate = peak.estimate(run)
         except OutgrownError:
             reason = "The solver's inexact factor failed, so the fit begins again with exact ones."

@@ -18,6 +18,7 @@ from hglmm.likelihood.objective import Objective
 from hglmm.runtime.threads import blas_threads
 from hglmm.search.trust_region import differences
 from hglmm.solvers.base import Solver, retry_with_exact_factors
+from hglmm.solvers.choice import make_solver
 from hglmm.terms.term import random_terms
 
 _NUDGE = 1e-3
@@ -92,8 +93,7 @@ class MaximumEstimate(BlockEstimate):
         covariance = np.zeros((len(x), len(x)))
         if not len(x):
             return covariance
-        with blas_threads(self.solver.parallel):
-            hessian = self._curvature[0]
+        hessian = self._curvature[0]
         inside = np.ones(len(x), bool)
         inside[:count] = np.minimum(x[:count] - self.space.lower, self.space.upper - x[:count]) > _ON_LIMIT
         unbounded = np.isinf(self.space.lower) & np.array([not item.period for item in self.space.free], bool)
@@ -108,9 +108,16 @@ class MaximumEstimate(BlockEstimate):
     def _curvature(self) -> tuple[Array, Array]:
         """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p])."""
         try:
-            return retry_with_exact_factors(self._differences, self.solver)
+            with blas_threads(self.curvature_solver.parallel):
+                return retry_with_exact_factors(self._differences, self.curvature_solver)
         except InfeasibleError as error:
             raise UnfittableError(f"The standard errors cannot be worked out: {error}. See the fit's notes.") from None
+
+    @cached_property
+    def curvature_solver(self) -> Solver:
+        """The solver for differences of the likelihood, which need few digits."""
+        choice, solver = self.record.curvature_solver, self.solver
+        return make_solver(choice, solver.terms, solver.sites, solver.count) if choice else solver
 
     def _is_dear(self, solver: Solver) -> bool:
         """Whether a difference along every coefficient costs more than its last digits are worth."""
@@ -218,7 +225,7 @@ class MaximumEstimate(BlockEstimate):
         return np.append(x[:count].clip(self.space.lower, self.space.upper), x[count:])
 
     def covariance_slopes(self, known: Collection[str] = ()) -> tuple[Array, Array]:
-        x, near = self._coordinates, self._near()
+        x, near = self._coordinates, self._near(self.curvature_solver)
         moving = np.flatnonzero(np.diag(self._joint_covariance)[: len(self.record.free)])
         moving = np.array([place for place in moving if self.space.names[place] not in known], np.intp)
         slopes = np.zeros((len(moving), *self.covariance.shape))

@@ -31,7 +31,7 @@ class Limits:
 
 def find_minimum(
     objective: Objective,
-    start: Values,
+    start: Values | Array,
     *,
     restarts: bool = True,
     tolerance: float | None = None,
@@ -40,7 +40,10 @@ def find_minimum(
     history: History | None = None,
     step: str = "search",
 ) -> Minimum:
-    """Minimize −2 llf from `start`, and with `restarts` from further starts too. `history` logs it as `step`."""
+    """Minimize −2 llf from `start`, and with `restarts` from further starts too. `history` logs it as `step`.
+
+    `start` holds the values of the hyperparameters, or else all the search's coordinates.
+    """
     approximation, history, limits = objective.approximation, history or History(), limits or Limits()
     logged = approximation.evaluations
 
@@ -81,9 +84,11 @@ def find_minimum(
     return best
 
 
-def _search(objective: Objective, start: Values, tolerance: float, stop: StopRule | None, limit: float) -> Minimum:
+def _search(
+    objective: Objective, start: Values | Array, tolerance: float, stop: StopRule | None, limit: float
+) -> Minimum:
     """Return where one local search ends."""
-    x, last_gain = objective.place(start), math.inf
+    x, last_gain = start if isinstance(start, np.ndarray) else objective.place(start), math.inf
     if not len(x):
         return Minimum(x, objective.value(x), converged=True, hessian=np.zeros((0, 0)), information=np.zeros((0, 0)))
 
@@ -109,7 +114,8 @@ def _work(approximation: Approximation) -> float:
 
 
 def _tolerance(approximation: Approximation) -> float:
-    wanted = POLICY.quick_tolerance if _work(approximation) < POLICY.quick_work else POLICY.slow_tolerance
+    is_quick = approximation.is_quick and _work(approximation) < POLICY.quick_work
+    wanted = POLICY.quick_tolerance if is_quick else POLICY.slow_tolerance
     return max(wanted, POLICY.above_noise * approximation.precision)
 
 

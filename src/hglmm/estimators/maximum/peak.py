@@ -54,6 +54,8 @@ class Peak:
     """What is only worth knowing."""
     error: float | None = None
     """What the solver may have cost llf, once that is measured."""
+    first_solver: Solver | None = None
+    """The cheaper solver that the search began on, if that was refined."""
 
     @property
     def problem(self) -> Problem:
@@ -88,6 +90,12 @@ class Peak:
 
     def with_notes(self, notes: Sequence[str]) -> "Peak":
         return replace(self, notes=(*self.notes, *notes))
+
+    def continued(self, approximation: Approximation) -> Objective:
+        """Return the objective under another approximation, with what this search has learned of the Hessian."""
+        objective = self.objective.of(approximation)
+        objective.learned = self.objective.learned + self.minimum.hessian - self.minimum.information
+        return objective
 
     def nearest_of(
         self, approximation: Approximation, history: History, step: str, limits: Limits | None = None
@@ -134,12 +142,14 @@ class Peak:
             approximation=name,
             penalized=bool(penalty),
             llf_error=self.error,
+            curvature_solver=self.first_solver.choice if self.first_solver else None,
         ).with_alarms([*alarms, *self.alarms])
         estimate = MaximumEstimate(
             self.problem, self.solver, record, space.parameters, normal.arrays, run.history.attempts
         )
         normal.mode.prior.forget_derivatives()
         estimate.evaluation = normal
+        estimate.curvature_solver = self.first_solver or self.solver
         estimate.collapsed = self.collapsed
         estimate.is_suspect = is_suspect(self.minimum.information, len(space.names))
         return estimate

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hglmm.base.arrays import Index, Values
+from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InfeasibleError
 from hglmm.base.parameters import Space
 from hglmm.estimators.maximum.optimizer import find_minimum
@@ -63,10 +63,20 @@ def _fit_pilot(run: Run, space: Space, method: Method, size: int, choice: Choice
     few = replace(problem.take(rows), ridge=problem.ridge + _RIDGE / problem.likelihood.unit**2)
     solver = make_solver(choice, few.terms, few.rows.sites, size)
     objective = Objective(Laplace(few, solver, method, Guess(guess.beta, guess.eta[rows])), space)
+
+    def is_long(objective: Objective, x: Array, gain: float) -> bool:
+        return objective.approximation.evaluations >= POLICY.pilot_most_evaluations
+
     try:
         with blas_threads(solver.parallel):
             minimum = find_minimum(
-                objective, first, restarts=False, tolerance=POLICY.pilot_tolerance, history=run.history, step="pilot"
+                objective,
+                first,
+                restarts=False,
+                tolerance=POLICY.pilot_tolerance,
+                stop=is_long,
+                history=run.history,
+                step="pilot",
             )
     except (InfeasibleError, OutgrownError):
         return None

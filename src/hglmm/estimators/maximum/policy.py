@@ -39,6 +39,8 @@ class Policy:
     """The pilot takes one more row for so much work in an evaluation of the whole model."""
     pilot_tolerance: float = 0.02
     """The gain in −2 llf that the pilot's search may leave."""
+    pilot_most_evaluations: int = 10
+    """A pilot that needs more is being held up by something vague."""
     second_pilot_from: int = 50_000
     """With so many rows, a field's ridge is so narrow that a search from afar takes many steps."""
     second_pilot_share: int = 10
@@ -103,17 +105,24 @@ class Policy:
     """A posterior variance on a log or logit scale that no data support: the likelihood only rises towards infinity."""
 
     # Refine: when an approximate solver is replaced by a better one.
-    harmless_loss: float = 0.04
-    """An expected loss in llf under this times √n is not measured. It biases a score by about its own size, and the
-    score's standard deviation is about a third of √n, so an estimate moves by half of `most_solver_shift` at most."""
+    bias_per_loss: float = 2.0
+    noise_per_loss: float = 10.0
+    """An expected loss L in llf shifts an estimate by about the first times L/√n standard errors, or the second times
+    √(L/n), if that is more. Both are from comparisons with the exact solver, for one field and for two."""
+    harmless_shift: float = 0.12
+    """A shift that is expected to be smaller is not measured."""
     most_solver_shift: float = 0.25
     """The solver grows while a larger one would move an estimate by so many standard errors."""
     worthwhile_share: float = 0.85
     """The solver is adapted to the estimates if that leaves less than this share of the expected loss."""
     most_refined_work: float = 200_000 * CALL
     """Where an evaluation takes more work, a larger solver is left to the user."""
-    shift_per_loss: float = 3.0
-    """In that case the shift of an estimate is put at so many standard errors, for an expected loss of √n."""
+    most_work_refined_again: float = 40_000 * CALL
+    """The same, once the solver has grown."""
+    most_larger_work: float = 1_000_000 * CALL
+    """The most work for an evaluation on a solver that is two sizes larger."""
+    refined_tolerance: float = 0.01
+    """The gain in −2 llf that a search on a larger solver may leave: a tenth of a standard error."""
     most_unseen: float = 2.5
     """The whole error is taken to be at most this many times the part that the next larger solver removes."""
     adapting_grid: float = 0.25

@@ -1,5 +1,7 @@
 """The maximin order of points, and each point's nearest earlier neighbours."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -100,35 +102,53 @@ def _earlier(tree: cKDTree, rows: Index, count: int, asked: int, reach: float) -
     return chosen
 
 
-def ordered_neighbors(points: Array, count: int, reach: float = np.inf) -> tuple[Index, Index]:
+def ordered_neighbors(
+    points: Array, count: int, reach: float = np.inf, further: Sequence[tuple[Array, float]] = ()
+) -> tuple[Index, Index]:
     """Order the points from fine to coarse, and find each one's conditioning set.
 
     Returns the order, and in that order each point followed by its set, ascending and padded with −1. Points farther
-    apart than `reach` are never neighbours.
+    apart than `reach` are never neighbours. Each of `further` gives the points other coordinates and another reach,
+    and adds the `count` nearest in those.
 
     The sets are those of the maximin order. Within each generation the points are then sorted by position as far
     as the sets allow, so that work on them stays in the cache.
     """
     local = cKDTree(points, _LEAF).indices
-    points = points[local]
     size = len(points)
-    central = int(((points - points.mean(axis=0)) ** 2).sum(axis=1).argmin())
-    spot = _maximin(points, *_boxes(points), central)
-    points = points[spot]
-    parents = np.empty((size, count), np.int64)
+    spot = _maximin_from_centre(points[local])
+    metrics = [(placed[local[spot]], limit) for placed, limit in ((points, reach), *further)]
+    by_metric = np.empty((size, len(metrics), count), np.int64)
     keys = spot.copy()
     start = 0
     while start < size:
         stop = min(max(int(start * _GROWTH), start + 2 * count), size)
-        tree = cKDTree(points[:stop], balanced_tree=False)
         rows = start + np.argsort(spot[start:stop])
-        for part in spans(len(rows), _ROWS_PER_QUERY):
-            parents[rows[part]] = _earlier(tree, rows[part], count, int(count * _GROWTH) + 2, reach)
+        for place, (placed, limit) in enumerate(metrics):
+            tree = cKDTree(placed[:stop], balanced_tree=False)
+            for part in spans(len(rows), _ROWS_PER_QUERY):
+                by_metric[rows[part], place] = _earlier(tree, rows[part], count, int(count * _GROWTH) + 2, limit)
         keys[start:stop] += start * size
         start = stop
+    parents = by_metric.reshape(size, -1)
     _after_parents(keys, parents)
     order = np.argsort(keys, kind="stable")[::-1]
     rank = np.append(np.argsort(order), size).astype(np.int32)
-    cliques = np.column_stack([np.arange(size, dtype=np.int32), np.sort(rank[parents[order]], axis=1)])
+    sets = np.sort(rank[parents[order]], axis=1)
+    if further:
+        sets[:, 1:][sets[:, 1:] == sets[:, :-1]] = size
+        sets.sort(axis=1)
+    cliques = np.column_stack([np.arange(size, dtype=np.int32), sets])
     cliques[cliques == size] = -1
     return local[spot[order]], cliques
+
+
+def _maximin_from_centre(points: Array) -> Index:
+    central = int(((points - points.mean(axis=0)) ** 2).sum(axis=1).argmin())
+    return _maximin(points, *_boxes(points), central)
+
+
+def maximin_order(points: Array) -> Index:
+    """Return the order from coarse to fine: each next point is the farthest from those before it."""
+    local = cKDTree(points, _LEAF).indices
+    return local[_maximin_from_centre(points[local])]
