@@ -41,7 +41,9 @@ class _PopulationMeans:
     """The mean response at each of some rows, over the distribution of the random effects."""
 
     def __init__(self, fit: Fit, rows: Rows, part: str | None) -> None:
-        self._rows, self._part, self._terms = rows, part, random_terms(fit.design.terms)
+        self._rows, self._part = rows, part
+        # The rows have no sites for the terms of a part that the mean does not read.
+        self._terms = [term for term in random_terms(fit.design.terms) if term.label in rows.sites]
         self._likelihood = likelihood_at(fit.design, rows)
         self.fixed: dict[str, Array] = {}
         for block, posterior in zip(fit.estimate.blocks, fit.estimate.posterior.blocks, strict=True):

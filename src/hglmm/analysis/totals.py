@@ -86,7 +86,7 @@ def aggregate(
     index, sums = _summing_matrix(whole, names, weights, average=average)
     memory.require(24.0 * len(index) * draws, f"{draws:,} draws of {len(index):,} totals", "Ask for fewer of either.")
 
-    drawn = np.hstack(whole.drawing.map(sums.dot, draws, rng, workers))
+    drawn = np.hstack(whole.drawing.map(sums.dot, draws, rng, workers, is_sum=True))
     found = _summarize(fit, sums @ _row_means(fit, whole, alpha), drawn, index, alpha)
     if kind == "response":
         plug_in = sums @ whole.drawing.by_row(lambda one: one.response(alpha)[0], exact=False)
@@ -119,9 +119,14 @@ def _row_means(fit: Fit, whole: WholeRows, alpha: float) -> Array:
         replaced = tails.that_matter(fit.design, predictive, alpha, drawing.part) & whole.are_new
         means = np.where(replaced, predictive.robust_moments(alpha)[0], predictive.mean)
         trials = predictive.likelihood.rows.trials if drawing.kind == "observation" else 1
-        return np.column_stack([trials * means, replaced])
+        medians = tails.lopsided_medians(fit.design, predictive, drawing.part)
+        return np.column_stack([trials * means, replaced, trials * medians])
 
-    means, replaced = drawing.by_row(means_and_flags).T
+    means, replaced, medians = drawing.by_row(means_and_flags).T
+    if whole.are_new and len(lopsided := np.flatnonzero(np.isfinite(medians))):
+        by_covariate = tails.out_of_range(fit.design, whole.rows.iloc[lopsided], drawing.labels)
+        beyond = lopsided[np.any([np.zeros(len(lopsided), bool), *by_covariate.values()], axis=0)]
+        means[beyond], replaced[beyond] = medians[beyond], 1
     tails.warn_of(fit.design, whole.rows[replaced > 0], drawing.labels)
     return means
 

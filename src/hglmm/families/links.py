@@ -27,7 +27,10 @@ def chain(outer: Slopes, inner: tuple[Array | float, Array | float, Array | floa
 
 def bounded_exp(x: Array) -> Array:
     """Return exp x, with x clipped so that the square of the result still fits a float."""
-    return np.exp(np.minimum(np.maximum(x, -MAX_EXPONENT), MAX_EXPONENT))
+    bounded = np.maximum(x, -MAX_EXPONENT)
+    if not np.ndim(bounded):
+        return np.exp(np.minimum(bounded, MAX_EXPONENT))
+    return np.exp(np.minimum(bounded, MAX_EXPONENT, out=bounded), out=bounded)
 
 
 class Link(ABC):

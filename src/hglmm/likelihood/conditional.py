@@ -9,7 +9,7 @@ from hglmm.base.arrays import Array, spans
 from hglmm.design.predictors import Rows
 from hglmm.likelihood.mode import Projection
 from hglmm.likelihood.problem import Problem
-from hglmm.solvers.base import Factor, Prior, Shared
+from hglmm.solvers.base import Factor, Kriging, Prior, Shared
 from hglmm.terms.sites import Sites
 
 _FULL_LEVERAGE = 1 - 1e-9
@@ -70,10 +70,10 @@ class Conditional:
         effect = self.prior.kriging(rows.sites, len(rows)).effect(self.state)
         return rows.offset + rows.matrix @ self.beta + self.scales(rows) * effect
 
-    def shifts_at(self, rows: Rows) -> Array:
+    def shifts_at(self, rows: Rows, kriging: Kriging) -> Array:
         """Return what each of the `shifts` adds to the mean of η at `rows`, (n, K)."""
         assert self.shifts
-        return rows.matrix @ self.shifts.beta + self.prior.kriging(rows.sites, len(rows)).effect(self.shifts.state)
+        return rows.matrix @ self.shifts.beta + kriging.effect(self.shifts.state)
 
     def effect(self, sites: Mapping[str, Sites], count: int, chunk: int) -> Array:
         """Return the mean effect of the terms in `sites` alone, worked out `chunk` rows at a time."""
@@ -95,9 +95,9 @@ class Conditional:
         """Return the mean and variance of each row's η given the other rows."""
         return cavities(problem, eta, self.variances(problem), score, self.factor.weights)
 
-    def moments(self, rows: Rows, shared: Shared = None) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, shared: Shared = None, kriging: Kriging | None = None) -> tuple[Array, Array]:
         """Return the mean xᵀβ + cᵀa of each row's η, and its variance σ² − cᵀMc + kᵀCk, with k = x − XᵀMc."""
-        kriging, scales = self.prior.kriging(rows.sites, len(rows), shared), self.scales(rows)
+        kriging, scales = kriging or self.prior.kriging(rows.sites, len(rows), shared), self.scales(rows)
         mean = rows.offset + rows.matrix @ self.beta + scales * kriging.effect(self.state)
         variance = scales**2 * kriging.variances(self.factor)
         if self.projection:

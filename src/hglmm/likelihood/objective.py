@@ -15,6 +15,8 @@ from hglmm.solvers.base import OutgrownError
 
 SPURIOUS = 8.0
 """The `vagueness` beyond which a further maximum is more likely the approximation's than the likelihood's."""
+_LARGEST = 1e100
+"""A larger derivative would overflow in the search's products."""
 _CLOSE = 0.03
 """A move in the coordinates that changes no posterior variance by more than a few percent."""
 
@@ -152,6 +154,6 @@ class Objective:
 
 
 def _finite(array: Array) -> Array:
-    if not np.isfinite(array).all():
+    if not (np.abs(array) < _LARGEST).all():
         raise InfeasibleError("the likelihood's derivatives are not finite")
     return array

@@ -295,13 +295,14 @@ class Likelihood:
         try:
             with np.errstate(all="ignore"):
                 drawn = self.distribution(eta, values).rvs(size=eta.shape, random_state=rng)
+            if self.family.discrete and not (np.abs(drawn) < 2.0**62).all():
+                raise ValueError("a count is too large to hold")
         except InputError:
             raise
         except ValueError as error:
             raise InputError(
                 f"Cannot draw a {self.family.name} response, since η runs from {eta.min():.3g} to {eta.max():.3g}. "
-                "Look "
-                "for a huge latent variance, or for rows far beyond the data."
+                "Look for a huge latent variance, or for rows far beyond the data."
             ) from error
         if self.family.discrete:
             return np.asarray(drawn).astype(np.int64)

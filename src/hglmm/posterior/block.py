@@ -1,8 +1,8 @@
 """The posterior of the predictors that one block of observations reads."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, zip_longest
 from typing import Protocol, cast
 
 import numpy as np
@@ -20,7 +20,7 @@ from hglmm.posterior.exact import ExactPosterior
 from hglmm.posterior.moments import Moments, SharedError
 from hglmm.runtime.progress import report_status
 from hglmm.runtime.threads import blas_threads
-from hglmm.solvers.base import Shared, Solver
+from hglmm.solvers.base import Kriging, Shared, Solver
 from hglmm.terms.term import random_terms
 
 _OTHER_ROWS = 2000
@@ -127,17 +127,23 @@ class BlockPosterior:
         """Return a small mixture for the first predictor, from equally likely components that hold draws. Any further
         predictors are taken as normal."""
         by_part, count = self.rows_by_part(rows), components.sample_size
-        mixture = self._mixture(components, components.weights, rows)
-        draws = np.repeat(mixture.means.transpose(2, 0, 1), count, axis=2)
+        draws = np.empty((len(by_part), len(rows), len(components) * count))
+        each = []
         for place, conditional in enumerate(components):
-            for own, own_rows in zip(draws, by_part, strict=True):
+            krigings = [conditional.prior.kriging(own.sites, len(rows)) for own in by_part]
+            mean, covariance = self._normal(conditional, rows, by_part, krigings=krigings)
+            each.append(covariance)
+            own_draws = draws[..., place * count : (place + 1) * count]
+            own_draws[:] = mean.T[..., None]
+            for own, own_rows, kriging in zip(own_draws, by_part, krigings, strict=True):
                 if conditional.shifts and (own_rows.sites or own_rows is by_part[0]):
-                    own[:, place * count : (place + 1) * count] += conditional.shifts_at(own_rows)
-        variances = mixture.covariances[..., 0, 0]
+                    own += conditional.shifts_at(own_rows, kriging)
+        by_component = np.stack(each, 1)
+        variances = by_component[..., 0, 0]
         variances = variances if len(components) == 1 else np.repeat(variances, count, axis=1)
         weights, first_means, first_variances = into_bins(draws[0], variances, self.source.problem.likelihood)
         means = np.repeat(draws.mean(axis=2).T[:, None], len(weights), axis=1)
-        covariances = np.repeat(mixture.covariances.mean(axis=1, keepdims=True), len(weights), axis=1)
+        covariances = np.repeat(by_component.mean(axis=1, keepdims=True), len(weights), axis=1)
         for place in range(1, len(by_part)):
             covariances[..., place, place] += draws[place].var(axis=1)[:, None]
         means[..., 0], covariances[..., 0, 0] = first_means, first_variances
@@ -165,10 +171,16 @@ class BlockPosterior:
         return means + self.block.from_sides(rows, conditional.values)
 
     def _normal(
-        self, conditional: Conditional, rows: Rows, by_part: list[Rows], shared: Shared = None
+        self,
+        conditional: Conditional,
+        rows: Rows,
+        by_part: list[Rows],
+        shared: Shared = None,
+        krigings: Sequence[Kriging] = (),
     ) -> tuple[Array, Array]:
         """Return one component's means (n, m) and covariances (n, m, m)."""
-        means, variances = np.transpose([conditional.moments(own, shared) for own in by_part], (1, 2, 0))
+        each = [conditional.moments(own, shared, kriging) for own, kriging in zip_longest(by_part, krigings)]
+        means, variances = np.transpose(each, (1, 2, 0))
         covariances = variances[:, :, None] * np.eye(len(by_part))
         for j, k in combinations(range(len(by_part)), 2):
             if by_part[k].sites:
@@ -243,12 +255,19 @@ class BlockPosterior:
             means[sampled], variances[sampled] = binned
         return weights, means[..., None], variances[..., None, None]
 
-    def sampler(self, rows: Rows, count: int, rng: np.random.Generator) -> BlockSampler:
+    def sampler(self, rows: Rows, count: int, rng: np.random.Generator, *, paired: bool) -> BlockSampler:
         """Return a source of `count` joint draws of the predictors at `rows`."""
         by_part, source = self.rows_by_part(rows), self.source
         stacked = by_part[0] if len(by_part) == 1 else combine_predictors(by_part, np.eye(len(by_part)))
         draws = JointDraws(
-            source.problem, source.solver, source.values, source.components(exact=True), stacked, count, rng
+            source.problem,
+            source.solver,
+            source.values,
+            source.components(exact=True),
+            stacked,
+            count,
+            rng,
+            paired=paired,
         )
         return BlockSampler(self.block, rows, draws)
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import chain
+from operator import iadd
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from hglmm.solvers.choice import solver_for_drawing, without_smooths
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
-_CELLS = 12_000_000
+_CELLS = 7_000_000
 """Rows times draws that are held at once, to bound memory."""
 _BATCHES = (8, 500)
 """The fewest draws that are worth a pass over the rows; and the most, so that workers can share a few thousand."""
@@ -95,7 +96,7 @@ class JointDraws:
 
     Effects are drawn from the prior, at the data and at `rows` together. Those at `rows` are then kriged from the ones
     at the data, with the noise that the curvature implies. The error of that kriging is a draw's deviation from the
-    posterior mean.
+    posterior mean. If `paired`, each deviation serves twice, once with each sign.
     """
 
     def __init__(
@@ -107,13 +108,19 @@ class JointDraws:
         rows: Rows,
         count: int,
         rng: np.random.Generator,
+        *,
+        paired: bool = False,
     ) -> None:
+        self._paired = paired
         self._problem, self._chunk, self._values = problem, solver.chunk, values
         self._components, self._rows = components, rows
         # Draws are grouped by component. Its order is random, so that those of two blocks are independent.
         order = rng.permutation(len(components))
         self._component_of = order[systematic_sample(components.weights[order], count, rng.random())]
         self._shift_of = np.resize(rng.permutation(max(components.sample_size, 1)), count)
+        if paired and len(components) == 1:
+            # Draws with the same shift then share a batch, and so its kriging.
+            self._shift_of = rng.permutation(max(components.sample_size, 1))[np.sort(self._shift_of)]
         self._prepared: _Prepared | None = None
 
     @property
@@ -151,25 +158,41 @@ class JointDraws:
 
     def _draw(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Array:
         conditional, rows, count = prepared.conditional, self._rows, len(shifts)
-        effects = np.zeros((len(self._problem.rows) + len(rows), count))
-        for prior in prepared.priors:
-            effects += prior.draw(count, rng)
-        at_data, at_rows = np.split(effects, [len(self._problem.rows)])
+        fresh = (count + 1) // 2 if self._paired else count
+        states, changes, at_rows = self._deviations(prepared, fresh, rng)
+        distinct, which = np.unique(shifts, return_inverse=True) if self._paired else (shifts, np.arange(count))
+        centres, betas = conditional.state[:, None], conditional.beta[:, None]
+        if conditional.shifts:
+            centres = centres + conditional.shifts.state[:, distinct]
+            betas = betas + conditional.shifts.beta[:, distinct]
+        if self._paired:
+            states, changes = np.hstack([states, centres]), np.hstack([changes, betas])
+        else:
+            states, changes = states + centres, changes + betas
+        eta = prepared.krige(states)
+        eta[:, :fresh] += at_rows
+        if (prepared.scales != 1).any():
+            eta *= prepared.scales
+        eta += rows.matrix @ changes
+        if self._paired:
+            deviations, eta = eta[:, :fresh], eta[:, fresh:].take(which, axis=1)
+            eta[:, :fresh] += deviations
+            eta[:, fresh:] -= deviations[:, : count - fresh]
+        eta += rows.offset[:, None]
+        return eta
+
+    def _deviations(self, prepared: "_Prepared", count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Return draws about the posterior mean: of the state, of the coefficients, and of the prior at our rows."""
+        conditional, size = prepared.conditional, len(self._problem.rows)
+        each = (prior.draw(count, rng) for prior in prepared.priors)
+        effects = reduce(iadd, each) if prepared.priors else np.zeros((size + len(self._rows), count))
         curvature = conditional.factor.weights
-        scores = curvature[:, None] * at_data + self._problem.likelihood.noise(curvature, count, rng)
-        states = conditional.state[:, None] - conditional.factor.solve(conditional.prior.lift(scores))
+        scores = curvature[:, None] * effects[:size] + self._problem.likelihood.noise(curvature, count, rng)
+        states = -conditional.factor.solve(conditional.prior.lift(scores))
         changes = prepared.beta_root @ rng.standard_normal((prepared.beta_root.shape[1], count))
         if conditional.projection:
             states -= conditional.projection.shift.state @ changes
-        if conditional.shifts:
-            states += conditional.shifts.state[:, shifts]
-            changes += conditional.shifts.beta[:, shifts]
-        eta = prepared.krige(states)
-        eta += at_rows
-        eta *= prepared.scales
-        eta += rows.matrix @ (conditional.beta[:, None] + changes)
-        eta += rows.offset[:, None]
-        return eta
+        return states, changes, effects[size:]
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ mend that, and a fit pays only for those that it needs:
 
 1. A coefficient that diverges is held far out, as its posterior is all at infinity.
 2. Expectation propagation moves the normal distribution q from the mode to the mean. The posterior is q times the
-product
-   over the rows of likelihood / site.
+   product over the rows of likelihood / site.
 3. For most rows that ratio is all but constant. The η of the other rows is sampled, and given those the rest is normal.
 
 The sampler has a fixed seed, so the result is a function of the fit alone.
@@ -33,7 +32,7 @@ from hglmm.linalg.dense import semidefinite_root
 from hglmm.observations.main_only import MainOnly
 from hglmm.observations.stacked import Stacked
 from hglmm.posterior.hamiltonian import Chains
-from hglmm.runtime.threads import blas_threads
+from hglmm.runtime.threads import blas_threads, first_then_in_threads, in_threads
 from hglmm.solvers.base import Factor, Solver
 
 _FAR_OUT, _FARTHEST_OUT = 3.0, 25.0
@@ -54,8 +53,11 @@ _PINNED = 1e-3
 """The variance that is left to a sampled row, given its draw."""
 _MOST_DENSE_ROWS = 2500
 """Up to so many sampled rows, their covariance is formed. Beyond that, each step of the sampler is a solve."""
+_LARGE_MATRIX = 500
 _CHAINS = (32, 128)
 _DRAWS = (256, 4096)
+_MOST_LARGE_DRAWS = 768
+"""Where many rows are sampled, each draw must later be kriged from them all, at every new row."""
 _WORK = 1.5e9 * ENTRY
 """The kept draws are as many as take this work, within the range above; and likewise the chains."""
 _LIKELIHOOD_WORK = 30 * ENTRY
@@ -102,6 +104,14 @@ class Covariance:
         return whole
 
 
+def _product(matrix: Array, columns: Array) -> Array:
+    """Return `matrix` times `columns`, worked out in the matrix's own precision, and on all cores if it is large."""
+    if len(matrix) < _LARGE_MATRIX:
+        return matrix @ columns
+    columns, shares = columns.astype(matrix.dtype), list(spans(len(matrix), len(matrix) // 4 + 1))
+    return np.vstack(in_threads(lambda rows: matrix[rows] @ columns, shares), dtype=float)
+
+
 class SampledRows:
     """The posterior of some `rows` of η, as deviations x from the mean of q: a `hamiltonian.Target`."""
 
@@ -115,10 +125,13 @@ class SampledRows:
         """Of one step of one chain."""
         if count <= _MOST_DENSE_ROWS:
             units = np.eye(count)
-            chunks = spans(count, _CELLS // len(mode.point.eta) + 1)
-            matrix = np.hstack([self._through_solver(units[:, span]) for span in chunks])
+            chunks = list(spans(count, min(_CELLS // len(mode.point.eta) + 1, _LARGE_MATRIX // 2)))
+            matrix = np.hstack([*first_then_in_threads(lambda span: self._through_solver(units[:, span]), chunks)])
             self._matrix = (matrix + matrix.T) / 2
             self._root = semidefinite_root(np.asfortranarray(self._matrix))
+            if count >= _LARGE_MATRIX:
+                # Seven digits are far more than a sampler can show, and take half the time.
+                self._matrix, self._root = self._matrix.astype(np.float32), self._root.astype(np.float32)
             self.work = count * (_LIKELIHOOD_WORK + MULTIPLY * min(count, 2 * self._root.shape[1]))
 
     def _through_solver(self, columns: Array) -> Array:
@@ -127,14 +140,14 @@ class SampledRows:
     def draw_normal(self, count: int, rng: np.random.Generator) -> Array:
         if self._root is None:
             return self._covariance.draw(count, rng)[self._rows]
-        return self._root @ rng.standard_normal((self._root.shape[1], count))
+        return _product(self._root, rng.standard_normal((self._root.shape[1], count)))
 
     def times_covariance(self, columns: Array) -> Array:
         if self._root is None or self._matrix is None:
             return self._through_solver(columns)
         if 2 * self._root.shape[1] < len(self._root):
             return self._root @ (self._root.T @ columns)
-        return self._matrix @ columns
+        return _product(self._matrix, columns)
 
     def log_densities(self, x: Array) -> Array:
         return self._likelihood.log_density(self._mean + x, self._values)
@@ -279,6 +292,8 @@ class ExactPosterior:
         chains = Chains(target, np.zeros((len(rows), _CHAINS[0] if self._draws else count)), step, rng)
         chains.warm_up()
         affordable = min(_WORK / (chains.steps * target.work), _MOST_SHIFT_ENTRIES / max(self._normal.prior.size, 1))
+        if len(rows) >= _LARGE_MATRIX:
+            affordable = min(affordable, _MOST_LARGE_DRAWS)
         draws = self._draws or int(np.clip(affordable, *_DRAWS))
         deviations = chains.sample(-(-draws // chains.x.shape[1]))[:, :draws]
         with np.errstate(all="ignore"):

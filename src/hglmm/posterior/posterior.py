@@ -17,9 +17,9 @@ from hglmm.runtime.threads import blas_threads
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term, random_terms
 
-_FURTHER_NODES = 50
-"""About the most quadrature nodes over which further predictors are integrated."""
-_MIXTURE_CELLS, _MATRIX_CELLS = 4_000_000, 10_000_000
+_FURTHER_NODES, _NODES_FOR_ONE = 50, 7
+"""About the most quadrature nodes over which several further predictors are integrated, and one in a mixture."""
+_MIXTURE_CELLS, _MATRIX_CELLS = 2_000_000, 10_000_000
 """The most rows times components, and rows times coefficients, in a chunk: they bound its memory."""
 
 
@@ -60,7 +60,9 @@ class Posterior:
         """Return how many rows to ask `moments` for at once."""
         each = [block.source.components(exact=exact) for block in self.blocks]
         held = max(len(one) * max(one.sample_size, 1) for one in each)
-        nodes = math.prod(BINS for one in each if one.sample_size) * (_FURTHER_NODES if self.rows.others else 1)
+        count = len(self.rows.others)
+        further = _FURTHER_NODES if count > 1 else _NODES_FOR_ONE if count else 1
+        nodes = math.prod(BINS for one in each if one.sample_size) * further
         width = 1 + sum(len(block.source.problem.basis) + len(block.block.sides) for block in self.blocks)
         by_solver = min(block.source.solver.chunk for block in self.blocks)
         return min(by_solver, _MIXTURE_CELLS // max(held, nodes), _MATRIX_CELLS // width)
@@ -86,9 +88,9 @@ class Posterior:
             rows = np.arange(span.start, span.stop)
             yield rows, Moments.independent([block.take(rows) for block in blocks])
 
-    def sampler(self, rows: Rows, count: int, rng: np.random.Generator) -> Sampler:
+    def sampler(self, rows: Rows, count: int, rng: np.random.Generator, *, paired: bool = False) -> Sampler:
         """Return a source of `count` joint draws of the predictors at all the `rows`, from the exact posterior."""
-        return Sampler([block.sampler(rows, count, rng) for block in self.blocks])
+        return Sampler([block.sampler(rows, count, rng, paired=paired) for block in self.blocks])
 
     def replicates(self, rows: Rows, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Batch]:
         """Yield the predictors of `count` further samples at `rows`, with `fresh` random effects or the fitted ones."""

@@ -20,9 +20,11 @@ from hglmm.results import effects, new_rows
 from hglmm.results.prediction import as_users_link, predictive_at
 from hglmm.runtime import memory
 from hglmm.runtime.parallel import Workers
-from hglmm.runtime.threads import blas_threads
+from hglmm.runtime.threads import blas_threads, first_then_in_threads
 
 KINDS = ("link", "response", "observation")
+_LARGE = 10_000_000
+"""The rows times draws that take about a second."""
 _COPIES = 3
 """Of a table of draws that exist at once: its batches, the batches joined, and the result."""
 
@@ -44,8 +46,8 @@ class _Drawer:
     def __call__(self, task: tuple[slice, np.random.Generator]) -> object:
         span, rng = task
         with np.errstate(all="ignore"):
-            drawn = np.hstack([self._values(batch, rng) for batch in self.sampler.draw(span, rng)])
-        return self.reduce(drawn)
+            drawn = [self._values(batch, rng) for batch in self.sampler.draw(span, rng)]
+        return self.reduce(drawn[0] if len(drawn) == 1 else np.hstack(drawn))
 
     def _values(self, batch: Batch, rng: np.random.Generator) -> Array:
         predictors = [batch.predictors[part] for part in self.parts]
@@ -87,8 +89,15 @@ class Drawing:
 
     def by_row(self, function: Callable[[Predictive], Array], *, exact: bool = True) -> Array:
         """Return a `function` of each row's own distribution. Its first axis must be the rows."""
-        with blas_threads(self._estimate.posterior.parallel), np.errstate(all="ignore"):
-            return np.concatenate([function(self._predictive(rows, exact=exact)) for rows in self._chunks])
+        posterior = self._estimate.posterior
+
+        def of_chunk(rows: Rows) -> Array:
+            with np.errstate(all="ignore"):
+                return function(self._predictive(rows, exact=exact))
+
+        each = map if posterior.is_mixture else first_then_in_threads
+        with blas_threads(posterior.parallel):
+            return np.concatenate(list(each(of_chunk, self._chunks)))
 
     def _predictive(self, rows: Rows, *, exact: bool) -> Predictive:
         return predictive_at(self._design, self._estimate, rows, self.part, exact=exact)
@@ -107,20 +116,33 @@ class Drawing:
             return parts, np.zeros((len(parts), len(self.places), 0))
         return parts, np.nan_to_num(self.by_row(errors_of)).transpose(1, 0, 2)
 
-    def map(self, reduce: Callable[[Array], object], count: int, rng: np.random.Generator, workers: Workers) -> list:
+    def map(
+        self,
+        reduce: Callable[[Array], object],
+        count: int,
+        rng: np.random.Generator,
+        workers: Workers,
+        *,
+        is_sum: bool = False,
+    ) -> list:
         """Return what `reduce` makes of each batch (places, draws) of `count` draws in all.
 
         The batches and their seeds do not depend on the `workers`, so neither do the results.
+
+        If `reduce` `is_sum`, it is safe in threads. Many such draws are also made in antithetic pairs, which halves the
+        work and leaves the error of a limit as it was.
         """
         design, posterior, rows = self._design, self._estimate.posterior, Rows.joined(self._chunks)
+        is_large = count * len(rows) > _LARGE
         with blas_threads(posterior.parallel), np.errstate(all="ignore"):
-            sampler = posterior.sampler(rows, count, rng)
+            sampler = posterior.sampler(rows, count, rng, paired=is_sum and is_large)
             parts, errors = self._shared_errors()
         likelihood = likelihood_of_part(new_rows.likelihood_at(design, rows), self.part).as_column()
         batches = list(spans(count, sampler.batch_size))
         tasks = list(zip(batches, rng.spawn(len(batches)), strict=True))
         drawer = _Drawer(sampler, likelihood, self.kind, parts, errors, reduce)
-        return workers.map_all("Drawing batches", drawer, tasks, threaded=posterior.parallel)
+        at_once = is_sum and is_large and not posterior.is_mixture
+        return workers.map_all("Drawing batches", drawer, tasks, threaded=posterior.parallel, side_by_side=at_once)
 
 
 def require_memory(rows: int, count: int) -> None:

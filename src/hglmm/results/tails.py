@@ -15,6 +15,8 @@ from hglmm.tables.columns import Kind
 
 _MANY = 0.25
 """The share of such rows that must be out of range in a covariate, for it to be named as a cause."""
+_LARGE, _LOPSIDED = 3.0, 10.0
+"""A mean is lopsided if it is over the first multiple of the average response, and the second of its own median."""
 _NEGLIGIBLE = 0.02
 """A mean under this share of the average response is as good as zero, whether or not it is all tail."""
 
@@ -23,23 +25,38 @@ def that_matter(design: Design, predictive: Predictive, alpha: float, part: str 
     """Return which rows are all tail, and have a mean that is large enough to mislead."""
     if predictive.likelihood.family.scale == "logit":
         return np.zeros(len(predictive.mean), bool)  # No tail can take a probability far.
-    usual = np.abs(design.likelihood.rows.proportion).mean() if part in (None, MAIN) else 1.0
-    return predictive.robust_moments(alpha)[2] & ~(predictive.mean < _NEGLIGIBLE * usual)
+    return predictive.robust_moments(alpha)[2] & ~(predictive.mean < _NEGLIGIBLE * _usual(design, part))
 
 
-def _out_of_range(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> list[str]:
-    """Describe each covariate in which many of the `rows` lie beyond the data."""
-    schema, likelihood, found = design.predictors.schema, design.likelihood, []
+def lopsided_medians(design: Design, predictive: Predictive, part: str | None) -> Array:
+    """Return the median of each row whose mean is large, and many times that median; NaN for the other rows.
+
+    Such a mean may lie just within its limits. Beyond the data it is no better than one that is all tail.
+    """
+    medians = np.full(len(predictive.mean), np.nan)
+    if predictive.likelihood.family.scale == "log":
+        large = np.flatnonzero(predictive.mean > _LARGE * _usual(design, part))
+        if len(large):
+            medians[large] = predictive.take(large).response(1.0)[2]
+    return np.where(predictive.mean > _LOPSIDED * medians, medians, np.nan)
+
+
+def _usual(design: Design, part: str | None) -> float:
+    return float(np.abs(design.likelihood.rows.proportion).mean()) if part in (None, MAIN) else 1.0
+
+
+def out_of_range(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> dict[str, Array]:
+    """Return which `rows` lie beyond the data, by a description of each covariate."""
+    schema, likelihood, found = design.predictors.schema, design.likelihood, {}
     names = [name for name in design.columns(labels) if name in rows and schema.kinds[name] in (Kind.NUMBER, Kind.TIME)]
     asked, fitted, whose = schema.conform(table.select(rows, names)), design.frame.iloc[design.used], "the data"
     if likelihood.family.has_hurdle:
         fitted, whose = fitted[likelihood.rows.y != 0], "the rows that are not zero"
     for name in names:
         known, wanted = schema.numbers(fitted[name]), schema.numbers(asked[name])
-        if np.mean((wanted < known.min()) | (wanted > known.max())) >= _MANY:
-            ends = fitted[name].iloc[[known.argmin(), known.argmax()]]
-            least, most = (f"{end:.4g}" if isinstance(end, float) else end for end in ends)
-            found.append(f"'{name}' ({whose} have {least} to {most})")
+        ends = fitted[name].iloc[[known.argmin(), known.argmax()]]
+        least, most = (f"{end:.4g}" if isinstance(end, float) else end for end in ends)
+        found[f"'{name}' ({whose} have {least} to {most})"] = (wanted < known.min()) | (wanted > known.max())
     return found
 
 
@@ -47,11 +64,11 @@ def warn_of(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> None:
     """Warn that these new `rows` were given their medians, if there are any."""
     if not len(rows):
         return
-    beyond = _out_of_range(design, rows, labels)
+    beyond = [words for words, each in out_of_range(design, rows, labels).items() if each.mean() >= _MANY]
     cause = f"They are out of range in {listing(beyond)}." if beyond else "They lie in gaps in the data."
     warn(
-        f"The mean of {plural(len(rows), 'new row')} is so uncertain that it lies outside its own limits, so the "
-        "median "
-        f"stands in its place. {cause} They widen the limits of any total too, so consider leaving them out.",
+        f"The mean of {plural(len(rows), 'new row')} is so uncertain that it comes from values that are all but "
+        f"impossible, so the median stands in its place. {cause} They widen the limits of any total too, so consider "
+        "leaving them out.",
         DataWarning,
     )

@@ -18,7 +18,7 @@ import numpy as np
 
 from hglmm.base.errors import ConvergenceWarning, InputError, warn
 from hglmm.runtime.progress import Progress
-from hglmm.runtime.threads import blas_threads, one_core
+from hglmm.runtime.threads import blas_threads, first_then_in_threads, one_core
 
 Work = Callable[[Any], object]
 Batch = list[tuple[int, object]]
@@ -91,10 +91,13 @@ class Workers:
                 shown.advance(steps=len(finished))
         return results
 
-    def map_all(self, title: str, work: Work, items: Sequence[object], *, threaded: bool = False) -> list[Any]:
+    def map_all(
+        self, title: str, work: Work, items: Sequence[object], *, threaded: bool = False, side_by_side: bool = False
+    ) -> list[Any]:
         """Run `work` on each item, and raise InputError if any task fails.
 
-        If `threaded`, tasks that run in this process may use all cores, which can change their last digits.
+        If `threaded`, tasks that run in this process may use all cores, which can change their last digits. If
+        `side_by_side`, they may also run at once, in threads.
         """
         if not self._is_serial:
             results = self.map(title, work, items)
@@ -104,8 +107,8 @@ class Workers:
             return results
         results = []
         with Progress(title, self.progress, len(items)) as shown, blas_threads(threaded):
-            for item in items:
-                results.append(work(item))
+            for result in first_then_in_threads(work, items) if side_by_side else map(work, items):
+                results.append(result)
                 shown.advance()
         return results
 

@@ -199,3 +199,10 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item], parallel: 
         wait(others)
     shares = [own, *(other.result() for other in others)]
     return [shares[place % count][place // count] for place in range(len(items))]
+
+
+def first_then_in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Yield the result of `work` on each item, in order. The first runs alone, and so fills any caches of the rest."""
+    yield from map(work, items[:1])
+    for start in range(1, len(items), cores()):
+        yield from in_threads(work, items[start : start + cores()])

@@ -101,9 +101,22 @@ class CrossCovariance:
     def bytes(self) -> int:
         return sum(piece.matrix.nbytes for piece in self._pieces) + (0 if self._whole is None else self._whole.nbytes)
 
+    @property
+    def is_compact(self) -> bool:
+        """Whether it has many rows, and yet a product with it is quicker than a triangular solve for each."""
+        count, size = self._shape
+        return 2 * count > size and 3 * self.bytes < 8 * count * size
+
     def times(self, columns: Array) -> Array:
-        product = np.zeros((self._shape[0], *columns.shape[1:])) if self._whole is None else self._whole @ columns
-        for piece in self._pieces:
+        pieces = self._pieces
+        if self._whole is not None:
+            product = self._whole @ columns
+        elif pieces and pieces[0].rows is _ALL:
+            first, *pieces = pieces
+            product = (first.matrix @ columns[first.columns])[first.places]
+        else:
+            product = np.zeros((self._shape[0], *columns.shape[1:]))
+        for piece in pieces:
             product[piece.rows] += (piece.matrix @ columns[piece.columns])[piece.places]
         return product
 

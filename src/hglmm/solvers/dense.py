@@ -172,6 +172,11 @@ class DenseFactor(Factor):
             variances[faint] = lower.diagonal()[faint] - self.explained(columns)
         return variances
 
+    @cached_property
+    def whitening(self) -> Array:
+        """L⁻ᵀ, so that cᵀMc is the signed sum of the squares of cᵀL⁻ᵀ."""
+        return np.ascontiguousarray(self.cholesky.half_solve(np.eye(len(self.weights))).T)
+
     def explained(self, columns: Array) -> Array:
         """Return cᵀMc for each column c: the variance that the data explain."""
         size, count = columns.shape
@@ -223,4 +228,7 @@ class DenseKriging(Kriging):
         return self._cross.times(state)
 
     def variances(self, factor: Factor) -> Array:
-        return self._variances - cast(DenseFactor, factor).explained(self._cross.as_array().T)
+        factor = cast(DenseFactor, factor)
+        if self._cross.is_compact:
+            return self._variances - self._cross.times(factor.whitening) ** 2 @ factor.cholesky.signs
+        return self._variances - factor.explained(self._cross.as_array().T)
