@@ -39,6 +39,8 @@ TERMS = [
     "exponential(x, y, anisotropy=True, by=h)",
     "exponential(x, y, time=t)",
     "matern(area, node, time=t, by=h, smoothness=1.5)",
+    "exponential(x, y, time=t, process='rw')",
+    "leroux(node, graph=W, time=t, by=h, process='rw')",
     "gneiting(x, y, time=t)",
     "gneiting(x, y, time=t, anisotropy=True, by=h)",
     "ar1(t)",

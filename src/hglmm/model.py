@@ -110,6 +110,7 @@ class Model:
         solver: Choice = "auto",
         restarts: bool = True,
         budget: float = 1.0,
+        tie: Mapping[str, str] | None = None,
         progress: bool | None = None,
     ) -> Fit:
         """Maximize the likelihood, by the cheapest approximation that is sound.
@@ -123,11 +124,12 @@ class Model:
             fix: Hyperparameters to hold, by name.
             start: Starting values, by name.
             bounds: Pairs (lower, upper) by name; None leaves a side at its default.
-            solver: "auto", "dense", "sparse", "iterative", "vecchia" or `Vecchia(neighbors)`.
+            solver: "auto", "dense", "sparse", "iterative", "vecchia", `Vecchia(neighbors)` or `Knots(count)`.
             restarts: Whether to try further starts where the likelihood may have another maximum. Without them a
                 small, weakly determined model is fitted several times as fast.
             budget: The work that the search may take, as a multiple of the usual. That is some seconds for 500 rows,
                 and grows with the model. A fit that runs out ends with its best result and a warning.
+            tie: Hyperparameters that take another's value, such as `{"exponential_2.range": "exponential.range"}`.
             progress: Whether to show progress. By default a long fit does so on a terminal.
         """
         if not (isinstance(budget, int | float) and budget > 0):
@@ -135,6 +137,10 @@ class Model:
                 f"budget must be a positive number, such as 10 for ten times the usual work, not {budget!r}."
             )
         constraints = Constraints(fix, start, bounds, restarts, budget)
+        if tie is not None:
+            options = dict[str, Any](fix=fix, start=start, bounds=bounds, restarts=restarts, budget=budget)
+            tied = self._tied(tie, constraints)
+            return tied.fit(method, approximation=approximation, solver=solver, progress=progress, **options)
         design = self.design
         if design.terms or method not in (None, "ml"):
             design.require_likelihood()
@@ -229,6 +235,15 @@ class Model:
         settings = _settings(draws, chains, seed, Workers(n_jobs, executor, progress))
         return self._sampled(fit_cloning, solver, Constraints(fix, start, bounds), priors, settings, count)
 
+    def _tied(self, tie: Mapping[str, str], constraints: Constraints) -> "Model":
+        """Return the model with these ties."""
+        model = object.__new__(Model)
+        model.design = self.design.tied(tie)
+        for option in ("fix", "start", "bounds"):
+            for name in set(model.design.ties) & set(entries_for(tie, getattr(constraints, option)) or ()):
+                raise InputError(f"'{name}' is tied to '{model.design.ties[name]}', so give {option} for that one.")
+        return model
+
     def _run(self, recipe: Callable[[Task], BlockRecipe], constraints: Constraints, progress: bool | None) -> Fit:
         with Progress("Fitting", progress) as shown, self._blaming_the_offset():
             estimate = self._setup.estimate(constraints, lambda task: recipe(task).fit(task.start, shown))
@@ -276,7 +291,7 @@ def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Sett
 
 
 _MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion", "frequencies")
-_FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "budget", "progress")
+_FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "budget", "tie", "progress")
 
 
 @refusing_r_options

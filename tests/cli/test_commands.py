@@ -199,3 +199,14 @@ def test_smooths_from_a_file_to_predictions_and_a_report(run, tmp_path, formula,
     predicted = pd.read_csv(io.StringIO(run("predict", "a.fit", "curves.csv")[1]))
     assert predicted["estimate"].tolist() == pytest.approx(fit.predict()["estimate"], abs=1e-3)
     assert all(label in (tmp_path / "a.html").read_text() for label in fit.smooths.index)
+
+
+def test_knots_ties_and_predicting_ahead(run):
+    formula, tie = "r ~ z + exponential(x, y) + exponential(x, y, time=t, process='rw')", "exponential_2.range"
+    options = ["--family", "poisson", "--method", "reml", "--knots", "20", "--tie", f"{tie}=exponential.range"]
+    _, printed, _ = run("fit", "rows.csv", formula, *options, "--json", "--save", "walk.fit")
+    fit = hglmm.fit(formula, table(), "poisson", method="reml", solver=hglmm.Knots(20), tie={tie: "exponential.range"})
+    assert json.loads(printed)["hyperparams"] == pytest.approx(fit.hyperparams.to_dict(), rel=1e-4, abs=1e-8)
+    scores = json.loads(run("cv", "walk.fit", "--ahead", "t", "--json")[1])
+    with warnings.catch_warnings(action="ignore"):
+        assert scores["rmse"] == pytest.approx(hglmm.cross_validate(fit, ahead="t").scores["rmse"], rel=1e-3)

@@ -13,6 +13,7 @@ class Surface:
     """A function with a known gradient, which records where it is evaluated and refuses points outside its box."""
 
     stride = 1.0
+    differenced = None
 
     def __init__(self, function, slope, information, lower=-np.inf, upper=np.inf):
         self.function, self.slope, self.matrix = function, slope, information

@@ -90,7 +90,7 @@ def _has_terms(small: Fit, rows: Rows, large: Fit) -> bool:
     values = space.unpack(np.clip(space.pack(space.start) + _ARBITRARY_SHIFT, space.lower, space.upper))
     spare = list(large.design.terms)
     for term in small.design.terms:
-        if not any(values[f"{term.label}.{item.name}"] for item in term.amplitude.parameters if item.is_variance):
+        if not any(values[term.names[item.name]] for item in term.amplitude.parameters if item.is_variance):
             continue
         ours = rows.sites[term.label]
         for other in (one for one in spare if one.part == term.part):

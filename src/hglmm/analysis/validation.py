@@ -25,6 +25,8 @@ from hglmm.results.effects import on_index
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
 from hglmm.runtime.parallel import Failure, Workers, count_failures
+from hglmm.tables import columns
+from hglmm.tables.columns import holds_dates, numbers
 from hglmm.tables.levels import Levels
 
 _PREDICTED = [*COLUMNS, "log_density"]
@@ -59,6 +61,7 @@ def cross_validate(
     n_jobs: int = 1,
     executor: Any = None,
     progress: bool | None = None,
+    ahead: str | None = None,
 ) -> CrossValidation:
     """Predict each row from the others.
 
@@ -73,6 +76,7 @@ def cross_validate(
         seed: For the random folds.
         n_jobs: The number of processes for the refits.
         executor: A Dask client or a `concurrent.futures.Executor` to run them on.
+        ahead: A column of times. Each time after the first is predicted from a fit to the earlier ones alone.
     """
     design, estimate, workers = checked(fit).design, fit.estimate, Workers(n_jobs, executor, progress)
     check_alpha(alpha)
@@ -82,20 +86,27 @@ def cross_validate(
             "observations, repeat the rows instead.",
             DataWarning,
         )
-    if folds is None and group is None and block is None:
+    if ahead is not None and not (folds is None and group is None and block is None):
+        raise InputError("ahead= makes its own folds, so give none of folds, group= and block= with it.")
+    if folds is None and group is None and block is None and ahead is None:
         codes, failed = np.arange(fit.nobs), 0
         found = _left_out(estimate, alpha)
     else:
-        codes = _folds(fit, folds, group, block, coords, generator(seed))
+        is_ahead = ahead is not None
+        codes = _time_ranks(fit, ahead) if is_ahead else _folds(fit, folds, group, block, coords, generator(seed))
         found = np.full((fit.nobs, len(_COLUMNS)), np.nan)
-        held = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
-        results = workers.map("Cross-validating", partial(_fold, Recipe.of(estimate, "refits"), alpha), held)
+        splits = [
+            (np.flatnonzero(codes == code), np.flatnonzero(codes < code if is_ahead else codes != code))
+            for code in range(1 if is_ahead else 0, codes.max() + 1)
+        ]
+        results = workers.map("Cross-validating", partial(_fold, Recipe.of(estimate, "refits"), alpha), splits)
         failed = count_failures(results, "folds")
-        for rows, result in zip(held, results, strict=True):
+        for (rows, _), result in zip(splits, results, strict=True):
             found[rows] = np.nan if isinstance(result, Failure) else result
     table = pd.DataFrame(found, columns=_COLUMNS)[[*COLUMNS, "link", "link_se", "log_density"]].assign(fold=codes)
     table.insert(0, "observed", np.where(design.likelihood.rows.is_censored, np.nan, design.likelihood.rows.y))
-    if not failed and (lost := int(table["estimate"].isna().sum())):
+    lost = int(table["estimate"].isna().sum()) - (0 if ahead is None else int((codes == 0).sum()))
+    if lost and not failed:
         warn(f"{plural(lost, 'row')} cannot be predicted from the others, and do not count in the scores.", DataWarning)
     scores = _scores(table.dropna(subset="estimate"), design.likelihood.is_binary)
     return CrossValidation(scores, on_index(table, design.used, design.frame.index), failed)
@@ -121,6 +132,25 @@ def _folds(fit: Fit, folds: Any, group: Any, block: Any, coords: Any, rng: np.ra
     return units if given else (rng.permutation(count) % wanted)[units]
 
 
+def _time_ranks(fit: Fit, ahead: Any) -> Index:
+    """Return the rank of each row's time, or raise InputError unless later times can be predicted from earlier ones."""
+    column = fit.design.column(ahead, "ahead")
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    times = column.cat.codes if is_ordered else numbers(columns.moments(column) if holds_dates(column) else column)
+    ranks = np.unique(times, return_inverse=True)[1]
+    if not ranks.any():
+        raise InputError(f"'{column.name}' has only one value, so there is no later time to predict.")
+    for part in fit.design.parts.values():
+        for text, (factor, _) in part.factors.items():
+            codes = pd.factorize(factor.series(part.scope(fit.design.frame.iloc[fit.design.used])))[0]
+            if len(unique_rows(np.column_stack([codes, ranks]))[0]) == codes.max() + 1:
+                raise InputError(
+                    f"{text} gives each time its own coefficients, which earlier times say nothing of. To predict "
+                    f"ahead, use a trend, rw({column.name}) or ar1({column.name}) in its place."
+                )
+    return ranks
+
+
 def _left_out(estimate: Estimate, alpha: float) -> Array:
     """Return the `_COLUMNS` of every row, given the others."""
     likelihood, posterior = estimate.problem.likelihood, estimate.posterior
@@ -138,10 +168,10 @@ def _links(estimate: Estimate, normal: Moments) -> Array:
     return np.column_stack([normal.centre[:, 0] + first_cut, np.sqrt(normal.covariances[:, 0, 0, 0])])
 
 
-def _fold(recipe: Recipe, alpha: float, held: Index) -> Array:
-    """Return the `_COLUMNS` of the `held` rows, from a fit to all the others."""
-    problem = recipe.problem
-    training = problem.take(np.setdiff1d(np.arange(len(problem.rows)), held))
+def _fold(recipe: Recipe, alpha: float, split: tuple[Index, Index]) -> Array:
+    """Return the `_COLUMNS` of the first rows of the `split`, from a fit to the second."""
+    problem, (held, kept) = recipe.problem, split
+    training = problem.take(kept)
     estimate = recipe.refit(likelihood=training.likelihood, rows=training.rows)
     likelihood, found = problem.likelihood.take(held), []
     rows = replace(problem.rows.take(held), sizes=likelihood.rows)

@@ -34,8 +34,8 @@ class _Estimator(NamedTuple):
 
 _SAMPLING = ("draws", "chains", "seed")
 _ESTIMATORS = {
-    "auto": _Estimator("fit", ("method", "approximation", "budget")),
-    "laplace": _Estimator("fit", ("method", "approximation", "budget")),
+    "auto": _Estimator("fit", ("method", "approximation", "budget", "tie")),
+    "laplace": _Estimator("fit", ("method", "approximation", "budget", "tie")),
     "quasi": _Estimator("fit_quasi", ("method",)),
     "pql": _Estimator("fit_pql", ("method",)),
     "cloning": _Estimator("fit_cloning", (*_SAMPLING, "clones")),
@@ -158,11 +158,9 @@ def demo(options: Any) -> None:
 def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
     """Return the name of the method of `Model` that the options choose, and its keyword arguments."""
     method, own = _ESTIMATORS[choose("estimator", options.estimator, _ESTIMATORS)]
-    for name in ("method", "approximation", "budget", "draws", "chains", "clones"):
+    for name in ("method", "approximation", "budget", "tie", "draws", "chains", "clones"):
         if getattr(options, name) is not None and name not in own:
             raise InputError(f"--{name} does not apply to the {options.estimator} estimator.")
-    if options.neighbors is not None and options.solver not in ("auto", "vecchia"):
-        raise InputError("--neighbors belongs to the vecchia solver.")
     given = {name: getattr(options, name) for name in own if getattr(options, name) is not None}
     if options.estimator == "laplace":
         given.setdefault("approximation", "laplace")
@@ -172,8 +170,20 @@ def _fit_options(options: Any) -> tuple[str, dict[str, Any]]:
     given["start"] = inputs.pairs("start", options.start)
     bounds = inputs.pairs("bounds", options.bounds)
     given["bounds"] = {name: [end or None for end in span.split(":")] for name, span in bounds.items()}
-    given["solver"] = options.solver if options.neighbors is None else hglmm.Vecchia(options.neighbors)
+    if options.tie:
+        given["tie"] = inputs.pairs("tie", options.tie)
+    given["solver"] = _solver(options)
     return method, given
+
+
+def _solver(options: Any) -> Any:
+    if options.knots is not None:
+        if options.neighbors is not None or options.solver not in ("auto", "knots"):
+            raise InputError("--knots is a solver of its own. Give neither --solver nor --neighbors with it.")
+        return hglmm.Knots(options.knots)
+    if options.neighbors is not None and options.solver not in ("auto", "vecchia"):
+        raise InputError("--neighbors belongs to the vecchia solver.")
+    return options.solver if options.neighbors is None else hglmm.Vecchia(options.neighbors)
 
 
 def _print_fit(found: Fit, *, as_json: bool) -> None:
@@ -306,7 +316,7 @@ def cv(options: Any) -> None:
     found = hglmm.load(options.fit)
     folds = options.folds
     kept = found.design.source
-    for name in (options.group, folds):
+    for name in (options.group, folds, options.ahead):
         if name and not name.isdecimal() and name not in kept:
             raise InputError(f"A saved fit keeps only the columns of its model, {quoted(kept, 20)}, and not '{name}'.")
     if options.out:
@@ -318,6 +328,7 @@ def cv(options: Any) -> None:
             int(folds) if folds and folds.isdecimal() else folds,
             group=options.group,
             block=options.block,
+            ahead=options.ahead,
             seed=options.seed,
             n_jobs=options.jobs,
             executor=client or None,

@@ -98,6 +98,10 @@ def fit(
     budget: Annotated[float | None, Option(help="The work allowed, as a multiple of the usual.")] = None,
     solver: Annotated[str, Option(help="auto, dense, sparse, iterative or vecchia.")] = "auto",
     neighbors: Annotated[int | None, Option(help="Use the Vecchia solver with so many neighbours.")] = None,
+    knots: Annotated[int | None, Option(help="Keep fields on so many knots, for speed before accuracy.")] = None,
+    tie: Annotated[
+        list[str] | None, Option(metavar="NAME=OTHER", help="Give a hyperparameter another's value.")
+    ] = None,
     draws: Annotated[int | None, Option(help="For each chain of cloning or mcmc.")] = None,
     chains: Annotated[int | None, Option(help="For cloning or mcmc.")] = None,
     clones: Annotated[int | None, Option(help="For cloning; by default as many as are needed.")] = None,
@@ -204,6 +208,7 @@ def cv(
     folds: Annotated[str | None, Option(help="A number, or a column of the model; else one row is left out.")] = None,
     group: Annotated[str | None, Option(metavar="COLUMN", help="Keep its levels whole within the folds.")] = None,
     block: Annotated[float | None, Option(help="Keep squares of the map with this side whole.")] = None,
+    ahead: Annotated[str | None, Option(metavar="COLUMN", help="Predict each time from the earlier ones.")] = None,
     seed: Seed = None,
     jobs: Jobs = 1,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler for the refits.")] = None,

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglmm.base.errors import InputError
+from hglmm.base.errors import InputError, choose
 from hglmm.design.formula.expressions import Scope
 from hglmm.design.formula.parser import Call
 from hglmm.tables.levels import Levels
 from hglmm.terms import areal, networks, nodes
 from hglmm.terms.clock import Clock, Times
+from hglmm.terms.drift import Drift
 from hglmm.terms.kernels import KERNELS, Exponential, Kernel
 from hglmm.terms.pattern import Groups, Nugget, Pattern, Product
 from hglmm.terms.series import Ar1, Arma
@@ -79,9 +80,15 @@ class Arguments:
     def extended(self, base: Pattern, timed: bool = True) -> Pattern:
         """Return `base`, multiplied by the patterns that the options `by` and `time` ask for."""
         column = self.column("time") if timed else None
-        time = None if column is None else Ar1(self.times(column), "time_rho")
+        time = None if column is None else self._process(self.times(column))
+        if timed and column is None and "process" in self.call.options:
+            raise InputError("process= says how the term changes in time, so it needs time=.")
         copies = self.copies()
         return Product(base, time, copies) if time or copies else base
+
+    def _process(self, times: Times) -> Clock:
+        is_walk = choose("process", self.value("process", "ar1"), ("ar1", "rw")) == "rw"
+        return Drift(times) if is_walk else Ar1(times, "time_rho")
 
 
 def _space(kernel: Kernel, arguments: Arguments) -> Spatial:

@@ -1,6 +1,7 @@
 """A formula, a family and a table, checked against one another."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from hglmm.design.limits import Limits
 from hglmm.design.predictors import IN_UTC, Rows, columns_read, learn_predictors, right_side
 from hglmm.design.preparation import Prepared, aligned
 from hglmm.design.response import ResponseReader
+from hglmm.design.ties import checked_ties
 from hglmm.families.base import Family, Response
 from hglmm.families.links import Link
 from hglmm.observations.likelihood import Likelihood
@@ -55,6 +57,7 @@ class Design:
 
     def __init__(self, given: Prepared, family: Family, link: Link, family_notes: Sequence[str] = ()) -> None:
         self.sides = given.sides
+        self.ties: dict[str, str] = {}
         self.family_notes = list(family_notes)
         self.notes = list(family_notes)
         self.formulas = given.formulas
@@ -80,6 +83,15 @@ class Design:
         self._check()
         self._note_columns()
         self.notes += pitfalls.notes(self.formulas, self.predictors, self.outcome, self.likelihood)
+
+    def tied(self, given: Any) -> "Design":
+        """Return the design in which some hyperparameters take others' values."""
+        other = copy(self)
+        other.ties = checked_ties(given, self.terms, [item.name for item in self.likelihood.parameters])
+        other.parts = {part: one.tied(other.ties) for part, one in self.parts.items()}
+        other.predictors = other.parts[MAIN]
+        other.terms = tuple(term for one in other.parts.values() for term in one.terms)
+        return other
 
     @property
     def _size_inputs(self) -> list[Expression]:
@@ -187,7 +199,7 @@ class Design:
             if np.asarray(ends, object).size == 2 and ends[0] == ends[1] and ends[1] is not None:
                 held.add(name)
         for term in (one for one in self.terms if one.is_row_level(self.rows.sites[one.label])):
-            if not {term.parameters[0].name, likelihood.parameters[0].name} & held:
+            if not {term.variance_name, likelihood.parameters[0].name} & held:
                 raise InputError(
                     f"{term.text} gives every row an effect of its own, and with the gaussian family its variance "
                     "cannot be told apart from the residual variance. Remove the term, or fix one of the two."

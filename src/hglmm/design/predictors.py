@@ -1,6 +1,7 @@
 """The right-hand side of a formula: learned from one table, applied to any."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
@@ -142,6 +143,14 @@ class Predictors:
         self.trends: dict[str, Trend] = {}
         if self.smooths:
             self._add_trends(part)
+
+    def tied(self, ties: Mapping[str, str]) -> "Predictors":
+        """Return the same predictors, whose terms know of these `ties`."""
+        other = copy(self)
+        other.locators = {k: replace(one, term=replace(one.term, ties=ties)) for k, one in self.locators.items()}
+        other.terms = tuple(locator.term for locator in other.locators.values())
+        other.smooths = {label: other.locators[label] for label in self.smooths}
+        return other
 
     def _add_trends(self, part: str) -> None:
         """Append the smooths' trends to the columns, without any that earlier columns already span."""

@@ -56,7 +56,7 @@ class Compressed:
         plain = likelihood.is_quadratic and not likelihood.has_sides and likelihood.family.is_normal
         if not (plain and terms and all(type(term.pattern) is Groups for term in terms)) or problem.ridge.any():
             return None
-        if not all(sites.is_direct for sites in problem.rows.sites.values()):
+        if any(term.ties for term in terms) or not all(sites.is_direct for sites in problem.rows.sites.values()):
             return None
         if MULTIPLY * len(problem.rows) * (len(problem.basis) + len(terms)) ** 2 > _MOST_WORK:
             return None

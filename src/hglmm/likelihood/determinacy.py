@@ -121,7 +121,7 @@ def unseen_variances(problem: Problem, space: Space) -> list[str]:
     """
     if not problem.likelihood.is_categorical or problem.likelihood.counts_rows:
         return []
-    names = [term.parameters[0].name for term in problem.terms if term.is_row_level(problem.rows.sites[term.label])]
+    names = [term.variance_name for term in problem.terms if term.is_row_level(problem.rows.sites[term.label])]
     return [name for name in names if name in space.names]
 
 

@@ -235,7 +235,8 @@ class Summed(Evaluation):
         top = left = 0
         for term, (root, root_slopes) in zip(problem.terms, self._roots, strict=True):
             own_block = in_root[top : top + root.shape[0], left : left + root.shape[1]]
-            slopes |= {f"{term.label}.{name}": float(np.vdot(own_block, slope)) for name, slope in root_slopes.items()}
+            for name, slope in root_slopes.items():
+                slopes[term.names[name]] = slopes.get(term.names[name], 0.0) + float(np.vdot(own_block, slope))
             top, left = top + root.shape[0], left + root.shape[1]
         return np.append([slopes[name] for name in names], [] if self.method.integrates else in_beta)
 

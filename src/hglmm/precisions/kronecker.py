@@ -106,7 +106,7 @@ class _KroneckerPrecision(Precision):
     def extend(self, points: Array) -> Loadings:
         """Predict with the Kronecker product of the two forms' rows.
 
-        If those leave the variances r (inner, of σ²) and s (outer, of 1), the product leaves r(1 − s) + σ²s.
+        If those leave the variances r (inner, of σ²) and s (outer, of τ²), the product leaves r(τ² − s) + σ²s.
         """
         form = self.form
         inner, inner_rest = self.inner.loadings(points[:, : form.width])
@@ -118,4 +118,5 @@ class _KroneckerPrecision(Precision):
         rows = sparse.csr_array((entries, (owners[which], columns)), (len(points), form.size))
         distinct, place = unique_rows(points[:, : form.width])
         whole = form.inner.pattern.variances(self.values, distinct)[place]
-        return rows, inner_rest * (1 - outer_rest) + whole * outer_rest
+        outer_whole = form.outer.pattern.variances(self.values, points[:, form.width :])
+        return rows, inner_rest * (outer_whole - outer_rest) + whole * outer_rest

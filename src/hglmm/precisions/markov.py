@@ -72,7 +72,7 @@ class Markov(Triangular):
         self.nodes = nodes
         self.size = len(nodes)
         self.blanket = blanket
-        self._children = children
+        self._children, self._parents = children, parents
         self._separation = pattern.separate(nodes[children], nodes[parents])
         own = np.arange(self.size)
         self.root, self._order = Outline.sorting(np.append(own, children), np.append(own, parents), (self.size,) * 2)
@@ -80,15 +80,20 @@ class Markov(Triangular):
         self.spread = 2 if blanket else self.size
 
     def _at(self, values: Values, wanted: Collection[str]) -> Precision:
-        """Build B. With w a node's correlations with its parents, its row is s = (1 − Σw²)^−½, and −sw at them."""
-        weights, slopes = self.pattern.at(values, wanted)(self._separation)
-        children = self._children
+        """Build B. A node of variance v has covariances c with its parents, and the weights w = c / their variances.
+
+        Its row is s = (v − Σwc)^−½, and −sw at them.
+        """
+        covariances, slopes = self.pattern.at(values, wanted)(self._separation)
+        children, variances = self._children, self.pattern.variances(values, self.nodes)
+        weights = covariances / variances[self._parents]
         with np.errstate(invalid="ignore", divide="ignore"):
-            scale = (1 - np.bincount(children, weights * weights, self.size)) ** -0.5
+            scale = (variances - np.bincount(children, weights * covariances, self.size)) ** -0.5
         moves = {}
         for name, slope in slopes.items():
             move = scale**3 * np.bincount(children, weights * slope, self.size)
-            moves[name] = np.append(move, -slope * scale[children] - weights * move[children])[self._order]
+            at_parents = -slope / variances[self._parents] * scale[children] - weights * move[children]
+            moves[name] = np.append(move, at_parents)[self._order]
         return _MarkovPrecision(self, values, np.append(scale, -weights * scale[children])[self._order], moves)
 
 
@@ -96,7 +101,7 @@ class _MarkovPrecision(Rooted):
     form: Markov
 
     def extend(self, points: Array) -> Loadings:
-        """Kriging from the blanket alone: the weights R⁻¹c leave 1 − cᵀR⁻¹c, with R the correlations within it."""
+        """Kriging from the blanket alone: the weights R⁻¹c leave v − cᵀR⁻¹c, with R the covariances within it."""
         form = self.form
         if form.blanket is None:
             return super().extend(points)
@@ -108,7 +113,8 @@ class _MarkovPrecision(Rooted):
         among = correlate(form.pattern.separate(near[:, :, None], near[:, None]))[0]
         among = np.where(real[:, :, None] & real[:, None], among, np.eye(real.shape[1]))
         weights = np.linalg.solve(among, cross[..., None])[..., 0]
-        return neighbor_rows(weights, neighbors, form.size), 1 - (weights * cross).sum(axis=1)
+        variances = form.pattern.variances(self.values, points)
+        return neighbor_rows(weights, neighbors, form.size), variances - (weights * cross).sum(axis=1)
 
 
 class Independent(Form):

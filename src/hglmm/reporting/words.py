@@ -126,6 +126,8 @@ def python_code(fit: Fit) -> str:
         remark = "  # Add your priors and seed, if any."
     if fixed := {name: value for name, value in estimate.record.shown.items() if name not in estimate.record.free}:
         options.append(f"fix={fixed!r}")
+    if design.ties:
+        options.append(f"tie={design.ties!r}")
     if bounds := estimate.record.bounds:
         shown = {name: tuple(float(end) if np.isfinite(end) else None for end in ends) for name, ends in bounds.items()}
         options.append(f"bounds={shown}")

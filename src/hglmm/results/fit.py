@@ -200,16 +200,25 @@ class Fit:
 
     @property
     def hyperparams(self) -> pd.Series:
-        """The hyperparameters by name, fixed ones too."""
-        return pd.Series(self.estimate.record.shown, dtype=float)
+        """The hyperparameters by name, fixed and tied ones too."""
+        shown = self.estimate.record.shown
+        return pd.Series({name: shown[source] for name, source in self._hyperparameter_sources.items()}, dtype=float)
+
+    @property
+    def _hyperparameter_sources(self) -> dict[str, str]:
+        """Each hyperparameter, with the one whose value it has: itself, unless it is tied."""
+        shown, ties = self.estimate.record.shown, self.design.ties
+        names = [*(item.name for term in self.design.terms for item in term.all_parameters), *shown]
+        return {name: ties.get(name, name) for name in (names if ties else shown)}
 
     def hyper_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald limits on the unconstrained scale, or a sampler's quantiles. NaN where fixed, undetermined or on
         a boundary."""
         check_alpha(alpha)
-        limits, names = self.estimate.hyper_limits(alpha), list(self.estimate.record.shown)
+        limits, sources = self.estimate.hyper_limits(alpha), self._hyperparameter_sources
         limits = {name: ends for name, ends in limits.items() if name not in self.estimate.record.undetermined}
-        return pd.DataFrame([limits.get(name, (np.nan, np.nan)) for name in names], names, ["lower", "upper"], float)
+        ends = [limits.get(source, (np.nan, np.nan)) for source in sources.values()]
+        return pd.DataFrame(ends, list(sources), ["lower", "upper"], float)
 
     @property
     def llf(self) -> float:

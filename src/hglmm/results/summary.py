@@ -118,14 +118,18 @@ def summarize(fit: Any, alpha: float) -> Summary:
     if any(term.is_smooth for term in design.terms):
         smooths = fit.smooths.assign(pvalue=fit.smooths["pvalue"].map(_probability)).rename(columns={"pvalue": "p"})
         tables["Smooth"] = smooths if estimate.estimator.has_tests else smooths[["edf"]]
-    if shown := estimate.record.shown:
-        lower, upper = fit.hyper_conf_int(alpha).to_numpy().T
-        marked = [one if name in estimate.record.free else "fixed" for name, one in zip(shown, lower, strict=True)]
-        tables["Hyperparameter"] = pd.DataFrame(
-            {"estimate": list(shown.values()), ends[0]: marked, ends[1]: upper}, list(shown)
-        )
+    if estimate.record.shown:
+        tables["Hyperparameter"] = _hyperparameters(fit, alpha, ends)
     tables = {title: one if chains is None or title == "Smooth" else one.join(chains) for title, one in tables.items()}
     return Summary(facts, {title: table for title, table in tables.items() if len(table)}, fit.notes)
+
+
+def _hyperparameters(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame:
+    table = pd.concat([fit.hyperparams, fit.hyper_conf_int(alpha)], axis=1).set_axis(["estimate", *ends], axis=1)
+    table = table.astype({ends[0]: object})
+    table.loc[~table.index.isin(fit.estimate.record.free), ends[0]] = "fixed"
+    table.loc[list(fit.design.ties), list(ends)] = "tied", np.nan
+    return table
 
 
 def _coefficients(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame:

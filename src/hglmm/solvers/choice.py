@@ -223,7 +223,7 @@ class _Candidates:
         from hglmm.solvers.summed import SummedForm, SummedSolver
 
         total = Total.of(fields)
-        values = tuned or {item.name: item.start for term in self.terms for item in term.parameters}
+        values = tuned or {item.name: item.start for term in self.terms for item in term.all_parameters}
         points = total.sites(self.sites).points
         forms = self._exact_forms([term.label for term in fields])
         forms[total.label] = SummedForm(total.pattern, points, settings["neighbors"], values, graphs.get(total.label))

@@ -96,7 +96,9 @@ class DensePrior(Prior):
                     np.multiply(matrix, scale, out=target)
                 else:
                     target += scale * matrix
-                slopes |= own
+                for name, (size, slope) in own.items():
+                    # Terms share a parameter where it is tied.
+                    slopes[name] = (1.0, size * slope + np.multiply(*slopes[name])) if name in slopes else (size, slope)
             return slopes
 
         self.slopes = in_threads(fill, range(len(solver.panels)), solver.parallel)

@@ -197,11 +197,11 @@ class SparsePrior(Prior):
         self.nugget = np.zeros(solver.count)
         self.nugget_slopes: dict[str, Array] = {}
         for term in solver.nuggets:
-            name = term.parameters[0].name
+            name = term.variance_name
             squares = solver.sites[term.label].loadings[:, 0] ** 2
             self.nugget = self.nugget + values[name] * squares
             if name in wanted:
-                self.nugget_slopes[name] = squares
+                self.nugget_slopes[name] = self.nugget_slopes.get(name, 0) + squares
 
     def blockwise(self, u: Array, apply: Callable[[Any, Array], Array]) -> Array:
         """Call `apply` on each slot's precision and its block of `u`, and join the results."""
@@ -236,7 +236,7 @@ class SparsePrior(Prior):
                 slot = self.layout.slots[place]
                 pushed[slot.span] -= slot.form.lower.operator(entries)(u[slot.span])
             answer = self.blockwise(pushed, lambda precision, block: precision.solve(block) if block.any() else block)
-            products[name] = direct + self.z @ answer
+            products[name] = products.get(name, 0) + direct + self.z @ answer
         return products
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -267,7 +267,7 @@ class SparsePrior(Prior):
         for term in self.solver.nuggets:
             if (at := sites.get(term.label)) is not None:
                 fitted = self.solver.sites[term.label]
-                variance = self.values[term.parameters[0].name]
+                variance = self.values[term.variance_name]
                 rows = self.solver.row_finder(at.points)
                 same = np.flatnonzero(rows >= 0)
                 shared = variance * at.loadings[same, 0] * fitted.loadings[rows[same], 0]
@@ -419,7 +419,8 @@ class SparseFactor(Factor):
         in_z = 2 * self.shrunk[layout.outline.rows] * product
         for name, slope in prior.z_slopes.items():
             moved = layout.outline.matrix(slope)
-            slopes[name] = float(slope @ in_z + np.vdot(left.rows, moved @ theirs) + np.vdot(right.rows, moved @ ours))
+            in_penalty = np.vdot(left.rows, moved @ theirs) + np.vdot(right.rows, moved @ ours)
+            slopes[name] = slopes.get(name, 0) + float(slope @ in_z + in_penalty)
         for name, changed in prior.q_slopes.items():
             for place, entries, trace in changed:
                 span, lower = layout.slots[place].span, layout.slots[place].form.lower

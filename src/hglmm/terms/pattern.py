@@ -175,7 +175,7 @@ class Product(Pattern):
         self.inputs = tuple(name for factor in factors for name in factor.inputs)
         self.parameters = tuple(parameter for factor in factors for parameter in factor.parameters)
         self.notes = tuple(note for factor in factors for note in factor.notes)
-        self.typical_variance = base.typical_variance
+        self.typical_variance = base.typical_variance * (time.typical_variance if time else 1)
         self.width = sum(factor.width for factor in factors)
 
     @property
@@ -213,7 +213,8 @@ class Product(Pattern):
         return covariances
 
     def variances(self, values: Values, points: Array) -> Array:
-        return self.base.variances(values, self.split(points)[0])
+        pairs = zip(self.factors, self.split(points), strict=True)
+        return reduce(mul, (factor.variances(values, own) for factor, own in pairs))
 
     def support(self, points: Array) -> Array:
         if not self.base.repeats:

@@ -34,6 +34,21 @@ _LEAST_CORRELATION = 1e-26
 """Correlations below this are taken as zero."""
 
 
+def chain_form(points: Array, whole: Pattern) -> Form:
+    """Return the form of a process that is Markov in time, in each copy of `whole`."""
+    nodes = unique_rows(points[:, ::-1])[0][:, ::-1]
+    copies = whole.copy_of(nodes)
+    children = 1 + np.flatnonzero(np.diff(copies) == 0)
+
+    def blanket(others: Array) -> Index:
+        """The nodes just before and just after, in the same copy."""
+        own = whole.copy_of(others)
+        near = np.searchsorted(copies + 1j * nodes[:, 0], own + 1j * others[:, 0])[:, None] + np.array([-1, 0])
+        return np.where((near < len(nodes)) & (copies[near % len(nodes)] == own[:, None]), near, -1)
+
+    return Markov(whole, nodes, children, children - 1, blanket)
+
+
 class Ar1(Clock):
     """A first-order autoregression, whose correlation is ρ^lag.
 
@@ -123,17 +138,7 @@ class Ar1(Clock):
         return words
 
     def form(self, points: Array, whole: Pattern) -> Form:
-        nodes = unique_rows(points[:, ::-1])[0][:, ::-1]
-        copies = whole.copy_of(nodes)
-        children = 1 + np.flatnonzero(np.diff(copies) == 0)
-
-        def blanket(others: Array) -> Index:
-            """The nodes just before and just after, in the same copy."""
-            own = whole.copy_of(others)
-            near = np.searchsorted(copies + 1j * nodes[:, 0], own + 1j * others[:, 0])[:, None] + np.array([-1, 0])
-            return np.where((near < len(nodes)) & (copies[near % len(nodes)] == own[:, None]), near, -1)
-
-        return Markov(whole, nodes, children, children - 1, blanket)
+        return chain_form(points, whole)
 
 
 def _from_partial(partial: Array) -> list[Array]:

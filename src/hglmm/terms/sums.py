@@ -1,6 +1,7 @@
 """Several fields taken as one, whose covariance is the sum of theirs."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -27,7 +28,8 @@ class SumOfFields(Pattern):
     def __init__(self, fields: Sequence[Term]) -> None:
         self.fields = fields
         self.inputs = tuple(name for term in fields for name in term.pattern.inputs)
-        self.parameters = tuple(item for term in fields for item in term.parameters)
+        named = (zip(term.names.values(), term.all_parameters, strict=True) for term in fields)
+        self.parameters = tuple({name: replace(item, name=name) for own in named for name, item in own}.values())
         self.width = sum(term.pattern.width for term in fields)
 
     def split(self, points: Array) -> list[Array]:
@@ -103,14 +105,12 @@ class Total(Term):
         return cls(label, text, _One(), SumOfFields(fields), fields[0].part)
 
     @cached_property
-    def parameters(self) -> tuple[Parameter, ...]:
+    def all_parameters(self) -> tuple[Parameter, ...]:
         return self.pattern.parameters
 
-    def own(self, values: Values) -> dict[str, float]:
-        return dict(values)
-
-    def among(self, wanted: Collection[str]) -> dict[str, str]:
-        return {item.name: item.name for item in self.parameters if item.name in wanted}
+    @cached_property
+    def names(self) -> dict[str, str]:
+        return {item.name: item.name for item in self.parameters}
 
     def sites(self, by_label: Mapping[str, Sites]) -> Sites:
         """Return its sites, from those of its fields."""

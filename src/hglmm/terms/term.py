@@ -1,7 +1,7 @@
 """A latent term. For rows that each lie at one point, the covariance of rows i and j is zᵢᵀ Γ zⱼ · pattern(pᵢ, pⱼ)."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -47,10 +47,28 @@ class Term:
     pattern: Pattern
     part: str = "main"
     """The predictor that it adds to."""
+    ties: Mapping[str, str] = field(default_factory=dict)
+    """The model's hyperparameters that take another's value, with that other."""
+
+    @cached_property
+    def all_parameters(self) -> tuple[Parameter, ...]:
+        """Its `parameters`, and any that are tied to another term's."""
+        return prefixed(self.label, (*self.amplitude.parameters, *self.pattern.parameters))
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        return prefixed(self.label, (*self.amplitude.parameters, *self.pattern.parameters))
+        return tuple(item for item in self.all_parameters if item.name not in self.ties)
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """By its own name for each parameter, the name among the model's values. Terms may share one of those."""
+        full = (item.name for item in self.all_parameters)
+        return {name[len(self.label) + 1 :]: self.ties.get(name, name) for name in full}
+
+    @property
+    def variance_name(self) -> str:
+        """The model's name for the variance of its first effect."""
+        return next(iter(self.names.values()))
 
     @property
     def is_smooth(self) -> bool:
@@ -58,16 +76,16 @@ class Term:
 
     def own(self, values: Values) -> dict[str, float]:
         """Return this term's values, without its label in their names."""
-        return {item.name[len(self.label) + 1 :]: values[item.name] for item in self.parameters}
+        return {own: values[name] for own, name in self.names.items()}
 
     def among(self, wanted: Collection[str]) -> dict[str, str]:
         """Return the full names among `wanted` that are this term's, keyed by its own names for them."""
-        return {item.name[len(self.label) + 1 :]: item.name for item in self.parameters if item.name in wanted}
+        return {own: name for own, name in self.names.items() if name in wanted}
 
     def further_starts(self) -> Iterator[dict[str, float]]:
         """Yield the starting values that the pattern proposes for a flat likelihood, under their full names."""
         for start in self.pattern.further_starts():
-            yield {f"{self.label}.{name}": value for name, value in start.items()}
+            yield {self.names[name]: value for name, value in start.items()}
 
     def is_row_level(self, sites: Sites) -> bool:
         """Whether the term is independent noise on each of these rows."""

@@ -95,7 +95,7 @@ class Restarts:
         # At the start, the noise has as much variance as all the terms together.
         noise = sum((self.found[one.name] / start[one.name]) ** one.power if one.relative else 1 for one in own)
         for term in self.problem.terms:
-            name = term.parameters[0].name
+            name = term.variance_name
             short = {item.name: item.others[0] for item in term.parameters if item.is_range and item.name in free}
             if name in free and (term.pattern.is_nugget or (short and self.cheap)):
                 kept = min(self.found[name], _MOST_TAKEN * start[name])

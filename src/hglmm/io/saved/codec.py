@@ -71,7 +71,10 @@ class Codec:
 
     def pack_pairs(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Return a dict of plain data as JSON."""
-        return {"by_name": [[name, self.pack(value)] for name, value in values.items()]}
+        pairs = (
+            (name, self.pack_pairs(one) if isinstance(one, dict) else self.pack(one)) for name, one in values.items()
+        )
+        return {"by_name": list(map(list, pairs))}
 
     def unpack(self, packed: Any) -> Any:
         if isinstance(packed, list):

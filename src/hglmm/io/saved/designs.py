@@ -45,6 +45,7 @@ def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
         "weights": reader.weights and reader.weights.text,
         "frequencies": design.frequencies and design.frequencies.text,
         "crs": design.crs if design.crs is None or isinstance(design.crs, str) else design.crs.to_wkt(),
+        "ties": design.ties,
         "formulas": formulas,
         "encodings": {part: pack_encodings(one.encodings, codec) for part, one in design.parts.items()},
         "data": data,
@@ -102,7 +103,7 @@ def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any
     design.source, design.crs = data, content["crs"]
     if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
         raise ValueError("its coefficients are not those of its formula")
-    return design
+    return design.tied(content["ties"]) if content["ties"] else design
 
 
 def _family(content: dict[str, Any], context: Mapping[str, Any]) -> Any:
