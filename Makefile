@@ -42,6 +42,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 bench: .venv/bench
+	$(BIN)/python benchmarks/defaults.py
 	$(BIN)/python benchmarks/dense.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/workloads.py

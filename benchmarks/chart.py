@@ -1,4 +1,4 @@
-"""Time against the number of rows, from the figures that the other benchmarks kept."""
+"""The default fit's time against its rows, from the figures that `defaults.py` kept."""
 
 import json
 from pathlib import Path
@@ -7,14 +7,22 @@ import pandas as pd
 from common import RESULTS
 from matplotlib.figure import Figure
 
+LINES = {
+    "survey": ("Counts, a lasting and a yearly field", "#D55E00"),
+    "presence": ("Presences, one field", "#0072B2"),
+    "counts": ("Counts, one field", "#009E73"),
+}
+
 figures = pd.DataFrame(json.loads((RESULTS / "figures.json").read_text())).T
 ax = Figure((6.4, 4), layout="constrained").add_subplot(
-    xlabel="rows", ylabel="seconds to fit", xscale="log", yscale="log"
+    xlabel="rows", ylabel="seconds to the standard errors", xscale="log", yscale="log"
 )
-for solver, style in (("dense", "o-"), ("vecchia", "s--")):
-    rows = figures[figures.index.str.startswith(solver) & ~figures.index.str.endswith("binomial")].sort_values("n")
-    ax.plot(rows["n"], rows["seconds"], style, color="#0072B2", label=f"hglmm, {solver}")
-    ax.plot(rows["n"], rows["gpboost_seconds"].astype(float), style, color="#D55E00", label=f"GPBoost, {solver}")
+for model, (label, colour) in LINES.items():
+    rows = figures[figures["model"] == model].sort_values("n")
+    ax.plot(rows["n"], rows["seconds"], "o-", color=colour, label=label)
+ticks = [500, 1000, 2000, 5000, 10_000, 20_000]
+ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+ax.yaxis.set_major_formatter("{x:g}")
 ax.legend(frameon=False)
 ax.grid(alpha=0.3)
 ax.figure.savefig(Path(__file__).parents[1] / "docs/time.png", dpi=110)

@@ -64,6 +64,8 @@ def test_prediction_equals_a_refit_with_the_new_rows_all_but_weightless(text, so
     data, new = table(), layout(12, seed=5)
     new = new.assign(t=[0, 1, 4, 7, 9, 12] * 2, node=range(3, 15), area=3.0 ** -np.floor(np.log2(np.arange(4, 16))))
     new.loc[:2, ["g", "h"]] = "unseen"
+    if "process" in text:  # A walk starts at the first time, which a refit must not move.
+        new["t"] = new["t"].clip(1)
     model, values = setting(text)
     found = model.fit(fix=values, solver=solver).predict(new, "link")
     both = pd.concat([data, new.assign(r=1)], ignore_index=True)

@@ -5,7 +5,8 @@ Convergence is judged on the gain that the quadratic model still predicts, which
 With k coordinates, x, a step s and the gradient g are (k,), and the Hessian B and the information J are (k, k).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError
+from hglmm.runtime.threads import in_threads
 
 _MAX_STEPS = 300
 """Far more than a search that converges takes."""
@@ -218,11 +220,12 @@ def differences(
     central: bool = False,
     count: int | None = None,
     longest: float = np.inf,
+    helpers: Sequence[Function] = (),
 ) -> Array:
     """Return the Hessian from finite differences of the gradient, along the first `count` coordinates or all.
 
     `guide` is an approximate Hessian. It sets the steps, and fills in where none is taken. In the coordinates that are
-    not limited, no step is over `longest`.
+    not limited, no step is over `longest`. Any `helpers` are copies of the function, which share the work in threads.
     """
     hessian = guide.copy()
     sizes = _DIFFERENCE / np.sqrt(np.diag(guide))
@@ -230,22 +233,33 @@ def differences(
     sizes *= function.stride * (_CENTRAL_STRIDE if central else 1)
     sizes[: function.limited] = np.minimum(sizes[: function.limited], _LONGEST_DIFFERENCE)
     sizes[function.limited :] = np.minimum(sizes[function.limited :], longest)
-    for place, size in enumerate(sizes[:count]):
-        ends = [(0.0, gradient)]
-        for step in (size, -size):
-            moved = x.astype(float)
-            moved[place] += step
-            if function.lower[place] <= moved[place] <= function.upper[place] and (central or len(ends) == 1):
-                try:
-                    function.value(moved)
-                    ends.append((step, function.gradient()))
-                except InfeasibleError:
-                    continue
-        if len(ends) > 1:
-            hessian[place] = (ends[-1][1] - ends[-2][1]) / (ends[-1][0] - ends[-2][0])
+    functions = [function, *helpers]
+
+    def take_share(first: int) -> None:
+        for place in range(first, len(sizes[:count]), len(functions)):
+            slope = _slope_along(functions[first], x, gradient, place, sizes[place], central=central)
+            if slope is not None:
+                hessian[place] = slope
+
+    in_threads(take_share, range(len(functions)))
     if count is not None:
         hessian[count:, :count] = hessian[:count, count:].T
     return (hessian + hessian.T) / 2
+
+
+def _slope_along(
+    function: Function, x: Array, gradient: Array, place: int, size: float, *, central: bool
+) -> Array | None:
+    """Return the derivative of the gradient in one coordinate, or None if no step can be taken in it."""
+    ends = [(0.0, gradient)]
+    for step in (size, -size):
+        moved = x.astype(float)
+        moved[place] += step
+        if function.lower[place] <= moved[place] <= function.upper[place] and (central or len(ends) == 1):
+            with suppress(InfeasibleError):
+                function.value(moved)
+                ends.append((step, function.gradient()))
+    return (ends[-1][1] - ends[-2][1]) / (ends[-1][0] - ends[-2][0]) if len(ends) > 1 else None
 
 
 def newton_step(function: Function, x: Array, gradient: Array, hessian: Array) -> Array:

@@ -46,9 +46,8 @@ _MOST_EXACT_WORK = 600_000 * CALL
 """The most work for one exact evaluation, if Vecchia's approximation could serve instead. A fit takes about ten."""
 _QUICK_EXACT_WORK = 2500 * CALL
 """An exact solver with less work for an evaluation makes a whole fit in about a second."""
-_VECCHIA_WORK = 2.5 * CALL
-"""For each point of a lone field, the exact work that is as quick as Vecchia's method and the checks of its error. It
-grows as the square of the number of fields."""
+_VECCHIA_WORK = 1.5 * CALL
+"""For each point of each field, the exact work that is as quick as Vecchia's method and the checks of its error."""
 _BYTES_PER_ENTRY = 130
 """The memory that the sparse solver needs for each entry of a term's precision matrix."""
 _DRAWING_LOSS = 0.002
@@ -264,7 +263,7 @@ class _Candidates:
             return _MOST_EXACT_WORK
         # Vecchia's solver must factor the other terms and pass over the rows, just as an exact one must.
         points = max(len(unique_rows(self.sites[term.label].points)[0]) for term in fields)
-        as_quick = _VECCHIA_WORK * len(fields) ** 2 * points + 2000 * ENTRY * self.count
+        as_quick = _VECCHIA_WORK * len(fields) * points + 2000 * ENTRY * self.count
         return min(max(as_quick, _QUICK_EXACT_WORK), _MOST_EXACT_WORK)
 
     def exact_within(self, affordable: float) -> Solver | None:

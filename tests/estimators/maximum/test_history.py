@@ -97,12 +97,11 @@ def test_a_vecchia_solver_grows_until_the_estimates_stand_still():
     data = hglmm.simulate(formula, rows, "poisson", params=[1.5, 0.5], hyperparams=values, seed=0)
     fit = hglmm.fit(formula, data, "poisson", method="reml", solver="vecchia", restarts=False)
     history = fit.history
-    assert history["step"].tolist() == ["search", "refine", "refine"]
+    assert history["step"][0] == "search" and set(history["step"][1:]) == {"refine"}
     assert set(history["solver"]) == {"vecchia"}
-    assert history["next"][0].endswith("so it is adapted to these estimates.")
-    shifts = [float(re.search(r"larger solver would move an estimate by (\S+)", one)[1]) for one in history["next"][1:]]
-    assert shifts[0] >= POLICY.most_solver_shift > shifts[1]
-    assert history["llf"][2] == pytest.approx(fit.llf)
+    shifts = [float(re.search(r"would move an estimate by about (\S+)", one)[1]) for one in history["next"] if one]
+    assert shifts[0] >= POLICY.most_solver_shift > shifts[-1]
+    assert history["llf"].iloc[-1] == pytest.approx(fit.llf)
 
 
 def test_a_hurdle_logs_its_two_blocks():

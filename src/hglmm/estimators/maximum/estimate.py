@@ -33,6 +33,7 @@ _FLATTEST = 1e-7
 _WIDEST = 2.0
 """A standard error in the search's coordinates beyond which no slope at the estimate says how β̂ would move."""
 _DEAR = 200 * QUICK
+_MOST_SHARED_BYTES = 1e8
 _SPANNED = 1e-3
 """A naive variance that loses all but this share as the noise goes to zero is in a direction that Σ does not span."""
 
@@ -138,8 +139,15 @@ class MaximumEstimate(BlockEstimate):
         longest = (
             np.inf if not self.problem.likelihood.one_sided.any() else _LONGEST_NUDGE * self.problem.likelihood.unit
         )
-        hessian = differences(objective, x, gradient, guide, quick, None if known is None else count, longest)
-        places, betas = (np.array(column) for column in zip(*objective.trail, strict=True))
+        # An incomplete factor runs on one core, so a second copy of the likelihood can use another.
+        helpers = []
+        if solver.is_approximate and not quick and solver.footprint < _MOST_SHARED_BYTES:
+            helpers.append(_Traced(copy(objective.approximation), self.space, None, self.penalty))
+            helpers[0].trail = objective.trail
+        hessian = differences(objective, x, gradient, guide, quick, None if known is None else count, longest, helpers)
+        first, *others = objective.trail
+        trail = [first, *sorted(others, key=lambda step: step[0].tolist())]  # Threads leave it in any order.
+        places, betas = (np.array(column) for column in zip(*trail, strict=True))
         return hessian, np.linalg.lstsq(places - places[0], betas - betas[0])[0].T
 
     @cached_property

@@ -119,10 +119,14 @@ class Policy:
     """Where an evaluation takes more work, a larger solver is left to the user."""
     most_work_refined_again: float = 40_000 * CALL
     """The same, once the solver has grown."""
+    most_work_for_llf: float = 20_000 * CALL
+    """A solver with less work is taken for a better llf alone, even if the estimates stand still."""
     most_larger_work: float = 1_000_000 * CALL
     """The most work for an evaluation on a solver that is two sizes larger."""
     refined_tolerance: float = 0.01
     """The gain in −2 llf that a search on a larger solver may leave: a tenth of a standard error."""
+    share_of_shift: float = 0.4
+    """Or this share of the shift that the solver itself may leave, which adds a twelfth to their combined size."""
     most_unseen: float = 2.5
     """The whole error is taken to be at most this many times the part that the next larger solver removes."""
     adapting_grid: float = 0.25

@@ -101,10 +101,11 @@ def _refine(run: Run, peak: Peak) -> tuple[Peak, float, float]:
                 error = _to_whole(left.size / loss.size) * change + math.sqrt(left.size)
                 shift = max(_to_whole(left.shift / loss.shift) * step, left.shift)
                 explain(f"A more exact solver would move an estimate by about {shift:.2g} standard errors.")
-                is_enough = shift < POLICY.most_solver_shift and larger.is_approximate
+                is_worth_less_error = error > POLICY.noteworthy_error and larger.cost < POLICY.most_work_for_llf
+                is_enough = shift < POLICY.most_solver_shift and larger.is_approximate and not is_worth_less_error
                 if is_enough or not (may_grow and refinement.can_grow):
                     return peak, error, shift
-                peak, loss = _search_on(run, peak, finer), left
+                peak, loss = _search_on(run, peak, finer, left.shift), left
             most_work = POLICY.most_work_refined_again
         if not loss.is_harmless:
             explain("A larger solver would take too much work.")
@@ -139,13 +140,18 @@ def _objective_on(peak: Peak, solver: Solver) -> Objective:
     return peak.continued(type(old)(old.problem, solver, old.method, guess))
 
 
-def _search_on(run: Run, peak: Peak, objective: Objective) -> Peak:
-    """Return the nearest maximum of `objective`, which is that of the `peak` on a better solver."""
+def _search_on(run: Run, peak: Peak, objective: Objective, shift: float = 0.0) -> Peak:
+    """Return the nearest maximum of `objective`, which is that of the `peak` on a better solver.
+
+    That solver may itself leave the estimates off by `shift` standard errors, so the search need only get well within
+    that.
+    """
+    tolerance = max(POLICY.refined_tolerance, (POLICY.share_of_shift * shift) ** 2)
 
     def search(solver: Solver) -> Peak:
         own = objective if solver is objective.approximation.solver else _objective_on(peak, solver)
         minimum = find_minimum(
-            own, peak.minimum.x, restarts=False, tolerance=POLICY.refined_tolerance, history=run.history, step="refine"
+            own, peak.minimum.x, restarts=False, tolerance=tolerance, history=run.history, step="refine"
         )
         return replace(peak, objective=own, minimum=minimum, first_solver=peak.first_solver or peak.solver)
 
