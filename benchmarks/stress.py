@@ -1,7 +1,8 @@
 """Many simulated fits, each checked against a slow search from many starts; and glmmTMB on those that it can take.
 
 `stress_cases.py` draws the cases, of 20 to 500 rows. Each fit is then put through the analyses. Fits are the default
-ones; `--laplace` makes them Laplace's by REML or ML, as glmmTMB's are. `--show SEED` repeats one case.
+ones; `--laplace` makes them Laplace's by REML or ML, as glmmTMB's are. `--starts 0` leaves out the slow search, and
+`--show SEED` repeats one case.
 """
 
 import argparse
@@ -170,7 +171,7 @@ def trial(seed: int, laplace: bool, starts: int, show: bool = False) -> dict[str
             found["error"] = traceback.format_exc(-4)
     foreign = (one for one in caught if one.category not in (hglmm.ConvergenceWarning, hglmm.DataWarning))
     found["foreign_warning"] = "; ".join({f"{Path(one.filename).name}:{one.lineno} {one.message}" for one in foreign})
-    if "nan" in found and (laplace or show or not found["warning"]):
+    if starts and "nan" in found and (laplace or show or not found["warning"]):
         with warnings.catch_warnings(action="ignore"), one_core(), suppress(TimeoutError), time_limit():
             found |= distance_from_best(model, fit, seed, starts, show)
     return found

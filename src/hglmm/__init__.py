@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from hglmm.analysis.contrasts import contrast
     from hglmm.analysis.derived import derive
     from hglmm.analysis.diagnostics import goodness_of_fit
+    from hglmm.analysis.heterogeneity import heterogeneity
     from hglmm.analysis.integration import integrate
     from hglmm.analysis.means import marginal_means
+    from hglmm.analysis.pooling import pool
     from hglmm.analysis.profiles import profile
     from hglmm.analysis.resampling import bootstrap
     from hglmm.analysis.term_tests import drop1
@@ -61,6 +63,8 @@ _HOMES = {
     "drop1": "analysis.term_tests",
     "fit": "model",
     "goodness_of_fit": "analysis.diagnostics",
+    "heterogeneity": "analysis.heterogeneity",
+    "pool": "analysis.pooling",
     "icc": "analysis.variances",
     "integrate": "analysis.integration",
     "load": "io.saved.archive",

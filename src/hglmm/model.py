@@ -8,7 +8,7 @@ from typing import Any
 from hglmm.base.arrays import generator
 from hglmm.base.errors import InputError, UnfittableError, check_count, choose
 from hglmm.base.parameters import Constraints
-from hglmm.design import pitfalls
+from hglmm.design import noise, pitfalls
 from hglmm.design.design import Design
 from hglmm.design.preparation import prepare
 from hglmm.design.r_options import refusing_r_options
@@ -48,6 +48,8 @@ class Model:
         dispersion: A formula for the log of the family's variance, shape, precision or scale.
         frequencies: How many times each row occurs, as a column's name or an array. The fit is that of the repeated
             rows.
+        residual: A covariance of the residuals within subjects, such as `"us(visit | id)"`, for the gaussian family.
+        se: The known standard error of each response, as a column's name or an array, for the gaussian family.
     """
 
     @refusing_r_options
@@ -64,16 +66,19 @@ class Model:
         zero: str | None = None,
         dispersion: str | None = None,
         frequencies: Any = None,
+        residual: str | None = None,
+        se: Any = None,
     ) -> None:
         notes = link_notes(family, link)
         family, chosen_link = resolve(family, link)
-        sizes, sides = (
-            {"trials": trials, "weights": weights, "frequencies": frequencies},
-            {ZERO: zero, DISPERSION: dispersion},
-        )
+        sizes = {"trials": trials, "weights": weights, "frequencies": frequencies, "se": se}
+        sides = {ZERO: zero, DISPERSION: dispersion}
+        noise.check_options(family, chosen_link, {**sizes, **sides, "residual": residual})
         with blas_threads(parallel=False):
-            self.design = Design(prepare(formula, data, family, context, sizes, sides), family, chosen_link, notes)
+            given = prepare(formula, data, family, context, sizes, sides, residual)
+            self.design = Design(given, family, chosen_link, notes)
         pitfalls.refuse_misreadings(self.design.parts, self.design.frame.iloc[self.design.used])
+        noise.refuse_residual_in_formula(self.design.predictors, family)
 
     def __repr__(self) -> str:
         return f"<hglmm.Model {self.design.formula.text!r}: {self.design.likelihood.family.name}>"
@@ -253,6 +258,8 @@ class Model:
         self, estimator: Estimator, method: str, solver: Choice, constraints: Constraints, progress: bool | None
     ) -> Fit:
         method = choose("method", method, ("reml", "ml"))
+        if self.design.residual or self.design.outcome.errors:
+            raise InputError(f"fit_{estimator.name} serves neither residual= nor se=. Use fit(), which is exact here.")
         if not self._setup.is_plain:
             raise InputError(
                 f"fit_{estimator.name} uses one mean and one variance, so it serves no model with cuts, a hurdle, "
@@ -290,7 +297,7 @@ def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Sett
     return runs.Settings(check_count("draws", draws, 20), check_count("chains", chains), generator(seed), workers)
 
 
-_MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion", "frequencies")
+_MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion", "frequencies", "residual", "se")
 _FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "budget", "tie", "progress")
 
 

@@ -16,7 +16,7 @@ from hglmm.design import pitfalls
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.design import check_link
 from hglmm.design.formula.expressions import Scope
-from hglmm.design.predictors import Rows, columns_read, learn_predictors, right_side
+from hglmm.design.predictors import Rows, columns_read, learn_predictors, optional_columns, right_side
 from hglmm.design.preparation import prepare
 from hglmm.design.response import ResponseReader
 from hglmm.families import resolve
@@ -68,7 +68,7 @@ def simulate(
         raise InputError(
             f"The columns '{name}' and 'link' are written, so the formula cannot use them twice. Rename one."
         )
-    is_complete = table.complete(frame)
+    is_complete = table.complete(frame.drop(columns=optional_columns(given.formulas.values(), context)))
     if not is_complete.any():
         raise InputError("No rows are left: every row has a missing value.")
     frame = table.rows_of(frame, is_complete)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from hglmm.analysis import differences
+from hglmm.analysis.groups import names_of
 from hglmm.analysis.multiplicity import ADJUSTMENTS, adjusted, pair_labels
 from hglmm.analysis.reference_grid import Curves, averaged_rows
 from hglmm.base.arrays import Array, Index
@@ -47,6 +48,8 @@ def marginal_means(
     cluster: Any = None,
     alpha: float = 0.05,
     part: str | None = None,
+    within: str | Sequence[str] | None = None,
+    control: Any = None,
 ) -> pd.DataFrame:
     """The fixed part at each level of `by`, with other factors weighted equally and covariates at their means.
 
@@ -60,19 +63,27 @@ def marginal_means(
         kind: "response" or "link". Averages are taken on the link scale.
         pairwise: Give the differences between the means, on the link scale.
         contrast: Compare the pairs on the response scale instead: as a "ratio", an "odds_ratio" or a "difference".
-        adjust: For the pairs' p-values and limits: "tukey", "bonferroni", "holm" or "none".
+        adjust: For the pairs' p-values and limits: "tukey", "dunnett", "bonferroni", "holm" or "none".
         df: "satterthwaite", "kenward-roger", a number, or None for the fit's own degrees of freedom.
         cluster: A column, by name or as an array, for cluster-robust errors.
         alpha: One minus the level of the limits.
         part: One part in place of the whole response, as in `predict`. The link scale is by default the main part's.
+        within: A column, or several, within each level of which the means are given, compared and adjusted.
+        control: Compare each other mean with this level of `by`. The default adjustment is then Dunnett's.
     """
-    design, by = checked(fit).design, [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    design, by, within = checked(fit).design, names_of(by if isinstance(by, str) else list(by)), names_of(within)
+    if both := set(by) & set(within):
+        raise InputError(f"{quoted(both)} cannot be both compared, in by, and held, in within.")
+    if adjust == "dunnett" and control is None:
+        raise InputError("Dunnett's method compares each level with one. Name that with control=.")
     choose("kind", kind, ("response", "link"))
     choose("adjustment", adjust, ADJUSTMENTS)
-    grid = _Means(fit, *averaged_rows(design, by, dict(at or {})))
+    grid = _Means(fit, *averaged_rows(design, by and [*within, *by], dict(at or {})))
     part, wald = checked_part(design, part), Wald(design, fit.estimate, df, cluster)
+    pairwise = pairwise or control is not None
     if pairwise or contrast is not None:
-        table = _pairs(grid, wald, contrast, adjust, alpha, part)
+        adjust = "dunnett" if control is not None and adjust == "tukey" else adjust
+        table = _pairs(grid, wald, _Comparisons(contrast, adjust, within, control), alpha, part)
     else:
         table = _means(grid, wald, kind, alpha, part, may_mend=df is None and cluster is None)
     on_response_scale = contrast is not None or (kind == "response" and not pairwise)
@@ -164,9 +175,18 @@ def _means(grid: _Means, wald: Wald, kind: str, alpha: float, part: str | None, 
     return table.drop(columns=["statistic", "pvalue"])
 
 
-def _pairs(grid: _Means, wald: Wald, contrast: str | None, adjust: str, alpha: float, part: str | None) -> pd.DataFrame:
-    """Return the table of the contrasts between all pairs of means."""
-    fit, exist = grid.fit, grid.exist
+class _Comparisons(NamedTuple):
+    """The arguments of `marginal_means` that say which means to compare, and how."""
+
+    contrast: str | None
+    adjust: str
+    within: list[str]
+    control: object
+
+
+def _pairs(grid: _Means, wald: Wald, asked: _Comparisons, alpha: float, part: str | None) -> pd.DataFrame:
+    """Return the table of the contrasts between pairs of means."""
+    fit, exist, contrast = grid.fit, grid.exist, asked.contrast
     is_linear = contrast is None or differences.is_linear(fit, choose("contrast", contrast, differences.SCALES), part)
     parts = needed_parts(fit.design, "link" if is_linear else "response", part)
     if is_linear:
@@ -175,19 +195,32 @@ def _pairs(grid: _Means, wald: Wald, contrast: str | None, adjust: str, alpha: f
         _require_own_errors(fit.design, wald, part)
         found = differences.on_scale(fit, str(contrast), part, {name: grid.on_link(name) for name in parts})
         exist = exist & grid.estimable(parts)
-    if len(grid.labels) < 2:
+    held = grid.labels.droplevel(list(range(len(asked.within), grid.labels.nlevels))).unique() if asked.within else [0]
+    count = len(grid.labels) // len(held)
+    if count < 2:
         raise InputError("There is only one mean, so nothing to compare. Give a covariate's values with at=.")
-    first, second, labels = pair_labels(grid.labels, contrast)
-    table = _tested(wald, *found.between(first, second), alpha).set_axis(labels)
-    known = exist[first] & exist[second] & grid.estimable(parts, first, second)
-    table.loc[~known] = np.nan
-    compared = np.unique([first[known], second[known]])
-    _warn_of_unknown(grid.labels.delete(compared) if len(compared) < len(grid.labels) else labels[~known])
-    table = adjusted(table, adjust, len(compared), alpha)
+    first, second, labels = pair_labels(grid.labels[:count].droplevel(asked.within), contrast, asked.control)
+    tables = []
+    for start in range(0, len(grid.labels), count):
+        ours, theirs, means = start + first, start + second, grid.labels[start : start + count]
+        table = _tested(wald, *found.between(ours, theirs), alpha).set_axis(labels)
+        known = exist[ours] & exist[theirs] & grid.estimable(parts, ours, theirs)
+        table.loc[~known] = np.nan
+        compared = np.unique([first[known], second[known]])
+        _warn_of_unknown(means.delete(compared) if len(compared) < count else labels[~known])
+        covariance = _covariance_of_pairs(fit, wald, found, ours, theirs) if asked.adjust == "dunnett" else None
+        tables.append(adjusted(table, asked.adjust, len(compared), alpha, covariance))
+    table = pd.concat(tables, keys=list(held), names=[*asked.within, "contrast"]) if asked.within else tables[0]
     if contrast in (None, "difference"):
         return table
     table[COLUMNS] *= differences.undone_transform(fit, contrast, part) or 1.0
     return exponentiated(table)
+
+
+def _covariance_of_pairs(fit: Fit, wald: Wald, means: differences.Combinations, first: Index, second: Index) -> Array:
+    signs = np.eye(len(means.rows))[first] - np.eye(len(means.rows))[second]
+    rows = signs @ means.rows @ fit.estimate.basis
+    return rows @ wald.covariance @ rows.T + (0 if means.further is None else signs @ means.further @ signs.T)
 
 
 def _warn_of_unknown(labels: pd.Index) -> None:

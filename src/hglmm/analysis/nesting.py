@@ -12,6 +12,7 @@ from hglmm.base.errors import InputError
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.results.fit import Fit
+from hglmm.terms.amplitudes.structured import Identity
 from hglmm.terms.term import Term
 
 _NEUTRAL = (0.0, 1.0, 0.5, 2.0)
@@ -111,7 +112,8 @@ def _has_loadings(large: Term, theirs: Array, small: Term, ours: Array) -> bool:
     if large.amplitude.correlated:
         return _spans(theirs, ours)
     if not (large.amplitude.independent and small.amplitude.independent):
-        return type(large.amplitude) is type(small.amplitude) and np.array_equal(theirs, ours)
+        is_diagonal = large.amplitude.independent and isinstance(small.amplitude, Identity)
+        return (is_diagonal or large.amplitude.includes(small.amplitude)) and np.array_equal(theirs, ours)
     return all(any(_spans(one[:, None], column[:, None]) for one in theirs.T) for column in ours.T)
 
 

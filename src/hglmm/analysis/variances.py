@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from hglmm.analysis.heterogeneity import typical_sampling_variance
 from hglmm.base.errors import UnavailableError
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
@@ -20,7 +21,7 @@ _RESIDUAL = "(residual)"
 
 def _own_terms(fit: Fit) -> list[Term]:
     """Return the random terms of the main predictor."""
-    return [term for term in random_terms(fit.design.terms) if term.part == MAIN]
+    return [term for term in random_terms(fit.design.terms) if term.part == MAIN and not term.is_residual]
 
 
 def _variance(fit: Fit, term: Term, estimate: Estimate) -> float:
@@ -28,7 +29,7 @@ def _variance(fit: Fit, term: Term, estimate: Estimate) -> float:
 
 
 def _is_noise(fit: Fit, term: Term) -> bool:
-    return term.is_row_level(fit.design.rows.sites[term.label])
+    return not fit.design.outcome.errors and term.is_row_level(fit.design.rows.sites[term.label])
 
 
 def _typical_predictor(fit: Fit) -> float:
@@ -49,6 +50,8 @@ def _typical_predictor(fit: Fit) -> float:
 
 def _residual_variance(fit: Fit) -> float:
     """Return the variance of the response given its predictor, on the link scale."""
+    if fit.design.outcome.errors:
+        return typical_sampling_variance(fit)
     likelihood = fit.estimate.likelihood
     values = fit.estimate.record.values
     family = likelihood.family

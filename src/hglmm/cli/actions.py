@@ -211,7 +211,8 @@ def fit(options: Any) -> int:
     method, given = _fit_options(options)
     data, context = inputs.data_and_context(options)
     named = {
-        name: getattr(options, name) for name in ("link", "trials", "weights", "frequencies", "zero", "dispersion")
+        name: getattr(options, name)
+        for name in ("link", "trials", "weights", "frequencies", "zero", "dispersion", "residual", "se")
     }
     model = hglmm.Model(options.formula, data, options.family, context=context, **named)
     plain = getattr(model, method)(**given)

@@ -82,6 +82,10 @@ def fit(
         str | None, Option(metavar="FORMULA", help='For the zeros, such as "~ depth + (1 | site)".')
     ] = None,
     dispersion: Annotated[str | None, Option(metavar="FORMULA", help='For the dispersion, such as "~ sex".')] = None,
+    residual: Annotated[
+        str | None, Option(metavar="STRUCTURE", help='Within subjects, such as "us(visit | id)".')
+    ] = None,
+    se: Annotated[str | None, Option(metavar="COLUMN", help="The known standard error of each response.")] = None,
     graph: Annotated[
         list[str] | None,
         Option(metavar="W=FILE[::SHEET]", help="Edges (from, to), a labelled matrix, or polygons that touch."),

@@ -106,11 +106,13 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
     how = reading(options)
     parser = Parser(latent.functions({}), graphs)
     formula = parser.parse(options.formula, [])
+    if options.residual is not None:
+        formula = replace(formula, latent=(*formula.latent, parser.residual(options.residual)))
     sides = [with_response(options.formula, side) for side in (options.zero, options.dispersion) if side is not None]
     formulas = [formula, *(parser.parse(text, []) for text in sides)]
     how = replace(how, ids=_label_columns(formulas))
     named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
-    wanted = [*named, *filter(None, (options.trials, options.weights, options.frequencies))]
+    wanted = [*named, *filter(None, (options.trials, options.weights, options.frequencies, options.se))]
     frame = table(options.data, how, wanted)
     if any(one.dot is not None for one in formulas):
         frame = table(options.data, how, [*wanted, *frame.columns])

@@ -11,16 +11,18 @@ import pandas as pd
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.base.parameters import Constraints
-from hglmm.design import pitfalls
+from hglmm.design import noise, pitfalls
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.formula.algebra import intercept_only
 from hglmm.design.formula.expressions import Encodings, Expression, Scope
+from hglmm.design.formula.parser import RESIDUAL, Call
 from hglmm.design.limits import Limits
-from hglmm.design.predictors import IN_UTC, Rows, columns_read, learn_predictors, right_side
+from hglmm.design.predictors import IN_UTC, Rows, columns_read, learn_predictors, optional_columns, right_side
 from hglmm.design.preparation import Prepared, aligned
 from hglmm.design.response import ResponseReader
 from hglmm.design.ties import checked_ties
 from hglmm.families.base import Family, Response
+from hglmm.families.continuous import KnownNoise
 from hglmm.families.links import Link
 from hglmm.observations.likelihood import Likelihood
 from hglmm.observations.parts import MAIN, ZERO, parameter_of
@@ -64,7 +66,14 @@ class Design:
         self.formula = given.formulas[MAIN]
         self.context = given.context
         limits = Limits.of(self.formula.response, self.context)
-        self.outcome = ResponseReader(family, self.formula.response, given.trials, given.weights, limits)
+        calls = (one for one in self.formula.latent if isinstance(one, Call))
+        self.residual = next((call.text for call in calls if call.function == RESIDUAL), None)
+        """What the user gave as `residual`."""
+        family = KnownNoise() if given.errors or self.residual else family
+        self.outcome = ResponseReader(
+            family, self.formula.response, given.trials, given.weights, limits, errors=given.errors
+        )
+        self._optional = optional_columns(self.formulas.values(), self.context)
         self.frequencies = given.frequencies
         expressions = [self.formula.response, *self._size_inputs, *right_side(*self.formulas.values())]
         self.frame = table.select(given.frame, columns_read(expressions, list(given.frame.columns), self.context))
@@ -80,6 +89,8 @@ class Design:
         if self.outcome.proportions:
             self.notes.append("The response is a proportion, so its weights are its trials. New responses are counts.")
         self._learn_predictors(fitted, given.encodings)
+        if self.residual:
+            self.likelihood = noise.beside_residual(self.likelihood, self.rows)
         self._check()
         self._note_columns()
         self.notes += pitfalls.notes(self.formulas, self.predictors, self.outcome, self.likelihood)
@@ -121,7 +132,7 @@ class Design:
 
     def _find_missing(self) -> dict[str, Array]:
         """Return the rows that are missing in each column. One end of an interval may be missing, but not both."""
-        gaps = table.missing(self.frame)
+        gaps = table.missing(self.frame.drop(columns=self._optional, errors="ignore"))
         ends = self.outcome.limits.open_columns if self.outcome.limits else []
         needed = columns_read(
             [*self._size_inputs, *right_side(*self.formulas.values())], list(self.frame), self.context
@@ -135,6 +146,10 @@ class Design:
     def _select_rows(self) -> tuple[Index, Index]:
         """Return the indices of the complete rows that enter the likelihood, and of those with no weight."""
         gaps = self._find_missing()
+        if (errors := self.outcome.errors) and errors.text in gaps:
+            others = [absent for name, absent in gaps.items() if name != errors.text]
+            alone = gaps[errors.text] & ~np.any([np.zeros(len(self.frame), bool), *others], axis=0)
+            refuse(self.frame[errors.text], alone, "is missing. se= needs a standard error for every response")
         whole = ~np.any([np.zeros(len(self.frame), bool), *gaps.values()], axis=0)
         where = listing((f"'{name}' ({absent.sum():,})" for name, absent in gaps.items()), 10)
         if not whole.any():
@@ -178,6 +193,13 @@ class Design:
                 "nothing to estimate a variance from. Use fewer terms or more rows."
             )
 
+    def to_predict(self, rows: Rows, kind: str) -> Rows:
+        """Return the rows with any residual covariance as it bears on this `kind` of prediction."""
+        labels = [term.label for term in self.terms if term.is_residual and term.label in rows.sites]
+        is_observation = kind == "observation"
+        own = {k: noise.residual_at(self.rows.sites[k], rows.sites[k], is_observation=is_observation) for k in labels}
+        return replace(rows, sites=rows.sites | own) if own else rows
+
     def require_likelihood(self) -> None:
         """Refuse a quasi-likelihood family."""
         family = self.likelihood.family
@@ -190,7 +212,11 @@ class Design:
     def require_separate_noise(self, constraints: Constraints) -> None:
         """Refuse a term that is a second residual variance."""
         likelihood = self.likelihood
-        if not likelihood.is_quadratic or np.ptp(likelihood.rows.weights) or likelihood.varying:
+        if (
+            not (likelihood.is_quadratic and likelihood.parameters)
+            or np.ptp(likelihood.rows.weights)
+            or likelihood.varying
+        ):
             return
         fixed: Any = constraints.fix if hasattr(constraints.fix, "items") else {}
         pinned = constraints.bounds if hasattr(constraints.bounds, "items") else {}
@@ -267,7 +293,7 @@ class Design:
         coefficients of any part but the zeros'.
         """
         frame = table.select(frame, self.columns(labels, parts), "column in the new rows:")
-        whole = table.complete(frame)
+        whole = table.complete(frame.drop(columns=self._optional, errors="ignore"))
         places = np.flatnonzero(whole)
         if not len(places):
             return None, places
@@ -333,7 +359,9 @@ class Design:
         if not typical or set(names) <= set(frame.columns):
             weighing = self.outcome.weights.names() if self.outcome.weights and not self.outcome.proportions else ()
             frame = frame.assign(**{name: 1 for name in weighing if name not in frame})
-            frame = table.select(frame, names, "column of trials in the new rows:")
+            frame = table.select(
+                frame, names, f"column of {'standard errors' if self.outcome.errors else 'trials'} in the new rows:"
+            )
             whole = table.complete(frame)
             found = self.outcome.sizes(Scope(table.rows_of(frame, whole), self.context))
             sizes[:, whole] = found.trials, found.weights

@@ -9,16 +9,17 @@ import pandas as pd
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import InputError, choose
-from hglmm.design import smooths
+from hglmm.design import smooths, structures
 from hglmm.design.catalog import Arguments, builders, learn_groups
 from hglmm.design.coefficients import prefix
 from hglmm.design.fixed import Coding
 from hglmm.design.formula.expressions import Expression, Scope
-from hglmm.design.formula.parser import Call, Grouping
+from hglmm.design.formula.parser import RESIDUAL, Call, Grouping
+from hglmm.design.members import Members
 from hglmm.terms.amplitudes.base import Amplitude
 from hglmm.terms.amplitudes.diagonal import Diagonal
 from hglmm.terms.amplitudes.unstructured import Unstructured
-from hglmm.terms.pattern import ROW, Pattern
+from hglmm.terms.pattern import ROW, Groups, Pattern
 from hglmm.terms.sites import Sites
 from hglmm.terms.smooth import Smooth
 from hglmm.terms.term import Term
@@ -36,7 +37,7 @@ def expressions(written: Grouping | Call) -> Iterator[Expression]:
         yield from (written.options[option] for option in _COLUMN_OPTIONS if option in written.options)
 
 
-Loadings = Coding | Expression | smooths.Level | None
+Loadings = Coding | Expression | smooths.Level | structures.Visits | None
 
 
 def functions(context: Mapping[str, object]) -> list[str]:
@@ -51,10 +52,13 @@ class Locator:
     term: Term
     inputs: dict[str, Expression]
     loadings: Loadings
+    members: Members | None = None
 
     def points(self, scope: Scope, row_numbers: Index) -> Array:
         """Return the term's points at the rows of `scope`."""
         pattern = self.term.pattern
+        if self.members:
+            raise InputError(f"A row has several levels of {self.term.label}. For its effect, use predict with terms=.")
         return pattern.encode(
             [pd.Series(row_numbers) if name == ROW else self.inputs[name].series(scope) for name in pattern.inputs]
         )
@@ -66,6 +70,8 @@ class Locator:
         # The rows of the fit are numbered from 0, and new rows are negative.
         is_fitted = bool((row_numbers[:1] == 0).any())
         loadings = source.matrix if is_fitted and isinstance(source, Coding) else _loadings(source, scope)
+        if self.members:
+            return self.members.sites(cast(Groups, pattern), scope, loadings)
         points = self.points(scope, row_numbers)
         if not isinstance(pattern, Smooth):
             return Sites(points, loadings)
@@ -82,7 +88,7 @@ class Locator:
 def _loadings(source: Loadings, scope: Scope) -> Array:
     if source is None:
         return np.ones((len(scope.frame), 1))
-    return source.encode(scope) if isinstance(source, Coding) else source.numbers(scope)[:, None]
+    return source.encode(scope) if isinstance(source, Coding | structures.Visits) else source.numbers(scope)[:, None]
 
 
 def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -> list[Locator]:
@@ -92,12 +98,19 @@ def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -
     except InputError as error:
         raise type(error)(f"In {written.text[:200]}: {error}") from None
     inputs = {expression.text: expression for expression in expressions(written)}
-    locators = []
+    locators, is_residual = [], isinstance(written, Call) and written.function == RESIDUAL
     for label, pattern, amplitude, source in found:
         label = prefix(part) + label
         names = (label, *(f"{label}_{count}" for count in range(2, len(taken) + 3)))
-        term = Term(next(name for name in names if name not in taken), written.text, amplitude, pattern, part)
-        locators.append(Locator(term, inputs, source))
+        term = Term(
+            next(name for name in names if name not in taken),
+            written.text,
+            amplitude,
+            pattern,
+            part,
+            is_residual=is_residual,
+        )
+        locators.append(Locator(term, inputs, source, Members.of(written, scope.context)))
     return locators
 
 
@@ -114,6 +127,13 @@ def _build_terms(written: Grouping | Call, scope: Scope) -> list[tuple[str, Patt
                 label += curve.suffix
             terms.append((label, curve.pattern, curve.amplitude, curve.multiplier))
         return terms
+    if isinstance(written, Call) and written.function == RESIDUAL:
+        return list(structures.residual_terms(written, scope))
+    if isinstance(written, Grouping) and written.structure:
+        label, pattern, coding = _build_grouping(written, scope)
+        amplitude, notes = structures.amplitude_of(written, coding, scope)
+        pattern.notes += tuple(notes)
+        return [(label, pattern, amplitude, coding)]
     label, pattern, source = (
         _build_grouping(written, scope) if isinstance(written, Grouping) else _build_call(written, scope)
     )
@@ -124,14 +144,18 @@ def _build_terms(written: Grouping | Call, scope: Scope) -> list[tuple[str, Patt
 
 
 def _build_grouping(written: Grouping, scope: Scope) -> tuple[str, Pattern, Coding | None]:
-    columns = [group.series(scope) for group in written.groups]
-    pattern = learn_groups(columns, scope)
+    if members := Members.of(written, scope.context):
+        pattern = members.pattern(scope)
+    else:
+        columns = [group.series(scope) for group in written.groups]
+        pattern = learn_groups(columns, scope)
+        if not pattern.encode(columns).any():
+            name = ":".join(pattern.inputs)
+            raise InputError(f"'{name}' has only one level, so its variance cannot be estimated. Remove the term.")
     label = ":".join(pattern.inputs)
-    if not pattern.encode(columns).any():
-        raise InputError(f"'{label}' has only one level, so its variance cannot be estimated. Remove the term.")
     if not written.effects.factors and len(written.effects.terms):
         return label, pattern, None
-    coding = Coding(written.effects, scope, MAX_EFFECTS)
+    coding = Coding(written.effects, scope, MAX_EFFECTS if written.structure in ("", "us") else structures.MOST_LEVELS)
     pattern.notes += tuple(coding.notes)
     return label, pattern, coding
 

@@ -16,6 +16,7 @@ from hglmm.design.coefficients import prefix
 from hglmm.design.fixed import Coding, independent_columns
 from hglmm.design.formula.expressions import Encodings, Expression, Scope
 from hglmm.design.formula.parser import Call, Formula, Grouping
+from hglmm.design.members import Members
 from hglmm.design.smooths import Level
 from hglmm.families.base import Response
 from hglmm.observations.parts import MAIN
@@ -80,6 +81,20 @@ def right_side(*formulas: Formula) -> list[Expression]:
         terms = (expression for written in formula.latent for expression in latent.expressions(written))
         found += [*formula.fixed.factors.values(), *formula.offsets, *terms]
     return found
+
+
+def optional_columns(formulas: Collection[Formula], context: Collection[str]) -> set[str]:
+    """Return the columns in which an empty cell is no missing value: those that only name memberships."""
+    every = [one for formula in formulas for one in (formula.response, *right_side(formula))]
+    groups = [
+        group
+        for formula in formulas
+        for one in formula.latent
+        if isinstance(one, Grouping) and Members.of(one, context)
+        for group in one.groups
+    ]
+    needed = {name for one in every if one not in groups for name in one.names()}
+    return {name for group in groups for name in group.names()} - needed
 
 
 def columns_read(

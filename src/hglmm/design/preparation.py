@@ -41,22 +41,32 @@ class Prepared:
     weights: Expression | None
     encodings: Mapping[str, Encodings] = field(default_factory=dict)
     frequencies: Expression | None = None
+    errors: Expression | None = None
+    """The known standard errors, `se`."""
 
 
 def prepare(
-    text: str, data: Any, family: Family, context: Mapping[str, Any] | None, sizes: Mapping[str, Any], sides: Sides
+    text: str,
+    data: Any,
+    family: Family,
+    context: Mapping[str, Any] | None,
+    sizes: Mapping[str, Any],
+    sides: Sides,
+    residual: str | None = None,
 ) -> Prepared:
-    """Parse the formulas. `sizes` has what the user gave as `trials`, `weights` and `frequencies`."""
+    """Parse the formulas. `sizes` has what the user gave as `trials`, `weights`, `frequencies` and `se`."""
     if context is not None and not isinstance(context, Mapping):
         raise InputError("context must be a dict of the objects that the formula names, such as {'W': edges}.")
     frame = table.as_frame(data)
     context = dict(context or {})
     if not len(frame):
         raise InputError("The data have no rows.")
-    counted = sizes.get("frequencies")
-    # The frequencies stand for rows, so a dot does not take them for a covariate.
-    offered = frame.drop(columns=counted, errors="ignore") if isinstance(counted, str) else frame
-    formulas = _parse_all(text, sides, family, offered, context)
+    # A dot takes neither of these for a covariate.
+    aside = [name for role in ("frequencies", "se") if isinstance(name := sizes.get(role), str)]
+    formulas = _parse_all(text, sides, family, frame.drop(columns=aside, errors="ignore"), context)
+    if residual is not None:
+        call = Parser((), context).residual(residual)
+        formulas[MAIN] = replace(formulas[MAIN], latent=(*formulas[MAIN].latent, call))
     beside = {f"({role})": given for role, given in sizes.items() if not (given is None or isinstance(given, str))}
     for expression in (formulas[MAIN].response, *right_side(*formulas.values())):
         for name in expression.names():
@@ -77,6 +87,7 @@ def prepare(
         columns.get("trials"),
         columns.get("weights"),
         frequencies=columns.get("frequencies"),
+        errors=columns.get("se"),
     )
 
 

@@ -37,6 +37,8 @@ class ResponseReader:
     limits: Limits | None = None
     proportions: bool = False
     """Whether the response is a share of `weights` trials, as R has it."""
+    errors: Expression | None = None
+    """Known standard errors, which make the weights."""
 
     def __post_init__(self) -> None:
         if (self.trials or self.pair) and not self.family.has_trials:
@@ -59,7 +61,7 @@ class ResponseReader:
 
     @property
     def size_inputs(self) -> list[Expression]:
-        return [item for item in (*self.pair, self.trials, self.weights) if item]
+        return [item for item in (*self.pair, self.trials, self.weights, self.errors) if item]
 
     def for_rows(self, scope: Scope) -> "ResponseReader":
         """Return this reader, with `proportions` set if the response lies in [0, 1] and is not all 0 or 1."""
@@ -94,6 +96,11 @@ class ResponseReader:
             column = self.weights.series(scope)
             weights = numbers(column)
             refuse(column, weights < 0, "is negative. A weight must be zero or more")
+        elif self.errors:
+            column = self.errors.series(scope)
+            errors = numbers(column)
+            refuse(column, ~(errors > 1e-150), "is not positive, as a standard error must be")
+            weights = errors**-2.0
         return Response(np.zeros(len(scope.frame)), trials, weights)
 
     def _counts(self, column: pd.Series) -> Array:

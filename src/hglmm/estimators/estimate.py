@@ -13,6 +13,7 @@ from hglmm.base.errors import UnavailableError
 from hglmm.base.parameters import Constraints, Space
 from hglmm.estimators.block_estimate import BlockEstimate, unavailable
 from hglmm.estimators.record import Record
+from hglmm.families.continuous import KnownNoise
 from hglmm.likelihood.blocks import Block
 from hglmm.likelihood.problem import Problem
 from hglmm.observations.likelihood import Likelihood
@@ -246,8 +247,13 @@ class Estimate:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """The model's, at the fitted values of any parameter that follows a formula."""
+        """The model's, at the fitted values of any parameter that follows a formula, and of a residual covariance."""
         own = self.problem.likelihood
+        if residual := [term for term in self.problem.terms if term.is_residual]:
+            variances = sum(
+                term.variances(self.record.values, self.problem.rows.sites[term.label]) for term in residual
+            )
+            return replace(own, family=KnownNoise(), rows=replace(own.rows, weights=1 / np.asarray(variances)))
         if not own.varying:
             return own
         return replace(own, varying=cast(dict[str, Array], values_by_row(own.family, {}, self.predictors)))

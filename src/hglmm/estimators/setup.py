@@ -106,6 +106,8 @@ class Setup:
         start, fix = self.starts[0], constraints.fix
         if fix is None or not (self.is_plain and start.problem.likelihood.is_quadratic and hasattr(fix, "items")):
             return {}
+        if not start.problem.likelihood.parameters:
+            return {}
         problem, residual = start.problem, start.parameters[-1]
         if not any(name == residual.name and str(value).strip() in ("0", "0.0") for name, value in fix.items()):
             return {}

@@ -35,8 +35,10 @@ class Gaussian(Family):
     scale = "identity"
     label = "residual"
     is_normal = True
-    links = ("identity", "log", "inverse", "sqrt")
-    parameters = (Parameter("variance", limits=(1e-10, 1e6), knee=0.05, relative=True, edges=(NO_NOISE, "")),)
+    links: tuple[str, ...] = ("identity", "log", "inverse", "sqrt")
+    parameters: tuple[Parameter, ...] = (
+        Parameter("variance", limits=(1e-10, 1e6), knee=0.05, relative=True, edges=(NO_NOISE, "")),
+    )
     exponential = weights_divide_dispersion = True
     unit_value = 1.0
 
@@ -262,3 +264,34 @@ class Beta(Family):
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         mean = self.first_mean(rows)
         return (max(1 / (noise * np.mean(mean * (1 - mean))), _LEAST_PRECISION),)
+
+
+class KnownNoise(Gaussian):
+    """The normal distribution with a variance that is not estimated: `noise` / weight."""
+
+    label = "family"
+    is_normal = False
+    links = ("identity",)
+    parameters = ()
+    unit_value = None  # type: ignore[assignment]
+
+    def __init__(self, noise: float = 1.0) -> None:
+        self.noise = noise
+
+    def log_density(self, rows: Response, t: Array, *values: float) -> Array:
+        return super().log_density(rows, t, self.noise)
+
+    def derivatives(self, rows: Response, t: Array, *values: float) -> Slopes:
+        return super().derivatives(rows, t, self.noise)
+
+    def parameter_derivatives(self, rows: Response, t: Array, *values: float) -> list[Slopes]:
+        return []
+
+    def variance(self, rows: Response, t: Array, *values: float) -> Array:
+        return super().variance(rows, t, self.noise)
+
+    def log_tail(self, rows: Response, t: Array, y: Array, upper: bool, *values: float) -> Array:
+        return super().log_tail(rows, t, y, upper, self.noise)
+
+    def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
+        return ()

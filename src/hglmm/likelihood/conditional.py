@@ -12,6 +12,8 @@ from hglmm.likelihood.problem import Problem
 from hglmm.solvers.base import Factor, Kriging, Prior, Shared
 from hglmm.terms.sites import Sites
 
+Stencil = tuple[tuple[float, Prior, Factor], ...]
+"""Weights for the kriging variances at several nearby hyperparameters."""
 _FULL_LEVERAGE = 1 - 1e-9
 
 
@@ -57,6 +59,8 @@ class Conditional:
     independent direction of their error; and the size of that move, in standard errors."""
     shifts: Shifts | None = None
     """If there are any, the distribution is the mixture of this normal one with its mean shifted by each."""
+    stencil: Stencil = ()
+    """What the error of the hyperparameters adds to a variance, where that is allowed for."""
 
     def scales(self, rows: Rows) -> Array:
         """Return what the latent effects are multiplied by at these rows."""
@@ -103,4 +107,9 @@ class Conditional:
         if self.projection:
             left_over = rows.matrix - scales[:, None] * kriging.effect(self.projection.shift.state)
             variance = variance + np.einsum("ij,ij->i", left_over @ self.projection.covariance, left_over)
+        if self.stencil and rows.sites:
+            each = [
+                share * prior.kriging(rows.sites, len(rows)).variances(factor) for share, prior, factor in self.stencil
+            ]
+            variance = variance + np.maximum(np.sum(each, axis=0), 0)
         return mean, np.maximum(variance, 0)

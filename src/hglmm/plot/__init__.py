@@ -2,6 +2,7 @@
 
 from hglmm.plot.checks import cloning, residuals, surface, traces, variogram
 from hglmm.plot.estimates import coefficients, effect, random_effects, series
+from hglmm.plot.forest import forest
 from hglmm.plot.maps import field, map
 from hglmm.plot.smooths import smooth
 
@@ -10,6 +11,7 @@ __all__ = [
     "coefficients",
     "effect",
     "field",
+    "forest",
     "map",
     "random_effects",
     "residuals",

@@ -13,8 +13,9 @@ from hglmm.analysis.reference_grid import factor_columns, typical_values
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
-from hglmm.plot.style import BLUE, axes, band, escape_label, intervals, response_label, rug, ticks
+from hglmm.plot.style import CYCLE, axes, band, escape_label, intervals, legend_label, response_label, rug, ticks
 from hglmm.results.fit import Fit, checked
+from hglmm.results.wald import Degrees
 from hglmm.tables import dates, table
 from hglmm.tables.columns import Kind, holds_dates, kind_of, moments, numbers
 from hglmm.terms.clock import Clock
@@ -34,7 +35,7 @@ def coefficients(fit: Fit, *, intercept: bool = False, alpha: float = 0.05, ax: 
     is_slope = found.index.isin(slope_names(fit))
     if not intercept and is_slope.any():
         found = found[is_slope]
-    ax = axes(ax, f"estimate and {1 - alpha:.0%} limits, {fit.link} scale", "coefficient")
+    ax = axes(ax, f"estimate and {100 * (1 - alpha):g}% limits, {fit.link} scale", "coefficient")
     return intervals(ax, found, found.index)
 
 
@@ -48,7 +49,7 @@ def random_effects(fit: Fit, label: str | None = None, *, alpha: float = 0.05, a
         what = f"slope of {slope}"
     step = len(found) // _MAX_EFFECTS + 1
     found = found.sort_values("estimate", ascending=False).iloc[::step]
-    ax = axes(ax, f"{what} and {1 - alpha:.0%} limits, {fit.link} scale", ", ".join(map(str, found.index.names)))
+    ax = axes(ax, f"{what} and {100 * (1 - alpha):g}% limits, {fit.link} scale", ", ".join(map(str, found.index.names)))
     return intervals(ax, found, [", ".join(map(str, one)) if isinstance(one, tuple) else one for one in found.index])
 
 
@@ -61,31 +62,46 @@ def effect(
     alpha: float = 0.05,
     ax: Axes | None = None,
     part: str | None = None,
+    by: str | None = None,
+    df: Degrees = None,
 ) -> Axes:
     """Plot the marginal mean along one covariate or factor, with its confidence intervals.
 
-    `at` and `part` are as in `marginal_means`.
+    `by` draws a line for each level of another column. `at`, `part` and `df` are as in `marginal_means`.
     """
     design = checked(fit).design
     choose("column of the fixed part", column, typical_values(design))
     ax = axes(ax, column, response_label(fit, kind, part))
     at = dict(at or {})
     values = design.frame[column].iloc[design.used]
-    if column in factor_columns(design):
-        found = marginal_means(fit, column, at=at, kind=kind, alpha=alpha, part=part)
-        ax.vlines(range(len(found)), found["lower"], found["upper"], color=BLUE)
-        ax.plot(range(len(found)), found["estimate"], "o", color=BLUE)
-        crowded: dict[str, Any] = {"rotation": 60, "ha": "right"} if len(found) > 5 else {}
-        ax.set_xticks(*ticks(found.index, 20), **crowded)
-        ax.set_xlim(-0.5, len(found) - 0.5)
-        return ax
-    grid = along(values)
-    found = marginal_means(fit, column, at={column: grid, **at}, kind=kind, alpha=alpha, part=part)
-    band(ax, positions(grid), found, alpha)
+    is_factor = column in factor_columns(design)
+    at = at if is_factor else {column: along(values), **at}
+    found = marginal_means(fit, column, at=at, kind=kind, alpha=alpha, part=part, within=by, df=df)
+    lines = {label: one.droplevel(0) for label, one in found.groupby(level=0, sort=False)} if by else {None: found}
+    if len(lines) > len(CYCLE):
+        raise InputError(f"'{by}' has {len(lines)} levels, too many to tell apart. Choose up to {len(CYCLE)} with at=.")
+    if is_factor:
+        return _by_level(ax, lines, by)
+    for colour, (label, line) in zip(CYCLE, lines.items(), strict=False):
+        band(ax, positions(pd.Series(at[column])), line, alpha, colour, label)
     if kind_of(values) is Kind.DURATION:
         ax.set_xlabel(escape_label(f"{column}, in days"))
     rug(ax, positions(values))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, title=by and escape_label(by))
+    return ax
+
+
+def _by_level(ax: Axes, lines: Mapping[Any, pd.DataFrame], by: str | None) -> Axes:
+    """Draw each line's means at the levels of a factor, side by side."""
+    for place, (colour, (label, line)) in enumerate(zip(CYCLE, lines.items(), strict=False)):
+        x = np.arange(len(line)) + 0.3 * (place - (len(lines) - 1) / 2) / len(lines)
+        ax.vlines(x, line["lower"], line["upper"], color=colour)
+        ax.plot(x, line["estimate"], "o-" if by else "o", color=colour, label=legend_label(label))
+    crowded: dict[str, Any] = {"rotation": 60, "ha": "right"} if len(line) > 5 else {}
+    ax.set_xticks(*ticks(line.index, 20), **crowded)
+    ax.set_xlim(-0.5, len(line) - 0.5)
+    if by:
+        ax.legend(frameon=False, title=escape_label(by))
     return ax
 
 

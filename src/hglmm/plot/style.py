@@ -52,12 +52,19 @@ def intervals(ax: Axes, table: pd.DataFrame, labels: Collection[object]) -> Axes
     return ax
 
 
-def band(ax: Axes, x: Array | pd.Index, table: pd.DataFrame, alpha: float) -> None:
-    """Draw the estimates in `table` as a line, with a band between their limits."""
-    ax.fill_between(
-        x, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0, label=f"{1 - alpha:.0%} limits"
-    )
-    ax.plot(x, table["estimate"], color=BLUE, label="estimate")
+def legend_label(label: object) -> str:
+    """Return a user's label for a legend, which would leave out one that starts with an underscore."""
+    text = escape_label(label, 30)
+    return f" {text}" if text.startswith("_") else text
+
+
+def band(
+    ax: Axes, x: Array | pd.Index, table: pd.DataFrame, alpha: float, colour: str = BLUE, label: object = None
+) -> None:
+    """Draw the estimates in `table` as a line, with a band between their limits. One of several has a `label`."""
+    limits = f"{100 * (1 - alpha):g}% limits" if label is None else None
+    ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0, label=limits)
+    ax.plot(x, table["estimate"], color=colour, label="estimate" if label is None else legend_label(label))
     if x.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=7)
         ax.xaxis.set_major_locator(locator)

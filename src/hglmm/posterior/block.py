@@ -215,6 +215,8 @@ class BlockPosterior:
         """Return the estimates of the predictors at all the `rows` of the fit, (n, m)."""
         found = np.empty((len(rows), len(self.block.parts)))
         found[self.block.rows] = self._from_eta(rows, self.source.problem.likelihood.predictors(self.source.eta).T)
+        if residual := {term.label: rows.sites[term.label] for term in self.block.problem.terms if term.is_residual}:
+            found[:, 0] -= self.source.central.effect(residual, len(rows), self.source.solver.chunk)
         for some in self._other_rows(rows):
             with blas_threads(self.source.solver.parallel):
                 found[some] = self._means(self.source.central, rows.take(some))
@@ -274,7 +276,7 @@ class BlockPosterior:
     def means_with(self, conditional: Conditional, rows: Rows, *, random_effects: bool) -> dict[str, Array]:
         """Return each predictor's mean under one component, with its smooths, and with or without its other terms."""
         terms = self.block.problem.terms
-        kept = {term.label for term in terms if random_effects or term.is_smooth}
+        kept = {term.label for term in terms if (random_effects and not term.is_residual) or term.is_smooth}
         sides, found = self.block.from_sides(rows, conditional.values), {}
         for part, own, side in zip(self.block.parts, self.rows_by_part(rows), sides.T, strict=True):
             sites = {label: one for label, one in own.sites.items() if label in kept}
@@ -304,7 +306,8 @@ class BlockPosterior:
     def replicates(self, rows: Rows, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Batch]:
         """Yield the predictors of `count` further samples at `rows`, with `fresh` random effects or the fitted ones."""
         weights = self.source.weights
-        effects = self.prior_effects(rows) if fresh else PriorEffects([], rows)
+        residual = [term for term in self.block.problem.terms if term.is_residual]
+        effects = self.prior_effects(rows) if fresh else PriorEffects(residual, rows)
         shares = rng.multinomial(count, weights / weights.sum())
         for conditional, share in zip(self.source.conditionals(), shares, strict=True):
             if not share:

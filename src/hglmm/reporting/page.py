@@ -63,6 +63,8 @@ def _maps(fit: Fit) -> Iterator[Choice]:
 
 def _effects(fit: Fit) -> Iterator[Choice]:
     design = fit.design
+    if design.outcome.errors:
+        yield "Each row with its own limits, beside the model's mean.", partial(plot.forest, fit)
     for term in design.terms:
         if term.is_smooth:
             yield f"What {term.label} adds to the other terms.", partial(plot.smooth, fit, term.label)
@@ -77,7 +79,7 @@ def _effects(fit: Fit) -> Iterator[Choice]:
     if term_of_kind(fit, Clock):
         yield "The fitted mean over time. Of several series, the first is shown.", partial(plot.series, fit)
     for term in random_terms(design.terms)[:_MOST]:
-        if isinstance(term.pattern, Groups | Nodes) and not isinstance(term.pattern, Nugget):
+        if isinstance(term.pattern, Groups | Nodes) and not (isinstance(term.pattern, Nugget) or term.is_residual):
             where = "" if term.part == MAIN else f" in the {term.part} part"
             yield f"The effects of {term.text}{where}, in order of size.", partial(plot.random_effects, fit, term.label)
 

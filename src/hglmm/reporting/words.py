@@ -32,6 +32,8 @@ def _describe_term(term: Term) -> str:
     if term.is_smooth:
         whose = "mean" if term.part == MAIN else f"{term.part} part"
         return f"The {whose} changes smoothly with {listing(base.inputs)}: {term.text}."
+    if term.is_residual:
+        return f"The residuals of one {base.inputs[-1]} are correlated between visits: {term.text}."
     text = next(words for kind, words in _MEANINGS if isinstance(base, kind)).format(" and ".join(base.inputs))
     if time := term.pattern.time:
         text += f", and more so when they are close in {time.inputs[0]} too"
@@ -110,10 +112,10 @@ def python_code(fit: Fit) -> str:
     design, estimate = fit.design, fit.estimate
     model = [repr(fit.formula), "data", f"family={fit.family!r}", f"link={fit.link!r}"]
     sizes = {"trials": design.outcome.trials, "weights": design.outcome.weights, "frequencies": design.frequencies}
-    for role, given in sizes.items():
+    for role, given in (sizes | {"se": design.outcome.errors}).items():
         if given:
             model.append(f"{role}={role}" if given.text == f"({role})" else f"{role}={given.text!r}")
-    model += [f"{part}={text!r}" for part, text in design.sides.items() if text]
+    model += [f"{part}={text!r}" for part, text in {**design.sides, "residual": design.residual}.items() if text]
     if design.context:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
     options = [repr(fit.method)] if fit.method else []

@@ -48,6 +48,8 @@ def _between_groups(design: Design, term: Term) -> list[str]:
     """Return the coefficients that only the term's groups inform: those of its slopes, or constant within each
     group."""
     part = design.parts[term.part]
+    if not design.rows.sites[term.label].is_direct:
+        return []
     codes = unique_rows(design.rows.sites[term.label].points)[1]
     first = np.unique(codes, return_index=True)[1]
     is_constant = (part.rows.matrix == part.rows.matrix[first][codes]).all(axis=0)

@@ -28,7 +28,7 @@ from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.starts import fixed_mode
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.problem import Problem
-from hglmm.results import draws, effects, few_groups, grids, new_rows, pointwise, prediction, residuals, tidy
+from hglmm.results import draws, effects, few_groups, grids, matrices, new_rows, pointwise, prediction, residuals, tidy
 from hglmm.results.smooths import Smooths
 from hglmm.results.summary import Summary, summarize
 from hglmm.results.tidy import Names
@@ -211,6 +211,15 @@ class Fit:
         names = [*(item.name for term in self.design.terms for item in term.all_parameters), *shown]
         return {name: ties.get(name, name) for name in (names if ties else shown)}
 
+    def covariance(self, label: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of a term's effects at one level or place, or with "residual" that of the residuals.
+        `label` may be left out where there is one term. A residual for each arm has the arm first in its index."""
+        return matrices.by_label(self.design, self.hyperparams.to_dict(), label, matrices.covariance)
+
+    def correlation(self, label: str | None = None) -> pd.DataFrame:
+        """The `covariance` as correlations. They are NaN for an effect with no variance."""
+        return matrices.by_label(self.design, self.hyperparams.to_dict(), label, matrices.correlation)
+
     def hyper_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald limits on the unconstrained scale, or a sampler's quantiles. NaN where fixed, undetermined or on
         a boundary."""
@@ -375,7 +384,7 @@ class Fit:
         With `new`, a table or a grid that needs only the term's own columns, they are the effects at its rows."""
         check_alpha(alpha)
         design, terms = self.design, {term.label: term for term in self.design.terms}
-        usual = random_terms(design.terms) or design.terms
+        usual = [term for term in random_terms(design.terms) if not term.is_residual] or list(design.terms)
         term = usual[0] if label is None and len(usual) == 1 else terms[choose("term", label, terms)]
         new, cells = grids.table_and_cells(design, new, design.point_columns(term))
         with blas_threads(self.estimate.posterior.parallel):

@@ -4,22 +4,28 @@ V is the covariance of the response, Gᵢ its derivatives, Φ = (XᵀV⁻¹X)⁻
 V are left out: that is exact for variances and covariances, and makes the result the same in any parameters.
 """
 
+from collections.abc import Collection, Iterable, Iterator
+from functools import partial
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from hglmm.base.arrays import Array, unique_rows
+from hglmm.base.arrays import Array, spans, unique_rows
 from hglmm.base.errors import InputError, UnavailableError
 from hglmm.estimators.block_estimate import BlockEstimate
 from hglmm.estimators.estimate import Estimate
 from hglmm.runtime import memory
 from hglmm.runtime.threads import blas_threads
+from hglmm.solvers.row_blocks import RowBlocks, TermOnBlocks
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
 _MOST_DIMENSIONS = 8000
 """Here the dense algebra takes minutes, and the adjustment is seldom more than rounding."""
+_LARGEST_BLOCK = 300
+_PIECE_ENTRIES = 2_000_000
 _NULL = 1e-11
 """An eigenvalue of a matrix with a unit diagonal that only rounding keeps from zero."""
 _REMEDY = "Use df='satterthwaite'."
@@ -39,32 +45,77 @@ def needs_adjustment(estimate: Estimate) -> bool:
     return bool(problem.terms and estimate.record.free)
 
 
+class _Piece(NamedTuple):
+    """Some independent blocks of a model: X, (g, m, p); V⁻¹, (g, m, m); and each Gᵢ, (h, g, m, m)."""
+
+    x: Array
+    precision: Array
+    derivatives: Array
+
+
+def _with_linear_entries(term: Term, free: Collection[str]) -> bool:
+    """Whether to differentiate in Γ's own entries. They still move it where a variance is zero, as its correlations
+    then do not."""
+    return term.amplitude.correlated and all(term.names[item.name] in free for item in term.amplitude.parameters)
+
+
+def _gamma_slopes(term: Term, estimate: BlockEstimate) -> dict[str, Array]:
+    """Return the derivatives of the term's Γ, under the names of the free parameters."""
+    amplitude, free = term.amplitude, estimate.record.free
+    slopes = amplitude.covariance(term.own(estimate.record.values))[1]
+    if _with_linear_entries(term, free):
+        pairs = [np.outer(a, b) for a, b in combinations_with_replacement(np.eye(amplitude.size), 2)]
+        slopes = {name: pair + pair.T for name, pair in zip(slopes, pairs, strict=True)}
+    return {term.names[name]: slope for name, slope in slopes.items() if term.names[name] in free}
+
+
+def _noise(estimate: BlockEstimate) -> tuple[Array, float]:
+    """Return the root of each row's precision without the residual variance; and that variance, or 1 if it has none."""
+    likelihood, record = estimate.problem.likelihood, estimate.record
+    variance = record.values[likelihood.names[0]] if likelihood.names else 1.0
+    return np.sqrt(variance / likelihood.variance(record.eta, record.values)), variance
+
+
+def _by_subject(estimate: BlockEstimate, blocks: RowBlocks) -> Iterator[_Piece]:
+    """Yield the model a few blocks of rows at a time."""
+    problem, record, (roots, noise) = estimate.problem, estimate.record, _noise(estimate)
+    each = len(record.free) * blocks.width * (blocks.width + len(problem.basis))
+    for span in spans(len(blocks), _PIECE_ENTRIES // each + 1):
+        some = blocks.some(span)
+        own = some.gather(roots)
+        scales, identity = own[:, :, None] * own[:, None], np.eye(some.width) * (own > 0)[:, None]
+        total, derivatives = noise * np.eye(some.width), np.zeros((len(record.free), *scales.shape))
+        for term in problem.terms:
+            found = TermOnBlocks(term, problem.rows.sites[term.label], some).at(record.values, record.free)
+            total, pattern = total + scales * found.matrix, scales * found.pattern
+            for name, slope in _gamma_slopes(term, estimate).items():
+                derivatives[record.free.index(name)] += pattern * found.on_blocks.sandwiched(slope)
+            for name, slope in found.in_pattern.items():
+                derivatives[record.free.index(name)] += scales * slope
+        for name in set(problem.likelihood.names) & set(record.free):
+            derivatives[record.free.index(name)] = identity
+        yield _Piece(own[..., None] * some.gather(problem.rows.matrix), np.linalg.inv(total), derivatives)
+
+
 def _distinct_effects(term: Term, sites: Sites) -> tuple[Sites, sparse.csr_array]:
     """Return the term's q distinct effects, and the matrix Z, (n, q), that takes them to the rows."""
     points, place = unique_rows(sites.points)
     size = term.amplitude.size
-    columns = (size * place[:, None] + np.arange(size)).ravel()
-    matrix = sparse.csr_array((sites.loadings.ravel(), columns, np.arange(0, len(columns) + 1, size)))
-    return Sites(np.repeat(points, size, axis=0), np.tile(np.eye(size), (len(points), 1))), matrix
+    to_points = sites.to_rows(sparse.csr_array((np.ones(len(place)), (np.arange(len(place)), place))))
+    by_effect = [sparse.diags_array(loading) @ to_points for loading in sites.loadings.T]
+    effects = Sites(np.tile(points, (size, 1)), np.repeat(np.eye(size), len(points), axis=0))
+    return effects, sparse.hstack(by_effect, format="csr")
 
 
-def _covariances(term: Term, effects: Sites, estimate: BlockEstimate) -> tuple[Array, list[Array]]:
+def _covariances(term: Term, effects: Sites, estimate: BlockEstimate) -> tuple[Array, dict[str, Array]]:
     """Return the covariance of the effects, with its derivatives in the free parameters."""
-    values = estimate.record.values
-    free = estimate.record.free
-    amplitude = term.amplitude
-    block = term.pairs(effects, effects)
-    own = [item.name for item in term.parameters[: len(amplitude.parameters)]]
-    # Γ's own entries still move it where a variance is zero, as its correlations then do not.
-    linear = amplitude.correlated and set(own) <= set(free)
-    wanted = [name for name in free if not (linear and name in own)]
-    (scale, matrix), slopes = term.at(values, wanted)(block)
-    derivatives = [size * slope for size, slope in slopes.values()]
-    if linear:
-        pattern = term.pattern.at(term.own(values))(block.separation)[0]
-        pairs = (np.outer(a, b) for a, b in combinations_with_replacement(effects.loadings.T, 2))
-        derivatives += [(pair + pair.T) * pattern for pair in pairs]
-    return scale * matrix, derivatives
+    own, names = term.own(estimate.record.values), term.among(estimate.record.free)
+    pattern, in_pattern = term.pattern.at(own, names)(term.pairs(effects, effects).separation)
+    scales = effects.loadings @ term.amplitude.covariance(own)[0] @ effects.loadings.T
+    slopes = {
+        k: effects.loadings @ one @ effects.loadings.T * pattern for k, one in _gamma_slopes(term, estimate).items()
+    }
+    return scales * pattern, slopes | {names[name]: scales * slope for name, slope in in_pattern.items()}
 
 
 def _compressed(columns: sparse.csr_array) -> Array:
@@ -78,11 +129,8 @@ def _compressed(columns: sparse.csr_array) -> Array:
     return (vectors[:, kept] * np.sqrt(eigenvalues[kept])).T * lengths
 
 
-def _reduced_model(estimate: BlockEstimate) -> tuple[Array, Array, list[Array]]:
-    """Return X, V and each Gᵢ on the span of the weighted X and Z.
-
-    Outside that span V is the residual variance alone. If that variance is free, its derivative comes last.
-    """
+def _reduced_model(estimate: BlockEstimate) -> _Piece:
+    """Return the model as one block, on the span of the weighted X and Z. Outside that, V is the residual variance."""
     problem, record = estimate.problem, estimate.record
     by_term = [_distinct_effects(term, problem.rows.sites[term.label]) for term in problem.terms]
     effects, matrices = zip(*by_term, strict=True)
@@ -91,18 +139,23 @@ def _reduced_model(estimate: BlockEstimate) -> tuple[Array, Array, list[Array]]:
     if size > _MOST_DIMENSIONS:
         raise InputError(f"Kenward–Roger serves up to {_MOST_DIMENSIONS:,} latent effects, not {size:,}. {_REMEDY}")
     memory.require(8.0 * (3 * len(record.free) + 6) * size**2, f"Kenward–Roger, on {size:,} effects,", _REMEDY)
-    reduced = _compressed(sparse.diags_array(np.sqrt(problem.likelihood.rows.weights)) @ columns)
+    roots, noise = _noise(estimate)
+    reduced = _compressed(sparse.diags_array(roots) @ columns)
     x, *loadings = np.split(reduced, np.cumsum([len(problem.basis), *map(len, effects)])[:-1], axis=1)
-    (noise,) = problem.likelihood.names
-    total = record.values[noise] * np.eye(len(x))
-    derivatives = []
+    total, derivatives = noise * np.eye(len(x)), np.zeros((len(record.free), len(x), len(x)))
     for term, sites, z in zip(problem.terms, effects, loadings, strict=True):
         covariance, slopes = _covariances(term, sites, estimate)
         total += z @ covariance @ z.T
-        derivatives += [z @ slope @ z.T for slope in slopes]
-    if noise in record.free:
-        derivatives.append(np.eye(len(x)))
-    return x, total, derivatives
+        for name, slope in slopes.items():
+            derivatives[record.free.index(name)] += z @ slope @ z.T
+    for name in set(problem.likelihood.names) & set(record.free):
+        derivatives[record.free.index(name)] = np.eye(len(x))
+    return _Piece(x[None], linalg.cho_solve(linalg.cho_factor(total), np.eye(len(x)))[None], derivatives[:, None])
+
+
+def _pairwise(first: Array, second: Array) -> Array:
+    """Return the inner product of each of the `first` arrays with each of the `second`, (h, h)."""
+    return first.reshape(len(first), -1) @ second.reshape(len(second), -1).T
 
 
 class KenwardRoger:
@@ -110,28 +163,42 @@ class KenwardRoger:
 
     `slopes` (h, p, p) are the derivatives of Φ, and `among` (h, h) is W, the inverse of the information ½ tr(PGᵢPGⱼ).
 
-    `covariance` is Φ + 2 Σ Wᵢⱼ BᵢᵀPBⱼ, where Bᵢ = GᵢV⁻¹XΦ.
+    `covariance` is Φ + 2 Σ Wᵢⱼ BᵢᵀPBⱼ, where Bᵢ = GᵢV⁻¹XΦ. All are sums over independent blocks of rows, so the work is
+    linear in the subjects.
     """
 
     def __init__(self, estimate: BlockEstimate) -> None:
-        record = estimate.record
-        (noise,) = estimate.problem.likelihood.names
-        with blas_threads(parallel=True):
-            x, total, derivatives = _reduced_model(estimate)
-            inverse = linalg.cho_solve(linalg.cho_factor(total), np.eye(len(x)))
-            self._unadjusted = np.linalg.inv(x.T @ inverse @ x)  # Φ
-            weights = inverse @ x @ self._unadjusted
-            projection = inverse - weights @ (x.T @ inverse)  # P
-            b = np.array([derivative @ weights for derivative in derivatives])
-            products = [projection @ derivative for derivative in derivatives]
-            information = np.array([[np.einsum("ij,ji->", one, other) for one in products] for other in products]) / 2
-        if noise in record.free:
-            information[-1, -1] += (len(estimate.problem.rows) - len(x)) / (2 * record.values[noise] ** 2)
-        scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
-        scales = np.outer(scale, scale)
-        self.among = np.linalg.pinv(information / scales, _NULL, hermitian=True) / scales
-        self.slopes = weights.T @ b
-        self.covariance = self._unadjusted + 2 * (b.mT @ np.tensordot(self.among, projection @ b, 1)).sum(axis=0)
+        problem, record = estimate.problem, estimate.record
+        blocks = RowBlocks.of(problem.terms, problem.rows.sites, len(problem.rows), _LARGEST_BLOCK)
+        with blas_threads(parallel=not blocks):
+            whole = [] if blocks else [_reduced_model(estimate)]
+            pieces = partial(_by_subject, estimate, blocks) if blocks else whole.copy
+            self._unadjusted = estimate.covariance  # Φ
+            root = np.linalg.cholesky(self._unadjusted)
+            information, moved = self._information(pieces(), root)
+            for name in set(problem.likelihood.names) & set(record.free) if whole else ():
+                place, outside = record.free.index(name), len(problem.rows) - whole[0].x.shape[1]
+                information[place, place] += outside / (2 * record.values[name] ** 2)
+            scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
+            scales = np.outer(scale, scale)
+            self.among = np.linalg.pinv(information / scales, _NULL, hermitian=True) / scales
+            self.slopes = root @ moved @ root.T
+            added = -(moved @ np.tensordot(self.among, moved, 1)).sum(axis=0)
+            for x, precision, derivatives in pieces():
+                b = derivatives @ (precision @ x @ root)
+                added += np.tensordot(b, precision @ np.tensordot(self.among, b, 1), ((0, 1, 2), (0, 1, 2)))
+            self.covariance = self._unadjusted + 2 * root @ added @ root.T
+
+    @staticmethod
+    def _information(pieces: Iterable[_Piece], root: Array) -> tuple[Array, Array]:
+        """Return ½ tr(PGᵢPGⱼ), and each YᵀGᵢY, where Y = V⁻¹XR and RRᵀ = Φ. P is V⁻¹ − YYᵀ."""
+        traces, moved = np.zeros(()), np.zeros(())
+        for x, precision, derivatives in pieces:
+            y, products = precision @ x @ root, precision @ derivatives
+            b = derivatives @ y
+            traces = traces + _pairwise(products, products.mT) - 2 * _pairwise(b, precision @ b)
+            moved = moved + y.reshape(-1, len(root)).T @ b.reshape(len(b), -1, len(root))
+        return (traces + _pairwise(moved, moved)) / 2, moved
 
     def matched(self, rows: Array) -> tuple[float, float]:
         """Return the denominator degrees of freedom of the F test of `rows` (k, p), and the factor for its statistic.

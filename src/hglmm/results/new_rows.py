@@ -98,7 +98,7 @@ def chunks_to_predict(
             kept = np.flatnonzero(known[places])
             rows, places = replace(rows.take(kept), sizes=sizes.take(places[kept])), places[kept]
         if len(places):
-            yield rows, places
+            yield design.to_predict(rows, kind), places
 
 
 def _are_certain_zeros(estimate: Estimate, rows: Rows) -> Array:

@@ -99,6 +99,7 @@ def summarize(fit: Any, alpha: float) -> Summary:
     facts = {
         "Formula": fit.formula,
         **{part.capitalize(): words for part, words in side_words(design).items()},
+        **({"Covariance": design.residual} if design.residual else {}),
         "Family": f"{fit.family}, {fit.link} link{success}",
         "Estimator": f"{estimate.title}{f' ({fit.method})' if fit.method else ''}{solver}; "
         + ("converged" if fit.converged else "NOT CONVERGED"),
@@ -135,7 +136,7 @@ def _hyperparameters(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFr
 def _coefficients(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame:
     design, estimate, params, errors = fit.design, fit.estimate, fit.params.to_numpy(), fit.bse.to_numpy()
     columns: dict[str, Any] = {"estimate": ["aliased" if np.isnan(one) else one for one in params], "se": errors}
-    if random_terms(design.terms):
+    if random_terms(design.terms) and not design.residual:
         with suppress(UnavailableError):
             columns["naive se"] = np.where(naive := fit.bse_naive.to_numpy(), naive, np.nan)
     if estimate.estimator.has_tests:

@@ -3,7 +3,7 @@
 The default, `solver="auto"`, compares the work of one evaluation of the likelihood. Work is counted, never timed, so
 the choice is the same on every machine. `_Candidates.cheapest` takes the first of these that applies:
 
-1. The dense solver, if the model is tiny.
+1. The blockwise solver, for several effects within small subjects; or else the dense solver, if the model is tiny.
 2. The sparse solver, if it is cheaper than the dense one and, for a model with a field, affordable. Widely crossed
    terms get its iterative form.
 3. The dense solver, if it fits in memory and, for a model with a field, is affordable.
@@ -29,9 +29,11 @@ from hglmm.linalg.plans import needs_compiled_code
 from hglmm.precisions.form import Form
 from hglmm.runtime import memory
 from hglmm.solvers.base import Empty, Solver
+from hglmm.solvers.blockwise import BlockwiseSolver
 from hglmm.solvers.dense import DenseSolver, dense_bytes, dense_work
 from hglmm.solvers.factoring import crosses_widely
 from hglmm.solvers.low_rank import LowRankSolver
+from hglmm.solvers.row_blocks import RowBlocks
 from hglmm.solvers.sparse import SparseSolver
 from hglmm.terms.sites import Sites
 from hglmm.terms.splines import Spline
@@ -48,6 +50,8 @@ _QUICK_EXACT_WORK = 2500 * CALL
 """An exact solver with less work for an evaluation makes a whole fit in about a second."""
 _VECCHIA_WORK = 1.5 * CALL
 """For each point of each field, the exact work that is as quick as Vecchia's method and the checks of its error."""
+_MANY_EFFECTS, _ROWS_PER_EFFECT, _LARGEST_BLOCK = 4, 4, 150
+"""The blockwise solver pays from so many effects in a term, up to so many rows for each, and in a block."""
 _BYTES_PER_ENTRY = 130
 """The memory that the sparse solver needs for each entry of a term's precision matrix."""
 _DRAWING_LOSS = 0.002
@@ -127,6 +131,20 @@ class _Candidates:
             what = f"The dense solver, on {self.count:,} rows,"
         memory.require(dense_bytes(self.count, self.terms), what, remedy)
         return DenseSolver(self.terms, self.sites, self.count)
+
+    def _subjects(self) -> RowBlocks | None:
+        """Return the blocks of rows, if the model has several effects in each and not many more rows than that."""
+        ranks = [term.amplitude.rank for term in self.terms]
+        if any(term.is_residual for term in self.terms):
+            return RowBlocks.of(self.terms, self.sites, self.count, _LARGEST_BLOCK)
+        if max(ranks) < _MANY_EFFECTS:
+            return None
+        return RowBlocks.of(self.terms, self.sites, self.count, min(_ROWS_PER_EFFECT * sum(ranks), _LARGEST_BLOCK))
+
+    def blockwise(self) -> Solver:
+        blocks = RowBlocks.of(self.terms, self.sites, self.count, _LARGEST_BLOCK)
+        # A refit may have rows that fall into other blocks.
+        return BlockwiseSolver(self.terms, self.sites, blocks) if blocks else self.sparse()
 
     def _require_memory(self, terms: Sequence[Term]) -> None:
         """Raise TooLargeError if the exact sparse form of any of these terms would not fit in memory."""
@@ -268,6 +286,8 @@ class _Candidates:
 
     def exact_within(self, affordable: float) -> Solver | None:
         """Return the cheapest exact solver, by the first three rules; or None if its work is not `affordable`."""
+        if blocks := self._subjects():
+            return BlockwiseSolver(self.terms, self.sites, blocks)
         dense_cost = dense_work(self.count, self.terms)
         if dense_cost < _TINY_DENSE_WORK:
             return self.dense()
@@ -309,6 +329,7 @@ def _as_dict(choice: Choice) -> dict[str, Any]:
 _OPTIONS = {
     "auto": ("automatic",),
     "dense": (),
+    "blockwise": (),
     "sparse": (),
     "iterative": (),
     "vecchia": ("neighbors", "tuned", "graphs", "summed", "fill", "probes", "automatic"),
@@ -355,7 +376,7 @@ def solver_for_sampling(choice: Choice, terms: Sequence[Term], sites: Mapping[st
     """
     if choice == "auto":
         choice = make_solver(choice, terms, sites, count).choice["name"]
-    given = _as_dict("sparse" if choice in ("dense", "iterative") else choice)
+    given = _as_dict("sparse" if choice in ("dense", "blockwise", "iterative") else choice)
     return make_solver(given | {"fill": True, "summed": False}, terms, sites, count)
 
 

@@ -47,6 +47,8 @@ class Term:
     pattern: Pattern
     part: str = "main"
     """The predictor that it adds to."""
+    is_residual: bool = False
+    """Whether it is the response's own noise, which the solvers take as they do any latent term."""
     ties: Mapping[str, str] = field(default_factory=dict)
     """The model's hyperparameters that take another's value, with that other."""
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from hglmm.base.errors import InputError, listing
+from hglmm.base.errors import InputError, choose, listing
 from hglmm.design.formula import functions
 from hglmm.design.formula.algebra import SIGN, Linear, TermReader
 from hglmm.design.formula.expressions import Expression
@@ -19,24 +19,24 @@ _IN_GLMMTMB = {
     "gau": "gaussian(x, y), or gaussian({x}, by={g}) for a field within each level",
     "mat": "matern(x, y), or matern({x}, by={g}) for a field within each level",
     "ou": "ar1({x}, by={g})",
-    "toep": "arma({x}, by={g})",
-    "us": "({effects} | {g})",
-    "diag": "({effects} || {g})",
-    "homdiag": "(1 | {g}:{x})",
-    "cs": "(1 | {g}) + (1 | {g}:{x})",
-    "homcs": "(1 | {g}) + (1 | {g}:{x})",
 }
 """Our nearest spelling of each of its structures, written there as name(effects | g)."""
+STRUCTURES = ("us", "diag", "homdiag", "cs", "homcs", "toep", "homtoep", "ar1", "hetar1")
+"""Those of its structures that are written here as they are there."""
+RESIDUAL_STRUCTURES = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph")
+RESIDUAL = "(residual)"
+"""The function of the call that stands for `residual=`. No formula can spell it."""
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """A term written as (effects | groups)."""
+    """A term written as (effects | groups), or as structure(effects | groups)."""
 
     text: str
     effects: Linear
     groups: tuple[Expression, ...]
     correlated: bool
+    structure: str = ""
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,11 @@ class Parser:
         offsets = []
         terms: list[Grouping | Call] = []
         for sign, piece in _signed(right):
+            if structured := self._structured(piece):
+                if sign == "-":
+                    raise InputError(f"'{listing([piece])}' can only be added to a formula, not subtracted.")
+                terms += structured
+                continue
             call = self._call(piece)
             function = call.function if call else None
             is_grouping = "|" in outline(inside(piece) or "")
@@ -127,6 +132,40 @@ class Parser:
             else:
                 fixed.append(f"{sign or '+'} {piece}")
         return fixed, offsets, terms
+
+    def _structured(self, piece: str) -> list[Grouping]:
+        """Return the groupings of a piece such as cs(0 + visit | id); nothing for any other."""
+        name, bracketed = _name_and_brackets(piece)
+        if name in self.context or "|" not in outline(inside(bracketed) or ""):
+            return []
+        if name in RESIDUAL_STRUCTURES and name not in STRUCTURES:
+            raise InputError(
+                f"'{listing([piece])}' is mmrm's covariance of the residuals. Give it as residual='{piece}'."
+            )
+        if name not in STRUCTURES:
+            return []
+        return [replace(one, text=name + one.text, structure=name) for one in self._groupings(bracketed)]
+
+    def residual(self, text: object) -> Call:
+        """Return the call that stands for a residual covariance, such as us(visit | arm / id)."""
+        name, bracketed = (
+            _name_and_brackets(text.strip().removeprefix("~").strip()) if isinstance(text, str) else ("", "")
+        )
+        sides = [side for _, side in split(inside(bracketed) or "", r"\|")]
+        groups = [piece for _, piece in split(sides[-1], "/")] if len(sides) == 2 else []
+        if not (1 <= len(groups) <= 2 and all([*sides, *groups])):
+            raise InputError(
+                f"residual must be text such as 'us(visit | id)' or 'ar1(visit | arm / id)', not {text!r}."
+            )
+        structure = Expression(ast.Constant(choose("structure of residual=", name, RESIDUAL_STRUCTURES)))
+        visit = self.expression(re.sub(r"^(0|-\s*1)\s*\+|\+\s*0$", "", sides[0]).strip())
+        *arm, subject = map(self.expression, groups)
+        return Call(
+            name + bracketed,
+            RESIDUAL,
+            [visit, subject],
+            {"structure": structure, **dict(zip(["by"], arm, strict=False))},
+        )
 
     def _call(self, piece: str) -> Call | None:
         """Return the piece as a call, if it is one call and nothing more."""
@@ -153,6 +192,14 @@ class Parser:
             if factors := tuple(nesting.factors[name] for name in names):
                 text = f"({effects} {bar} {':'.join(factor.text for factor in factors)})"
                 yield Grouping(text, self.term_reader(None).read(effects), factors, correlated=bar == "|")
+
+
+def _name_and_brackets(piece: str) -> tuple[str, str]:
+    """Split name(...) in two. Both are empty if the piece is anything else."""
+    if not re.fullmatch(r"(\w+::)?\w+\s*\(_*\)", outline(piece)):
+        return "", ""
+    start = piece.index("(")
+    return piece[:start].strip().rpartition("::")[2], piece[start:]
 
 
 def _check_commas(call: Call) -> None:

@@ -9,12 +9,15 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError, UnavailableError, UnfittableError
+from hglmm.base.parameters import Space
 from hglmm.estimators.block_estimate import BlockEstimate, Estimator, Working, wald_limits
 from hglmm.likelihood.approximation import QUICK, Approximation, Evaluation
 from hglmm.likelihood.choice import APPROXIMATIONS
-from hglmm.likelihood.conditional import Conditional
+from hglmm.likelihood.conditional import Conditional, Stencil
+from hglmm.likelihood.estimated_variances import prasad_rao
 from hglmm.likelihood.laplace import noiseless
 from hglmm.likelihood.objective import Objective
+from hglmm.likelihood.problem import Problem
 from hglmm.runtime.threads import blas_threads
 from hglmm.search.trust_region import differences
 from hglmm.solvers.base import Solver, retry_with_exact_factors
@@ -34,18 +37,29 @@ _WIDEST = 2.0
 """A standard error in the search's coordinates beyond which no slope at the estimate says how β̂ would move."""
 _DEAR = 200 * QUICK
 _MOST_SHARED_BYTES = 1e8
+_MANY_PARAMETERS = 10
 _SPANNED = 1e-3
 """A naive variance that loses all but this share as the noise goes to zero is in a direction that Σ does not span."""
 
 
+def _has_many_parameters(problem: Problem, space: Space) -> bool:
+    """Whether it is a Gaussian model with so many hyperparameters that their evaluations are worth saving."""
+    return problem.likelihood.is_quadratic and len(space.names) >= _MANY_PARAMETERS
+
+
 class _Traced(Objective):
-    """Keeps the coefficients at each point where the gradient is taken."""
+    """Keeps the coefficients at each point where the gradient is taken; and if it `traces_covariance`, theirs."""
 
     trail: list[tuple[Array, Array]]
 
+    @property
+    def traces_covariance(self) -> bool:
+        return _has_many_parameters(self.approximation.problem, self.space)
+
     def gradient(self) -> Array:
         x, evaluation, _ = self._current()
-        self.trail.append((x, evaluation.beta))
+        covariance = evaluation.projection.covariance if self.traces_covariance else np.zeros(0)
+        self.trail.append((x, np.append(evaluation.beta, covariance)))
         return super().gradient()
 
 
@@ -106,8 +120,9 @@ class MaximumEstimate(BlockEstimate):
         return covariance
 
     @cached_property
-    def _curvature(self) -> tuple[Array, Array]:
-        """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p])."""
+    def _curvature(self) -> tuple[Array, Array, Array]:
+        """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p]), and for a model
+        with many parameters ∂C/∂x, (h [+ p], p²)."""
         try:
             with blas_threads(self.curvature_solver.parallel):
                 return retry_with_exact_factors(self._differences, self.curvature_solver)
@@ -124,7 +139,7 @@ class MaximumEstimate(BlockEstimate):
         """Whether a difference along every coefficient costs more than its last digits are worth."""
         return solver.cost * len(self.basis) > _DEAR or (solver.is_approximate and solver.cost > QUICK)
 
-    def _differences(self, solver: Solver) -> tuple[Array, Array]:
+    def _differences(self, solver: Solver) -> tuple[Array, Array, Array]:
         objective, x = _Traced(self._near(solver), self.space, None, self.penalty), self._coordinates
         objective.trail = []
         objective.value(x)
@@ -144,11 +159,15 @@ class MaximumEstimate(BlockEstimate):
         if solver.is_approximate and not quick and solver.footprint < _MOST_SHARED_BYTES:
             helpers.append(_Traced(copy(objective.approximation), self.space, None, self.penalty))
             helpers[0].trail = objective.trail
-        hessian = differences(objective, x, gradient, guide, quick, None if known is None else count, longest, helpers)
+        central = quick and count < _MANY_PARAMETERS
+        hessian = differences(
+            objective, x, gradient, guide, central, None if known is None else count, longest, helpers
+        )
         first, *others = objective.trail
         trail = [first, *sorted(others, key=lambda step: step[0].tolist())]  # Threads leave it in any order.
         places, betas = (np.array(column) for column in zip(*trail, strict=True))
-        return hessian, np.linalg.lstsq(places - places[0], betas - betas[0])[0].T
+        slopes = np.linalg.lstsq(places - places[0], betas - betas[0])[0]
+        return hessian, slopes[:, : len(self.basis)].T, slopes[:, len(self.basis) :]
 
     @cached_property
     def covariance(self) -> Array:
@@ -237,6 +256,8 @@ class MaximumEstimate(BlockEstimate):
         moving = np.flatnonzero(np.diag(self._joint_covariance)[: len(self.record.free)])
         moving = np.array([place for place in moving if self.space.names[place] not in known], np.intp)
         slopes = np.zeros((len(moving), *self.covariance.shape))
+        if _has_many_parameters(self.problem, self.space):
+            return self._curvature[2][moving].reshape(slopes.shape), self._joint_covariance[np.ix_(moving, moving)]
         for slope, place in zip(slopes, moving, strict=True):
             ends = [self._clipped(x + step * np.eye(len(x))[place]) for step in (_NUDGE, -_NUDGE)]
             up, down = (self._at(end, near).projection.covariance for end in ends)
@@ -280,4 +301,14 @@ class MaximumEstimate(BlockEstimate):
 
     def conditionals(self, *, corrected: bool = True) -> Iterator[Conditional]:
         plain = self.conditional if corrected or not random_terms(self.problem.terms) else self._naive
-        yield replace(plain, perturbed=self._perturbed)
+        yield replace(plain, perturbed=self._perturbed, stencil=self._stencil if corrected else ())
+
+    @cached_property
+    def _stencil(self) -> Stencil:
+        """Where sampling errors are known, predictions allow for the estimated variances."""
+        likelihood = self.problem.likelihood
+        has_known_errors = likelihood.is_quadratic and not likelihood.parameters
+        if not has_known_errors or self.solver.is_approximate or any(term.is_residual for term in self.problem.terms):
+            return ()
+        with blas_threads(self.solver.parallel):
+            return prasad_rao(self.problem, self.solver, self.conditional, self.record.free)

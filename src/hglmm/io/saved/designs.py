@@ -44,6 +44,7 @@ def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
         "trials": reader.trials and reader.trials.text,
         "weights": reader.weights and reader.weights.text,
         "frequencies": design.frequencies and design.frequencies.text,
+        "se": reader.errors and reader.errors.text,
         "crs": design.crs if design.crs is None or isinstance(design.crs, str) else design.crs.to_wkt(),
         "ties": design.ties,
         "formulas": formulas,
@@ -84,9 +85,9 @@ def unpack_context(content: dict[str, Any], codec: Codec, given: Mapping[str, An
 def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any]) -> Design:
     """Return the design, with no formula parsed and no saved encoding learned again."""
     data = codec.unpack_frame(content["data"])
-    trials, weights, frequencies = (
+    trials, weights, frequencies, errors = (
         None if content[key] is None else Expression.column(content[key])
-        for key in ("trials", "weights", "frequencies")
+        for key in ("trials", "weights", "frequencies", "se")
     )
     prepared = Prepared(
         formulas={part: unpack_formula(packed, codec) for part, packed in content["formulas"].items()},
@@ -96,6 +97,7 @@ def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any
         trials=trials,
         weights=weights,
         frequencies=frequencies,
+        errors=errors,
         encodings={part: unpack_encodings(packed, codec) for part, packed in content["encodings"].items()},
     )
     family, link = resolve(_family(content, given), content["link"])

@@ -41,7 +41,8 @@ def _pack_latent(term: Grouping | Call, codec: Codec) -> dict[str, Any]:
     if isinstance(term, Grouping):
         groups = [_pack_expression(group, codec) for group in term.groups]
         effects = _pack_linear(term.effects, codec)
-        return {"text": term.text, "effects": effects, "groups": groups, "correlated": term.correlated}
+        plain = {"text": term.text, "correlated": term.correlated, "structure": term.structure}
+        return plain | {"effects": effects, "groups": groups}
     arguments = [_pack_expression(argument, codec) for argument in term.arguments]
     options = {name: _pack_expression(option, codec) for name, option in term.options.items()}
     return {"text": term.text, "function": term.function, "arguments": arguments, "options": options}
@@ -51,7 +52,11 @@ def _unpack_latent(packed: dict[str, Any], codec: Codec) -> Grouping | Call:
     if "groups" in packed:
         groups = tuple(_unpack_expression(group, codec) for group in packed["groups"])
         return Grouping(
-            str(packed["text"]), _unpack_linear(packed["effects"], codec), groups, bool(packed["correlated"])
+            str(packed["text"]),
+            _unpack_linear(packed["effects"], codec),
+            groups,
+            bool(packed["correlated"]),
+            str(packed["structure"]),
         )
     arguments = [_unpack_expression(argument, codec) for argument in packed["arguments"]]
     options = {name: _unpack_expression(option, codec) for name, option in packed["options"].items()}

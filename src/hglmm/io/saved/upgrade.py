@@ -59,7 +59,15 @@ def _from_version_1(content: Content, codec: Codec) -> Content:
 
 
 def _from_version_2(content: Content, codec: Codec, given: Mapping[str, Any]) -> Content:
-    content = {ZERO: None, DISPERSION: None, "family_notes": [], "frequencies": None, "crs": None, "ties": {}} | content
+    content = {
+        ZERO: None,
+        DISPERSION: None,
+        "family_notes": [],
+        "frequencies": None,
+        "se": None,
+        "crs": None,
+        "ties": {},
+    } | content
     formulas = _parse_formulas(content, unpack_context(content, codec, given))
     encodings = {part: _with_a_curve_for_each_level(formula) for part, formula in formulas.items()}
     if content["legacy"] is True:

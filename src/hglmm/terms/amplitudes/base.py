@@ -42,3 +42,7 @@ class Amplitude(ABC):
         """Return Γ = ΛΛᵀ, (k, k), and its derivatives."""
         root, slopes = self.root(values)
         return root @ root.T, {name: slope @ root.T + root @ slope.T for name, slope in slopes.items()}
+
+    def includes(self, other: "Amplitude") -> bool:
+        """Whether it can give every Γ that `other` can, over the same effects. False where that is not known."""
+        return type(self) is type(other)

@@ -11,6 +11,7 @@ from hglmm.base.errors import InputError
 from hglmm.base.parameters import Parameter, variance_parameter
 from hglmm.terms.amplitudes.base import Amplitude, Matrices
 from hglmm.terms.amplitudes.diagonal import Diagonal
+from hglmm.terms.amplitudes.roots import cholesky_with_slopes, floored_cholesky
 from hglmm.terms.kernels import INSIDE
 
 _KNEE = 0.05
@@ -21,21 +22,9 @@ _FARTHEST = 12.0
 """The bound on each coordinate, where a variance is at least 1e5 times its unit."""
 _ROUNDING = 1e-10
 """What rounding may leave of an eigenvalue or a pivot that is zero, in a matrix of unit scale."""
-_LEAST_PIVOT = 1e-16
-"""Keeps the factor of a singular correlation matrix invertible, and changes its product only by rounding."""
 _ALL_BUT_SINGULAR = 2e-4
 """The least eigenvalue of a correlation matrix that would not print as ±1."""
 _SINGULAR = "is at its limit: the effects vary in fewer dimensions than the term has"
-
-
-def _floored_cholesky(matrix: Array, floor: float) -> Array:
-    """L with LLᵀ = `matrix`, both (k, k). Each Lⱼⱼ² is at least `floor`, so the matrix may be singular."""
-    root = np.zeros_like(matrix)
-    for j in range(len(matrix)):
-        column = matrix[j:, j] - root[j:, :j] @ root[j, :j]
-        root[j, j] = np.sqrt(max(column[0], floor))
-        root[j + 1 :, j] = column[1:] / root[j, j]
-    return root
 
 
 @cache
@@ -81,7 +70,7 @@ class WhitenedCholesky:
         if np.linalg.eigvalsh(correlations)[0] < -_ROUNDING:
             return np.full(len(values), np.nan)
         scaled = np.linalg.solve(self._whitening, np.diag(np.sqrt(values[: self._size] / unit)))
-        root = _floored_cholesky(scaled @ correlations @ scaled.T, _ROUNDING)
+        root = floored_cholesky(scaled @ correlations @ scaled.T, _ROUNDING)
         x = np.arcsinh(root[_triangles(self._size)[0]] / _BEND)
         x[-1] = np.log(root[-1, -1] ** 2 + _KNEE)
         return x
@@ -149,19 +138,10 @@ class Unstructured(Amplitude):
         return gamma, dict(zip([*self._variances, *self._pairs], halves + halves.mT, strict=True))
 
     def root(self, values: Values) -> Matrices:
-        """Λ = diag(σ) L, (k, k), where LLᵀ = C, the correlations; so ΛΛᵀ = Γ.
-
-        ∂L = L Φ(L⁻¹ ∂C L⁻ᵀ), where Φ takes the lower triangle and halves its diagonal.
-        """
-        deviations = self._diagonal.deviations(values)
-        lower = _floored_cholesky(self._correlation_matrix(values), _LEAST_PIVOT)
-        slopes = {}
-        for i, name in enumerate(self._variances):
-            slopes[name] = np.zeros_like(lower)
-            slopes[name][i] = lower[i] / (2 * deviations[i])
-        inverse = np.linalg.inv(lower)
-        for name, (i, j) in self._pairs.items():
-            moved = np.outer(inverse[:, i], inverse[:, j])
-            moved = np.tril(moved + moved.T) - np.diag(np.diag(moved))
-            slopes[name] = deviations[:, None] * (lower @ moved)
-        return deviations[:, None] * lower, slopes
+        """Λ = diag(σ) L, (k, k), where LLᵀ = C, the correlations; so ΛΛᵀ = Γ."""
+        deviations, units = self._diagonal.deviations(values), np.eye(self.size)
+        halves = {name: np.outer(units[i], units[j]) for name, (i, j) in self._pairs.items()}
+        in_matrix = {name: half + half.T for name, half in halves.items()}
+        lower, in_lower = cholesky_with_slopes(self._correlation_matrix(values), in_matrix)
+        slopes = {name: np.outer(units[i], lower[i]) / (2 * deviations[i]) for i, name in enumerate(self._variances)}
+        return deviations[:, None] * lower, slopes | {name: deviations[:, None] * one for name, one in in_lower.items()}
