@@ -47,6 +47,7 @@ bench: .venv/bench
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/workloads.py
 	$(BIN)/python benchmarks/small.py
+	$(BIN)/python benchmarks/trials.py
 	$(BIN)/python benchmarks/smooths.py
 	$(BIN)/python benchmarks/responses.py
 	$(BIN)/python benchmarks/accuracy.py

@@ -210,3 +210,14 @@ def test_knots_ties_and_predicting_ahead(run):
     scores = json.loads(run("cv", "walk.fit", "--ahead", "t", "--json")[1])
     with warnings.catch_warnings(action="ignore"):
         assert scores["rmse"] == pytest.approx(hglmm.cross_validate(fit, ahead="t").scores["rmse"], rel=1e-3)
+
+
+def test_residual_covariances_and_known_errors(run):
+    read("trial").to_csv("trial.csv", index=False)
+    read("studies").to_csv("studies.csv", index=False)
+    printed = run("fit", "trial.csv", "y ~ arm", "--residual", "ar1h(visit | id)", "--json")[1]
+    assert json.loads(printed)["llf"] == pytest.approx(
+        hglmm.fit("y ~ arm", read("trial"), residual="ar1h(visit | id)").llf
+    )
+    printed = run("fit", "studies.csv", "effect ~ nugget()", "--se", "se", "--json")[1]
+    assert json.loads(printed)["llf"] == pytest.approx(hglmm.fit("effect ~ nugget()", read("studies"), se="se").llf)

@@ -19,6 +19,7 @@ from hglmm.solvers.choice import make_solver
 from hglmm.terms.amplitudes.base import Amplitude
 from hglmm.terms.amplitudes.diagonal import Diagonal
 from hglmm.terms.amplitudes.roughness import Roughness
+from hglmm.terms.amplitudes.structured import Structured
 from hglmm.terms.amplitudes.unstructured import Unstructured
 from hglmm.terms.sites import Sites
 
@@ -44,6 +45,7 @@ AMPLITUDES = [
     Unstructured("abc", LOADINGS, 1.0),
     Roughness(["x", "y"], np.array([[1.0, 2, 0], [0, 3, 4]]), 1.0, ROWS, ""),
     Rectangle(),
+    *(kind("abc", LOADINGS, 1.0, heterogeneous=each) for kind in Structured.__subclasses__() for each in (True, False)),
 ]
 
 
@@ -57,6 +59,15 @@ def test_an_amplitudes_root_and_covariance_agree_and_have_the_right_derivatives(
         for name, slope in function(values)[1].items():
             up, down = (function(values | {name: values[name] + step})[0] for step in (1e-6, -1e-6))
             np.testing.assert_allclose(slope, (up - down) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("amplitude", AMPLITUDES, ids=lambda one: type(one).__name__)
+def test_an_amplitudes_covariance_is_semidefinite_wherever_a_search_can_go(amplitude):
+    space, rng = Space(amplitude.parameters, Constraints()), np.random.default_rng(0)
+    for move in 4 * rng.standard_normal((20, len(space.names))):
+        values = space.unpack(np.clip(space.pack(space.start) + move, space.lower, space.upper))
+        roots = np.linalg.eigvalsh(amplitude.covariance(values)[0])
+        assert roots[0] > -1e-12 * roots[-1]
 
 
 def mapped(points, count, seed):
