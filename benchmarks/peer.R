@@ -1,8 +1,8 @@
 # Times one call on the CSV that is given, as `d`, after a warm-up; prints the time and the results as JSON.
 arguments <- commandArgs(TRUE)
 call <- str2lang(arguments[2])
-packages <- c(glmmTMB = "glmmTMB", lmer = "lme4", gam = "mgcv", bam = "mgcv")
-package <- packages[[deparse(call[[1]])]]
+packages <- c(glmmTMB = "glmmTMB", lmer = "lme4", gam = "mgcv", bam = "mgcv", mmrm = "mmrm")
+package <- packages[[intersect(all.names(call), names(packages))[1]]]
 suppressMessages(library(package, character.only = TRUE))
 whole <- read.csv(arguments[1], stringsAsFactors = TRUE)
 run <- function(d) {
@@ -15,6 +15,7 @@ seconds <- sapply(seq_len(as.integer(arguments[3])), function(i) system.time(fit
 estimates <- switch(package,
   glmmTMB = c(fixef(fit)$cond, fixef(fit)$zi, exp(2 * getME(fit, "theta"))),
   lme4 = c(fixef(fit), sigma(fit)^2),
+  mmrm = coef(fit),
   mgcv = summary(fit, re.test = FALSE)$edf
 )
 llf <- if (package == "glmmTMB") -fit$fit$objective else as.numeric(logLik(fit))

@@ -13,7 +13,7 @@ import hglmm
 
 FORMULA, VISITS = "y ~ base + arm * visit", 10
 IN_MMRM = (
-    f"{{fit <- mmrm::mmrm({FORMULA} + us(visit | id), transform(d, visit = factor(visit), id = factor(id)), "
+    f"{{fit <- mmrm({FORMULA} + us(visit | id), transform(d, visit = factor(visit), id = factor(id)), "
     "method = 'Kenward-Roger', vcov = 'Kenward-Roger-Linear'); "
     "summary(pairs(emmeans::emmeans(fit, ~ arm | visit))); fit}"
 )
@@ -57,7 +57,7 @@ def main() -> None:
     for structure in ("us", "toep", "hetar1", "homcs"):
         formula = f"y ~ base + arm + {structure}(0 + visit | id)"
         seconds, fit = timed(partial(with_errors, formula, counts, "poisson", method="ml"), 3)
-        beside(f"glmmtmb {structure}", seconds, fit, r_fit(f"glmmTMB::glmmTMB({formula}, d, poisson)", counts))
+        beside(f"glmmtmb {structure}", seconds, fit, r_fit(f"glmmTMB({formula}, d, poisson)", counts))
 
 
 if __name__ == "__main__":

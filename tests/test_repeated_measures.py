@@ -15,8 +15,8 @@ from hglmm.analysis import dunnett
 from hglmm.design.formula.parser import RESIDUAL_STRUCTURES, STRUCTURES
 from hglmm.results import kenward_roger
 
-R = json.loads((DATA / "trial.json").read_text())
-TRIAL, STUDIES = read("trial"), read("studies")
+R = json.loads((DATA / "visits.json").read_text())
+TRIAL, STUDIES = read("visits"), read("studies")
 FORMULA = "y ~ base + arm * visit"
 COUNTS = TRIAL.assign(y=np.random.default_rng(0).poisson(np.exp((TRIAL["y"] - 8) / 2.5)))
 
@@ -112,7 +112,7 @@ def test_a_structured_effect_is_the_same_on_every_solver_with_the_right_gradient
     model = hglmm.Model(f"y ~ base + {structure}(0 + visit | id)", COUNTS[:70], "poisson")
     surface, x = landscape(model, solver="blockwise")
     value, gradient, information = surface.value(x), surface.gradient(), surface.information()
-    np.testing.assert_allclose(gradient, numeric_gradient(surface.value, x), atol=1e-4)
+    np.testing.assert_allclose(gradient, numeric_gradient(surface.value, x, step=1e-3), atol=1e-4)
     for solver in ("dense", "sparse"):
         other = landscape(model, solver=solver)[0]
         assert other.value(x) == pytest.approx(value)

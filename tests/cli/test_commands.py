@@ -213,11 +213,11 @@ def test_knots_ties_and_predicting_ahead(run):
 
 
 def test_residual_covariances_and_known_errors(run):
-    read("trial").to_csv("trial.csv", index=False)
+    read("visits").to_csv("trial.csv", index=False)
     read("studies").to_csv("studies.csv", index=False)
     printed = run("fit", "trial.csv", "y ~ arm", "--residual", "ar1h(visit | id)", "--json")[1]
     assert json.loads(printed)["llf"] == pytest.approx(
-        hglmm.fit("y ~ arm", read("trial"), residual="ar1h(visit | id)").llf
+        hglmm.fit("y ~ arm", read("visits"), residual="ar1h(visit | id)").llf
     )
     printed = run("fit", "studies.csv", "effect ~ nugget()", "--se", "se", "--json")[1]
     assert json.loads(printed)["llf"] == pytest.approx(hglmm.fit("effect ~ nugget()", read("studies"), se="se").llf)

@@ -1,6 +1,7 @@
 """The estimate at a likelihood's maximum, and the errors that its curvature there gives."""
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -63,6 +64,15 @@ class _Traced(Objective):
         return super().gradient()
 
 
+@contextmanager
+def _needed_for_errors() -> Iterator[None]:
+    """Tell the user of a failure near the estimate, from which there is no search to step back."""
+    try:
+        yield
+    except InfeasibleError as error:
+        raise UnfittableError(f"The standard errors cannot be worked out: {error}. See the fit's notes.") from None
+
+
 class MaximumEstimate(BlockEstimate):
     estimator = Estimator(
         "laplace", "model.fit({})", maximizes_likelihood=True, can_refit=True, uses_approximation=True
@@ -87,8 +97,9 @@ class MaximumEstimate(BlockEstimate):
 
     def _at(self, x: Array, approximation: Approximation) -> Evaluation:
         count = len(self.space.names)
-        with blas_threads(self.solver.parallel):
-            return approximation(self.space.unpack(x[:count]), None if self.method.integrates else x[count:]).normal
+        values, beta = self.space.unpack(x[:count]), None if self.method.integrates else x[count:]
+        with blas_threads(self.solver.parallel), _needed_for_errors():
+            return approximation(values, beta).normal
 
     @cached_property
     def _coordinates(self) -> Array:
@@ -123,11 +134,8 @@ class MaximumEstimate(BlockEstimate):
     def _curvature(self) -> tuple[Array, Array, Array]:
         """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p]), and for a model
         with many parameters ∂C/∂x, (h [+ p], p²)."""
-        try:
-            with blas_threads(self.curvature_solver.parallel):
-                return retry_with_exact_factors(self._differences, self.curvature_solver)
-        except InfeasibleError as error:
-            raise UnfittableError(f"The standard errors cannot be worked out: {error}. See the fit's notes.") from None
+        with blas_threads(self.curvature_solver.parallel), _needed_for_errors():
+            return retry_with_exact_factors(self._differences, self.curvature_solver)
 
     @cached_property
     def curvature_solver(self) -> Solver:

@@ -1,4 +1,4 @@
-# Writes trial.csv, studies.csv and trial.json: simulated data, with the results of mmrm, emmeans and metafor.
+# Writes visits.csv, studies.csv and visits.json: simulated data, with the results of mmrm, emmeans and metafor.
 library(mmrm)
 library(emmeans)
 set.seed(1)
@@ -11,7 +11,7 @@ covariance <- outer(1:4, 1:4, function(a, b) sqrt(a * b) * 0.6^abs(a - b))
 noise <- t(chol(covariance)) %*% matrix(rnorm(4 * n), 4)
 trial$y <- round(10 + 0.5 * trial$base + 0.3 * as.integer(trial$visit) * (3 - as.integer(trial$arm)) + c(noise), 3)
 trial <- trial[as.integer(trial$visit) <= sample(2:4, n, TRUE, c(1, 1, 4))[trial$id] & runif(4 * n) > 0.05, ]
-write.csv(trial, "trial.csv", row.names = FALSE, quote = FALSE)
+write.csv(trial, "visits.csv", row.names = FALSE, quote = FALSE)
 
 fit <- mmrm(y ~ base + arm * visit + us(visit | id), trial, control = mmrm_control(optimizer = "nlminb"))
 means <- emmeans(fit, ~ arm | visit)
@@ -29,4 +29,4 @@ jsonlite::write_json(list(
   contrasts = as.data.frame(summary(against, adjust = "mvt"))[c("estimate", "SE", "df", "p.value")],
   heterogeneity = list(tau2 = meta$tau2, I2 = meta$I2, H2 = meta$H2, Q = meta$QE, pvalue = meta$QEp),
   predicted = as.data.frame(predict(meta, newmods = c(0.1, 0.9)))[c("pred", "se", "pi.lb", "pi.ub")]
-), "trial.json", digits = 6, auto_unbox = TRUE, dataframe = "columns")
+), "visits.json", digits = 6, auto_unbox = TRUE, dataframe = "columns")
