@@ -147,6 +147,7 @@ def test_a_forest_plot_shows_each_row_and_the_mean():
     ax = hglmm.plot.forest(fit, [f"$s{k}$" for k in range(14)], ax=Figure().add_subplot())
     np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], STUDIES["effect"])
     assert ax.patches[0].get_xy()[1, 0] == pytest.approx(fit.params["Intercept"])
+    np.testing.assert_allclose(ax.patches[0].get_xy()[[0, 2], 0], fit.conf_int().iloc[0])
     assert ax.get_yticklabels()[0].get_text() == r"\$s0\$"
 
 

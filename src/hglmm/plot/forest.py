@@ -38,8 +38,11 @@ def forest(
     largest = min(90, 1500 / len(names))
     ax.scatter(shown(rows.y), places, largest * weights / weights.max(), BLUE, marker="s", zorder=3)
 
-    means = fit.predict(kind="link", terms=[], alpha=alpha).iloc[design.used][["lower", "estimate", "upper"]].to_numpy()
+    means = fit.predict(kind="link", terms=[], alpha=alpha).iloc[design.used][["lower", "estimate", "upper"]].to_numpy(copy=True)
     is_one_mean = np.allclose(means, means[0])
+    if is_one_mean and list(fit.params.index) == ["Intercept"]:
+        # A lone mean has the limits of the summary's table, which allow for few studies.
+        means[0, [0, 2]] = fit.conf_int(alpha).iloc[0] + means[0, 1] - fit.params.iloc[0]
     for place, (lower, centre, upper) in [(len(names), means[0])] if is_one_mean else enumerate(means):
         corners = shown([lower, centre, upper, centre]), place + np.array([0, 0.35, 0, -0.35])
         ax.fill(*corners, color=ORANGE, alpha=1 if is_one_mean else 0.35, linewidth=0)
