@@ -18,6 +18,7 @@ def refit(formula, data, **options):
 
 
 @given(SEEDS, SOLVERS, st.sampled_from([FIELD, "r ~ h + (1 + z | g)", "r ~ z + bym2(node, graph=W) + ar1(t, by=g)"]))
+@pytest.mark.slow
 def test_the_order_of_rows(seed, solver, formula):
     assert_same_fit(
         refit(formula, table(80).sample(frac=1, random_state=seed), solver=solver), fitted(formula, solver=solver)
@@ -25,6 +26,7 @@ def test_the_order_of_rows(seed, solver, formula):
 
 
 @given(st.lists(st.text(min_size=1).filter(str.strip) | st.integers(), min_size=8, max_size=8, unique_by=str), SOLVERS)
+@pytest.mark.slow
 def test_the_names_of_levels(names, solver):
     data = table(80)
     renamed = data.assign(g=[names[int(level[1:])] for level in data["g"]])
@@ -51,6 +53,7 @@ def test_a_shift_in_time(shift, term):
 
 @MAY_REACH_A_RIDGE
 @given(st.integers(0, 50), SOLVERS, st.sampled_from(["reml", "ml"]))
+@pytest.mark.slow
 def test_binomial_rows_grouped_or_split(seed, solver, method):
     truth = {"exponential.variance": 1, "exponential.range": 0.3, "g.variance": 1}
     data = hglmm.simulate(

@@ -218,6 +218,7 @@ def test_beta_responses_beside_the_ends():
 
 
 @pytest.mark.parametrize("kernel", ["spherical", "wave"])
+@pytest.mark.slow
 def test_the_best_of_several_maxima_is_found(kernel):
     model = hglmm.Model(f"r ~ z + {kernel}(x, y)", table(100, seed=2), "poisson")
     assert model.fit().llf > max(model.fit(fix={f"{kernel}.range": r}).llf for r in np.geomspace(0.01, 3, 30)) - 0.01

@@ -25,6 +25,7 @@ def test_the_left_side_only_names_the_target(formula):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [GLMMRegressor(), GLMMClassifier()], ids=repr)
+@pytest.mark.slow
 def test_scikit_learns_own_checks_pass_or_are_declared(estimator):
     results = check_estimator(estimator, expected_failed_checks=EXPECTED_FAILURES, on_fail=None)
     assert [(one["check_name"], str(one["exception"])[:300]) for one in results if one["status"] == "failed"] == []

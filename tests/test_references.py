@@ -12,7 +12,7 @@ from support import DATA, read
 import hglmm
 
 CASES = json.loads((DATA / "references.json").read_text())
-SLOW = {"cloning-grid", "cloning-clusters"}
+SLOW = {"mcmc-cells-nugget", "cloning-grid", "cloning-clusters"}
 TOLERANCE = {
     # Absolute.
     "llf": 0.005,

@@ -137,3 +137,13 @@ def test_profile_limits_are_where_refits_lose_the_chi_squared_quantile():
         )
     surface = hglmm.profile(fit, surface=True, points=3)
     assert surface["llf"][4] == pytest.approx(hglmm.fit(formula, data, "poisson", fix=surface.iloc[4, :2]).llf)
+
+
+def test_the_covariance_of_parameters_that_constrain_one_another_is_that_of_their_limits():
+    fit = hglmm.fit("r ~ z + (1 + z | g)", table(200, family="gaussian"), method="ml")
+    names = ["g.variance", "g.variance[z]"]
+    errors = np.sqrt(np.diag(fit.estimate.covariance_with(names))[2:])
+    limits = fit.hyper_conf_int(0.3173).loc[names]  # One standard error each way, on the log scale.
+    np.testing.assert_allclose(
+        errors, fit.hyperparams[names] * np.log(limits["upper"] / limits["lower"]) / 2, rtol=1e-3
+    )

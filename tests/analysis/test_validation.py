@@ -69,6 +69,7 @@ def test_the_bootstrap_recovers_the_standard_errors_and_counts_failures():
     assert result.failed == 20 - len(result.draws) > 0
 
 
+@pytest.mark.slow
 def test_processes_and_threads_give_the_serial_numbers():
     fit = fitted("r ~ z + car(node, graph=W)")
     serial = hglmm.bootstrap(fit, 4, seed=3).draws

@@ -201,6 +201,7 @@ def test_smooths_from_a_file_to_predictions_and_a_report(run, tmp_path, formula,
     assert all(label in (tmp_path / "a.html").read_text() for label in fit.smooths.index)
 
 
+@pytest.mark.slow
 def test_knots_ties_and_predicting_ahead(run):
     formula, tie = "r ~ z + exponential(x, y) + exponential(x, y, time=t, process='rw')", "exponential_2.range"
     options = ["--family", "poisson", "--method", "reml", "--knots", "20", "--tie", f"{tie}=exponential.range"]

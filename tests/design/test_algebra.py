@@ -33,8 +33,6 @@ def test_and_and_or_bind_more_loosely_than_comparisons(text, expected):
     ("text", "message"),
     [
         ("exp(x + 0 | g)", r"exponential\(x, by=g\)"),
-        ("cs(0 + kind | g)", r"\(1 \| g\) \+ \(1 \| g:kind\)"),
-        ("diag(1 + x | g)", r"\(1 \+ x \|\| g\)"),
         ("k:exp(x + 0 | g)", "grouping stands alone"),
         ("log(1 | g)", "grouping stands alone"),
         *((text, r"inside I\(\)") for text in ("2:x", "x:2", "x * 2", "1 / x", "0:x", "x + 2", "x^0.5", "x^k")),

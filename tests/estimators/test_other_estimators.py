@@ -105,12 +105,14 @@ def test_cloning_ignores_the_prior_and_gives_skewed_intervals_that_match_integra
     assert below.mean() > 1.15 * above.mean()
 
 
+@pytest.mark.slow
 def test_cloning_flags_what_cannot_be_estimated():
     model = hglmm.Model("r ~ z + (1 | g) + (1 | twin)", table().assign(twin=lambda frame: frame["g"]), "poisson")
     with pytest.warns(hglmm.ConvergenceWarning, match="Not estimable from these data: 'g.variance', 'twin.variance'"):
         assert not model.fit_cloning(100, seed=0, chains=2, draws=300).converged
 
 
+@pytest.mark.slow
 def test_chains_repeat_under_a_seed_and_admit_a_large_error():
     from arviz_stats.base import array_stats
 

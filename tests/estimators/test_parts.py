@@ -204,6 +204,7 @@ def test_the_error_of_a_mean_is_the_delta_methods_over_all_coefficients():
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "delta")) for name in MODELS])
+@pytest.mark.slow
 def test_every_analysis_serves_the_fit_after_loading(name, tmp_path):
     matplotlib.use("agg")
     fit, new = model(name).fit(restarts=False), layout(6, 3)

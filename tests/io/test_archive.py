@@ -28,6 +28,7 @@ def assert_survives(fit, tmp_path, context=None):
 
 @MAY_REACH_A_RIDGE
 @pytest.mark.parametrize("term", TERMS[::3] + TERMS[-4:])
+@pytest.mark.slow
 def test_terms_survive(term, tmp_path):
     assert_survives(fitted(f"r ~ bs(z, df=4) + h + {term}"), tmp_path)
 

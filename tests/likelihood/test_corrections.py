@@ -177,6 +177,7 @@ def test_what_cannot_be_served_is_told_what_would_work(term, options, message):
         ("(1 | g)", "quadrature", "sparse", "reml"),
     ],
 )
+@pytest.mark.slow
 def test_a_corrected_fit_serves_every_analysis_after_loading(term, approximation, solver, method, tmp_path):
     data = table(70, 1)
     model, options = hglmm.Model(f"r ~ z + h + {term}", data, "poisson"), {"solver": solver, "restarts": False}

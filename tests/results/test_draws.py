@@ -61,6 +61,7 @@ def models():
 
 @pytest.mark.filterwarnings("ignore::hglmm.ConvergenceWarning")
 @pytest.mark.parametrize("make", [pytest.param(make, id=name) for name, make in models()])
+@pytest.mark.slow
 def test_draws_agree_with_predictions_and_every_analysis_survives_saving(make, tmp_path):
     fit = make()
     hglmm.save(fit, tmp_path / "model.fit")

@@ -37,6 +37,7 @@ COSTLY = ("student", "com_poisson", "zero_inflated_negative_binomial")
 @pytest.mark.parametrize(
     "family", [pytest.param(one, marks=[pytest.mark.slow] * (one in COSTLY)) for one in LIKELIHOOD_FAMILIES]
 )
+@pytest.mark.slow
 def test_the_sparse_solver_fits_every_family_as_the_dense_one_does(family):
     dense, found = (fitted(FIELD, family, solver=solver) for solver in ("dense", "sparse"))
     assert_same_fit(found, dense)

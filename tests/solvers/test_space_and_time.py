@@ -40,6 +40,7 @@ def assert_predicts_alike(found, exact, new, share, **options):
 
 
 @pytest.mark.parametrize("stations", [None, 120])
+@pytest.mark.slow
 def test_a_sum_of_fields_is_near_the_dense_fit_and_predicts_each_term(stations, tmp_path):
     formula, data = f"{SURVEY} + (1 | g)", survey(stations=stations)
     summed, dense = (

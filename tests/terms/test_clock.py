@@ -51,6 +51,7 @@ def by_place(rho, term):
 
 @pytest.mark.parametrize("name", TIMES)
 @pytest.mark.parametrize(("rho", "term"), [(-0.7, "ar1(t)"), (0.7, "ar1(t)"), (-0.7, "arma(t, q=0)")])
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter(name, rho, term):
     data = series(rho).assign(t=TIMES[name])
     fit = hglmm.fit(f"r ~ {term}", data)

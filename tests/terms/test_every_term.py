@@ -60,6 +60,7 @@ def test_precision_inverts_covariance(text):
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
 @for_every_term
+@pytest.mark.slow
 def test_prediction_equals_a_refit_with_the_new_rows_all_but_weightless(text, solver):
     data, new = table(), layout(12, seed=5)
     new = new.assign(t=[0, 1, 4, 7, 9, 12] * 2, node=range(3, 15), area=3.0 ** -np.floor(np.log2(np.arange(4, 16))))

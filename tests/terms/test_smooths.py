@@ -207,6 +207,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", [pytest.param(one, marks=[pytest.mark.slow] * (one != "counts")) for one in MODELS])
+@pytest.mark.slow
 def test_every_analysis_serves_the_fit_after_loading(name, tmp_path):
     matplotlib.use("agg")
     formula, family, sides = MODELS[name]

@@ -38,7 +38,11 @@ def forest(
     largest = min(90, 1500 / len(names))
     ax.scatter(shown(rows.y), places, largest * weights / weights.max(), BLUE, marker="s", zorder=3)
 
-    means = fit.predict(kind="link", terms=[], alpha=alpha).iloc[design.used][["lower", "estimate", "upper"]].to_numpy(copy=True)
+    means = (
+        fit.predict(kind="link", terms=[], alpha=alpha)
+        .iloc[design.used][["lower", "estimate", "upper"]]
+        .to_numpy(copy=True)
+    )
     is_one_mean = np.allclose(means, means[0])
     if is_one_mean and list(fit.params.index) == ["Intercept"]:
         # A lone mean has the limits of the summary's table, which allow for few studies.

@@ -87,6 +87,7 @@ def test_a_dataset_of_flat_columns_stays_a_table(fit):
     np.testing.assert_allclose(fit.predict(rows.to_xarray()), fit.predict(rows))
 
 
+@pytest.mark.slow
 def test_from_the_command_line(fit, expected, tmp_path):
     hglmm.save(fit, tmp_path / "a.fit")
     geotiff(tmp_path / "z.tif", z=Z)

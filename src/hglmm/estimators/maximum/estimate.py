@@ -193,9 +193,9 @@ class MaximumEstimate(BlockEstimate):
         if not names:
             return self.covariance
         count, places = len(self.space.names), [self.space.names.index(name) for name in names]
-        slopes = np.diag(self.space.jacobian(self._coordinates[:count], self.record.values))[places]
-        shared, beta = self._joint_covariance[:, places] * slopes, self.covariance
-        own = slopes[:, None] * shared[places]
+        slopes = self.space.jacobian(self._coordinates[:count], self.record.values)[places]
+        shared, beta = self._joint_covariance[:, :count] @ slopes.T, self.covariance
+        own = slopes @ shared[:count]
         if not self.method.integrates:
             cross = shared[count:]
         else:

@@ -133,6 +133,8 @@ class Policy:
     """A solver is adapted to values that are rounded to this in the search's coordinates, so no last digit matters."""
     noteworthy_error: float = 1.0
     """An error in llf that gets a note."""
+    quick_error: float = 0.25
+    """Where evaluations are quick, the solver grows until its error is under this: half a unit of AIC."""
 
 
 POLICY = Policy()

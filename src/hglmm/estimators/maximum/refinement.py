@@ -26,14 +26,18 @@ from hglmm.solvers.base import Solver, retry_with_exact_factors
 
 @dataclass(frozen=True)
 class _Loss:
-    """The `size` of a solver's expected loss in llf on `count` rows, and what it implies where nothing is measured."""
+    """The `size` of a solver's expected loss in llf at `count` points, and what it implies where nothing is
+    measured."""
 
     size: float
     count: int
 
     @classmethod
     def of(cls, peak: Peak, solver: Solver, *, anew: bool = False) -> "_Loss":
-        return cls(solver.expected_loss(peak.values, peak.evaluation.mode.factor.weights, anew), solver.count)
+        # Further rows at one location say nothing more of the field's covariance.
+        points = max((len(order) for order, _ in solver.graphs.values()), default=solver.count)
+        size = solver.expected_loss(peak.values, peak.evaluation.mode.factor.weights, anew)
+        return cls(size, min(points, solver.count))
 
     @property
     def error(self) -> float:
@@ -101,7 +105,8 @@ def _refine(run: Run, peak: Peak) -> tuple[Peak, float, float]:
                 error = _to_whole(left.size / loss.size) * change + math.sqrt(left.size)
                 shift = max(_to_whole(left.shift / loss.shift) * step, left.shift)
                 explain(f"A more exact solver would move an estimate by about {shift:.2g} standard errors.")
-                is_worth_less_error = error > POLICY.noteworthy_error and larger.cost < POLICY.most_work_for_llf
+                most_error = POLICY.quick_error if finer.approximation.is_quick else POLICY.noteworthy_error
+                is_worth_less_error = error > most_error and larger.cost < POLICY.most_work_for_llf
                 is_enough = shift < POLICY.most_solver_shift and larger.is_approximate and not is_worth_less_error
                 if is_enough or not (may_grow and refinement.can_grow):
                     return peak, error, shift
@@ -144,9 +149,10 @@ def _search_on(run: Run, peak: Peak, objective: Objective, shift: float = 0.0) -
     """Return the nearest maximum of `objective`, which is that of the `peak` on a better solver.
 
     That solver may itself leave the estimates off by `shift` standard errors, so the search need only get well within
-    that.
+    that, unless its evaluations are quick.
     """
-    tolerance = max(POLICY.refined_tolerance, (POLICY.share_of_shift * shift) ** 2)
+    enough = max(POLICY.refined_tolerance, (POLICY.share_of_shift * shift) ** 2)
+    tolerance = None if objective.approximation.is_quick else enough
 
     def search(solver: Solver) -> Peak:
         own = objective if solver is objective.approximation.solver else _objective_on(peak, solver)
