@@ -265,3 +265,23 @@ def test_the_report_and_the_costly_analyses_serve_the_fit(name, tmp_path):
     fit = hglmm.fit(formula, data[:150], **options)
     assert "left out" not in hglmm.report(fit, tmp_path / "report.html").read_text()
     assert abs(hglmm.integrate(fit).params - fit.params).max() < fit.bse.max()
+
+
+def test_a_default_fit_takes_satterthwaites_degrees_of_freedom():
+    fit = hglmm.fit(FORMULA, TRIAL, residual="us(visit | id)")
+    pd.testing.assert_frame_equal(fit.tidy(), mmrm().tidy(df="satterthwaite"), rtol=1e-3)
+    with pytest.raises(hglmm.UnavailableError, match="correlation"):
+        hglmm.icc(fit)
+
+
+def test_uneven_visits_and_a_change_of_arm_get_notes_and_numeric_visits_their_own_contrasts():
+    data = TRIAL.assign(week=2 ** pd.factorize(TRIAL["visit"], sort=True)[0])
+    data.loc[0, "arm"] = next(arm for arm in data["arm"] if arm != data.loc[0, "arm"])
+    fit = hglmm.fit("y ~ arm * week", data, residual="ar1(week | arm / id)")
+    assert [any(words in note for note in fit.notes) for words in ("unevenly", "several arms")] == [True, True]
+    assert hglmm.marginal_means(fit, "arm", within="week").index.unique("week").tolist() == [1, 2, 4, 8]
+
+
+def test_equal_effects_have_the_error_of_a_weighted_mean():
+    fit = hglmm.fit("effect ~ 1", STUDIES.assign(effect=0.3), se="se")
+    assert [fit.params.item(), fit.bse.item()] == pytest.approx([0.3, (STUDIES["se"] ** -2).sum() ** -0.5])

@@ -148,6 +148,14 @@ def test_far_beyond_the_data_a_median_stands_in_with_a_warning():
         fit.predict(kind="expected")
 
 
+def test_a_total_is_in_proportion_to_its_offset_however_large():
+    data = with_zeros(3, 300).assign(area=lambda rows: 1 + rows.index % 2, site=lambda rows: rows.index % 30)
+    fit = hglmm.fit("r ~ offset(log(area)) + (1 | site)", data, "poisson", fix={"site.variance": 5})
+    new = pd.DataFrame({"site": [100, 101], "area": 1.0})
+    small, large = (hglmm.aggregate(fit, new.assign(area=area), seed=0)["estimate"].item() for area in (1.0, 1000.0))
+    assert large == pytest.approx(1000 * small)
+
+
 def test_estimates_do_not_depend_on_the_seed():
     fit = hglmm.fit("r ~ s(depth)", with_zeros(3), "poisson")
     first, second = (hglmm.aggregate(fit, with_zeros(4), draws=200, seed=seed)["estimate"].item() for seed in (1, 2))

@@ -11,7 +11,7 @@ from scipy import special
 from hglmm.analysis import differences
 from hglmm.analysis.groups import names_of
 from hglmm.analysis.multiplicity import ADJUSTMENTS, adjusted, pair_labels
-from hglmm.analysis.reference_grid import Curves, averaged_rows
+from hglmm.analysis.reference_grid import Curves, averaged_rows, factor_columns
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
 from hglmm.design.design import Design
@@ -25,10 +25,12 @@ from hglmm.results.noted import with_notes
 from hglmm.results.prediction import COLUMNS, as_users_link, has_exact_limits, predictive_at, with_exact_limits
 from hglmm.results.tidy import exponentiated
 from hglmm.results.wald import Wald, critical_value
+from hglmm.tables.levels import Levels
 from hglmm.terms.sites import Sites
 from hglmm.terms.splines import Spline
 from hglmm.terms.term import random_terms
 
+_MOST_VALUES = 50
 _CONDITIONAL = (
     "These are for a typical unit, whose latent effects are zero. They are not averages over the population; "
     "hglmm.average_effects gives those."
@@ -78,7 +80,8 @@ def marginal_means(
         raise InputError("Dunnett's method compares each level with one. Name that with control=.")
     choose("kind", kind, ("response", "link"))
     choose("adjustment", adjust, ADJUSTMENTS)
-    grid = _Means(fit, *averaged_rows(design, by and [*within, *by], dict(at or {})))
+    at = _values_seen(design, [name for name in within if name not in (at or {})]) | dict(at or {})
+    grid = _Means(fit, *averaged_rows(design, by and [*within, *by], at))
     part, wald = checked_part(design, part), Wald(design, fit.estimate, df, cluster)
     pairwise = pairwise or control is not None
     if pairwise or contrast is not None:
@@ -89,6 +92,16 @@ def marginal_means(
     on_response_scale = contrast is not None or (kind == "response" and not pairwise)
     is_curved = design.likelihood.link.name != "identity" or bool(design.rows.others)
     return with_notes(table, [_CONDITIONAL] if on_response_scale and is_curved and random_terms(design.terms) else [])
+
+
+def _values_seen(design: Design, within: Sequence[str]) -> dict[str, Any]:
+    """Return the distinct values of each covariate among `within`, which would otherwise stand at its mean."""
+    covariates = set(design.columns([])) - set(factor_columns(design))
+    found = {name: Levels.of(design.frame[name].iloc[design.used]).labels for name in within if name in covariates}
+    for name, values in found.items():
+        if len(values) > _MOST_VALUES:
+            raise InputError(f"'{name}' has {len(values):,} values to compare within. Choose some with at=.")
+    return found
 
 
 class _Means:

@@ -108,5 +108,7 @@ def icc(fit: Fit) -> pd.Series:
 
     `adjusted` leaves the fixed effects out of the total, and `unadjusted` counts them.
     """
+    if checked(fit).design.residual:
+        raise UnavailableError("With residual=, the correlation within subjects is fit.correlation('residual').")
     fixed, latent = _fixed_and_latent_shares(fit)
     return pd.Series({"adjusted": latent / (1 - fixed), "unadjusted": latent})

@@ -99,7 +99,7 @@ class ResponseReader:
         elif self.errors:
             column = self.errors.series(scope)
             errors = numbers(column)
-            refuse(column, ~(errors > 1e-150), "is not positive, as a standard error must be")
+            refuse(column, ~(errors > 1e-150), "is not positive. se= takes each row's standard error")
             weights = errors**-2.0
         return Response(np.zeros(len(scope.frame)), trials, weights)
 
@@ -149,7 +149,7 @@ class ResponseReader:
         refuse(column, np.abs(rows.y) > _LARGEST_RESPONSE, "is too large to work with. Rescale it")
         for bad, reason in family.faults(rows):
             refuse(column, bad, reason)
-        if np.ptp(rows.proportion) == 0:
+        if np.ptp(rows.proportion) == 0 and not self.errors:
             raise InputError(f"The response '{self.response.text}' is constant: there is no variation to model.")
         return Likelihood(family.adapted(rows), link, rows), success
 

@@ -87,10 +87,16 @@ def _check_visits(visit: Expression, levels: Levels, scope: Scope, *, uses_order
     )
     if absent:
         raise InputError(
-            f"No subject has {quoted(absent)} of '{visit.text}', so the data say nothing of its covariances. Remove "
-            "that level. Lags count the levels that remain."
+            f"No subject has {quoted(absent)} of '{visit.text}'. Remove that level; lags then count the levels that "
+            "remain. For lags in real time, use a term such as ar1(time, by=id)."
         )
     labels = levels.labels
+    are_numbers = all(isinstance(one, int | float | np.number) for one in labels)
+    if uses_order and are_numbers and not np.allclose(np.diff(labels), np.diff(labels)[:1]):
+        return [
+            f"The values of '{visit.text}' are unevenly spaced, but each counts as one step from the last: "
+            f"{listing(map(str, labels), 30)}. For lags in real time, use a term such as ar1({visit.text}, by=id)."
+        ]
     if declared or not all(isinstance(one, str) for one in labels):
         return []
     pieces = [re.split(r"(-?\d+\.?\d*)", one) for one in labels]
@@ -142,6 +148,7 @@ def residual_terms(written: Call, scope: Scope) -> Iterator[tuple[str, Pattern, 
     columns = [one.series(scope) for one in (arm, subject) if one]
     _refuse_repeats([*columns, visit.series(scope)])
     pattern = learn_groups(columns, scope)
+    pattern.notes += tuple(_note_changes_of_arm(*columns, visit.series(scope)) if arm else ())
     names = [str(label) for label in levels.labels]
     arms = scope.learn("arms", arm.text, lambda: Levels.of(columns[0])) if arm else Levels([""])
     for place, label in enumerate(arms.labels):
@@ -155,6 +162,18 @@ def residual_terms(written: Call, scope: Scope) -> Iterator[tuple[str, Pattern, 
         # The arm's own rows set the starts, and each arm's share of the starting variance is made whole again.
         amplitude = build(names, loadings[loadings.any(axis=1)], 1 / len(arms))
         yield f"residual[{label}]" if arm else "residual", pattern, amplitude, visits
+
+
+def _note_changes_of_arm(*columns: pd.Series) -> list[str]:
+    """Return a note if a subject is in two arms, unless subjects seem to be numbered afresh in each."""
+    arm, subject, visit = (pd.factorize(column)[0] for column in columns)
+    cells = pd.DataFrame({"arm": arm, "subject": subject, "visit": visit})
+    changes = cells.groupby("subject")["arm"].transform("nunique").to_numpy() > 1
+    if not changes.any() or cells.duplicated(["subject", "visit"]).any():
+        return []
+    return [
+        f"The subject {quoted(columns[1][changes].unique())} is in several arms, and counts as another subject in each."
+    ]
 
 
 def _refuse_repeats(columns: Sequence[pd.Series]) -> None:

@@ -71,7 +71,7 @@ class Gaussian(Family):
 class Positive(Family):
     """A positive measurement whose variance is μ**variance_power / shape."""
 
-    parameters = (concentration("shape"),)
+    parameters: tuple[Parameter, ...] = (concentration("shape"),)
     support = (0.0, np.inf)
     weights_divide_dispersion = True
     dispersion_power = -1.0

@@ -114,10 +114,11 @@ def _whole_count(y: Array) -> Array:
     return np.floor(np.clip(y, -1, 1e15))
 
 
-def root(excess: Callable[[Array], Array], low: Array, high: Array) -> Array:
+def root(excess: Callable[[Array], Array], low: Array, high: Array, precision: float = _PRECISION) -> Array:
     """Return the point at which an increasing function crosses zero, for each entry.
 
-    The bracket is widened until it holds that point, and then closed by the Illinois rule.
+    The bracket is widened until it holds that point, and then closed by the Illinois rule. Entries that are done
+    are NaN in what the function gets, so that it can skip them.
     """
     width = high - low
     under, over = excess(low), excess(high)
@@ -125,22 +126,22 @@ def root(excess: Callable[[Array], Array], low: Array, high: Array) -> Array:
         down, up = under >= 0, over < 0
         if not (down | up).any():
             break
-        probe = np.where(down, low - 2 * (high - low), np.where(up, high + 2 * (high - low), high))
+        probe = np.where(down, low - 2 * (high - low), np.where(up, high + 2 * (high - low), np.nan))
         found = excess(probe)
         low, under, high, over = np.where(
             down, [probe, found, low, under], np.where(up, [high, over, probe, found], [low, under, high, over])
         )
     last_side = np.zeros(np.shape(low))
     for _ in range(_MOST_STEPS):
-        if not ((high - low > _PRECISION * width) & (over > _PRECISION)).any():
+        is_open = (high - low > precision * width) & (over > precision)
+        if not is_open.any():
             break
         middle = np.clip(np.nan_to_num((low * over - high * under) / (over - under), nan=0), low, high)
-        found = excess(middle)
-        side = np.where(found >= -_PRECISION, 1.0, -1.0)
+        found = excess(np.where(is_open, middle, np.nan))
+        side = np.where(found >= -precision, 1.0, -1.0)
         # The value at an end that stays twice running is halved, so that both ends converge.
         damping = np.where(side == last_side, 0.5, 1.0)
-        low, under, high, over = np.where(
-            side > 0, [low, damping * under, middle, found], [middle, found, high, damping * over]
-        )
+        closer = np.where(side > 0, [low, damping * under, middle, found], [middle, found, high, damping * over])
+        low, under, high, over = np.where(is_open, closer, [low, under, high, over])
         last_side = side
     return high

@@ -127,7 +127,7 @@ class Likelihood:
     @cached_property
     def unit(self) -> float:
         """A large change in η: 1 on a log or logit scale, and the response's spread on the others."""
-        return 1.0 if self.link.whole_line else float(self.first_eta.std()) or 1.0
+        return 1.0 if self.link.whole_line or not len(self.rows.y) else float(self.first_eta.std()) or 1.0
 
     @cached_property
     def smoothness(self) -> float:

@@ -101,7 +101,7 @@ def _by_level(ax: Axes, lines: Mapping[Any, pd.DataFrame], by: str | None) -> Ax
     ax.set_xticks(*ticks(line.index, 20), **crowded)
     ax.set_xlim(-0.5, len(line) - 0.5)
     if by:
-        ax.legend(frameon=False, title=escape_label(by))
+        ax.legend(frameon=False, title=escape_label(by), loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

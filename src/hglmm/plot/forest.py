@@ -1,7 +1,11 @@
 """The forest plot of a meta-analysis."""
 
+from typing import cast
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from scipy import special
 
 from hglmm.base.errors import InputError, check_alpha
@@ -10,7 +14,8 @@ from hglmm.plot.style import BLUE, GREY, ORANGE, axes, escape_label, response_na
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.term import random_terms
 
-_MOST_LABELS = 60
+_MOST_LABELS = 200
+_INCHES_PER_ROW, _INCHES_PER_LABEL = 0.2, 0.16
 
 
 def forest(
@@ -29,7 +34,10 @@ def forest(
     names = list(design.frame.index[design.used] if labels is None else design.column(labels, "labels"))
     shown = np.exp if exponentiate else np.asarray
     name = f"exp({response_name(fit)})" if exponentiate else response_name(fit)
+    is_own_figure = ax is None
     ax = axes(ax, f"{name}, with {100 * (1 - alpha):g}% limits")
+    if is_own_figure and len(names) <= _MOST_LABELS:
+        cast(Figure, ax.figure).set_figheight(max(1 + _INCHES_PER_ROW * len(names), 3))
     places, reach = np.arange(len(names)), special.ndtri(1 - alpha / 2) / np.sqrt(rows.weights)
     between = sum(term.variances(values, design.rows.sites[term.label]) for term in random_terms(design.terms))
     weights = 1 / (1 / rows.weights + between)
@@ -51,10 +59,15 @@ def forest(
         corners = shown([lower, centre, upper, centre]), place + np.array([0, 0.35, 0, -0.35])
         ax.fill(*corners, color=ORANGE, alpha=1 if is_one_mean else 0.35, linewidth=0)
     names = [*names, "mean"] if is_one_mean else names
-    labelled = range(len(names)) if len(names) <= _MOST_LABELS else range(0)
+    labelled = range(len(names)) if len(names) <= ax.figure.bbox.height / ax.figure.dpi / _INCHES_PER_LABEL else []
     ax.set_yticks(labelled, [escape_label(names[place], 28) for place in labelled])
     ax.set_ylim(len(names) - 0.3, -0.7)
     if exponentiate:
         ax.set_xscale("log")
+        decades = np.ptp(np.log10(ax.get_xlim()))
+        ax.xaxis.set_major_locator(
+            MaxNLocator(6) if decades < 0.8 else LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
+        )
         ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
     return ax

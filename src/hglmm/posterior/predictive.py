@@ -37,11 +37,18 @@ class Predictive:
     """The response at some rows, or one `part` of it.
 
     `likelihood` has the rows' trials and weights, `values` are the estimates of the hyperparameters, and `moments` is
-    the distribution of the model's predictors at the rows.
+    the distribution of the model's predictors at the rows. Those include any `offset`.
     """
 
-    def __init__(self, likelihood: Likelihood, values: Values, moments: Moments, part: str | None = None) -> None:
-        self._given = likelihood, part
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        values: Values,
+        moments: Moments,
+        part: str | None = None,
+        offset: Array | None = None,
+    ) -> None:
+        self._given, self.offset = (likelihood, part), offset
         likelihood = likelihood_of_part(likelihood, part)
         self.values = values
         self._robust: dict[float, tuple[Array, Array, Array]] = {}

@@ -33,6 +33,8 @@ _MOST_STEPS = 60
 """Of widening a bracket, or of halving one over counts: enough for any count that a float holds exactly."""
 _COUNT_PRECISION = 1e-6
 """The share of a large count to which its limit is found; the quadrature is no more exact."""
+_MIXTURE_PRECISION = 1e-4
+"""The share of a tail to which a limit is found under a mixture; its nodes are no more exact."""
 _FEW_DIGITS = 1e-7
 """An upper tail under this is not taken as 1 less the lower one."""
 _LARGEST_COUNT = 1e15
@@ -183,10 +185,15 @@ def observation_limits(
         return mean - reach, mean + reach
     information = likelihood.information(inside(likelihood, eta.mean + eta.deviation), values)
     spread = np.where(np.isfinite(deviation), deviation, eta.deviation + information**-0.5)
-    limits = np.empty((2, len(mean)))
-    for rows, distribution, weights in response_distributions(likelihood, values, eta):
-        for side, probability in zip(limits, (alpha / 2, 1 - alpha / 2), strict=True):
-            side[rows] = _quantile(distribution, weights, probability, likelihood.family, mean[rows], spread[rows])
+    limits, family = np.array([mean, mean]), likelihood.family
+    # A mixture has many nodes, so the limits are first found on a few. Those leave a narrow bracket.
+    stages = [(False, 1.0, 1e-10)] if eta.is_normal else [(True, 1.0, 1e-3), (False, 0.2, _MIXTURE_PRECISION * alpha)]
+    for rough, width, precision in stages:
+        for rows, distribution, weights in response_distributions(likelihood, values, eta, rough=rough):
+            reach = width * (spread[rows] if family.scale == "identity" else np.ones(len(rows)))
+            for side, probability in zip(limits, (alpha / 2, 1 - alpha / 2), strict=True):
+                guess = np.where(np.isin(side[rows], family.atoms), mean[rows], side[rows])
+                side[rows] = _quantile(distribution, weights, probability, family, (guess, reach), precision)
     return limits[0], limits[1]
 
 
@@ -211,9 +218,18 @@ def _nodes(
 
 
 def _quantile(
-    distribution: Distribution, weights: Array, probability: float, family: Family, guess: Array, deviation: Array
+    distribution: Distribution,
+    weights: Array,
+    probability: float,
+    family: Family,
+    near: tuple[Array, Array],
+    precision: float,
 ) -> Array:
-    """Return the least y, (rows,), with Σⱼ weightsⱼ · F(y | ηⱼ) ≥ `probability`."""
+    """Return the least y, (rows,), with Σⱼ weightsⱼ · F(y | ηⱼ) ≥ `probability`.
+
+    `near` is a guess, and about how far off it is on the family's scale. The `precision` is in probability.
+    """
+    guess, reach = near
 
     def below(y: Array) -> Array:
         return distribution.cdf(y[:, None]) @ weights
@@ -224,10 +240,14 @@ def _quantile(
     for atom in family.atoms:
         at = np.full(len(guess), atom)
         ends[(below(family.before(at)) < probability) & (probability <= below(at))] = atom
-    centre, unit = np.clip(scale(guess), -1e300, 1e300), deviation if family.scale == "identity" else 1.0
-    found = root(
-        lambda t: np.where(np.isnan(ends), below(scale.mean(t)) - probability, t - centre), centre - unit, centre + unit
-    )
+    centre = np.clip(scale(guess), -1e300, 1e300)
+
+    def excess(t: Array) -> Array:
+        is_wanted = np.isnan(ends) & ~np.isnan(t)
+        # Below the support, a distribution has nothing to work out.
+        return np.where(is_wanted, below(np.where(is_wanted, scale.mean(t), -1.0)) - probability, t - centre)
+
+    found = root(excess, centre - reach, centre + reach, precision)
     return np.where(np.isnan(ends), scale.mean(found), ends)
 
 

@@ -28,6 +28,11 @@ def _count_groups(design: Design) -> dict[Term, int]:
     return {term: len(unique_rows(design.rows.sites[term.label].points)[0]) for term in terms}
 
 
+def usual_rule(design: Design, estimate: Estimate) -> str | None:
+    """Return the `df` that stands where the user gave none: for a residual covariance Satterthwaite's, as in mmrm."""
+    return "satterthwaite" if design.residual and estimate.record.adjusts_df else None
+
+
 def needs_satterthwaite(design: Design, estimate: Estimate) -> bool:
     """Whether the fit's tests take Satterthwaite's degrees of freedom without being asked."""
     return estimate.record.adjusts_df and min(_count_groups(design).values(), default=MANY + 1) <= MANY

@@ -35,7 +35,7 @@ def predictive_at(
     The naive one, which is not `corrected`, is never `exact`.
     """
     moments = estimate.posterior.moments(rows, exact=exact and corrected, corrected=corrected)
-    return Predictive(likelihood_at(design, rows), estimate.record.values, moments, part)
+    return Predictive(likelihood_at(design, rows), estimate.record.values, moments, part, rows.offset)
 
 
 def as_users_link(design: Design, rows: Rows) -> Rows:

@@ -1,13 +1,17 @@
 """Rows whose expected value is all tail: it comes from values that are all but impossible, as far beyond the data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import DataWarning, listing, plural, warn
 from hglmm.design.design import Design
+from hglmm.design.predictors import right_side
+from hglmm.families.links import bounded_exp
 from hglmm.observations.parts import MAIN
 from hglmm.posterior.predictive import Predictive
 from hglmm.tables import table
@@ -25,7 +29,7 @@ def that_matter(design: Design, predictive: Predictive, alpha: float, part: str 
     """Return which rows are all tail, and have a mean that is large enough to mislead."""
     if predictive.likelihood.family.scale == "logit":
         return np.zeros(len(predictive.mean), bool)  # No tail can take a probability far.
-    return predictive.robust_moments(alpha)[2] & ~(predictive.mean < _NEGLIGIBLE * _usual(design, part))
+    return predictive.robust_moments(alpha)[2] & ~(predictive.mean < _NEGLIGIBLE * _usual(design, predictive, part))
 
 
 def lopsided_medians(design: Design, predictive: Predictive, part: str | None) -> Array:
@@ -35,20 +39,31 @@ def lopsided_medians(design: Design, predictive: Predictive, part: str | None) -
     """
     medians = np.full(len(predictive.mean), np.nan)
     if predictive.likelihood.family.scale == "log":
-        large = np.flatnonzero(predictive.mean > _LARGE * _usual(design, part))
+        large = np.flatnonzero(predictive.mean > _LARGE * _usual(design, predictive, part))
         if len(large):
             medians[large] = predictive.take(large).response(1.0)[2]
     return np.where(predictive.mean > _LOPSIDED * medians, medians, np.nan)
 
 
-def _usual(design: Design, part: str | None) -> float:
-    return float(np.abs(design.likelihood.rows.proportion).mean()) if part in (None, MAIN) else 1.0
+def _usual(design: Design, predictive: Predictive, part: str | None) -> Array | float:
+    """Return the average response; under a log link, at each row's own offset."""
+    if part not in (None, MAIN):
+        return 1.0
+    average = float(np.abs(design.likelihood.rows.proportion).mean())
+    if design.likelihood.link.name != "log" or predictive.offset is None:
+        return average
+    return average * bounded_exp(predictive.offset - special.logsumexp(design.rows.offset, b=1 / len(design.rows)))
 
 
 def out_of_range(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> dict[str, Array]:
     """Return which `rows` lie beyond the data, by a description of each covariate."""
     schema, likelihood, found = design.predictors.schema, design.likelihood, {}
-    names = [name for name in design.columns(labels) if name in rows and schema.kinds[name] in (Kind.NUMBER, Kind.TIME)]
+    # An offset is known exactly, however large it is.
+    read = right_side(*(replace(formula, offsets=()) for formula in design.formulas.values()))
+    covariates = {name for expression in read for name in expression.names()} & set(rows)
+    names = [
+        name for name in design.columns(labels) if name in covariates and schema.kinds[name] in (Kind.NUMBER, Kind.TIME)
+    ]
     asked, fitted, whose = schema.conform(table.select(rows, names)), design.frame.iloc[design.used], "the data"
     if likelihood.family.has_hurdle:
         fitted, whose = fitted[likelihood.rows.y != 0], "the rows that are not zero"

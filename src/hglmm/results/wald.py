@@ -51,6 +51,7 @@ class Wald:
 
     def __init__(self, design: Design, estimate: Estimate, df: Degrees, cluster: Any = None) -> None:
         self._estimate, self._degrees, self.is_robust = estimate, estimate.degrees_of_freedom, cluster is not None
+        df = few_groups.usual_rule(design, estimate) if df is None and cluster is None else df
         self._is_default_rule = df is None and cluster is None and few_groups.needs_satterthwaite(design, estimate)
         self._slopes: tuple[Array, Array] | None = None
         self._blind = np.zeros((len(estimate.record.beta), 0))
