@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hglmm.analysis.heterogeneity import heterogeneity
     from hglmm.analysis.integration import integrate
     from hglmm.analysis.means import marginal_means
+    from hglmm.analysis.points import count_points
     from hglmm.analysis.pooling import pool
     from hglmm.analysis.profiles import profile
     from hglmm.analysis.resampling import bootstrap
@@ -58,6 +59,7 @@ _HOMES = {
     "derive": "analysis.derived",
     "anova": "analysis.comparisons",
     "bootstrap": "analysis.resampling",
+    "count_points": "analysis.points",
     "contrast": "analysis.contrasts",
     "cross_validate": "analysis.validation",
     "drop1": "analysis.term_tests",

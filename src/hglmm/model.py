@@ -8,7 +8,7 @@ from typing import Any
 from hglmm.base.arrays import generator
 from hglmm.base.errors import InputError, UnfittableError, check_count, choose
 from hglmm.base.parameters import Constraints
-from hglmm.design import noise, pitfalls
+from hglmm.design import noise, pitfalls, sources, units
 from hglmm.design.design import Design
 from hglmm.design.preparation import prepare
 from hglmm.design.r_options import refusing_r_options
@@ -19,8 +19,8 @@ from hglmm.estimators.block_estimate import BlockEstimate, Estimator
 from hglmm.estimators.quasi_likelihood import PqlEstimate, QuasiEstimate
 from hglmm.estimators.recipe import BlockRecipe
 from hglmm.estimators.setup import Setup, Task, entries_for
-from hglmm.families import link_notes, resolve
-from hglmm.observations.parts import DISPERSION, ZERO
+from hglmm.families import link_notes
+from hglmm.observations.parts import DETECTION, DISPERSION, ZERO
 from hglmm.results.fit import Fit, fit_with_warnings
 from hglmm.runtime.parallel import Workers
 from hglmm.runtime.progress import Progress
@@ -50,6 +50,10 @@ class Model:
             rows.
         residual: A covariance of the residuals within subjects, such as `"us(visit | id)"`, for the gaussian family.
         se: The known standard error of each response, as a column's name or an array, for the gaussian family.
+        family_by: A column whose levels each have their own family and its parameters. `family` and `link` may then be
+            dicts by level.
+        unit: For the occupancy family, the column that says which site each row is a visit to.
+        detection: For the occupancy family, a formula such as `"~ wind"` for the logit of the probability of detection.
     """
 
     @refusing_r_options
@@ -59,7 +63,7 @@ class Model:
         data: Any,
         family: Any = "gaussian",
         *,
-        link: str | None = None,
+        link: str | Mapping[Any, str] | None = None,
         trials: Any = None,
         weights: Any = None,
         context: Mapping[str, Any] | None = None,
@@ -68,14 +72,19 @@ class Model:
         frequencies: Any = None,
         residual: str | None = None,
         se: Any = None,
+        family_by: str | None = None,
+        unit: str | None = None,
+        detection: str | None = None,
     ) -> None:
         notes = link_notes(family, link)
-        family, chosen_link = resolve(family, link)
         sizes = {"trials": trials, "weights": weights, "frequencies": frequencies, "se": se}
-        sides = {ZERO: zero, DISPERSION: dispersion}
-        noise.check_options(family, chosen_link, {**sizes, **sides, "residual": residual})
+        sides = {ZERO: zero, DISPERSION: dispersion, DETECTION: detection}
+        options = {**sizes, **sides, "residual": residual, "unit": unit}
+        family, chosen_link = sources.resolve_by(family, link, family_by, data, options)
+        noise.check_options(family, chosen_link, options)
+        units.check_options(family, options)
         with blas_threads(parallel=False):
-            given = prepare(formula, data, family, context, sizes, sides, residual)
+            given = prepare(formula, data, family, context, sizes, sides, residual, unit)
             self.design = Design(given, family, chosen_link, notes)
         pitfalls.refuse_misreadings(self.design.parts, self.design.frame.iloc[self.design.used])
         noise.refuse_residual_in_formula(self.design.predictors, family)
@@ -263,7 +272,7 @@ class Model:
         if not self._setup.is_plain:
             raise InputError(
                 f"fit_{estimator.name} uses one mean and one variance, so it serves no model with cuts, a hurdle, "
-                "zero= or dispersion=. Use fit()."
+                "zero=, dispersion= or detection=. Use fit()."
             )
         return self._run(lambda task: BlockRecipe(estimator, method, solver, task.constraints), constraints, progress)
 
@@ -279,8 +288,8 @@ class Model:
         self.design.require_separate_noise(constraints)
         if any(start.problem.likelihood.is_stacked for start in self._setup.starts):
             raise InputError(
-                "The samplers cannot serve latent terms in dispersion=, or in the zero= of a zero-inflated family. Use "
-                "fit(), and then hglmm.integrate() for a posterior."
+                "The samplers cannot serve latent terms in dispersion=, or in the zero= of a family that is no "
+                "hurdle. Use fit(), and then hglmm.integrate() for a posterior."
             )
         check_priors(priors, self._setup.parameters, self._setup.coefficients)
 
@@ -297,7 +306,20 @@ def _settings(draws: int, chains: int, seed: Any, workers: Workers) -> runs.Sett
     return runs.Settings(check_count("draws", draws, 20), check_count("chains", chains), generator(seed), workers)
 
 
-_MODEL_OPTIONS = ("link", "trials", "weights", "context", "zero", "dispersion", "frequencies", "residual", "se")
+_MODEL_OPTIONS = (
+    "link",
+    "trials",
+    "weights",
+    "context",
+    "zero",
+    "dispersion",
+    "frequencies",
+    "residual",
+    "se",
+    "family_by",
+    "unit",
+    "detection",
+)
 _FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "budget", "tie", "progress")
 
 

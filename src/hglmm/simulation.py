@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,15 @@ from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import DataWarning, InfeasibleError, InputError, choose, quoted, warn
 from hglmm.base.kinds import PerRow, Seed, Table
 from hglmm.base.parameters import Constraints, Space
-from hglmm.design import pitfalls
+from hglmm.design import pitfalls, sources
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.design import check_link
 from hglmm.design.formula.expressions import Scope
 from hglmm.design.predictors import Rows, columns_read, learn_predictors, optional_columns, right_side
 from hglmm.design.preparation import prepare
-from hglmm.design.response import ResponseReader
-from hglmm.families import resolve
 from hglmm.families.base import Family
 from hglmm.families.ordered import Ordinal
+from hglmm.observations.joint import Joint
 from hglmm.observations.likelihood import Likelihood
 from hglmm.observations.parts import DISPERSION, MAIN, ZERO, parameter_of, values_by_row
 from hglmm.posterior.draws import PriorEffects
@@ -33,17 +32,18 @@ from hglmm.terms.term import Term
 def simulate(
     formula: str,
     data: Table,
-    family: str | Family | type[Family] = "gaussian",
+    family: str | Family | type[Family] | Mapping[Any, Any] = "gaussian",
     *,
     params: Mapping[str, float] | ArrayLike,
     hyperparams: Mapping[str, float] | None = None,
     seed: Seed = None,
-    link: str | None = None,
+    link: str | Mapping[Any, str] | None = None,
     trials: PerRow | None = None,
     weights: PerRow | None = None,
     context: Mapping[str, Any] | None = None,
     zero: str | None = None,
     dispersion: str | None = None,
+    family_by: str | None = None,
 ) -> pd.DataFrame:
     """Return a copy of `data`, as a pandas frame, with a simulated response and its linear predictor `link`.
 
@@ -52,16 +52,19 @@ def simulate(
     A smooth's curve is drawn afresh too; `Fit.simulate` keeps a fitted one.
     An ordinal response takes its levels from the names of its cuts, such as `cut[low|high]`.
     """
-    family, chosen_link = resolve(family, link)
-    given = prepare(
-        formula, data, family, context, {"trials": trials, "weights": weights}, {ZERO: zero, DISPERSION: dispersion}
-    )
+    sizes, sides = {"trials": trials, "weights": weights}, {ZERO: zero, DISPERSION: dispersion}
+    family, chosen_link = sources.resolve_by(family, link, family_by, data, {**sizes, **sides})
+    if family.has_visits:
+        raise InputError(
+            "Simulate occupancy as a binomial response for each unit, and then its visits; or use fit.simulate."
+        )
+    given = prepare(formula, data, family, context, sizes, sides)
     parsed = given.formulas[MAIN]
     context = given.context
-    read = [*right_side(*given.formulas.values()), *filter(None, (given.trials, given.weights))]
-    outcome = ResponseReader(family, parsed.response, given.trials, given.weights)
+    outcome = sources.reader_for(family)(family, parsed.response, given.trials, given.weights)
+    read = [*right_side(*given.formulas.values()), *filter(None, (given.trials, given.weights)), *outcome.source_inputs]
     name = parsed.response.text
-    frame = table.select(given.frame, columns_read(read, list(given.frame.columns), context))
+    frame = outcome.filled(table.select(given.frame, columns_read(read, list(given.frame.columns), context)))
     if list(parsed.response.names()) != [name]:
         raise InputError("To simulate, the response must be a plain name. Give binomial trials with trials=.")
     if name in (*frame, "link") or "link" in frame:
@@ -78,7 +81,9 @@ def simulate(
     rows = Rows.of_parts({k: one.rows for k, one in parts.items()})
     terms = [term for one in parts.values() for term in one.terms]
     varying = dict.fromkeys((str(parameter_of(part, family)) for part in rows.others), np.zeros(len(rows)))
-    likelihood = Likelihood(family, chosen_link, outcome.sizes(Scope(frame, context)).drawable(), varying)
+    likelihood = (Joint if family_by else Likelihood)(
+        cast(Any, family), chosen_link, outcome.sizes(Scope(frame, context)).drawable(), varying
+    )
     check_link(likelihood, terms)
     warn_of_weights(likelihood)
     cuts = family.cut_names

@@ -14,6 +14,7 @@ from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import InputError
 from hglmm.base.kinds import PerRow, Seed
 from hglmm.estimators.estimate import Estimate
+from hglmm.families.base import Response
 from hglmm.observations.likelihood import Likelihood
 from hglmm.posterior import scales
 from hglmm.results import left_out
@@ -34,33 +35,45 @@ Result = tuple[float, float, float]
 class _Statistics:
     """Computes the statistics for the data or for a simulation. None is randomized, so none loses power that way."""
 
-    tests_dispersion: bool
-    tests_zeros: bool
+    optional: dict[str, set[str]]
+    """By source, which of the tests of dispersion and of zeros apply."""
     neighborhood: Neighborhood | None
 
     def __call__(self, estimate: Estimate) -> dict[str, Array]:
-        response = estimate.problem.likelihood.rows
-        low, high, of_zero = np.full((3, len(response.y)), np.nan)
+        likelihood = estimate.problem.likelihood
+        low, high, of_zero = np.full((3, len(likelihood.rows.y)), np.nan)
         for rows, predictive in left_out.predictives(estimate, exact=False):
             low[rows], high[rows] = left_out.tails_at_ends(predictive, rough=True)[0]
-            if self.tests_zeros:
-                of_zero[rows] = scales.probability_of_zero(predictive.likelihood, predictive.mixture)
-        known = np.isfinite(low + high)
-        if not known.any():
+            for label, places, own in predictive.likelihood.sources:
+                if "zeros" in self.optional[label]:
+                    mixture = predictive.mixture.take(np.arange(len(rows))[places])
+                    of_zero[rows[places]] = scales.probability_of_zero(own, mixture)
+        if not np.isfinite(low + high).any():
             raise InputError("No row can be predicted from the others.")
         low, high = np.clip([low, high], _TINY, 1 - _TINY)
-        found = {"uniformity": _share_below(low[known], high[known])}
-        scores, squares = _score_moments(low, high)
-        seen = known & ~response.is_censored
-        if self.tests_dispersion:
-            found["dispersion"] = squares[known].mean()
-        if self.tests_zeros:
-            found["zeros"] = np.array(
-                [np.sum(response.y[seen] == 0), of_zero[seen].sum(), of_zero[seen] @ (1 - of_zero[seen])]
-            )
+        found: dict[str, Array] = {}
+        for label, places, own in likelihood.sources:
+            each = _of_one_source(own.rows, low[places], high[places], of_zero[places], self.optional[label])
+            found |= {f"{name}[{label}]" if label else name: one for name, one in each.items()}
         if self.neighborhood:
-            found["spatial"] = np.asarray(self.neighborhood.moran(self.neighborhood.means(np.nan_to_num(scores))))
+            scores = np.nan_to_num(_score_moments(low, high)[0])
+            found["spatial"] = np.asarray(self.neighborhood.moran(self.neighborhood.means(scores)))
         return found
+
+
+def _of_one_source(response: Response, low: Array, high: Array, of_zero: Array, optional: set[str]) -> dict[str, Array]:
+    """Return the statistics of some rows, from the probabilities below their two ends and those of a zero."""
+    known, found = np.isfinite(low + high), dict[str, Array]()
+    if not known.any():
+        return found
+    if "dispersion" in optional:
+        found["dispersion"] = _score_moments(low, high)[1][known].mean()
+    if "zeros" in optional:
+        seen = known & ~response.is_censored
+        found["zeros"] = np.array(
+            [np.sum(response.y[seen] == 0), of_zero[seen].sum(), of_zero[seen] @ (1 - of_zero[seen])]
+        )
+    return found | {"uniformity": _share_below(low[known], high[known])}
 
 
 def _share_below(low: Array, high: Array) -> Array:
@@ -108,9 +121,8 @@ def _spatial(replicas: Replicas, values: Array) -> Result:
 _TESTS = {"dispersion": _dispersion, "zeros": _zeros, "uniformity": _uniformity, "spatial": _spatial}
 
 
-def _can_test_dispersion(fit: Fit) -> bool:
+def _can_test_dispersion(fit: Fit, likelihood: Likelihood) -> bool:
     """Categories have no dispersion, and a fitted normal variance is the very statistic."""
-    likelihood = fit.design.likelihood
     is_fitted = bool(likelihood.varying) or any(item.name in fit.estimate.record.free for item in likelihood.parameters)
     return not (likelihood.is_categorical or (likelihood.family.is_normal and is_fitted))
 
@@ -138,6 +150,7 @@ def check(
     """Test a fit against responses simulated from it: each test's `statistic`, what is `expected`, and the `pvalue`.
 
     Each row is compared with its prediction from the others. A test that does not apply to the model is left out.
+    With `family_by`, each level has tests of its own, but for the last.
 
     - `dispersion`: the mean square of the quantile residuals. It is too large if the data vary more than the family
       allows.
@@ -163,10 +176,14 @@ def check(
         if graph is not None or coords is not None:
             raise
         neighborhood = None
-    statistics = _Statistics(_can_test_dispersion(fit), _can_test_zeros(likelihood), neighborhood)
+    optional = {}
+    for label, _, own in likelihood.sources:
+        applies = {"dispersion": _can_test_dispersion(fit, own), "zeros": _can_test_zeros(own)}
+        optional[label] = {name for name in applies if applies[name]}
+    statistics = _Statistics(optional, neighborhood)
     replicas = Replicas.simulate(fit.estimate, statistics, simulations, rng, workers)
     usable = {name: values for name, values in replicas.statistics.items() if np.isfinite(values).all()}
-    results = {name: test(replicas, usable[name]) for name, test in _TESTS.items() if name in usable}
+    results = {name: _TESTS[name.partition("[")[0]](replicas, values) for name, values in usable.items()}
     table = pd.DataFrame.from_dict(results, "index", float, ["statistic", "expected", "pvalue"])
     table.attrs["simulations"] = len(replicas)
     return with_notes(table, excess_notes(fit))

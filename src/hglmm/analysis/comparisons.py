@@ -68,6 +68,12 @@ def _sorted_observations(design: Design) -> Array:
     return table[np.lexsort(table.T)]
 
 
+def _count_point_masses(design: Design) -> int:
+    """Return the number of responses that have a probability, and not a density."""
+    each = (source.likelihood for source in design.likelihood.sources)
+    return sum(int((own.family.discrete | np.isin(own.rows.y, own.family.atoms)).sum()) for own in each)
+
+
 def _check_comparable(fits: tuple[Fit, ...]) -> None:
     """Raise unless the fits' likelihoods are of the same observations, and on the same scale."""
     first = fits[0].design
@@ -87,10 +93,9 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
                 "compared. A response and its logarithm count as different."
             )
         own = fit.design.likelihood.family
-        at_point_mass = [np.isin(first.likelihood.rows.y, one.atoms) for one in (own, family)]
         if (
-            own.discrete != family.discrete
-            or not np.array_equal(at_point_mass[0], at_point_mass[1])
+            _count_point_masses(design) != _count_point_masses(first)
+            or own.has_visits != family.has_visits
             or (own.name != family.name and not (own.has_likelihood and family.has_likelihood))
         ):
             raise InputError(f"A fit by the {own.name} family cannot be compared with one by {family.name}.")

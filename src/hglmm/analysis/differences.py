@@ -78,7 +78,9 @@ def is_linear(fit: Fit, contrast: str, part: str | None) -> bool:
     return SCALES[contrast] == own.link.name and (bool(own.family.cut_names) or not own.family.has_own_mean)
 
 
-def on_scale(fit: Fit, contrast: str, part: str | None, linked: dict[str, Combinations]) -> Combinations:
+def on_scale(
+    fit: Fit, contrast: str, part: str | None, linked: dict[str, Combinations], sizes: Response
+) -> Combinations:
     """Return the means on the contrast's scale, linearized at the estimate, from each part's on its link scale."""
     estimate = fit.estimate
     own = likelihood_of_part(fit.design.likelihood, part)
@@ -92,7 +94,7 @@ def on_scale(fit: Fit, contrast: str, part: str | None, linked: dict[str, Combin
     lead = next(iter(linked))
     centres = {name: one.rows @ beta + one.offsets for name, one in linked.items()}
     ones = np.ones(len(centres[lead]))
-    own = replace(own, rows=Response(0 * ones, np.round(np.median(own.rows.trials)) * ones, ones), varying={})
+    own = replace(own, rows=sizes, varying={})
 
     def means(predictors: dict[str, Array], at: Values) -> Array:
         found = own.mean(predictors[lead], values_by_row(own.family, at, predictors) if lead == MAIN else at)

@@ -111,6 +111,7 @@ class _Means:
         self.fit, self.labels, self.sites, self.shares = fit, labels, sites, shares
         self.exist = ~np.isnan(each[MAIN].offset)
         """Which means the nesting of the factors allows."""
+        self.sizes = cast(Response, each[MAIN].sizes)
         self.each = {k: Rows(np.nan_to_num(one.matrix), np.nan_to_num(one.offset), {}) for k, one in each.items()}
 
     def on_link(self, part: str) -> differences.Combinations:
@@ -135,7 +136,7 @@ class _Means:
 
     def as_rows(self) -> Rows:
         """Return the means as rows to predict, with the median number of trials."""
-        design, count, sites = self.fit.design, len(self.labels), {}
+        design, sites = self.fit.design, {}
         if not self.has_one_site_each:
             raise InputError(
                 "With this family a mean needs one time and copy of each random walk. Give them in by= or at=, or use "
@@ -144,9 +145,7 @@ class _Means:
         for label, own in (item for of_part in self.sites.values() for item in of_part.items()):
             points, loadings = (one.reshape(*self.shares.shape, -1) for one in (own.points, own.loadings))
             sites[label] = Sites(points[:, 0], np.einsum("ij,ijk->ik", self.shares, loadings))
-        trials = np.round(np.median(design.likelihood.rows.trials))
-        sizes = Response(np.zeros(count), np.full(count, trials), np.ones(count))
-        return replace(design.reduced(self.each), sites=sites, sizes=sizes)
+        return replace(design.reduced(self.each), sites=sites, sizes=self.sizes)
 
 
 def _tested(wald: Wald, rows: Array, offsets: Array, further: Array | None, alpha: float) -> pd.DataFrame:
@@ -206,7 +205,7 @@ def _pairs(grid: _Means, wald: Wald, asked: _Comparisons, alpha: float, part: st
         found = grid.on_link(parts[0])
     else:
         _require_own_errors(fit.design, wald, part)
-        found = differences.on_scale(fit, str(contrast), part, {name: grid.on_link(name) for name in parts})
+        found = differences.on_scale(fit, str(contrast), part, {name: grid.on_link(name) for name in parts}, grid.sizes)
         exist = exist & grid.estimable(parts)
     held = grid.labels.droplevel(list(range(len(asked.within), grid.labels.nlevels))).unique() if asked.within else [0]
     count = len(grid.labels) // len(held)

@@ -1,16 +1,14 @@
 """Simulated responses, censored as the data were."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from hglmm.base.arrays import Array
+from hglmm.base.arrays import Array, Values
 from hglmm.families.base import Response
 from hglmm.observations.censoring import between
 from hglmm.observations.likelihood import Likelihood
 
 
-def censor_like_data(likelihood: Likelihood, drawn: Array, rng: np.random.Generator) -> Response:
+def censor_like_data(likelihood: Likelihood, drawn: Array, values: Values, rng: np.random.Generator) -> Response:
     """Return the simulated responses `drawn`, censored as the data were.
 
     A row keeps a limit that it is known to have had. Other limits are drawn, as in Davison and Hinkley's conditional
@@ -18,7 +16,7 @@ def censor_like_data(likelihood: Likelihood, drawn: Array, rng: np.random.Genera
     """
     rows, family = likelihood.rows, likelihood.family
     if rows.ends is None:
-        return replace(rows, y=drawn.astype(float))
+        return likelihood.with_responses(drawn, values, rng)
     low, high = rows.ends
     censored = rows.is_censored
     right = censored & (high >= family.support[1])

@@ -10,6 +10,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
+from hglmm.families.base import Response
 from hglmm.tables.columns import Kind, moments
 from hglmm.tables.levels import Levels
 from hglmm.terms.sites import Sites
@@ -24,6 +25,7 @@ def factor_columns(design: Design) -> list[str]:
     kinds = design.predictors.schema.kinds
     parts = design.parts.values()
     coded = {name for one in parts for factor, _ in one.factors.values() for name in factor.names()}
+    coded |= {one.text for one in design.outcome.source_inputs}
     walks = [one for part in parts for one in part.smooths.values() if one.term.pattern.copies]
     coded |= {name for one in walks for name in one.inputs[one.term.pattern.inputs[-1]].names()}
     return [one for one in design.columns([]) if one in coded or kinds[one] in (Kind.FACTOR, Kind.BOOLEAN)]
@@ -31,7 +33,7 @@ def factor_columns(design: Design) -> list[str]:
 
 def typical_values(design: Design) -> dict[str, list[Any]]:
     """Return, for each column of the fixed effects and the offset, a factor's levels or a covariate's mean."""
-    frame = design.frame.iloc[design.used]
+    frame = design.frame.iloc[design.read]
     factors = factor_columns(design)
     found = {}
     for name in design.columns([]):
@@ -71,7 +73,7 @@ def _find_nesting(design: Design, codes: pd.DataFrame) -> dict[str, list[str]]:
 
 def _grid_weights(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
     """Return the weight of each row of the grid. The levels that occur within a nest share its weight equally."""
-    fitted = design.frame.iloc[design.used]
+    fitted = design.frame.iloc[design.read]
     levels = {name: Levels.of(fitted[name]) for name in factor_columns(design)}
     seen, asked = (pd.DataFrame({k: one.codes(rows[k]) for k, one in levels.items()}) for rows in (fitted, grid))
     seen = seen.drop_duplicates()
@@ -82,6 +84,14 @@ def _grid_weights(design: Design, grid: pd.DataFrame, by: list[str]) -> Array:
         sizes = asked[inner].where(present).groupby([asked[name] for name in outer]).transform("nunique").to_numpy()
         shares *= present / (1 if inner in by else np.maximum(sizes, 1))
     return shares
+
+
+def _typical_sizes(design: Design, grid: pd.DataFrame, count: int) -> Response:
+    """Return the median trials for each of `count` means; with its family, if all its rows of the grid have one."""
+    codes = design.outcome.details(grid)
+    codes = None if codes is None or np.ptp(codes.reshape(count, -1), axis=1).any() else codes.reshape(count, -1)[:, 0]
+    trials = np.round(np.median(design.likelihood.rows.trials))
+    return Response(np.zeros(count), np.full(count, trials), np.ones(count), details=codes)
 
 
 def averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd.Index, dict[str, Rows], Curves, Array]:
@@ -108,11 +118,11 @@ def averaged_rows(design: Design, by: list[str], at: dict[str, Any]) -> tuple[pd
     cells = pd.MultiIndex.from_product([values[name] for name in by], names=by)
     shares = _grid_weights(design, grid, by).reshape(len(cells), -1)
     shares = shares / np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)[:, None]
-    each, sites = {}, {}
+    each, sites, sizes = {}, {}, _typical_sizes(design, grid, len(cells))
     for part, predictors in design.parts.items():
         rows = predictors.encode(grid, [])
         sites[part] = rows.sites
         matrix = np.einsum("ij,ijk->ik", shares, rows.matrix.reshape(*shares.shape, -1))
-        each[part] = Rows(matrix, (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1), {})
+        each[part] = Rows(matrix, (shares * rows.offset.reshape(len(cells), -1)).sum(axis=1), {}, sizes)
     labels = cells if len(by) > 1 else cells.get_level_values(0)
     return labels, each, sites, np.nan_to_num(shares)

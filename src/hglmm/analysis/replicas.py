@@ -102,7 +102,7 @@ class _Replicator:
         response = likelihood.draw(drawn[MAIN], values_by_row(likelihood.family, self._values, drawn), rng)
         if not np.ptp(response / likelihood.rows.trials):
             raise InputError("The simulated response is constant.")
-        return censor_like_data(likelihood, response, rng)
+        return censor_like_data(likelihood, response, self._values, rng)
 
     def _solver(self, place: int, block: Block) -> Solver:
         """Return a block's last solver, unless its rows have changed, as a hurdle's positive ones do."""

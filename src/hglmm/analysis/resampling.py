@@ -55,7 +55,7 @@ class _Replicate:
         likelihood = self.recipe.problem.likelihood
         drawn = {part: one[:, 0] for part, one in self.effects.added_to(self.fixed, self.values, 1, rng).items()}
         response = likelihood.draw(drawn[MAIN], values_by_row(likelihood.family, self.values, drawn), rng)
-        rows = censor_like_data(likelihood, response, rng)
+        rows = censor_like_data(likelihood, response, self.values, rng)
         if not np.ptp(rows.proportion):
             raise InputError("The simulated response is constant.")
         estimate = self.recipe.refit(likelihood=replace(likelihood, rows=rows))

@@ -39,14 +39,16 @@ class CrossValidation:
 
     `scores` has the `rmse`; the `log_score`, the mean log predictive density, where higher is better; the
     `coverage` of the intervals; and for binary data the `auc`. `failed` counts the folds whose refit failed.
+    With `family_by`, `by_level` has the scores of each level, and `scores` leaves out the `rmse`.
     """
 
     scores: pd.Series
     predictions: pd.DataFrame
     failed: int
+    by_level: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
-        return self.scores.to_string()
+        return (self.scores if self.by_level is None else self.by_level).to_string()
 
 
 def cross_validate(
@@ -109,7 +111,13 @@ def cross_validate(
     if lost and not failed:
         warn(f"{plural(lost, 'row')} cannot be predicted from the others, and do not count in the scores.", DataWarning)
     scores = _scores(table.dropna(subset="estimate"), design.likelihood.is_binary)
-    return CrossValidation(scores, on_index(table, design.used, design.frame.index), failed)
+    by_level = None
+    if len(sources := design.likelihood.sources) > 1:
+        each = {
+            label: _scores(table.iloc[rows].dropna(subset="estimate"), own.is_binary) for label, rows, own in sources
+        }
+        scores, by_level = scores.drop("rmse"), pd.DataFrame(each).T
+    return CrossValidation(scores, on_index(table, design.used, design.frame.index), failed, by_level)
 
 
 def _folds(fit: Fit, folds: Any, group: Any, block: Any, coords: Any, rng: np.random.Generator) -> Index:

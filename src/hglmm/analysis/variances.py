@@ -52,11 +52,14 @@ def _residual_variance(fit: Fit) -> float:
     """Return the variance of the response given its predictor, on the link scale."""
     if fit.design.outcome.errors:
         return typical_sampling_variance(fit)
-    likelihood = fit.estimate.likelihood
+    likelihood = fit.estimate.likelihood.predicted
+    if len(likelihood.sources) > 1:
+        raise UnavailableError("Several families have no one residual variance. fit.covariance gives the latent ones.")
+    likelihood = likelihood.sources[0].likelihood
     values = fit.estimate.record.values
     family = likelihood.family
     link = likelihood.link.name
-    if link in _THRESHOLD_VARIANCES and family.has_threshold:
+    if link in _THRESHOLD_VARIANCES and (family.has_threshold or family.has_visits):
         return _THRESHOLD_VARIANCES[link] / float(likelihood.rows.trials.mean())
     if likelihood.is_categorical:
         raise UnavailableError(f"The {link} link has no residual variance on its own scale. Use logit or probit.")

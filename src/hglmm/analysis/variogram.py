@@ -112,7 +112,7 @@ def _marginal_residuals(fit: Fit, some: Index, rng: np.random.Generator) -> tupl
         )
         values = values_by_row(likelihood.family, record.values, drawn)
         responses = likelihood.as_column().draw(inside(likelihood, drawn[MAIN]), values, rng)
-        sets = (likelihood.rows, *(censor_like_data(likelihood, y, rng) for y in responses.T))
+        sets = (likelihood.rows, *(censor_like_data(likelihood, y, record.values, rng) for y in responses.T))
         linked = np.column_stack([replace(likelihood, rows=one).first_eta for one in sets])
         linked -= (fixed if _is_linear(fit) else linked.mean(axis=1))[:, None]
         return linked[:, 0], linked[:, 1:]

@@ -76,6 +76,10 @@ class Scale:
 class JointScale(Protocol):
     """Coordinates for parameters that constrain one another, in which every point is valid."""
 
+    def around(self, starts: Array) -> "JointScale":
+        """The coordinates that suit a search from these values."""
+        return self
+
     def expand(self, x: Array, unit: float) -> Array:
         """The natural values. It must accept complex input, which gives its derivatives exactly."""
 
@@ -118,6 +122,7 @@ class Parameter:
     is_range: bool = False
     rugged: bool = False
     negligible: float = -INF
+    is_loading: bool = False
 
     @property
     def scale(self) -> Scale:
@@ -244,6 +249,10 @@ class Space:
         for parameter in parameters:
             if parameter.joint is not None:
                 self._groups.setdefault(parameter.joint, []).append(parameter)
+        self._groups = {
+            joint.around(np.array([member.start for member in members])): members
+            for joint, members in self._groups.items()
+        }
         # Joint coordinates cannot hold one member still, so a constrained group moves member by member.
         self._joints = {
             joint: [self.names.index(member.name) for member in members]

@@ -20,6 +20,7 @@ from hglmm.io.files import UnwritableError, as_path, replacing, require_writable
 from hglmm.io.maps import rasters
 from hglmm.io.tables import export
 from hglmm.io.tables.originals import restore_types
+from hglmm.observations.parts import FURTHER_PARTS
 from hglmm.reporting.columns import FORMATS
 from hglmm.results.fit import Fit
 from hglmm.results.summary import text_table
@@ -210,11 +211,9 @@ def fit(options: Any) -> int:
     _check_outputs([options.data, *graphs], fit=options.save, report=options.report)
     method, given = _fit_options(options)
     data, context = inputs.data_and_context(options)
-    named = {
-        name: getattr(options, name)
-        for name in ("link", "trials", "weights", "frequencies", "zero", "dispersion", "residual", "se")
-    }
-    model = hglmm.Model(options.formula, data, options.family, context=context, **named)
+    named = {name: getattr(options, name) for name in (*inputs.COLUMN_OPTIONS, *FURTHER_PARTS, "residual")}
+    family, link = inputs.one_or_by_level("family", options.family), inputs.one_or_by_level("link", options.link)
+    model = hglmm.Model(options.formula, data, family or "gaussian", link=link, context=context, **named)
     plain = getattr(model, method)(**given)
     found = hglmm.integrate(plain) if options.integrate else plain
     command = shlex.join(["hglmm", *sys.argv[1:]])
@@ -334,9 +333,10 @@ def cv(options: Any) -> None:
             n_jobs=options.jobs,
             executor=client or None,
         )
-    shown = (
-        json.dumps(_null_if_not_finite(result.scores) | {"failed": result.failed}, indent=2) if options.json else result
-    )
+    facts = _null_if_not_finite(result.scores) | {"failed": result.failed}
+    if result.by_level is not None:
+        facts["by_level"] = {level: _null_if_not_finite(scores) for level, scores in result.by_level.iterrows()}
+    shown = json.dumps(facts, indent=2) if options.json else result
     rows = result.predictions.rename_axis(["row"] * result.predictions.index.nlevels).reset_index(allow_duplicates=True)
     _deliver(partial(_print, shown), (options.out, partial(_write_table, rows)))
 

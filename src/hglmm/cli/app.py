@@ -72,9 +72,17 @@ def fit(
     data: Annotated[Path, Argument(help="CSV, TSV, Excel, Parquet, GeoJSON, GeoPackage or a shapefile.")],
     formula: Annotated[str, Argument(help='In quotes, such as "count ~ depth + (1 | site)".')],
     family: Annotated[
-        str, Option(help="gaussian, poisson, binomial, negative_binomial, gamma, tweedie, hurdle_gamma, ordinal, ...")
-    ] = "gaussian",
-    link: Annotated[str | None, Option(help="Such as probit; by default the family's own.")] = None,
+        list[str] | None,
+        Option(
+            help="gaussian (the default), poisson, binomial, negative_binomial, gamma, tweedie, ...; or LEVEL=FAMILY."
+        ),
+    ] = None,
+    link: Annotated[
+        list[str] | None, Option(help="Such as probit, or LEVEL=LINK; by default the family's own.")
+    ] = None,
+    family_by: Annotated[str | None, Option(metavar="COLUMN", help="Its levels each have a family.")] = None,
+    unit: Annotated[str | None, Option(metavar="COLUMN", help="For occupancy: the site that a row visits.")] = None,
+    detection: Annotated[str | None, Option(metavar="FORMULA", help='For occupancy, such as "~ wind".')] = None,
     trials: Annotated[str | None, Option(metavar="COLUMN", help="The binomial trials.")] = None,
     weights: Annotated[str | None, Option(metavar="COLUMN", help="Prior weights.")] = None,
     frequencies: Annotated[str | None, Option(metavar="COLUMN", help="How many times each row occurs.")] = None,
@@ -141,7 +149,9 @@ def predict(
     fit: Saved,
     new: Annotated[Path, Argument(help="The rows to predict, in any kind of file that fit reads; or a GeoTIFF.")],
     kind: Annotated[str, Option(help="link, response, expected, observation or probabilities.")] = "response",
-    part: Annotated[str | None, Option(help="main, zero or dispersion; by default the whole response.")] = None,
+    part: Annotated[
+        str | None, Option(help="main, zero, dispersion or detection; by default the whole response.")
+    ] = None,
     alpha: Annotated[float, Option(help="0.05 gives 95% limits.")] = 0.05,
     above: Annotated[float | None, Option(help="Add the probability that the value exceeds this.")] = None,
     out: Annotated[

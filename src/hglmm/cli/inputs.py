@@ -23,6 +23,7 @@ from hglmm.tables.levels import Levels
 from hglmm.tables.shapes import has_shapes
 from hglmm.tables.table import POSITIONS
 
+COLUMN_OPTIONS = ("trials", "weights", "frequencies", "se", "family_by", "unit")
 _MEASUREMENT = re.compile(r"[-−+]?\d[\d.,:]*( ?[^\d\s.,:][^\d]*[23]?)?")
 _FEW_DOSES = 5  # So few labels, such as 10 mg and 20 mg, are as likely meant as a factor.
 
@@ -75,7 +76,7 @@ def _label_columns(formulas: list[Formula]) -> list[str]:
         elif term.function not in SPLINES:  # A spline's `by` may be a number.
             if set(term.options) & set(GRAPH_OPTIONS):
                 labels += term.arguments[:1]
-            labels.append(term.options.get("by"))
+            labels += [term.options.get("by"), term.options.get("loadings")]
     others = (
         one for one in (formulas[0].response, *right_side(*formulas)) if not any(one is label for label in labels)
     )
@@ -89,6 +90,13 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
         if not (name and sign and value):
             raise InputError(f"--{option} takes a name, '=' and a value, not '{name}{sign}{value}'.")
     return {name.strip(): value.strip() for name, _, value in found}
+
+
+def one_or_by_level(option: str, given: list[str] | None) -> Any:
+    """Parse an option that is either one name, or LEVEL=NAME for each level."""
+    if given and any("=" in item for item in given):
+        return pairs(option, given)
+    return given[-1] if given else None
 
 
 def constants(given: list[str] | None, design: Design) -> dict[str, Any]:
@@ -108,11 +116,15 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
     formula = parser.parse(options.formula, [])
     if options.residual is not None:
         formula = replace(formula, latent=(*formula.latent, parser.residual(options.residual)))
-    sides = [with_response(options.formula, side) for side in (options.zero, options.dispersion) if side is not None]
+    sides = [
+        with_response(options.formula, side)
+        for side in (options.zero, options.dispersion, options.detection)
+        if side is not None
+    ]
     formulas = [formula, *(parser.parse(text, []) for text in sides)]
-    how = replace(how, ids=_label_columns(formulas))
+    how = replace(how, ids=[*_label_columns(formulas), *filter(None, [options.unit])])
     named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
-    wanted = [*named, *filter(None, (options.trials, options.weights, options.frequencies, options.se))]
+    wanted = [*named, *filter(None, (getattr(options, name) for name in COLUMN_OPTIONS))]
     frame = table(options.data, how, wanted)
     if any(one.dot is not None for one in formulas):
         frame = table(options.data, how, [*wanted, *frame.columns])

@@ -11,7 +11,7 @@ import pandas as pd
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, listing, plural, quoted, rows_at, warn
 from hglmm.base.parameters import Constraints
-from hglmm.design import noise, pitfalls
+from hglmm.design import noise, pitfalls, sources
 from hglmm.design.coefficients import Coefficients
 from hglmm.design.formula.algebra import intercept_only
 from hglmm.design.formula.expressions import Encodings, Expression, Scope
@@ -19,13 +19,13 @@ from hglmm.design.formula.parser import RESIDUAL, Call
 from hglmm.design.limits import Limits
 from hglmm.design.predictors import IN_UTC, Rows, columns_read, learn_predictors, optional_columns, right_side
 from hglmm.design.preparation import Prepared, aligned
-from hglmm.design.response import ResponseReader
 from hglmm.design.ties import checked_ties
+from hglmm.design.units import Units
 from hglmm.families.base import Family, Response
 from hglmm.families.continuous import KnownNoise
 from hglmm.families.links import Link
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.parts import MAIN, ZERO, parameter_of
+from hglmm.observations.parts import DETECTION, MAIN, ZERO, parameter_of
 from hglmm.runtime import memory
 from hglmm.tables import table
 from hglmm.tables.columns import counts, refuse
@@ -54,7 +54,8 @@ class Design:
     `frame` holds the columns that the model reads, for every row, and `source` all of them. `used` are the places of
     the likelihood's rows, each as often as its frequency says, and `idle` those of complete rows with no weight. `kept`
     are the coefficients that are not aliased. `parts` has the predictors by name, of which `predictors` is the main
-    one, and `sides` the formulas that the user gave for the others.
+    one, and `sides` the formulas that the user gave for the others. `read` is `used`; or where the likelihood's rows
+    are units, the places of all their visits.
     """
 
     def __init__(self, given: Prepared, family: Family, link: Link, family_notes: Sequence[str] = ()) -> None:
@@ -70,30 +71,39 @@ class Design:
         self.residual = next((call.text for call in calls if call.function == RESIDUAL), None)
         """What the user gave as `residual`."""
         family = KnownNoise() if given.errors or self.residual else family
-        self.outcome = ResponseReader(
+        self.outcome = sources.reader_for(family)(
             family, self.formula.response, given.trials, given.weights, limits, errors=given.errors
         )
         self._optional = optional_columns(self.formulas.values(), self.context)
         self.frequencies = given.frequencies
+        self.unit = given.unit
         expressions = [self.formula.response, *self._size_inputs, *right_side(*self.formulas.values())]
-        self.frame = table.select(given.frame, columns_read(expressions, list(given.frame.columns), self.context))
+        read = columns_read(expressions, list(given.frame.columns), self.context)
+        self.frame = self.outcome.filled(table.select(given.frame, read))
         self.source = given.frame.copy(deep=False)
         self.crs: Any = given.frame.crs if has_shapes(given.frame) else None
         """The coordinate system of the data, if they had shapes."""
         self.used, self.idle = self._select_rows()
-        fitted = self.frame if np.array_equal(self.used, np.arange(len(self.frame))) else self.frame.iloc[self.used]
+        units = Units.of(self.frame, self.used, self.unit) if self.unit else None
+        self.read = units.visits if units else self.used
+        fitted = self.frame if np.array_equal(self.read, np.arange(len(self.frame))) else self.frame.iloc[self.read]
         in_utc = given.encodings.get(MAIN, {}).get(IN_UTC, False)
         scope = Scope(fitted, self.context, schema=Schema(in_utc=in_utc))
         self.outcome = self.outcome.for_rows(scope)
         self.likelihood, self.success = self.outcome.read(scope, link)
         if self.outcome.proportions:
             self.notes.append("The response is a proportion, so its weights are its trials. New responses are counts.")
-        self._learn_predictors(fitted, given.encodings)
+        self._learn_predictors(fitted, given.encodings, units)
         if self.residual:
             self.likelihood = noise.beside_residual(self.likelihood, self.rows)
         self._check()
         self._note_columns()
         self.notes += pitfalls.notes(self.formulas, self.predictors, self.outcome, self.likelihood)
+
+    @property
+    def observed(self) -> Likelihood:
+        """The likelihood that is maximized. It is `likelihood`, which predicts, unless detection is imperfect."""
+        return self._detections or self.likelihood
 
     def tied(self, given: Any) -> "Design":
         """Return the design in which some hyperparameters take others' values."""
@@ -106,9 +116,10 @@ class Design:
 
     @property
     def _size_inputs(self) -> list[Expression]:
-        return [*self.outcome.size_inputs, *([self.frequencies] if self.frequencies else [])]
+        further = [self.frequencies, Expression.column(self.unit) if self.unit else None]
+        return [*self.outcome.size_inputs, *self.outcome.source_inputs, *filter(None, further)]
 
-    def _learn_predictors(self, fitted: pd.DataFrame, encodings: Mapping[str, Encodings]) -> None:
+    def _learn_predictors(self, fitted: pd.DataFrame, encodings: Mapping[str, Encodings], units: Units | None) -> None:
         family = self.likelihood.family
         formulas = dict(self.formulas)
         y = self.likelihood.rows.y
@@ -117,18 +128,32 @@ class Design:
             self.notes.append(
                 "No response is zero, so the zero part has only an intercept, which runs towards minus infinity."
             )
-        self.parts = learn_predictors(formulas, fitted, self.context, family.label, encodings)
+        if units:
+            units.require_constant(self.frame, columns_read(right_side(self.formula), list(self.frame), self.context))
+        each_unit = fitted.iloc[units.firsts] if units else fitted
+        self.parts = learn_predictors(formulas, each_unit, self.context, family.label, encodings, fitted)
         self.predictors = self.parts[MAIN]
         self.terms = tuple(term for one in self.parts.values() for term in one.terms)
         seen = {
-            part: one.rows.matrix[y != 0] if family.has_hurdle and part != ZERO else one.rows.matrix
+            part: one.rows.matrix[y != 0] if family.has_two_stages and part != ZERO else one.rows.matrix
             for part, one in self.parts.items()
         }
         self.coefficients = Coefficients(self.parts, seen, family.cut_names)
         self.names, self.kept = self.coefficients.names, self.coefficients.kept
         self.rows = self.reduced({part: one.rows for part, one in self.parts.items()})
-        varying = {str(parameter_of(part, family)): np.full(len(y), np.nan) for part in self.rows.others}
-        self.likelihood = replace(self.likelihood, varying=varying)
+        names = filter(None, (parameter_of(part, family) for part in self.rows.others))
+        self.likelihood = replace(self.likelihood, varying={name: np.full(len(y), np.nan) for name in names})
+        self._detections: Likelihood | None = None
+        if units:
+            self._gather_visits(units)
+
+    def _gather_visits(self, units: Units) -> None:
+        """Make each unit one row of the model, at its first visit. Its other visits are still predicted."""
+        self._detections = units.likelihood(self.likelihood, self.rows.others[DETECTION])
+        self.likelihood = self._detections.predicted
+        self.rows = replace(self.rows, others={DETECTION: self.rows.others[DETECTION].take(units.firsts)})
+        self.used, self.idle = self.read[units.firsts], np.delete(self.read, units.firsts)
+        self.notes += units.notes()
 
     def _find_missing(self) -> dict[str, Array]:
         """Return the rows that are missing in each column. One end of an interval may be missing, but not both."""
@@ -186,6 +211,7 @@ class Design:
 
     def _check(self) -> None:
         check_link(self.likelihood, self.terms)
+        pitfalls.refuse_unseen_levels(self.terms, self.rows, self.likelihood)
         variance_rows = 1 if self.terms or self.likelihood.parameters else 0
         if len(self.used) < len(self.kept) + variance_rows:
             raise InputError(
@@ -255,7 +281,8 @@ class Design:
 
     def columns(self, labels: Collection[str], parts: Collection[str] | None = None) -> list[str]:
         """Return the columns that new rows need for these terms, and for the fixed effects of `parts` or of all."""
-        return list(dict.fromkeys(name for part in parts or self.parts for name in self.parts[part].columns(labels)))
+        names = [name for part in parts or self.parts for name in self.parts[part].columns(labels)]
+        return list(dict.fromkeys([*names, *(one.text for one in self.outcome.source_inputs)]))
 
     @property
     def new_columns(self) -> list[str]:
@@ -353,6 +380,8 @@ class Design:
         # Sizes that were given as arrays are looked for under their plain names.
         aliases = {name: name[1:-1] for name in names if name[0] == "(" and name not in frame}
         frame = frame.assign(**{name: frame[plain] for name, plain in aliases.items() if plain in frame})
+        if (details := self.outcome.details(frame)) is not None:
+            frame, names = self.outcome.filled(frame), [*names, *(one.text for one in self.outcome.source_inputs)]
         usual = [np.median(self.likelihood.rows.trials), np.median(self.likelihood.rows.weights)] if typical else [0, 1]
         sizes = np.zeros((2, len(frame)))
         whole = np.ones(len(frame), bool)
@@ -365,10 +394,11 @@ class Design:
             whole = table.complete(frame)
             found = self.outcome.sizes(Scope(table.rows_of(frame, whole), self.context))
             sizes[:, whole] = found.trials, found.weights
-        else:
+        elif details is None:
             warn(
                 f"This prediction depends on the row's own trials and weight. The new rows lack "
                 f"{quoted(name.strip('()') for name in names if name not in frame)}, so the fit's medians were taken.",
                 DataWarning,
             )
-        return Response(np.zeros(len(frame)), *np.where(sizes > 0, sizes, np.array(usual)[:, None])), whole
+        trials, weights = np.where(sizes > 0, sizes, np.array(usual)[:, None])
+        return Response(np.zeros(len(frame)), trials, weights, details=details), whole

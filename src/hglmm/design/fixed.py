@@ -197,3 +197,10 @@ def independent_columns(matrix: Array) -> tuple[Index, Array]:
     null[kept] = -np.linalg.lstsq(triangle[:, kept], np.delete(triangle, kept, axis=1), rcond=1e-15)[0]
     null[np.abs(null) < 1e-9] = 0
     return np.array(kept, np.intp), null / norms[:, None]
+
+
+def orthonormal_basis(matrix: Array) -> Array:
+    """Return the matrix B that makes the columns of `matrix`·B orthogonal, each with a mean square of 1."""
+    kept = np.eye(matrix.shape[1])[:, independent_columns(matrix)[0]]
+    triangle = np.linalg.qr(matrix @ kept, mode="r")
+    return kept @ np.linalg.inv(triangle) * np.sign(np.diag(triangle)) * np.sqrt(len(matrix))

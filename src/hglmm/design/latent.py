@@ -18,6 +18,7 @@ from hglmm.design.formula.parser import RESIDUAL, Call, Grouping
 from hglmm.design.members import Members
 from hglmm.terms.amplitudes.base import Amplitude
 from hglmm.terms.amplitudes.diagonal import Diagonal
+from hglmm.terms.amplitudes.factors import MOST_LOADINGS
 from hglmm.terms.amplitudes.unstructured import Unstructured
 from hglmm.terms.pattern import ROW, Groups, Pattern
 from hglmm.terms.sites import Sites
@@ -25,7 +26,7 @@ from hglmm.terms.smooth import Smooth
 from hglmm.terms.term import Term
 
 MAX_EFFECTS = 20
-_COLUMN_OPTIONS = ("by", "slope", "time", "weight")
+_COLUMN_OPTIONS = ("by", "slope", "time", "weight", "loadings")
 
 
 def expressions(written: Grouping | Call) -> Iterator[Expression]:
@@ -37,7 +38,7 @@ def expressions(written: Grouping | Call) -> Iterator[Expression]:
         yield from (written.options[option] for option in _COLUMN_OPTIONS if option in written.options)
 
 
-Loadings = Coding | Expression | smooths.Level | structures.Visits | None
+Loadings = Coding | Expression | smooths.Level | structures.Indicators | None
 
 
 def functions(context: Mapping[str, object]) -> list[str]:
@@ -88,7 +89,9 @@ class Locator:
 def _loadings(source: Loadings, scope: Scope) -> Array:
     if source is None:
         return np.ones((len(scope.frame), 1))
-    return source.encode(scope) if isinstance(source, Coding | structures.Visits) else source.numbers(scope)[:, None]
+    return (
+        source.encode(scope) if isinstance(source, Coding | structures.Indicators) else source.numbers(scope)[:, None]
+    )
 
 
 def build(written: Grouping | Call, scope: Scope, taken: list[str], part: str) -> list[Locator]:
@@ -134,6 +137,8 @@ def _build_terms(written: Grouping | Call, scope: Scope) -> list[tuple[str, Patt
         amplitude, notes = structures.amplitude_of(written, coding, scope)
         pattern.notes += tuple(notes)
         return [(label, pattern, amplitude, coding)]
+    if isinstance(written, Call) and "loadings" in written.options:
+        return [_build_shared(written, scope)]
     label, pattern, source = (
         _build_grouping(written, scope) if isinstance(written, Grouping) else _build_call(written, scope)
     )
@@ -155,7 +160,8 @@ def _build_grouping(written: Grouping, scope: Scope) -> tuple[str, Pattern, Codi
     label = ":".join(pattern.inputs)
     if not written.effects.factors and len(written.effects.terms):
         return label, pattern, None
-    coding = Coding(written.effects, scope, MAX_EFFECTS if written.structure in ("", "us") else structures.MOST_LEVELS)
+    most = MAX_EFFECTS if written.structure in ("", "us") else MOST_LOADINGS if written.rank else structures.MOST_LEVELS
+    coding = Coding(written.effects, scope, most)
     pattern.notes += tuple(coding.notes)
     return label, pattern, coding
 
@@ -163,8 +169,20 @@ def _build_grouping(written: Grouping, scope: Scope) -> tuple[str, Pattern, Codi
 def _build_call(call: Call, scope: Scope) -> tuple[str, Pattern, Expression | None]:
     arguments = Arguments(call, scope)
     pattern = builders(scope.context)[call.function](arguments)
-    arguments.asked.append("slope")
+    if "rank" in call.options:
+        raise InputError("rank= counts the processes that the levels of loadings= share, so it needs loadings=.")
+    arguments.asked += ["slope", "loadings"]
     return _read_name(arguments) or call.function, pattern, call.options.get("slope")
+
+
+def _build_shared(call: Call, scope: Scope) -> tuple[str, Pattern, Amplitude, Loadings]:
+    arguments = Arguments(call, scope)
+    pattern = builders(scope.context)[call.function](arguments)
+    if pattern.is_nugget:
+        raise InputError("No two rows share a nugget. For a variance in each level, write diag(0 + f | row).")
+    amplitude, indicators = structures.shared_by_levels(arguments, pattern)
+    arguments.asked.append("loadings")
+    return _read_name(arguments) or call.function, pattern, amplitude, indicators
 
 
 def _read_name(arguments: Arguments) -> str | None:

@@ -1,19 +1,20 @@
 """Models that can be fitted as written, but are probably not what was meant."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
-from hglmm.base.errors import InputError
+from hglmm.base.errors import InputError, quoted
 from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.design.formula.factors import Categorical
 from hglmm.design.formula.parser import Call, Formula
-from hglmm.design.predictors import Predictors
+from hglmm.design.predictors import Predictors, Rows
 from hglmm.design.response import ResponseReader
 from hglmm.observations.likelihood import Likelihood
 from hglmm.observations.parts import DISPERSION, MAIN, ZERO
+from hglmm.terms.term import Term
 
 _INSTEAD_OF_NOTHING = {
     ZERO: "would hold the share of zeros at a half. For no extra zeros, drop zero= and the family's prefix",
@@ -98,3 +99,15 @@ def _notes_on_weights(name: str, likelihood: Likelihood) -> Iterator[str]:
             "The weights count each row as that many observations, so the standard errors change with their scale. "
             "For survey weights, use robust errors: cluster= takes the sampling unit, or a column of row numbers."
         )
+
+
+def refuse_unseen_levels(terms: Iterable[Term], rows: Rows, likelihood: Likelihood) -> None:
+    """Refuse loadings for a level whose responses are all zero, such as a species that was never seen."""
+    is_absent = likelihood.one_sided & (likelihood.rows.y == 0)
+    for term in (term for term in terms if term.all_parameters[0].is_loading):
+        is_seen = rows.sites[term.label].loadings[~is_absent].any(axis=0)
+        if unseen := [name for name, seen in zip(term.amplitude.names, is_seen, strict=True) if not seen]:
+            raise InputError(
+                f"In {term.text}: {quoted(unseen, 10)} was never seen. Responses that are all zero say nothing of a "
+                "level's loadings, so leave out its rows."
+            )

@@ -19,7 +19,7 @@ from hglmm.design.formula.parser import Call, Formula, Grouping
 from hglmm.design.members import Members
 from hglmm.design.smooths import Level
 from hglmm.families.base import Response
-from hglmm.observations.parts import MAIN
+from hglmm.observations.parts import DETECTION, MAIN
 from hglmm.tables.columns import Kind
 from hglmm.tables.levels import Levels
 from hglmm.tables.schema import Schema
@@ -64,6 +64,8 @@ class Rows:
         first = parts[0]
         sites = {label: Sites.joined([one.sites[label] for one in parts]) for label in first.sites}
         sizes = first.sizes and Response(*stacked([one.sizes for one in parts], "y", "trials", "weights"))
+        if sizes and first.sizes and first.sizes.details is not None:
+            sizes = replace(sizes, details=stacked([one.sizes for one in parts], "details")[0])
         matrix, offset = stacked(parts, "matrix", "offset")
         others = {name: cls.joined([one.others[name] for one in parts]) for name in first.others}
         return cls(matrix, offset, sites, sizes, others)
@@ -264,13 +266,18 @@ def learn_predictors(
     context: Mapping[str, Any],
     label: str,
     encodings: Mapping[str, Encodings],
+    visits: pd.DataFrame | None = None,
 ) -> dict[str, Predictors]:
-    """Return the predictors by part. No term has the `label` of the family, nor that of another."""
+    """Return the predictors by part. No term has the `label` of the family, nor that of another.
+
+    Where the rows of `frame` are units, detection is learned from their `visits`.
+    """
     parts: dict[str, Predictors] = {}
     for part, formula in formulas.items():
         try:
             taken = [label, *(name for one in parts.values() for name in one.locators)]
-            parts[part] = Predictors(formula, frame, context, taken, part, encodings.get(part, {}))
+            rows = visits if part == DETECTION and visits is not None else frame
+            parts[part] = Predictors(formula, rows, context, taken, part, encodings.get(part, {}))
         except InputError as error:
             raise (error if part == MAIN else type(error)(f"In {part}=: {error}")) from None
     return parts

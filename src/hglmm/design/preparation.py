@@ -14,11 +14,11 @@ from hglmm.design.formula.parser import Formula, Parser
 from hglmm.design.formula.scanning import split
 from hglmm.design.predictors import right_side
 from hglmm.families.base import Family
-from hglmm.observations.parts import DISPERSION, MAIN, ZERO, parameter_of
+from hglmm.observations.parts import DETECTION, DISPERSION, MAIN, ZERO, parameter_of
 from hglmm.tables import table
 
 Sides = Mapping[str, str | None]
-"""What the user gave as `zero` and `dispersion`."""
+"""What the user gave as `zero`, `dispersion` and `detection`."""
 _REMEDIES = {
     ZERO: "Use a family such as zero_inflated_poisson, hurdle_negative_binomial or hurdle_gamma",
     DISPERSION: "Use a family that has one, such as negative_binomial or beta_binomial",
@@ -43,6 +43,8 @@ class Prepared:
     frequencies: Expression | None = None
     errors: Expression | None = None
     """The known standard errors, `se`."""
+    unit: str | None = None
+    """The column that says which unit each row is a visit to."""
 
 
 def prepare(
@@ -53,6 +55,7 @@ def prepare(
     sizes: Mapping[str, Any],
     sides: Sides,
     residual: str | None = None,
+    unit: str | None = None,
 ) -> Prepared:
     """Parse the formulas. `sizes` has what the user gave as `trials`, `weights`, `frequencies` and `se`."""
     if context is not None and not isinstance(context, Mapping):
@@ -62,7 +65,7 @@ def prepare(
     if not len(frame):
         raise InputError("The data have no rows.")
     # A dot takes neither of these for a covariate.
-    aside = [name for role in ("frequencies", "se") if isinstance(name := sizes.get(role), str)]
+    aside = [name for name in (sizes.get("frequencies"), sizes.get("se"), unit) if isinstance(name, str)]
     formulas = _parse_all(text, sides, family, frame.drop(columns=aside, errors="ignore"), context)
     if residual is not None:
         call = Parser((), context).residual(residual)
@@ -88,6 +91,7 @@ def prepare(
         columns.get("weights"),
         frequencies=columns.get("frequencies"),
         errors=columns.get("se"),
+        unit=unit,
     )
 
 
@@ -96,16 +100,38 @@ def _parse_all(
 ) -> dict[str, Formula]:
     formulas = {MAIN: _parse(text, frame, context)}
     for part, given in sides.items():
-        if given is not None:
+        if part == DETECTION and family.has_visits:
+            formulas[part] = _parse_detection(text, "~ 1" if given is None else given, frame, context)
+        elif given is not None:
             if parameter_of(part, family) is None:
                 raise InputError(f"The {family.name} family has no parameter for {part}= to model. {_REMEDIES[part]}.")
             try:
                 formulas[part] = _parse(with_response(text, given), frame, context)
             except InputError as error:
                 raise type(error)(f"In {part}=: {error}") from None
-        elif part == ZERO and family.has_hurdle:
+        elif part == ZERO and family.has_two_stages:
             formulas[part] = replace(formulas[MAIN], offsets=())
+    if family.zero_link == "log":
+        # An area swept multiplies the number of groups that are met, and not their weight.
+        formulas[ZERO] = replace(formulas[ZERO], offsets=_distinct(*formulas[ZERO].offsets, *formulas[MAIN].offsets))
+        formulas[MAIN] = replace(formulas[MAIN], offsets=())
     return formulas
+
+
+def _distinct(*expressions: Expression) -> tuple[Expression, ...]:
+    return tuple({"".join(one.text.split()): one for one in expressions}.values())
+
+
+def _parse_detection(text: str, given: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Formula:
+    try:
+        formula = _parse(with_response(text, given), frame, context)
+        for term in formula.latent:
+            raise InputError(
+                f"It takes fixed effects only, and not {term.text}. Use a factor, or for a curve ns(x, 3)."
+            )
+    except InputError as error:
+        raise type(error)(f"In detection=: {error}") from None
+    return formula
 
 
 def with_response(main: str, side: object) -> str:

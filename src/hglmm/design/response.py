@@ -63,6 +63,19 @@ class ResponseReader:
     def size_inputs(self) -> list[Expression]:
         return [item for item in (*self.pair, self.trials, self.weights, self.errors) if item]
 
+    @property
+    def source_inputs(self) -> list[Expression]:
+        """The column that gives each row its family, if there is one."""
+        return []
+
+    def details(self, frame: pd.DataFrame) -> Array | None:
+        """Return each row's place among the families, or −1 if that is missing; None if there is only one."""
+        return None
+
+    def filled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the table with stand-ins for any trials that a row's family does not read."""
+        return frame
+
     def for_rows(self, scope: Scope) -> "ResponseReader":
         """Return this reader, with `proportions` set if the response lies in [0, 1] and is not all 0 or 1."""
         family = self.family

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, listing, quoted, rows_at
-from hglmm.design.catalog import learn_groups
+from hglmm.base.errors import InputError, check_count, listing, quoted, rows_at
+from hglmm.design.catalog import Arguments, learn_groups
 from hglmm.design.fixed import Coding
 from hglmm.design.formula.expressions import Categorical, Expression, Scope
 from hglmm.design.formula.parser import Call, Grouping
@@ -18,6 +18,7 @@ from hglmm.tables.columns import refuse
 from hglmm.tables.levels import Levels
 from hglmm.terms.amplitudes.base import Amplitude
 from hglmm.terms.amplitudes.diagonal import Diagonal
+from hglmm.terms.amplitudes.factors import Factors
 from hglmm.terms.amplitudes.structured import Autoregressive, CompoundSymmetry, Identity, Toeplitz
 from hglmm.terms.amplitudes.unstructured import Unstructured
 from hglmm.terms.pattern import Pattern
@@ -51,6 +52,8 @@ MOST_LEVELS, MOST_UNSTRUCTURED = 100, 30
 def amplitude_of(written: Grouping, coding: Coding | None, scope: Scope) -> tuple[Amplitude, list[str]]:
     """Return the amplitude of a term such as cs(0 + visit | id), with any notes."""
     names, loadings = (coding.names, coding.matrix) if coding else ([""], np.ones((len(scope.frame), 1)))
+    if written.rank:
+        return Factors([name or "Intercept" for name in _level_names(coding, names)], written.rank, 1.0), []
     if len(names) == 1 and written.structure in ("us", "diag", "homdiag"):
         return Diagonal(names, loadings, 1.0), []
     if coding is None or len(names) == 1:
@@ -66,6 +69,12 @@ def amplitude_of(written: Grouping, coding: Coding | None, scope: Scope) -> tupl
         )
     ((text, levels),) = coding.levels.items()
     return amplitude, _check_visits(written.effects.factors[text], levels, scope, uses_order=True)
+
+
+def _level_names(coding: Coding | None, names: Sequence[str]) -> Sequence[str]:
+    """Return the bare levels, if the effects are those of one factor; or else their `names`."""
+    levels = [list(map(str, one.labels)) for one in coding.levels.values()] if coding else []
+    return levels[0] if len(levels) == 1 and len(levels[0]) == len(names) and "Intercept" not in names else names
 
 
 def _declared(visit: Expression, scope: Scope) -> list | None:
@@ -111,15 +120,15 @@ def _check_visits(visit: Expression, levels: Levels, scope: Scope, *, uses_order
 
 
 @dataclass(frozen=True)
-class Visits:
-    """The loadings of a residual covariance: 1 at each row's visit. With an `arm`, 0 in the rows of the other arms."""
+class Indicators:
+    """Loadings that are 1 at each row's level of a `factor`. With an `arm`, they are 0 in the other arms' rows."""
 
-    visit: Expression
+    factor: Expression
     levels: Levels
     arm: tuple[Expression, Levels, int] | None = None
 
     def encode(self, scope: Scope) -> Array:
-        codes = _codes(self.visit, self.levels, scope)
+        codes = _codes(self.factor, self.levels, scope)
         if self.arm:
             arm, arms, own = self.arm
             codes = np.where(_codes(arm, arms, scope) == own, codes, -1)
@@ -133,7 +142,17 @@ def _codes(factor: Expression, levels: Levels, scope: Scope) -> Array:
     return codes
 
 
-def residual_terms(written: Call, scope: Scope) -> Iterator[tuple[str, Pattern, Amplitude, Visits]]:
+def shared_by_levels(arguments: Arguments, pattern: Pattern) -> tuple[Amplitude, Indicators]:
+    """Return the amplitude and the loadings of a term with `loadings=`."""
+    factor, scope = arguments.call.options["loadings"], arguments.scope
+    if "slope" in arguments.call.options:
+        raise InputError("It takes loadings= or slope=, not both.")
+    levels = scope.learn("loadings", factor.text, lambda: Levels.of(factor.series(scope)))
+    rank = check_count("rank", arguments.value("rank", 1))
+    return Factors(list(map(str, levels.labels)), rank, pattern.typical_variance), Indicators(factor, levels)
+
+
+def residual_terms(written: Call, scope: Scope) -> Iterator[tuple[str, Pattern, Amplitude, Indicators]]:
     """Yield the label, pattern, amplitude and loadings of the residual's covariance, or of each arm's."""
     (visit, subject), arm = written.arguments, written.options.get("by")
     build = OF_RESIDUALS[written.options["structure"].value(scope)]
@@ -152,7 +171,7 @@ def residual_terms(written: Call, scope: Scope) -> Iterator[tuple[str, Pattern, 
     names = [str(label) for label in levels.labels]
     arms = scope.learn("arms", arm.text, lambda: Levels.of(columns[0])) if arm else Levels([""])
     for place, label in enumerate(arms.labels):
-        visits = Visits(visit, levels, (arm, arms, place) if arm else None)
+        visits = Indicators(visit, levels, (arm, arms, place) if arm else None)
         loadings = visits.encode(scope)
         if not place:
             uses_order = getattr(getattr(build, "func", build), "uses_order", False)

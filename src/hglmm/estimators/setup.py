@@ -26,7 +26,7 @@ _NO_NOISE = 1e-9
 def model_problem(design: Design) -> Problem:
     """Return the whole model as arrays."""
     size = design.rows.matrix.shape[1]
-    return Problem(design.likelihood, design.terms, design.rows, np.eye(size), np.zeros(size))
+    return Problem(design.observed, design.terms, design.rows, np.eye(size), np.zeros(size))
 
 
 def entries_for(names: Collection[str], given: Mapping[str, Any] | None) -> dict[str, Any] | None:

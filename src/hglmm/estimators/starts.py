@@ -12,7 +12,7 @@ from hglmm.base.parameters import Parameter
 from hglmm.likelihood.mode import Guess, Mode, find_mode
 from hglmm.likelihood.problem import Problem
 from hglmm.observations.linked import Linked
-from hglmm.observations.parts import MAIN, PART_LINKS
+from hglmm.observations.parts import MAIN, link_of
 from hglmm.solvers.base import Empty
 
 _RIDGE = 1e-8
@@ -82,12 +82,11 @@ def find_start(problem: Problem) -> Start:
     if likelihood.has_sides:
         return _start_with_sides(problem, cast(Linked, likelihood))
     family = likelihood.family
-    names = [parameter.name for parameter in likelihood.parameters]
     t = likelihood.link.to_scale(family.scale_link, likelihood.first_eta)[0]
     is_own_scale = likelihood.link.name == family.scale
     # The offset is on the link's scale, so it can only be taken from a t on that scale.
     scatter = _scatter(rows.matrix, t - rows.offset if is_own_scale else t)
-    values = dict(zip(names, family.starts(likelihood.rows, _NO_NOISE if family.discrete else scatter), strict=True))
+    values = likelihood.starts(_NO_NOISE if family.discrete else scatter)
     guess = Guess((likelihood.level - rows.offset) @ rows.matrix / len(rows), likelihood.first_eta)
     can_diverge = family.discrete or bool(family.atoms) or likelihood.rows.ends is not None
     probe = _PROBE * likelihood.information(guess.eta, values).sum() if can_diverge else 0.0
@@ -100,12 +99,16 @@ def find_start(problem: Problem) -> Start:
     total = _excess(problem, guess.eta, values) if family.discrete else scatter
     # The terms together take one share of that variance, and the family's own parameters another.
     shares = 1 if problem.terms else 0
-    if names and family.has_likelihood:
+    if likelihood.names and family.has_likelihood:
         shares += 1
-    values = dict(zip(names, family.starts(likelihood.rows, total / max(shares, 1)), strict=True))
+    values = likelihood.starts(total / max(shares, 1))
     each = total / max(shares * len(problem.terms), 1)
     if not family.discrete and not is_own_scale:
         each *= _scatter(rows.matrix, likelihood.first_eta - rows.offset) / scatter
+    residuals = _unexplained(rows.matrix, likelihood.first_eta - rows.offset) / np.sqrt(max(len(problem.terms), 1))
+    for term in problem.terms:
+        own = term.amplitude.starts(rows.sites[term.label], residuals)
+        values |= {term.names[name]: start for name, start in own.items()}
     parameters = tuple(_calibrated(parameter, each, values) for parameter in problem.parameters)
     return Start(problem, parameters, guess, diverging)
 
@@ -119,7 +122,7 @@ def _start_with_sides(problem: Problem, likelihood: Linked) -> Start:
     )
     starts = {item.name: item.start for item in plain.parameters}
     for side in likelihood.sides:
-        level = PART_LINKS[side.part](np.array(starts[side.name])) - side.offset
+        level = link_of(side.part, likelihood.family)(np.array(starts[side.name])) - side.offset
         starts |= dict(zip(side.coefficients, level @ side.matrix / len(rows), strict=True))
     stacked = replace(problem.rows, matrix=np.kron(copies[:, None], plain.problem.rows.matrix))
     problem = replace(problem, rows=stacked, basis=problem.basis @ plain.problem.basis, ridge=plain.problem.ridge)
@@ -133,6 +136,12 @@ def _calibrated(parameter: Parameter, share: float, family: Mapping[str, float])
     """Return `parameter` with its start from `family`, or else its own, which for a variance is scaled by `share`."""
     start = family.get(parameter.name, parameter.start * (share if parameter.is_variance else 1))
     return replace(parameter, start=float(start))
+
+
+def _unexplained(matrix: Array, target: Array) -> Array:
+    """Return the residuals of `target` (n,) from its least squares fit on `matrix` (n, p), whose columns are
+    orthogonal with a mean square of 1."""
+    return target - matrix @ (target @ matrix) / len(target)
 
 
 def _scatter(matrix: Array, target: Array) -> float:

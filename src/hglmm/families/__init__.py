@@ -7,6 +7,8 @@ from hglmm.base.errors import InputError, choose, unknown
 from hglmm.families import continuous, conway, counts, ordered, tailed, tweedie, zeros
 from hglmm.families.base import Family
 from hglmm.families.links import LINKS, Link
+from hglmm.families.occupancy import Occupancy
+from hglmm.families.poisson_link import PoissonLink
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -41,6 +43,7 @@ _PREFIXES: dict[str, type[zeros.Modified]] = {
     "hurdle": zeros.Hurdle,
     "delta": zeros.Hurdle,
     "truncated": zeros.Truncated,
+    "poisson_link": PoissonLink,
 }
 _ALIASES = {
     "nbinom2": "negative_binomial",
@@ -85,6 +88,8 @@ def _named(name: str) -> Family:
     folded = _folded(name)
     if folded in _SPELLINGS:
         return FAMILIES[_SPELLINGS[folded]]
+    if folded == Occupancy.name:
+        return Occupancy()
     if folded in _ELSEWHERE:
         raise InputError(f"There is no family '{name}'. Use {_ELSEWHERE[folded]}.")
     if (base := folded.removeprefix("censored").removeprefix("cens")) in _SPELLINGS:
@@ -93,7 +98,9 @@ def _named(name: str) -> Family:
         rest = folded.removeprefix(_folded(prefix))
         if folded.startswith(_folded(prefix)) and rest in _SPELLINGS:
             return _combined(kind, FAMILIES[_SPELLINGS[rest]])
-    raise unknown("family", name, [*FAMILIES, "hurdle_poisson", "hurdle_negative_binomial", "hurdle_gamma"])
+    raise unknown(
+        "family", name, [*FAMILIES, "hurdle_poisson", "hurdle_negative_binomial", "hurdle_gamma", "occupancy"]
+    )
 
 
 def _combined(kind: type[zeros.Modified], base: Family) -> Family:
@@ -104,9 +111,19 @@ def _combined(kind: type[zeros.Modified], base: Family) -> Family:
             f"There is no {name}: that prefix takes a family of counts or of positive values, which has a likelihood "
             f"and no rule of its own for zeros. Use {base.name} alone, or a family such as hurdle_gamma."
         )
+    if kind is PoissonLink:
+        return _with_poisson_link(base)
     if not base.discrete and not kind.has_hurdle:
         raise InputError(f"There is no {name}: the {base.name} family has no zeros of its own. Use hurdle_{base.name}.")
     return FAMILIES.get(name) or kind(base)
+
+
+def _with_poisson_link(base: Family) -> Family:
+    if base.discrete or base.scale != "log":
+        raise InputError(
+            "link='poisson' belongs to a delta family of positive amounts: delta_gamma or delta_lognormal."
+        )
+    return PoissonLink(base)
 
 
 def resolve(family: Any, link: str | None) -> tuple[Family, Link]:
@@ -115,12 +132,17 @@ def resolve(family: Any, link: str | None) -> tuple[Family, Link]:
         family = family()
     if not isinstance(family, Family):
         family = _named(family if isinstance(family, str) else choose("family", family, FAMILIES))
+    if link == "poisson":
+        family, link = (
+            _with_poisson_link(family.base if isinstance(family, zeros.Hurdle) else FAMILIES["poisson"]),
+            None,
+        )
     if link is not None and choose("link", link, LINKS) not in family.links:
         raise InputError(f"The {family.name} family does not take the {link} link. It takes {', '.join(family.links)}.")
     return family, LINKS[link or family.links[0]]
 
 
-def link_notes(family: Any, link: str | None) -> list[str]:
+def link_notes(family: Any, link: object) -> list[str]:
     """Return a note if the user spelled the family as R does, and R's default link for it is not ours."""
     if link is None and isinstance(family, str) and family in _LINKS_IN_R:
         return [f"The link is log. R's default for {family} is link='{_LINKS_IN_R[family]}'."]

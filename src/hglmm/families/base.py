@@ -48,19 +48,22 @@ class Response:
     trials: Array
     weights: Array
     ends: Array | None = None
+    details: Array | None = None
+    """Whatever else the likelihood reads of each row, along the first axis: its source, or its history of visits."""
 
     def take(self, rows: Index | slice) -> "Response":
         ends = None if self.ends is None else self.ends[:, rows]
-        return Response(self.y[rows], self.trials[rows], self.weights[rows], ends)
+        details = None if self.details is None else self.details[rows]
+        return Response(self.y[rows], self.trials[rows], self.weights[rows], ends, details)
 
     def drawable(self) -> "Response":
         """With unit weight for the rows that have none, since they are still predicted."""
-        return Response(self.y, self.trials, np.where(self.weights > 0, self.weights, 1))
+        return Response(self.y, self.trials, np.where(self.weights > 0, self.weights, 1), details=self.details)
 
     def as_column(self) -> "Response":
         """Shaped to meet a matrix of linear predictors, one column for each draw."""
         ends = None if self.ends is None else self.ends[..., None]
-        return Response(self.y[:, None], self.trials[:, None], self.weights[:, None], ends)
+        return Response(self.y[:, None], self.trials[:, None], self.weights[:, None], ends, self.details)
 
     @property
     def is_censored(self) -> Array:
@@ -132,6 +135,10 @@ class Family(ABC):
     """For a model with latent terms."""
     without_zeros: "Family | None" = None
     """If its first parameter is a probability of zero: the family that the response follows otherwise."""
+    zero_link: str = "logit"
+    """The link from that parameter to the predictor of `zero=`."""
+    has_visits: bool = False
+    """Whether its rows are visits to units, whose occupancy is detected imperfectly."""
     has_hurdle: bool = False
     """Whether that is the probability of any zero, so that the zeros say nothing of the other parameters."""
     is_normal: bool = False
@@ -165,6 +172,11 @@ class Family(ABC):
     def mean_of(self, rows: Response, t: Array, *values: float) -> Array:
         """`mean`, for a family in which it may depend on the trials."""
         return self.mean(t, *values)
+
+    @property
+    def has_two_stages(self) -> bool:
+        """Whether the zeros follow a predictor of their own, and say nothing of the main one."""
+        return self.has_hurdle
 
     @property
     def has_own_mean(self) -> bool:

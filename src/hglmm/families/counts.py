@@ -170,7 +170,7 @@ class Binomial(Family):
 
     name = "binomial"
     scale = "logit"
-    links = ("logit", "probit", "cloglog")
+    links: tuple[str, ...] = ("logit", "probit", "cloglog")
     discrete = exponential = has_trials = True
     support = (0.0, np.inf)
 

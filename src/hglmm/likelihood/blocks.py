@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from hglmm.base.arrays import Array, Index, Values
-from hglmm.design.fixed import independent_columns
+from hglmm.design.fixed import independent_columns, orthonormal_basis
 from hglmm.design.predictors import Rows
 from hglmm.likelihood.problem import Problem
 from hglmm.observations.blocks import Observations, blocks_of_observations
@@ -87,8 +87,9 @@ def _arrange(model: Problem, observations: Observations, full_rank: bool) -> Blo
     own_rows = Rows(
         matrix if len(kept) == matrix.shape[1] else matrix[:, kept], rows.part(first).offset, sites_of(first)
     )
-    bases = {first: np.eye(matrix.shape[1])[:, kept]} | {part: _side_basis(rows.part(part).matrix) for part in further}
-    sides = tuple(_side(likelihood, part, rows.part(part), bases[part]) for part in further)
+    bases, held = {first: np.eye(matrix.shape[1])[:, kept]}, likelihood.side_bases
+    bases |= {part: held[part] if part in held else orthonormal_basis(rows.part(part).matrix) for part in further}
+    sides = tuple(_side(likelihood, part, rows.part(part), bases[part]) for part in further if part not in held)
     if latent := tuple(part for part in further if sites_of(part)):
         likelihood = Stacked(likelihood.family, likelihood.link, likelihood.rows, sides=sides, latent_parts=latent)
         effects = [Rows(0 * own_rows.matrix, 0 * own_rows.offset, sites_of(part)) for part in latent]
@@ -97,18 +98,11 @@ def _arrange(model: Problem, observations: Observations, full_rank: bool) -> Blo
         likelihood = Linked(likelihood.family, likelihood.link, likelihood.rows, sides=sides)
 
     gaps = likelihood.names if likelihood.family.cut_names else []
-    side_names = [*(name for side in sides for name in side.coefficients), *gaps]
+    side_names = [*(f"{part}[{place}]" for part in further for place in range(bases[part].shape[1])), *gaps]
     columns = _columns_by_part(bases, len(gaps))
     problem = Problem(likelihood, terms, own_rows, np.eye(len(kept)), np.zeros(len(kept)))
     is_plain = not (model.rows.others or likelihood.family.cut_names)
     return Block(problem, observations.rows, columns, side_names, _to_user(model, columns), is_plain)
-
-
-def _side_basis(matrix: Array) -> Array:
-    """Return the matrix B that makes the columns of `matrix`·B orthogonal, each with a mean square of 1."""
-    kept = np.eye(matrix.shape[1])[:, independent_columns(matrix)[0]]
-    triangle = np.linalg.qr(matrix @ kept, mode="r")
-    return kept @ np.linalg.inv(triangle) * np.sign(np.diag(triangle)) * np.sqrt(len(matrix))
 
 
 def _side(likelihood: Likelihood, part: str, rows: Rows, basis: Array) -> Side:

@@ -9,6 +9,8 @@ from hglmm.likelihood.quadrature import MOST_EFFECTS, Quadrature, groups_of
 
 APPROXIMATIONS: dict[str, type[Approximation]] = {kind.name: kind for kind in (Laplace, Propagation, Quadrature)}
 AUTO = "auto"
+_MOST_SUMMED_EFFECTS = 8
+"""Where more levels load on a few factors, EP is all but exact, and takes a fraction of quadrature's work."""
 
 
 def is_exact(problem: Problem, method: Method | None = None) -> bool:
@@ -23,7 +25,8 @@ def approximation_named(name: str, problem: Problem, method: Method | None) -> t
 
 def correction_for(problem: Problem) -> type[Approximation]:
     """Return the approximation that corrects Laplace's: quadrature if it applies, or else expectation propagation."""
-    return Propagation if groups_of(problem) is None else Quadrature
+    has_many_effects = any(term.amplitude.size > _MOST_SUMMED_EFFECTS for term in problem.terms)
+    return Propagation if has_many_effects or groups_of(problem) is None else Quadrature
 
 
 def check(name: object, problem: Problem, method: Method) -> str:
@@ -31,8 +34,8 @@ def check(name: object, problem: Problem, method: Method) -> str:
     name = choose("approximation", name, [AUTO, *APPROXIMATIONS])
     if problem.likelihood.is_stacked and name not in (AUTO, Laplace.name):
         raise InputError(
-            f"approximation='{name}' cannot serve latent terms in dispersion=, or in the zero= of a zero-inflated "
-            "family. Use approximation='laplace', or a hurdle family."
+            f"approximation='{name}' cannot serve latent terms in dispersion=, or in the zero= of a zero-inflated or "
+            "Poisson-link family. Use approximation='laplace', or a hurdle family."
         )
     if name == Quadrature.name and groups_of(problem) is None:
         raise InputError(

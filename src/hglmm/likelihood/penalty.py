@@ -33,7 +33,8 @@ class VariancePenalty:
         total = 0.0
         for term, moments, points in self._terms:
             own = term.own(values)
-            total += np.vdot(term.amplitude.covariance(own)[0], moments) * term.pattern.variances(own, points).mean()
+            root = term.amplitude.root(own)[0]
+            total += np.vdot(root, moments @ root) * term.pattern.variances(own, points).mean()
         return self._link_unit * float(np.sqrt(total))
 
     def __call__(self, values: Values) -> float:

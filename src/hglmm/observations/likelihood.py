@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,16 @@ _SLOPE_STEP = 1e-5
 """For a central difference: near the cube root of the rounding error, where its two errors balance."""
 _QUANTILES = 48
 """They give the mean of an open tail to a part in a thousand of its spread."""
-_FEW_ROWS = 40
+FEW_ROWS = 40
 """More rows than this that bound η on both sides hold a latent variance by themselves."""
+
+
+class Source(NamedTuple):
+    """The `rows` that follow one family, and their own likelihood. The `label` is empty where there is only one."""
+
+    label: str
+    rows: Index | slice
+    likelihood: "Likelihood"
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,22 @@ class Likelihood:
     def has_sides(self) -> bool:
         """Whether it holds the design matrices of further predictors, whose coefficients are among its parameters."""
         return False
+
+    @property
+    def side_bases(self) -> Mapping[str, Array]:
+        """For any further predictor that it holds from the start: the matrix from its parameters to the
+        coefficients."""
+        return {}
+
+    @property
+    def sources(self) -> list[Source]:
+        """The rows of each family. Whatever depends on the kind of response, as on its being a count, goes by these."""
+        return [Source("", slice(None), self)]
+
+    @property
+    def predicted(self) -> "Likelihood":
+        """The likelihood whose mean is what `predict` gives."""
+        return self
 
     @property
     def latent(self) -> tuple[str, ...]:
@@ -167,7 +191,7 @@ class Likelihood:
             return False
         counts = self.rows.weights if self.counts_rows else np.ones(len(self.rows.y))
         others = counts[~self.one_sided].sum()
-        return bool(others < counts.sum() / 2 and (self.family.has_trials or others <= _FEW_ROWS))
+        return bool(others < counts.sum() / 2 and (self.family.has_trials or others <= FEW_ROWS))
 
     @property
     def is_unbounded(self) -> bool:
@@ -178,6 +202,22 @@ class Likelihood:
     def is_quadratic(self) -> bool:
         """Whether the curvature is the same at every η."""
         return self.family.exponential and self.family.scale == self.link.name == "identity"
+
+    def starts(self, noise: float) -> dict[str, float]:
+        """Return starting values for the `parameters`, when they should explain a variance of `noise` in t."""
+        return dict(zip(self.names, self.family.starts(self.rows, noise), strict=True))
+
+    def before(self, y: Array) -> Array:
+        """Return the value whose cdf is the probability of less than y."""
+        return self.family.before(y)
+
+    def with_responses(self, drawn: Array, values: Values, rng: np.random.Generator) -> Response:
+        """Return the rows with the result of `draw` as their responses."""
+        return replace(self.rows, y=drawn.astype(float))
+
+    def by_row(self, drawn: Array, values: Values, rng: np.random.Generator) -> Array:
+        """Return the results of `draw`, (n, k), for each of the table's rows that the likelihood reads."""
+        return drawn
 
     def _own(self, values: Values) -> list[Any]:
         return [values[name] if name in values else self.varying[name] for name in self.names]

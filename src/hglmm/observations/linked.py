@@ -11,7 +11,7 @@ from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.parameters import INF, Parameter
 from hglmm.families.links import Slopes
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.parts import PART_LINKS, PART_RANGES, ZERO, values_by_row
+from hglmm.observations.parts import ZERO, link_of, values_by_row, within_range
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,8 @@ class Linked(Likelihood):
         """Convert the derivatives in each side's parameter to derivatives in its ζ, by the chain rule."""
         found = {name: np.array(one) for name, one in slopes.items()}
         for side in self.sides:
-            zeta = np.clip(side.predictor(values), *PART_RANGES[side.part])
-            found[side.name] *= PART_LINKS[side.part].slopes(zeta)[0]
+            zeta = within_range(side.part, self.family, side.predictor(values))
+            found[side.name] *= link_of(side.part, self.family).slopes(zeta)[0]
         return found
 
     def _spread(self, found: dict[str, Array]) -> dict[str, Array]:

@@ -9,36 +9,47 @@ import numpy as np
 from hglmm.base.arrays import Array, Values
 from hglmm.families import resolve
 from hglmm.families.base import Family
-from hglmm.families.links import LINKS
-from hglmm.families.zeros import ZERO_PROBABILITY
+from hglmm.families.links import LINKS, Link
 from hglmm.observations.likelihood import Likelihood
 
-MAIN, ZERO, DISPERSION = "main", "zero", "dispersion"
-PART_LINKS = {ZERO: LINKS["logit"], DISPERSION: LINKS["log"]}
-PART_RANGES = {ZERO: (-200.0, 34.0), DISPERSION: (-200.0, 200.0)}
-"""Of each predictor: a probability must stay short of 1, and the cube of a dispersion must fit a float."""
-_STAND_INS = {ZERO: "binomial", DISPERSION: "poisson"}
+MAIN, ZERO, DISPERSION, DETECTION = "main", "zero", "dispersion", "detection"
+FURTHER_PARTS = (ZERO, DISPERSION, DETECTION)
+_RANGES = {"logit": (-200.0, 34.0), "log": (-200.0, 200.0)}
+"""Of a predictor, by its link: a probability must stay short of 1, and the cube of a dispersion must fit a float."""
+_STAND_INS = {"logit": "binomial", "log": "poisson"}
 """Families whose mean is a part's own inverse link."""
+
+
+def link_of(part: str, family: Family) -> Link:
+    """Return the link of a further part."""
+    return LINKS[{ZERO: family.zero_link, DISPERSION: "log", DETECTION: "logit"}[part]]
+
+
+def within_range(part: str, family: Family, predictor: Array) -> Array:
+    return np.clip(predictor, *_RANGES[link_of(part, family).name])
 
 
 def parameter_of(part: str, family: Family) -> str | None:
     """Return the name of the parameter that a part's formula models, or None if the family has no such parameter."""
     names = [item.name for item in family.parameters if item.name not in family.locations]
     if part == ZERO:
-        names = [ZERO_PROBABILITY] if family.without_zeros else []
+        names = names[:1] if family.without_zeros else []
+    elif part == DETECTION:
+        names = []  # It acts through the visits, and through no one value of a row.
     elif family.without_zeros:
         names = names[1:]
     return f"{family.label}.{names[0]}" if names and family.has_likelihood else None
 
 
-def value_of(part: str, predictor: Array) -> Array:
+def value_of(part: str, family: Family, predictor: Array) -> Array:
     """Return the parameter that a part's predictor stands for."""
-    return PART_LINKS[part].mean(np.clip(predictor, *PART_RANGES[part]))
+    return link_of(part, family).mean(within_range(part, family, predictor))
 
 
 def values_by_row(family: Family, values: Values, predictors: Mapping[str, Array]) -> Values:
     """Return `values` with an array in place of each parameter that follows one of the `predictors`."""
-    own = {str(parameter_of(part, family)): value_of(part, one) for part, one in predictors.items() if part != MAIN}
+    names = {part: parameter_of(part, family) for part in predictors if part != MAIN}
+    own = {name: value_of(part, family, predictors[part]) for part, name in names.items() if name}
     return cast(Values, {**values, **own})
 
 
@@ -47,8 +58,8 @@ def likelihood_of_part(likelihood: Likelihood, part: str | None) -> Likelihood:
 
     The main part is the response without its extra zeros.
     """
-    if part in _STAND_INS:
-        return Likelihood(*resolve(_STAND_INS[part], None), likelihood.rows)
+    if part in FURTHER_PARTS:
+        return Likelihood(*resolve(_STAND_INS[link_of(str(part), likelihood.family).name], None), likelihood.rows)
     if part == MAIN and likelihood.family.without_zeros:
         return replace(likelihood, family=likelihood.family.without_zeros)
     return likelihood

@@ -4,6 +4,7 @@ from hglmm.plot.checks import cloning, residuals, surface, traces, variogram
 from hglmm.plot.estimates import coefficients, effect, random_effects, series
 from hglmm.plot.forest import forest
 from hglmm.plot.maps import field, map
+from hglmm.plot.ordination import ordination
 from hglmm.plot.smooths import smooth
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "field",
     "forest",
     "map",
+    "ordination",
     "random_effects",
     "residuals",
     "series",

@@ -12,11 +12,11 @@ from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 from hglmm.analysis.profiles import profile
 from hglmm.analysis.variogram import variogram as empirical_variogram
-from hglmm.base.arrays import generator
+from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import UnavailableError, choose
 from hglmm.base.kinds import Seed
 from hglmm.plot.estimates import positions
-from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, escape_label
+from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, escape_label, legend_label
 from hglmm.results import left_out
 from hglmm.results.fit import Fit, checked
 from hglmm.tables.columns import Kind, kind_of
@@ -44,15 +44,31 @@ def residuals(
     titles = {"normal": "normal quantile", "fitted": f"{label}, {fit.link} scale"}
     ax = axes(ax, titles.get(against, against), f"{kind.replace('_', '-')} residual")
     if against == "normal":
-        values = values[np.isfinite(values)]
-        expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-        ax.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linestyle="--")
-        ax.plot(expected, np.sort(values), ".", **dots)
-        return ax
+        ends = special.ndtri(0.5 / np.isfinite(values).sum()) * np.array([1, -1])
+        ax.plot(ends, ends, color=GREY, linestyle="--")
+        quantiles = np.zeros(len(values))
+        for source in fit.design.likelihood.sources:
+            own = pd.Series(values[source.rows])
+            quantiles[source.rows] = special.ndtri((own.rank(method="first") - 0.5) / own.count())
+        order = np.argsort(values)[: np.isfinite(values).sum()]
+        return _dots_by_source(ax, fit, pd.Series(quantiles).iloc[order], values[order], dots)
     x = pd.Series(eta) if against == "fitted" else fit.design.column(against, "against")
     ax.axhline(0, color=GREY, linestyle="--")
     places = x.astype(object).map(escape_label) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x)
-    ax.plot(places, values, ".", **dots)
+    return _dots_by_source(ax, fit, pd.Series(np.asarray(places)), values, dots)
+
+
+def _dots_by_source(ax: Axes, fit: Fit, x: pd.Series, y: Array, dots: dict[str, Any]) -> Axes:
+    """Draw the dots in a colour for each source, if there are a few. The index of `x` has their places among the
+    rows."""
+    sources = fit.design.likelihood.sources
+    if not 1 < len(sources) <= len(CYCLE):
+        ax.plot(x.to_numpy(), y, ".", **dots)
+        return ax
+    for colour, (label, rows, _) in zip(CYCLE, sources, strict=False):
+        own = x.index.isin(np.asarray(rows))
+        ax.plot(x.to_numpy()[own], y[own], ".", **dict[str, Any](dots, color=colour, label=legend_label(label)))
+    ax.legend(frameon=False)
     return ax
 
 

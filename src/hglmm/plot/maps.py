@@ -104,7 +104,7 @@ def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: A
     if term.is_smooth:
         summary = curve(design, fit.estimate, term, points, 0.05)
     else:
-        summary = effects.at_points(fit.estimate, term, points, 0.05)[:: term.amplitude.size]
+        summary = effects.at_points(fit.estimate, term, points, 0.05)[:: len(effects.names_shown(fit.estimate, term))]
     values = summary[:, COLUMNS.index(choose("column", column, COLUMNS))]
     ax = _draw_map(fit, frame, coords, values, _TITLES[column].format(f"{term.label} effect"), column, ax)
     if dots is not None and len(dots) <= _MAX_DOTS:

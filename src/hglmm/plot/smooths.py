@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
-from hglmm.observations.parts import MAIN, PART_LINKS
+from hglmm.observations.parts import MAIN, link_of
 from hglmm.plot.estimates import along, positions
 from hglmm.plot.style import GREY, axes, band, escape_label, rug
 from hglmm.results.curves import curve
@@ -38,7 +38,7 @@ def smooth(
         label = next(iter(terms))
     term = terms[choose("smooth", label, terms)]
     choose("column", column, COLUMNS)
-    link = fit.link if term.part == MAIN else PART_LINKS[term.part].name
+    link = fit.link if term.part == MAIN else link_of(term.part, fit.design.likelihood.family).name
     title = f"{term.label}, {link} scale"
     pattern = term.pattern
     seen = fit.design.parts[term.part].multiplier(term.label)[:, 0] != 0

@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import escape_unprintable
-from hglmm.observations.parts import PART_LINKS
+from hglmm.observations.parts import FURTHER_PARTS, link_of
 from hglmm.results.fit import Fit
 
 BLUE = "#0072B2"
@@ -86,11 +86,13 @@ def response_name(fit: Fit) -> str:
 def response_label(fit: Fit, kind: str, part: str | None = None) -> str:
     """Return the axis label for predictions of this kind and part."""
     name = response_name(fit)
-    if part in PART_LINKS:
+    if part in FURTHER_PARTS:
         label = f"{name}: {part} part"
-        return f"{label}, {PART_LINKS[part].name} scale" if kind == "link" else label
+        return f"{label}, {link_of(str(part), fit.design.likelihood.family).name} scale" if kind == "link" else label
     if part:
         name += ": main part"
     if kind == "link":
         return f"{name}, {fit.link} scale"
+    if fit.design.likelihood.family.has_visits:
+        return "probability of occupancy"
     return f"probability of {name}" if fit.design.likelihood.family.has_trials and kind != "observation" else name

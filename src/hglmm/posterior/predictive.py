@@ -225,7 +225,7 @@ class Predictive:
     def _parameters_at(self, predictors: Array) -> dict[str, Array]:
         """Return the family's parameters that follow the further ones among `predictors`, (m, ...)."""
         pairs = zip(self._further.items(), predictors[1:], strict=True)
-        return {name: value_of(part, predictor) for (part, name), predictor in pairs}
+        return {name: value_of(part, self._given[0].family, predictor) for (part, name), predictor in pairs}
 
     def _mean_at(self, predictors: Array, values: Values) -> Array:
         """Return the mean at `predictors`, which are (m, n), or (m, n, K) for each component."""

@@ -180,6 +180,16 @@ def observation_limits(
     likelihood: Likelihood, values: Values, eta: Mixture, mean: Array, deviation: Array, alpha: float
 ) -> tuple[Array, Array]:
     """Return quantiles of a new response, whose distribution is F(y) = E F(y | η), given its `mean` and `deviation`."""
+    limits = np.empty((2, len(mean)))
+    for _, rows, own in likelihood.sources:
+        places = np.arange(len(mean))[rows]
+        limits[:, rows] = _limits_of_one_family(own, values, eta.take(places), mean[rows], deviation[rows], alpha)
+    return limits[0], limits[1]
+
+
+def _limits_of_one_family(
+    likelihood: Likelihood, values: Values, eta: Mixture, mean: Array, deviation: Array, alpha: float
+) -> tuple[Array, Array]:
     if likelihood.is_quadratic and eta.is_normal:
         reach = special.ndtri(1 - alpha / 2) * deviation
         return mean - reach, mean + reach

@@ -66,6 +66,8 @@ def _effects(fit: Fit) -> Iterator[Choice]:
     if design.outcome.errors:
         yield "Each row with its own limits, beside the model's mean.", partial(plot.forest, fit)
     for term in design.terms:
+        if term.all_parameters[0].is_loading and term.amplitude.rank > 1:
+            yield "Levels whose lines point the same way occur together.", partial(plot.ordination, fit, term.label)
         if term.is_smooth:
             yield f"What {term.label} adds to the other terms.", partial(plot.smooth, fit, term.label)
     if len(design.kept) - len(design.coefficients.trends) > 1:

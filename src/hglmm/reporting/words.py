@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hglmm.base.errors import listing
+from hglmm.base.errors import listing, plural
 from hglmm.observations.parts import MAIN, ZERO
 from hglmm.plot.style import response_name
 from hglmm.results.fit import Fit
@@ -39,7 +39,9 @@ def _describe_term(term: Term) -> str:
         text += f", and more so when they are close in {time.inputs[0]} too"
     if copies := term.pattern.copies:
         text += f", within each {copies.inputs[0]}"
-    if slopes := [name for name in term.amplitude.names if name not in ("", "Intercept")]:
+    if term.all_parameters[0].is_loading:
+        text += f", through {plural(term.amplitude.rank, 'factor')} on which {term.amplitude.size} levels load"
+    elif slopes := [name for name in term.amplitude.names if name not in ("", "Intercept")]:
         text += f", with their own slope for {listing(slopes)}"
     if term.part != MAIN:
         text += f", in the {term.part} part"
@@ -65,8 +67,10 @@ def describe(fit: Fit) -> list[str]:
     covariates = [name for name in design.predictors.coding.columns_by_term if name != "Intercept"]
     sentences = [
         f"{response_name(fit)} is modelled in {fit.nobs:,} rows, with the {fit.family.replace('_', ' ')} "
-        f"family and the {fit.link} link."
+        + ("families, each with its own link." if design.outcome.source_inputs else f"family and the {fit.link} link.")
     ]
+    if design.unit:
+        sentences.append(f"Each row of the model is a {design.unit} with all its visits. Its mean is the occupancy.")
     if covariates:
         sentences.append(f"Its mean depends on {listing(covariates, 12)}.")
     elif not design.predictors.smooths:
@@ -110,12 +114,19 @@ def _describe_slopes(fit: Fit) -> list[str]:
 def python_code(fit: Fit) -> str:
     """Return Python code that fits the same model again."""
     design, estimate = fit.design, fit.estimate
-    model = [repr(fit.formula), "data", f"family={fit.family!r}", f"link={fit.link!r}"]
+    own = {source.label: source.likelihood for source in design.likelihood.sources}
+    families, links = {k: one.family.name for k, one in own.items()}, {k: one.link.name for k, one in own.items()}
+    model = [repr(fit.formula), "data", f"family={families.get('', families)!r}", f"link={links.get('', links)!r}"]
+    model += [f"family_by={one.text!r}" for one in design.outcome.source_inputs]
     sizes = {"trials": design.outcome.trials, "weights": design.outcome.weights, "frequencies": design.frequencies}
     for role, given in (sizes | {"se": design.outcome.errors}).items():
         if given:
             model.append(f"{role}={role}" if given.text == f"({role})" else f"{role}={given.text!r}")
-    model += [f"{part}={text!r}" for part, text in {**design.sides, "residual": design.residual}.items() if text]
+    model += [
+        f"{part}={text!r}"
+        for part, text in {**design.sides, "residual": design.residual, "unit": design.unit}.items()
+        if text
+    ]
     if design.context:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
     options = [repr(fit.method)] if fit.method else []

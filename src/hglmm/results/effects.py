@@ -22,10 +22,15 @@ from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
 
+def names_shown(estimate: Estimate, term: Term) -> tuple[str, ...]:
+    """Return the names of the random effects that a term has at each point."""
+    return ("",) if term.is_smooth else term.amplitude.shown(term.own(estimate.record.values))[0]
+
+
 def at_points(estimate: Estimate, term: Term, points: Array, alpha: float) -> Array:
     """Return the estimate, error and limits of each of the term's k effects at each point: (points · k, 4)."""
-    size, posterior = term.amplitude.size, estimate.posterior
-    sites = Sites(np.repeat(points, size, axis=0), np.tile(np.eye(size), (len(points), 1)))
+    shown, posterior = term.amplitude.shown(term.own(estimate.record.values))[1], estimate.posterior
+    sites = Sites(np.repeat(points, len(shown), axis=0), np.tile(shown, (len(points), 1)))
     chunks = (posterior.effects(term, sites.take(span)) for span in spans(len(sites), posterior.chunk_size()))
     return np.vstack([np.column_stack(scales.summarize(effects, alpha)) for effects in chunks])
 
@@ -33,7 +38,7 @@ def at_points(estimate: Estimate, term: Term, points: Array, alpha: float) -> Ar
 def random_effects(design: Design, estimate: Estimate, term: Term, alpha: float) -> pd.DataFrame:
     """Return the table of `Fit.random_effects`."""
     support = term.pattern.support(estimate.problem.rows.sites[term.label].points)
-    names = ("",) if term.is_smooth else term.amplitude.names
+    names = names_shown(estimate, term)
     points = np.repeat(support, len(names), axis=0)
     levels, labels = term.pattern.describe(points), [name.strip("()") for name in term.pattern.inputs]
     if len(names) > 1:
@@ -46,7 +51,7 @@ def random_effects(design: Design, estimate: Estimate, term: Term, alpha: float)
 
 def effects_at_rows(design: Design, estimate: Estimate, term: Term, new: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Return the table of `Fit.random_effects` on the index of `new`. Several effects add a level to that index."""
-    names = ("",) if term.is_smooth else term.amplitude.names
+    names = names_shown(estimate, term)
     found = np.full((len(new), len(names), len(COLUMNS)), np.nan)
     points, places = design.points_of(term, new)
     if len(places):
@@ -107,7 +112,7 @@ def simulate(
     """Return the table of `Fit.simulate`."""
     family, index = design.likelihood.family, (design.frame if new is None else new).index
     if new is None:
-        rows, likelihood, places = estimate.problem.rows, estimate.problem.likelihood, design.used
+        rows, likelihood, places = estimate.problem.rows, estimate.problem.likelihood, design.read
     else:
         labels = new_rows.term_labels(design, None)
         chunks = list(new_rows.chunks_to_predict(design, estimate, new, labels, "observation", exact=False))
@@ -116,4 +121,5 @@ def simulate(
         rows, places = Rows.joined([rows for rows, _ in chunks]), np.concatenate([places for _, places in chunks])
         likelihood = new_rows.likelihood_at(design, rows)
     drawn = np.hstack(list(new_responses(estimate, rows, likelihood, count, rng, fresh=fresh)))
+    drawn = likelihood.by_row(drawn, estimate.record.values, rng)
     return table_of_responses(family, drawn[:, rng.permutation(count)], places, index)

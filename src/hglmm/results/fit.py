@@ -28,7 +28,19 @@ from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.starts import fixed_mode
 from hglmm.likelihood.mode import Guess
 from hglmm.likelihood.problem import Problem
-from hglmm.results import draws, effects, few_groups, grids, matrices, new_rows, pointwise, prediction, residuals, tidy
+from hglmm.results import (
+    draws,
+    effects,
+    few_groups,
+    grids,
+    loadings,
+    matrices,
+    new_rows,
+    pointwise,
+    prediction,
+    residuals,
+    tidy,
+)
 from hglmm.results.smooths import Smooths
 from hglmm.results.summary import Summary, summarize
 from hglmm.results.tidy import Names
@@ -220,6 +232,12 @@ class Fit:
         """The `covariance` as correlations. They are NaN for an effect with no variance."""
         return matrices.by_label(self.design, self.hyperparams.to_dict(), label, matrices.correlation)
 
+    def loadings(self, label: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The loadings of an `rr` term, or of one with `loadings=`, by level and factor: `estimate`, `se`, `lower` and
+        `upper`. Those above the diagonal are zero by convention, and have no error."""
+        check_alpha(alpha)
+        return loadings.table(self.estimate, loadings.term_with_loadings(self.design, label), alpha)
+
     def hyper_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald limits on the unconstrained scale, or a sampler's quantiles. NaN where fixed, undetermined or on
         a boundary."""
@@ -311,7 +329,7 @@ class Fit:
     def fittedvalues(self) -> pd.Series:
         """The mean response on the data's index; NaN in rows that were dropped."""
         record = self.estimate.record
-        fitted = self._by_row(self.estimate.likelihood.mean(record.eta, record.values))
+        fitted = self._by_row(self.estimate.likelihood.predicted.mean(record.eta, record.values))
         if len(idle := self.design.idle):
             terms = None if self.estimate.estimator.has_distribution else ()
             fitted.iloc[idle] = self.predict(terms=terms)["estimate"].to_numpy()[idle]

@@ -25,5 +25,5 @@ def tails_at_ends(predictive: Predictive, *, rough: bool = False) -> tuple[Array
     """
     likelihood, rows = predictive.likelihood.each_once(), predictive.likelihood.rows
     low, high = (rows.y, rows.y) if rows.ends is None else rows.ends
-    ends = np.array([likelihood.family.before(low), high])
+    ends = np.array([likelihood.before(low), high])
     return scales.observation_tails(likelihood, predictive.values, predictive.mixture, ends, rough=rough)

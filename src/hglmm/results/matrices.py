@@ -20,7 +20,7 @@ def effect_names(term: Term) -> pd.Index:
 def covariance(term: Term, values: Values) -> pd.DataFrame:
     names, matrix = effect_names(term), term.amplitude.covariance(term.own(values))[0]
     # An amplitude stands a tiny variance in for zero, to keep its derivatives finite.
-    return pd.DataFrame(np.where(np.abs(matrix) < 1e-23 * term.all_parameters[0].start, 0, matrix), names, names)
+    return pd.DataFrame(np.where(np.abs(matrix) < 1e-23 * abs(term.all_parameters[0].start), 0, matrix), names, names)
 
 
 def correlation(term: Term, values: Values) -> pd.DataFrame:

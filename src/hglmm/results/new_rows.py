@@ -14,7 +14,7 @@ from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
 from hglmm.families.base import Response
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.parts import DISPERSION, MAIN, ZERO, likelihood_of_part, parameter_of, parts_read
+from hglmm.observations.parts import DISPERSION, FURTHER_PARTS, MAIN, ZERO, likelihood_of_part, parameter_of, parts_read
 
 _CERTAIN_ZERO = 10.0
 """The logit of a zero beyond which a hurdle's mean is 0, whatever its positive part may be."""
@@ -85,12 +85,15 @@ def chunks_to_predict(
     if is_observed:
         estimate.require_distribution("distribution for a new observation")
     scale_needs_sizes = not estimate.estimator.has_distribution and bool(labels)
-    mean_needs_sizes = design.likelihood.family.mean_needs_trials and kind != "link" and part in (None, MAIN)
+    family = design.likelihood.family
+    mean_needs_sizes = (
+        family.mean_needs_trials and (kind != "link" or bool(design.outcome.source_inputs)) and part in (None, MAIN)
+    )
     sizes = known = None
     if is_observed or scale_needs_sizes or mean_needs_sizes:
         sizes, known = design.sizes(design.frame if new is None else new, typical=not is_observed)
     parts = needed_parts(design, kind, part)
-    is_hurdle = design.likelihood.family.has_hurdle and {MAIN, ZERO} <= set(parts)
+    is_hurdle = family.has_hurdle and {MAIN, ZERO} <= set(parts)
     certain_zeros = partial(_are_certain_zeros, estimate) if is_hurdle else None
     size = estimate.posterior.chunk_size(exact=exact)
     for rows, places in encoded_chunks(design, new, labels, size, parts, certain_zeros):
@@ -113,7 +116,7 @@ def likelihood_at(design: Design, rows: Rows) -> Likelihood:
 
 
 def checked_part(design: Design, part: str | None) -> str | None:
-    if part is not None and choose("part", part, (MAIN, ZERO, DISPERSION)) not in design.parts:
+    if part is not None and choose("part", part, (MAIN, *FURTHER_PARTS)) not in design.parts:
         name = parameter_of(part, design.likelihood.family)
         remedy = (
             f"It is the constant hyperparams['{name}']; {part}='~ 1' would make it a part"

@@ -35,7 +35,7 @@ def quantile(likelihood: Likelihood, eta: Array, values: Values, rng: np.random.
     """
     distribution, rows = likelihood.distribution(eta, values), likelihood.rows
     low, high = (rows.y, rows.y) if rows.ends is None else rows.ends
-    ends = likelihood.family.before(low), high
+    ends = likelihood.before(low), high
     below, above = (np.array([tail(end) for end in ends]) for tail in (distribution.cdf, distribution.sf))
     return _normal_scores(below, above, rng)
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Values
-from hglmm.base.errors import UnavailableError, escape_unprintable
+from hglmm.base.errors import UnavailableError, escape_unprintable, listing
 from hglmm.design.design import Design
-from hglmm.observations.parts import DISPERSION, ZERO, parameter_of
+from hglmm.observations.likelihood import Source
+from hglmm.observations.parts import DETECTION, DISPERSION, ZERO, parameter_of
 from hglmm.results.wald import two_sided
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term, random_terms
@@ -85,11 +86,18 @@ def side_words(design: Design) -> dict[str, str]:
     meanings = {
         ZERO: f"the logit of the probability of {which} zero",
         DISPERSION: f"the log of {parameter_of(DISPERSION, design.likelihood.family)}",
+        DETECTION: "the logit of the probability that a visit detects an occupied unit",
     }
-    return {
-        part: f"{design.sides[part] or 'as the formula, without offsets'}; {meanings[part]}"
-        for part in design.rows.others
-    }
+    usual = {ZERO: "as the formula, without offsets", DETECTION: "~ 1"}
+    if design.likelihood.family.zero_link == "log":
+        usual[ZERO] = "as the formula"
+        meanings[ZERO] = "the log density of groups, with any offset. The main part is the log weight of a group"
+    return {part: f"{design.sides[part] or usual[part]}; {meanings[part]}" for part in design.rows.others}
+
+
+def _family_words(source: Source) -> str:
+    words = source.likelihood.family.name, f"{source.likelihood.link.name} link"
+    return f"{source.label} ({', '.join(words)})" if source.label else ", ".join(words)
 
 
 def summarize(fit: Any, alpha: float) -> Summary:
@@ -100,10 +108,10 @@ def summarize(fit: Any, alpha: float) -> Summary:
         "Formula": fit.formula,
         **{part.capitalize(): words for part, words in side_words(design).items()},
         **({"Covariance": design.residual} if design.residual else {}),
-        "Family": f"{fit.family}, {fit.link} link{success}",
+        "Family": listing(map(_family_words, design.likelihood.sources), 6, width=400) + success,
         "Estimator": f"{estimate.title}{f' ({fit.method})' if fit.method else ''}{solver}; "
         + ("converged" if fit.converged else "NOT CONVERGED"),
-        "Rows": f"{fit.nobs:,}, with {fit.df_resid:,} residual degrees of freedom",
+        "Units" if design.unit else "Rows": f"{fit.nobs:,}, with {fit.df_resid:,} residual degrees of freedom",
     }
     if steps := [words for term in design.terms if (words := _time_unit(term, estimate.record.values))]:
         facts["Time"] = ". ".join(steps)

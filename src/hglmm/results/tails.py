@@ -65,7 +65,7 @@ def out_of_range(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> d
         name for name in design.columns(labels) if name in covariates and schema.kinds[name] in (Kind.NUMBER, Kind.TIME)
     ]
     asked, fitted, whose = schema.conform(table.select(rows, names)), design.frame.iloc[design.used], "the data"
-    if likelihood.family.has_hurdle:
+    if likelihood.family.has_two_stages:
         fitted, whose = fitted[likelihood.rows.y != 0], "the rows that are not zero"
     for name in names:
         known, wanted = schema.numbers(fitted[name]), schema.numbers(asked[name])

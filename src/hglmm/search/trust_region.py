@@ -150,11 +150,13 @@ def minimize(
     hessian = positive(information)
     differenced = False
     failures = 0
+    # Differences take an evaluation for each coordinate, so with many of those they are worth waiting longer for.
+    patience, every = max(_STEPS_BEFORE_DIFFERENCING, function.limited), max(_DIFFERENCE_EVERY, function.limited // 3)
     for count in range(_MAX_STEPS):
         step, promised = _step(function, x, gradient, hessian, 1.0)
         if give_up and give_up(x, value, promised):
             return Minimum(x, value, converged=False, hessian=hessian, information=information, abandoned=True)
-        slow = count >= _STEPS_BEFORE_DIFFERENCING and (promised < tolerance or count % _DIFFERENCE_EVERY == 0)
+        slow = count >= patience and (promised < tolerance or count % every == 0)
         if (slow or failures >= _FAILURES_BEFORE_DIFFERENCING) and not differenced:
             hessian = positive(differences(function, x, gradient, hessian, count=function.differenced))
             differenced = True
@@ -172,7 +174,7 @@ def minimize(
             new_value = function.value(moved)
             ratio = (value - new_value) / max(gain, 1e-300)
             as_promised = abs(ratio - 1) < _LAST_AGREEMENT and gain > _LAST_SHARE * promised
-            if as_promised and promised < _LAST_GAIN * tolerance and count < _STEPS_BEFORE_DIFFERENCING:
+            if as_promised and promised < _LAST_GAIN * tolerance and count < patience:
                 return Minimum(moved, new_value, converged=True, hessian=hessian, information=information)
             if ratio > _ACCEPTED:
                 new_gradient, new_information = function.gradient(), function.information()

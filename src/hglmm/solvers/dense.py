@@ -39,10 +39,15 @@ _FAINT = 1e7
 """The ratio of 1/W to a row's prior variance beyond which its posterior variance would lose most of its digits."""
 
 
+_PARAMETERS_PER_PASS = 4
+"""So many parameters of an amplitude cost as much as a further term."""
+
+
 def dense_work(count: int, terms: Sequence[Term]) -> float:
     """Return the work of one evaluation: filling Σ, factoring and inverting it, and any graph's own dense algebra."""
     graphs = sum(3 * MULTIPLY * term.pattern.dense_size**3 + 20 * ENTRY * term.pattern.dense_size**2 for term in terms)
-    return 100 * CALL + 10 * ENTRY * (1 + len(terms)) * count**2 + MULTIPLY * count**3 / 2 + graphs
+    passes = 1 + sum(1 + len(term.amplitude.parameters) // _PARAMETERS_PER_PASS for term in terms)
+    return 100 * CALL + 10 * ENTRY * passes * count**2 + MULTIPLY * count**3 / 2 + graphs
 
 
 def dense_bytes(count: int, terms: Sequence[Term]) -> float:

@@ -87,6 +87,12 @@ class Layout:
             entries = np.bincount(self._merged, entries)
         return entries[self._order]
 
+    def by_slot(self, in_outline: Array) -> Array:
+        """Return the derivatives in the slots' entries from those in Z's: the transpose of `collect`."""
+        found = np.empty(len(in_outline))
+        found[self._order] = in_outline
+        return found if self._merged is None else found[self._merged]
+
     def _pattern(self) -> tuple[Lower, list[Index | slice]]:
         """Return the sparsity pattern of H, and where in it each slot's Q is kept."""
         own = [slot.form.lower for slot in self.slots]

@@ -23,6 +23,7 @@ from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Sol
 from hglmm.solvers.factoring import SKIPPED, inexact_plan
 from hglmm.solvers.layout import Layout
 from hglmm.solvers.refinement import NeighborRefinement
+from hglmm.solvers.root_slopes import MANY, RootSlopes
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
@@ -172,6 +173,10 @@ class SparsePrior(Prior):
         """By parameter, the derivatives of the entries of Z."""
         self.q_slopes: dict[str, list[tuple[int, Array, float]]] = {}
         """By parameter, for each slot that it changes: the slot's place, and the derivatives of Q and of log|Q|."""
+        self.root_slopes: list[RootSlopes] = []
+        """In place of `z_slopes`, for the amplitudes that have many parameters."""
+        self.in_roots: set[str] = set()
+        """The names of those parameters."""
         entries = []
         start = 0
         for place, slot in enumerate(self.layout.slots):
@@ -182,8 +187,17 @@ class SparsePrior(Prior):
             loadings = solver.sites[slot.term.label].loadings
             scales = loadings @ root[:, slot.effect]
             slopes = {name: slot.entries(slope, scales) for name, slope in precision.gain_slopes.items()}
-            for name in (name for name in root_slopes if name in names):
-                slopes[name] = slot.entries(precision.gains, loadings @ root_slopes[name][:, slot.effect])
+            columns = {name: slope[:, slot.effect] for name, slope in root_slopes.items() if name in names}
+            if len(columns) < MANY:
+                slopes |= {name: slot.entries(precision.gains, loadings @ one) for name, one in columns.items()}
+            else:
+                moving = {names[name]: one for name, one in columns.items() if one.any()}
+                stacked = np.reshape(list(moving.values()), (len(moving), len(root))).T
+                own_entries = slice(start, start + len(slot.rows))
+                self.root_slopes.append(
+                    RootSlopes(slot, own_entries, precision, loadings, scales, list(moving), stacked)
+                )
+                self.in_roots |= {names[name] for name in columns}
             for name, slope in slopes.items():
                 self.z_slopes.setdefault(names[name], np.zeros(self.layout.entry_count))[start:][: len(slope)] = slope
             for name, (slope, trace) in precision.slopes.items():
@@ -226,7 +240,10 @@ class SparsePrior(Prior):
 
     def variations(self, dual: Dual) -> dict[str, Array]:
         u = dual.latent.state[: self.layout.size]
-        products = {name: slope * dual.rows for name, slope in self.nugget_slopes.items()}
+        products = dict.fromkeys(self.in_roots, np.zeros(len(dual.rows)))
+        products |= {name: slope * dual.rows for name, slope in self.nugget_slopes.items()}
+        for one in self.root_slopes:
+            products |= {name: products[name] + share for name, share in one.variations(dual).items()}
         for name in {**self.z_slopes, **self.q_slopes}:
             pushed, direct = np.zeros(len(u)), 0.0
             if name in self.z_slopes:
@@ -247,7 +264,7 @@ class SparsePrior(Prior):
         return effects
 
     def forget_derivatives(self) -> None:
-        self.z_slopes, self.q_slopes = {}, {}
+        self.z_slopes, self.q_slopes, self.root_slopes, self.in_roots = {}, {}, [], set()
         for precision in self.precisions:
             precision.slopes = {}
 
@@ -412,11 +429,13 @@ class SparseFactor(Factor):
         inverse, product, spread = self._posterior
         del self._posterior
         ours, theirs = left.latent.state[: layout.size], right.latent.state[: layout.size]
-        slopes = {}
+        slopes = dict.fromkeys(prior.in_roots, 0.0)
         if prior.nugget_slopes:
             in_rows = self.shrunk * (1 - self.shrunk * spread) + np.einsum("ij,ij->i", left.rows, right.rows)
-            slopes = {name: float(slope @ in_rows) for name, slope in prior.nugget_slopes.items()}
+            slopes |= {name: float(slope @ in_rows) for name, slope in prior.nugget_slopes.items()}
         in_z = 2 * self.shrunk[layout.outline.rows] * product
+        for one in prior.root_slopes:
+            slopes |= {k: slopes[k] + share for k, share in one.gradient(layout.by_slot(in_z), left, right).items()}
         for name, slope in prior.z_slopes.items():
             moved = layout.outline.matrix(slope)
             in_penalty = np.vdot(left.rows, moved @ theirs) + np.vdot(right.rows, moved @ ours)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hglmm.base.arrays import Array, Index, Values, complex_step, unique_rows
 from hglmm.base.errors import InputError, check_count
-from hglmm.base.parameters import Parameter
+from hglmm.base.parameters import JointScale, Parameter
 from hglmm.precisions.autoregressive import Autoregressive
 from hglmm.precisions.form import Form
 from hglmm.precisions.markov import Markov
@@ -157,7 +157,7 @@ def _to_partial(coefficients: Array) -> Array:
     return partial
 
 
-class _Stationary:
+class _Stationary(JointScale):
     """Coordinates in which every point has its roots outside the unit circle: atanh of partial autocorrelations."""
 
     def __init__(self, order: int, sign: float) -> None:

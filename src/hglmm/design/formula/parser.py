@@ -23,6 +23,7 @@ _IN_GLMMTMB = {
 """Our nearest spelling of each of its structures, written there as name(effects | g)."""
 STRUCTURES = ("us", "diag", "homdiag", "cs", "homcs", "toep", "homtoep", "ar1", "hetar1")
 """Those of its structures that are written here as they are there."""
+REDUCED_RANK = "rr"
 RESIDUAL_STRUCTURES = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph")
 RESIDUAL = "(residual)"
 """The function of the call that stands for `residual=`. No formula can spell it."""
@@ -37,6 +38,8 @@ class Grouping:
     groups: tuple[Expression, ...]
     correlated: bool
     structure: str = ""
+    rank: int = 0
+    """Of the structure rr."""
 
 
 @dataclass(frozen=True)
@@ -142,9 +145,22 @@ class Parser:
             raise InputError(
                 f"'{listing([piece])}' is mmrm's covariance of the residuals. Give it as residual='{piece}'."
             )
+        if name == REDUCED_RANK:
+            return self._reduced_rank(bracketed)
         if name not in STRUCTURES:
             return []
         return [replace(one, text=name + one.text, structure=name) for one in self._groupings(bracketed)]
+
+    def _reduced_rank(self, bracketed: str) -> list[Grouping]:
+        """Return the groupings of rr(0 + species | site, d=2)."""
+        bar, *options = (piece for _, piece in split(inside(bracketed) or "", ","))
+        given = re.fullmatch(r"(?:(?:d|rank)\s*=\s*)?([1-9]\d*)L?", ",".join(options) or "2")
+        if not given:
+            raise InputError("rr takes a bar, and then its rank as a whole number, as in rr(0 + species | site, d=2).")
+        return [
+            replace(one, text=f"rr{one.text[:-1]}, d={given[1]})", structure=REDUCED_RANK, rank=int(given[1]))
+            for one in self._groupings(f"({bar})")
+        ]
 
     def residual(self, text: object) -> Call:
         """Return the call that stands for a residual covariance, such as us(visit | arm / id)."""

@@ -16,7 +16,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.parameters import Constraints, Parameter, Space
 from hglmm.likelihood.problem import Problem
-from hglmm.observations.parts import PART_LINKS
+from hglmm.observations.parts import FURTHER_PARTS
 
 _COEFFICIENT_SPREAD = 10.0
 """The default prior's standard deviation for coefficients in the problem's basis, in units of η: vague, but proper."""
@@ -51,16 +51,19 @@ def unconstrained_space(parameters: Sequence[Parameter], constraints: Constraint
 
 def _default_log_prior(problem: Problem, item: Parameter) -> Callable[[float], float]:
     """Return the default prior's log density, up to a constant, as a function of the unconstrained value."""
-    likelihood, family = problem.likelihood, problem.likelihood.family
+    likelihood = problem.likelihood
     original = next(other for other in problem.parameters if other.name == item.name)
     if item.relative:
         unit = original.start
-        if not item.name.startswith(tuple(f"{part}." for part in PART_LINKS)):
+        if not item.name.startswith(tuple(f"{part}." for part in FURTHER_PARTS)):
             unit = unit * likelihood.unit**2
-        if original.name in likelihood.names:
-            noise = float(likelihood.rows.y.var()) if family.scale == "identity" else 1.0
-            unit = family.starts(likelihood.rows, noise)[likelihood.names.index(original.name)]
+        for own in (source.likelihood for source in likelihood.sources if original.name in source.likelihood.names):
+            unit = own.starts(float(own.rows.y.var()) if own.family.scale == "identity" else 1.0)[original.name]
         return lambda x: _log_exponential(original.power * (x - math.log(unit)) / 2)
+    if item.is_loading:
+        # Its size is exponential, as a standard deviation is.
+        size = likelihood.unit
+        return (lambda x: -abs(x) / size) if item.lower < 0 else (lambda x: _log_exponential(x - math.log(size)))
     if item.is_range:
         return lambda x: _log_exponential(_RANGE_POWER * (math.log(item.start) - x))
     if item.joint or item.upper - item.lower <= math.pi + 1e-9:

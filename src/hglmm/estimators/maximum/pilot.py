@@ -41,7 +41,11 @@ def starting_values(run: Run, space: Space, method: Method) -> Values:
 
 def _is_worth_a_pilot(run: Run, space: Space) -> bool:
     problem, fewest = run.start.problem, POLICY.pilot_fewest_rows
-    if space.started or not any(item.is_range for item in space.free):
+    if (
+        space.started
+        or len(space.names) > POLICY.pilot_most_parameters
+        or not any(item.is_range for item in space.free)
+    ):
         return False
     if problem.likelihood.is_stacked or not all(sites.is_direct for sites in problem.rows.sites.values()):
         return False

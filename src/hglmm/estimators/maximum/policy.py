@@ -35,6 +35,7 @@ class Policy:
     # Start: a large model with a field takes its starting values from a pilot fit to some of its rows.
     pilot_fewest_rows: int = 400
     pilot_most_rows: int = 900
+    pilot_most_parameters: int = 20
     pilot_work_per_row: float = 1000 * CALL
     """The pilot takes one more row for so much work in an evaluation of the whole model."""
     pilot_tolerance: float = 0.02

@@ -11,10 +11,12 @@ from hglmm.design.predictors import right_side
 from hglmm.design.preparation import Prepared
 from hglmm.families import resolve
 from hglmm.families.base import Family
+from hglmm.families.links import Link
+from hglmm.families.sources import OwnLinks, Sources
 from hglmm.io.saved.codec import Codec
 from hglmm.io.saved.encodings import pack_encodings, unpack_encodings
 from hglmm.io.saved.formulas import pack_formula, unpack_formula
-from hglmm.observations.parts import DISPERSION, ZERO
+from hglmm.observations.parts import FURTHER_PARTS
 from hglmm.tables import table
 
 
@@ -38,7 +40,7 @@ def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
         "formula": design.formula.text,
         **design.sides,
         "family": design.likelihood.family.name,
-        "own_family": not type(reader.family).__module__.startswith("hglmm.families."),
+        "own_family": _is_users_own(reader.family),
         "family_notes": design.family_notes,
         "link": design.likelihood.link.name,
         "trials": reader.trials and reader.trials.text,
@@ -47,6 +49,8 @@ def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
         "se": reader.errors and reader.errors.text,
         "crs": design.crs if design.crs is None or isinstance(design.crs, str) else design.crs.to_wkt(),
         "ties": design.ties,
+        "unit": design.unit,
+        "sources": _pack_sources(reader.family),
         "formulas": formulas,
         "encodings": {part: pack_encodings(one.encodings, codec) for part, one in design.parts.items()},
         "data": data,
@@ -56,6 +60,20 @@ def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
         "coefficients": design.names,
         "kept": design.kept.tolist(),
     }
+
+
+def _pack_sources(family: Family) -> dict[str, Any] | None:
+    if not isinstance(family, Sources):
+        return None
+    members = [
+        {"level": level, "family": own.name, "own_family": _is_users_own(own), "link": link.name}
+        for level, (own, link) in family.members.items()
+    ]
+    return {"column": family.column, "members": members}
+
+
+def _is_users_own(family: Family) -> bool:
+    return not type(family).__module__.startswith("hglmm.families.")
 
 
 def _pack_context(design: Design, codec: Codec) -> tuple[dict[str, Any], list[str]]:
@@ -91,21 +109,29 @@ def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any
     )
     prepared = Prepared(
         formulas={part: unpack_formula(packed, codec) for part, packed in content["formulas"].items()},
-        sides={part: content[part] for part in (ZERO, DISPERSION)},
+        sides={part: content[part] for part in FURTHER_PARTS},
         frame=table.as_frame(data[content["columns"]]),
         context=unpack_context(content, codec, given),
         trials=trials,
         weights=weights,
         frequencies=frequencies,
         errors=errors,
+        unit=content["unit"],
         encodings={part: unpack_encodings(packed, codec) for part, packed in content["encodings"].items()},
     )
-    family, link = resolve(_family(content, given), content["link"])
+    family, link = _family_and_link(content, given)
     design = Design(prepared, family, link, [str(note) for note in content["family_notes"]])
     design.source, design.crs = data, content["crs"]
     if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
         raise ValueError("its coefficients are not those of its formula")
     return design.tied(content["ties"]) if content["ties"] else design
+
+
+def _family_and_link(content: dict[str, Any], context: Mapping[str, Any]) -> tuple[Family, Link]:
+    if not (sources := content["sources"]):
+        return resolve(_family(content, context), content["link"])
+    members = {str(one["level"]): (_family(one, context), one["link"]) for one in sources["members"]}
+    return Sources(str(sources["column"]), members), OwnLinks()
 
 
 def _family(content: dict[str, Any], context: Mapping[str, Any]) -> Any:

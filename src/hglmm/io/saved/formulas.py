@@ -41,7 +41,7 @@ def _pack_latent(term: Grouping | Call, codec: Codec) -> dict[str, Any]:
     if isinstance(term, Grouping):
         groups = [_pack_expression(group, codec) for group in term.groups]
         effects = _pack_linear(term.effects, codec)
-        plain = {"text": term.text, "correlated": term.correlated, "structure": term.structure}
+        plain = {"text": term.text, "correlated": term.correlated, "structure": term.structure, "rank": term.rank}
         return plain | {"effects": effects, "groups": groups}
     arguments = [_pack_expression(argument, codec) for argument in term.arguments]
     options = {name: _pack_expression(option, codec) for name, option in term.options.items()}
@@ -57,6 +57,7 @@ def _unpack_latent(packed: dict[str, Any], codec: Codec) -> Grouping | Call:
             groups,
             bool(packed["correlated"]),
             str(packed["structure"]),
+            int(packed["rank"]),
         )
     arguments = [_unpack_expression(argument, codec) for argument in packed["arguments"]]
     options = {name: _unpack_expression(option, codec) for name, option in packed["options"].items()}

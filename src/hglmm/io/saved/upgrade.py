@@ -25,7 +25,7 @@ from hglmm.io.saved.codec import Codec
 from hglmm.io.saved.designs import unpack_context
 from hglmm.io.saved.encodings import pack_encodings
 from hglmm.io.saved.formulas import pack_formula
-from hglmm.observations.parts import DISPERSION, MAIN, ZERO
+from hglmm.observations.parts import DETECTION, DISPERSION, MAIN, ZERO
 from hglmm.tables.columns import is_text
 from hglmm.terms.clock import Counting
 
@@ -67,6 +67,9 @@ def _from_version_2(content: Content, codec: Codec, given: Mapping[str, Any]) ->
         "se": None,
         "crs": None,
         "ties": {},
+        "unit": None,
+        "sources": None,
+        DETECTION: None,
     } | content
     formulas = _parse_formulas(content, unpack_context(content, codec, given))
     encodings = {part: _with_a_curve_for_each_level(formula) for part, formula in formulas.items()}

@@ -2,8 +2,11 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from hglmm.base.arrays import Array, Values
 from hglmm.base.parameters import Parameter
+from hglmm.terms.sites import Sites
 
 Matrices = tuple[Array, dict[str, Array]]
 """A matrix, and its derivatives by parameter name."""
@@ -46,3 +49,11 @@ class Amplitude(ABC):
     def includes(self, other: "Amplitude") -> bool:
         """Whether it can give every Γ that `other` can, over the same effects. False where that is not known."""
         return type(self) is type(other)
+
+    def shown(self, values: Values) -> tuple[tuple[str, ...], Array]:
+        """Return the names of the random effects that users see, and each as a combination of the k effects."""
+        return self.names, np.eye(self.size)
+
+    def starts(self, sites: Sites, residuals: Array) -> dict[str, float]:
+        """Return any starting values that it takes from the rows' `residuals`, which are on the link scale."""
+        return {}

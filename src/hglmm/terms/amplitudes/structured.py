@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from hglmm.base.arrays import Array, Values
-from hglmm.base.parameters import Parameter, variance_parameter
+from hglmm.base.parameters import JointScale, Parameter, variance_parameter
 from hglmm.terms.amplitudes.base import Amplitude, Matrices
 from hglmm.terms.amplitudes.diagonal import Diagonal
 from hglmm.terms.amplitudes.roots import cholesky_with_slopes
@@ -126,7 +126,7 @@ class Toeplitz(Structured):
         return by_lag[lags], {name: 1.0 * (lags == lag) for lag, name in names.items()}
 
 
-class PartialCorrelations:
+class PartialCorrelations(JointScale):
     """Coordinates for the correlations at lags 1 to `count`: the inverse tanh of their partial correlations.
 
     Any of those give a positive definite matrix. The two are related by the Durbin–Levinson recursion.

@@ -8,7 +8,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InputError
-from hglmm.base.parameters import Parameter, variance_parameter
+from hglmm.base.parameters import JointScale, Parameter, variance_parameter
 from hglmm.terms.amplitudes.base import Amplitude, Matrices
 from hglmm.terms.amplitudes.diagonal import Diagonal
 from hglmm.terms.amplitudes.roots import cholesky_with_slopes, floored_cholesky
@@ -42,7 +42,7 @@ def _correlations(entries: Array, size: int) -> Array:
     return matrix
 
 
-class WhitenedCholesky:
+class WhitenedCholesky(JointScale):
     """Γ = unit · A L Lᵀ Aᵀ, where A makes the loadings orthonormal.
 
     A search over L does not depend on a covariate's origin or units, and passes freely through singular Γ.
