@@ -264,7 +264,13 @@ def test_the_report_and_the_costly_analyses_serve_the_fit(name, tmp_path):
     formula, data, options = CROSSED[name]
     fit = hglmm.fit(formula, data[:150], **options)
     assert "left out" not in hglmm.report(fit, tmp_path / "report.html").read_text()
-    assert abs(hglmm.integrate(fit).params - fit.params).max() < fit.bse.max()
+    # Importance sampling serves a few hyperparameters, and warns where there are as many as a residual may have.
+    averaged = (
+        hglmm.integrate(fit)
+        if len(fit.hyperparams) < 8
+        else hglmm.Model(formula, data[:150], **options).sample(chains=2, seed=1)
+    )
+    assert abs(averaged.params - fit.params).max() < fit.bse.max()
 
 
 def test_a_default_fit_takes_satterthwaites_degrees_of_freedom():

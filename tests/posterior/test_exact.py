@@ -91,7 +91,7 @@ def of_family(family, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The mean of . new rows")
+@pytest.mark.filterwarnings("ignore:The mean of .* new row")
 @pytest.mark.parametrize("family", ["tweedie", "delta_gamma", "binomial", "negative_binomial"])
 def test_totals_at_new_rows_agree_with_the_sampler(family):
     data, new = of_family(family, 1), with_zeros(2, 300).query("30 < depth < 580")

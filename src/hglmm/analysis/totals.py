@@ -124,10 +124,10 @@ def _row_means(fit: Fit, whole: WholeRows, alpha: float) -> Array:
 
     means, replaced, medians = drawing.by_row(means_and_flags).T
     if whole.are_new and len(lopsided := np.flatnonzero(np.isfinite(medians))):
-        by_covariate = tails.out_of_range(fit.design, whole.rows.iloc[lopsided], drawing.labels)
+        by_covariate = tails.out_of_range(fit.design, whole.rows.iloc[lopsided])
         beyond = lopsided[np.any([np.zeros(len(lopsided), bool), *by_covariate.values()], axis=0)]
         means[beyond], replaced[beyond] = medians[beyond], 1
-    tails.warn_of(fit.design, whole.rows[replaced > 0], drawing.labels)
+    tails.warn_of(fit.design, whole.rows[replaced > 0])
     return means
 
 

@@ -65,7 +65,8 @@ def _residual_variance(fit: Fit) -> float:
 
     def delta_variance(at: float | np.ndarray) -> float:
         at = at + np.zeros_like(eta)
-        return float((likelihood.variance(at, values) / likelihood.mean_slope(at, values) ** 2).mean())
+        with np.errstate(divide="ignore"):  # An infinite variance is refused below.
+            return float((likelihood.variance(at, values) / likelihood.mean_slope(at, values) ** 2).mean())
 
     if link != "log":
         return delta_variance(eta)

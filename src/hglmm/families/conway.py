@@ -111,7 +111,8 @@ def _solve(t: Array, shape: Array | float) -> _Solution:
             masses /= total[:, None]
             excess = np.einsum("ij,ij->i", masses, gaps)
             second = np.einsum("ij,ij,ij->i", masses, gaps, gaps)
-            step = -np.log1p(excess / mu) * (mu + excess) / np.maximum(second - excess**2, 1e-300)
+            share = np.maximum(excess / mu, 2**-53 - 1)  # All the mass may be on zero.
+            step = -np.log1p(share) * mu * (1 + share) / np.maximum(second - excess**2, 1e-300)
             if not (np.abs(step) > _SETTLED * (1 + np.abs(theta)) * (1 + nu * np.sqrt(mu))).any():
                 break
             low, high = np.where(excess < 0, theta, low), np.where(excess > 0, theta, high)

@@ -140,5 +140,5 @@ def predict(
                 result[places], replaced[places] = request.answer(design, estimate, rows)
             shown.advance(steps=len(rows))
     if new is not None:
-        tails.warn_of(design, new[replaced], labels)
+        tails.warn_of(design, new[replaced])
     return pd.DataFrame(result, frame.index, columns)

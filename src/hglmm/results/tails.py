@@ -1,6 +1,5 @@
 """Rows whose expected value is all tail: it comes from values that are all but impossible, as far beyond the data."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +18,8 @@ from hglmm.tables.columns import Kind
 
 _MANY = 0.25
 """The share of such rows that must be out of range in a covariate, for it to be named as a cause."""
-_LARGE, _LOPSIDED = 3.0, 10.0
-"""A mean is lopsided if it is over the first multiple of the average response, and the second of its own median."""
+_LARGE, _LOPSIDED = 0.25, 10.0
+"""A mean is lopsided if it is over the first share of the average response, and the second multiple of its median."""
 _NEGLIGIBLE = 0.02
 """A mean under this share of the average response is as good as zero, whether or not it is all tail."""
 
@@ -55,14 +54,14 @@ def _usual(design: Design, predictive: Predictive, part: str | None) -> Array | 
     return average * bounded_exp(predictive.offset - special.logsumexp(design.rows.offset, b=1 / len(design.rows)))
 
 
-def out_of_range(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> dict[str, Array]:
+def out_of_range(design: Design, rows: pd.DataFrame) -> dict[str, Array]:
     """Return which `rows` lie beyond the data, by a description of each covariate."""
     schema, likelihood, found = design.predictors.schema, design.likelihood, {}
-    # An offset is known exactly, however large it is.
+    # An offset is known exactly, however large it is; and a new group or place has no more than its prior variance.
     read = right_side(*(replace(formula, offsets=()) for formula in design.formulas.values()))
     covariates = {name for expression in read for name in expression.names()} & set(rows)
     names = [
-        name for name in design.columns(labels) if name in covariates and schema.kinds[name] in (Kind.NUMBER, Kind.TIME)
+        name for name in design.columns([]) if name in covariates and schema.kinds[name] in (Kind.NUMBER, Kind.TIME)
     ]
     asked, fitted, whose = schema.conform(table.select(rows, names)), design.frame.iloc[design.used], "the data"
     if likelihood.family.has_hurdle:
@@ -75,11 +74,11 @@ def out_of_range(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> d
     return found
 
 
-def warn_of(design: Design, rows: pd.DataFrame, labels: Sequence[str]) -> None:
+def warn_of(design: Design, rows: pd.DataFrame) -> None:
     """Warn that these new `rows` were given their medians, if there are any."""
     if not len(rows):
         return
-    beyond = [words for words, each in out_of_range(design, rows, labels).items() if each.mean() >= _MANY]
+    beyond = [words for words, each in out_of_range(design, rows).items() if each.mean() >= _MANY]
     cause = f"They are out of range in {listing(beyond)}." if beyond else "They lie in gaps in the data."
     warn(
         f"The mean of {plural(len(rows), 'new row')} is so uncertain that it comes from values that are all but "

@@ -99,7 +99,9 @@ class MaximumEstimate(BlockEstimate):
         count = len(self.space.names)
         values, beta = self.space.unpack(x[:count]), None if self.method.integrates else x[count:]
         with blas_threads(self.solver.parallel), _needed_for_errors():
-            return approximation(values, beta).normal
+            found = approximation(values, beta).normal
+            _ = found.projection  # It is made on first use, and may fail too.
+        return found
 
     @cached_property
     def _coordinates(self) -> Array:
@@ -107,7 +109,7 @@ class MaximumEstimate(BlockEstimate):
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        with blas_threads(self.solver.parallel):
+        with blas_threads(self.solver.parallel), _needed_for_errors():
             if self.arrays:
                 return self._near().restore(self.record.values, self.arrays)
             return self._near()(self.record.values, None if self.method.integrates else self.record.beta)
@@ -239,7 +241,7 @@ class MaximumEstimate(BlockEstimate):
 
     @cached_property
     def conditional(self) -> Conditional:
-        with blas_threads(self.solver.parallel):
+        with blas_threads(self.solver.parallel), _needed_for_errors():
             return self.evaluation.posterior
 
     def normal_with_score(self) -> tuple[Conditional, Array]:
