@@ -48,6 +48,7 @@ bench: .venv/bench
 	$(BIN)/python benchmarks/workloads.py
 	$(BIN)/python benchmarks/small.py
 	$(BIN)/python benchmarks/trials.py
+	$(BIN)/python benchmarks/communities.py
 	$(BIN)/python benchmarks/smooths.py
 	$(BIN)/python benchmarks/responses.py
 	$(BIN)/python benchmarks/accuracy.py
@@ -67,6 +68,7 @@ studies: .venv/run
 	$(BIN)/python studies/default_coverage.py --replicates $(REPLICATES)
 	$(BIN)/python studies/totals.py --replicates $(REPLICATES)
 	$(BIN)/python studies/rejections.py --replicates $(REPLICATES)
+	$(BIN)/python studies/responses.py --replicates $(REPLICATES)
 	$(BIN)/python studies/smooths.py --replicates $(REPLICATES)
 
 $(BIN)/python:

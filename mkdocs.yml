@@ -20,13 +20,14 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - Tutorials: [tutorials/points.md, tutorials/areas.md, tutorials/time.md, tutorials/survey.md, tutorials/trial.md, tutorials/large.md]
+  - Tutorials: [tutorials/points.md, tutorials/areas.md, tutorials/time.md, tutorials/survey.md, tutorials/trial.md, tutorials/community.md, tutorials/sources.md, tutorials/large.md]
   - Reference:
       - formulas.md
       - terms.md
       - smooths.md
       - families.md
       - repeated.md
+      - responses.md
       - estimators.md
       - analyses.md
       - totals.md

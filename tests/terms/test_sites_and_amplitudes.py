@@ -18,6 +18,7 @@ from hglmm.likelihood.problem import Problem
 from hglmm.solvers.choice import make_solver
 from hglmm.terms.amplitudes.base import Amplitude
 from hglmm.terms.amplitudes.diagonal import Diagonal
+from hglmm.terms.amplitudes.factors import Factors
 from hglmm.terms.amplitudes.roughness import Roughness
 from hglmm.terms.amplitudes.structured import Structured
 from hglmm.terms.amplitudes.unstructured import Unstructured
@@ -45,6 +46,7 @@ AMPLITUDES = [
     Unstructured("abc", LOADINGS, 1.0),
     Roughness(["x", "y"], np.array([[1.0, 2, 0], [0, 3, 4]]), 1.0, ROWS, ""),
     Rectangle(),
+    Factors("abc", 2, 1.0),
     *(kind("abc", LOADINGS, 1.0, heterogeneous=each) for kind in Structured.__subclasses__() for each in (True, False)),
 ]
 

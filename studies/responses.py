@@ -1,0 +1,103 @@
+"""Coverage and bias in models of several responses: the default fit beside Laplace's."""
+
+import argparse
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import special
+from scipy.spatial.distance import cdist
+
+import hglmm
+
+NEW, SLOPE, LEVEL = 30, 0.7, 0.1
+Case = dict[str, Any]
+"""The `formula`, `data` and `options` of a fit; `new` rows with their true `eta`; the true `covariance`."""
+
+
+def field(rng: np.random.Generator, count: int, variance: float) -> pd.DataFrame:
+    points = rng.random((count, 2))
+    effect = np.linalg.cholesky(variance * np.exp(-cdist(points, points) / 0.15)) @ rng.standard_normal(count)
+    z = rng.standard_normal(count)
+    return pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "z": z, "eta": SLOPE * z + effect})
+
+
+def community(rng: np.random.Generator, sites: int = 100, species: int = 20) -> Case:
+    """Presences under two factors. The new rows are species that were not looked for at a site."""
+    root, (site, kind) = rng.normal(0, 0.8, (species, 2)), np.divmod(np.arange(sites * species), species)
+    z = rng.standard_normal(sites)[site]
+    eta = rng.uniform(-1.5, 0.5, species)[kind] + SLOPE * z + (rng.standard_normal((sites, 2)) @ root.T).ravel()
+    rows = pd.DataFrame({"site": site, "species": kind, "z": z, "eta": eta, "r": rng.binomial(1, special.expit(eta))})
+    rows = rows.sample(frac=1, random_state=rng)
+    formula = "r ~ 0 + C(species) + z + rr(0 + C(species) | site, d=2)"
+    options = {"family": "binomial"}
+    return {"formula": formula, "data": rows[NEW:], "options": options, "new": rows[:NEW], "covariance": root @ root.T}
+
+
+def sources(rng: np.random.Generator, count: int = 300) -> Case:
+    """Sparse counts at a third of the places and presences at the others, under one field."""
+    rows = field(rng, count + NEW, 1.0).assign(source=np.resize(["count", "seen", "seen"], count + NEW))
+    counts, seen = rng.poisson(np.exp(rows["eta"])), rng.binomial(1, special.expit(rows["eta"]))
+    rows["r"] = np.where(rows["source"] == "count", counts, seen)
+    options = {"family": {"count": "poisson", "seen": "binomial"}, "family_by": "source"}
+    formula = "r ~ 0 + source + z + exponential(x, y)"
+    return {"formula": formula, "data": rows[NEW:], "options": options, "new": rows[:NEW], "covariance": np.eye(1)}
+
+
+def occupancy(rng: np.random.Generator, count: int = 300) -> Case:
+    """Four visits to each site, with detection near a half."""
+    sites = field(rng, count + NEW, 1.5)
+    sites = sites.assign(site=sites.index, occupied=rng.binomial(1, special.expit(sites["eta"])))
+    rows = sites.loc[sites.index[NEW:].repeat(4)].reset_index(drop=True).assign(wind=rng.standard_normal(4 * count))
+    rows["r"] = rng.binomial(rows["occupied"], special.expit(-0.5 * rows["wind"]))
+    options = {"family": "occupancy", "unit": "site", "detection": "~ wind"}
+    formula = "r ~ z + exponential(x, y)"
+    return {"formula": formula, "data": rows, "options": options, "new": sites[:NEW], "covariance": 1.5 * np.eye(1)}
+
+
+DESIGNS = {"community": community, "sources": sources, "occupancy": occupancy}
+
+
+def scores(fit: hglmm.Fit, case: Case) -> dict[str, float]:
+    new, truth, (lower, upper) = case["new"], case["covariance"], fit.conf_int(LEVEL).loc["z"]
+    predicted = fit.predict(new, "link", alpha=LEVEL)
+    found = {
+        "slope covered": lower < SLOPE < upper,
+        "eta covered": new["eta"].between(predicted["lower"], predicted["upper"]).mean(),
+        "variance ratio": np.median(np.diag(fit.covariance()) / np.diag(truth)),
+    }
+    if len(truth) > 1:
+        pairs, deviations = np.triu_indices(len(truth), 1), np.sqrt(np.diag(truth))
+        correlations = (truth / np.outer(deviations, deviations))[pairs]
+        found["correlation bias"] = np.mean(
+            np.sign(correlations) * (fit.correlation().to_numpy()[pairs] - correlations)
+        )
+    return found
+
+
+def replicate(design: str, seed: int) -> list[dict[str, Any]]:
+    case, found = DESIGNS[design](np.random.default_rng(seed)), []
+    for name, method in (("default", None), ("Laplace", "ml")):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = hglmm.fit(case["formula"], case["data"], method=method, **case["options"])
+            found.append({"design": design, "fit": name, **scores(fit, case), "warned": bool(caught)})
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=DESIGNS)
+    options = parser.parse_args()
+    for design in options.designs:
+        results = Parallel(2)(delayed(replicate)(design, seed) for seed in range(options.replicates))
+        table = pd.DataFrame([row for rows in results for row in rows]).groupby(["design", "fit"])
+        summary = table.mean().assign(**{"variance ratio": table["variance ratio"].median()})
+        print(summary.round(3).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
