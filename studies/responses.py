@@ -33,7 +33,8 @@ def community(rng: np.random.Generator, sites: int = 100, species: int = 20) -> 
     rows = rows.sample(frac=1, random_state=rng)
     formula = "r ~ 0 + C(species) + z + rr(0 + C(species) | site, d=2)"
     options = {"family": "binomial"}
-    return {"formula": formula, "data": rows[NEW:], "options": options, "new": rows[:NEW], "covariance": root @ root.T}
+    case = {"formula": formula, "data": rows[NEW:], "options": options, "new": rows[:NEW]}
+    return case | {"covariance": root @ root.T, "budget": 0.01}
 
 
 def sources(rng: np.random.Generator, count: int = 300) -> Case:
@@ -79,10 +80,11 @@ def scores(fit: hglmm.Fit, case: Case) -> dict[str, float]:
 
 def replicate(design: str, seed: int) -> list[dict[str, Any]]:
     case, found = DESIGNS[design](np.random.default_rng(seed)), []
-    for name, method in (("default", None), ("Laplace", "ml")):
+    # Laplace's variances often run away here, and its search would then go on for as long as it may.
+    for name, options in (("default", {}), ("Laplace", {"method": "ml", "budget": case.get("budget", 1.0)})):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fit = hglmm.fit(case["formula"], case["data"], method=method, **case["options"])
+            fit = hglmm.fit(case["formula"], case["data"], **options, **case["options"])
             found.append({"design": design, "fit": name, **scores(fit, case), "warned": bool(caught)})
     return found
 

@@ -14,6 +14,7 @@ from scipy import special, stats
 from support import landscape, numeric_gradient
 
 import hglmm
+from hglmm.likelihood.penalty import VariancePenalty
 from hglmm.reporting.words import python_code
 
 FAMILIES = {"mass": "gamma", "net": "poisson", "seen": "binomial", "size": "gaussian"}
@@ -342,3 +343,14 @@ def test_the_report_refits_and_the_command_line_serve_the_fit(name, tmp_path):
         [sys.executable, "-m", "hglmm", "fit", tmp_path / "data.csv", formula, "--json", *flags]
     )
     assert json.loads(printed)["llf"] == pytest.approx(fit.llf, abs=0.01)
+
+
+def test_each_levels_penalty_has_the_right_gradient():
+    formula = "r ~ z + exponential(x, y, loadings=species, rank=2) + (1 + z | site)"
+    surface, x = landscape(hglmm.Model(formula, community(), "poisson"))
+    penalty, space = VariancePenalty(surface.approximation.problem), surface.space
+    x = x + np.array([3.0 if "loading" in name else 0.3 for name in space.names])
+    assert penalty(space.unpack(x)) > 1
+    np.testing.assert_allclose(
+        penalty.slopes(space, x)[0], numeric_gradient(lambda at: penalty(space.unpack(at)), x), atol=1e-5
+    )

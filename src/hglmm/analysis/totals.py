@@ -115,18 +115,17 @@ def _row_means(fit: Fit, whole: WholeRows, alpha: float) -> Array:
     """Return each row's mean; or its median, with a warning, where the mean is all tail and would mislead."""
     drawing = whole.drawing
 
-    def means_and_flags(predictive: Predictive) -> Array:
+    def means_and_flags(predictive: Predictive, is_beyond: Array) -> Array:
         replaced = tails.that_matter(fit.design, predictive, alpha, drawing.part) & whole.are_new
         means = np.where(replaced, predictive.robust_moments(alpha)[0], predictive.mean)
         trials = predictive.likelihood.rows.trials if drawing.kind == "observation" else 1
-        medians = tails.lopsided_medians(fit.design, predictive, drawing.part)
-        return np.column_stack([trials * means, replaced, trials * medians])
+        medians = tails.lopsided_medians(fit.design, predictive, is_beyond, drawing.part)
+        is_lopsided = np.isfinite(medians)
+        return np.column_stack([trials * np.where(is_lopsided, medians, means), replaced | is_lopsided])
 
-    means, replaced, medians = drawing.by_row(means_and_flags).T
-    if whole.are_new and len(lopsided := np.flatnonzero(np.isfinite(medians))):
-        by_covariate = tails.out_of_range(fit.design, whole.rows.iloc[lopsided])
-        beyond = lopsided[np.any([np.zeros(len(lopsided), bool), *by_covariate.values()], axis=0)]
-        means[beyond], replaced[beyond] = medians[beyond], 1
+    by_covariate = tails.out_of_range(fit.design, whole.rows).values() if whole.are_new else ()
+    is_beyond = np.any([np.zeros(len(drawing.places), bool), *by_covariate], axis=0)
+    means, replaced = drawing.by_row(means_and_flags, is_beyond).T
     tails.warn_of(fit.design, whole.rows[replaced > 0])
     return means
 

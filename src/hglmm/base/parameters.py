@@ -11,6 +11,7 @@ from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError, choose
 
 INF = math.inf
+COMPLEX_STEP = 1e-30
 _DEFAULT_REACH = 18.0
 """The box of a log or a logit that has no `limits`: about 10⁻⁸ from an end."""
 _WIDENING = 1e3
@@ -82,6 +83,12 @@ class JointScale(Protocol):
 
     def expand(self, x: Array, unit: float) -> Array:
         """The natural values. It must accept complex input, which gives its derivatives exactly."""
+
+    def jacobian(self, x: Array, unit: float) -> Array:
+        """The derivatives of the natural values in the coordinates, by complex steps."""
+        return np.transpose(
+            [self.expand(x + nudge, unit).imag / COMPLEX_STEP for nudge in np.eye(len(x)) * 1j * COMPLEX_STEP]
+        )
 
     def reduce(self, values: Array, unit: float) -> Array:
         """The coordinates; not finite where the values are invalid together."""
@@ -314,9 +321,7 @@ class Space:
         """∂values/∂x over the free parameters, (h, h): diagonal, but for joint blocks found by complex steps."""
         jacobian = np.diag([scale.slope(values[name]) for scale, name in zip(self._scales, self.names, strict=True)])
         for joint, places in self._joints.items():
-            unit = self.free[places[0]].start
-            for place, nudge in zip(places, np.eye(len(places)) * 1e-30j, strict=True):
-                jacobian[places, place] = joint.expand(x[places] + nudge, unit).imag / 1e-30
+            jacobian[np.ix_(places, places)] = joint.jacobian(x[places], self.free[places[0]].start)
         return jacobian
 
     def at_edge(self, values: Values) -> dict[str, int]:

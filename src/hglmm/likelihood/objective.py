@@ -125,7 +125,7 @@ class Objective:
 
     def _penalty_slopes(self, x: Array) -> tuple[Array, Array]:
         assert self.penalty
-        return self.penalty.slopes(self.space.unpack, x[: self.limited], self.space.upper)
+        return self.penalty.slopes(self.space, x[: self.limited])
 
     def gradient(self) -> Array:
         if self._gradient is None:

@@ -1,12 +1,13 @@
 """A weak penalty on large variances, for binary or sparse rows, whose likelihood is often flat out to infinity."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hglmm.base.arrays import Array, Values, unique_rows
+from hglmm.base.parameters import Space
 from hglmm.likelihood.problem import Problem
-from hglmm.terms.term import random_terms
+from hglmm.terms.term import Term, random_terms
 
 FREE_VARIANCE = 4.0
 """Up to this total variance, on the logit or the log scale, there is no penalty."""
@@ -14,39 +15,85 @@ _SAMPLED_POINTS = 200
 _STEP = 1e-5
 
 
+class _Share(NamedTuple):
+    """A term's part in each of g variances: `weights` (g, m) times the squared lengths of `rows` (m, k) times Λ."""
+
+    term: Term
+    rows: Array
+    weights: Array
+    points: Array
+
+    def pattern_variance(self, own: Values) -> float:
+        return float(self.term.pattern.variances(own, self.points).mean())
+
+
+def _levels(problem: Problem) -> Array | None:
+    """Return the indicators of the first term's levels that have loadings of their own, if there is such a term."""
+    each = (problem.rows.sites[term.label].loadings for term in problem.terms if term.all_parameters[0].is_loading)
+    return next((one for one in each if ((one != 0).sum(axis=1) <= 1).all()), None)
+
+
 class VariancePenalty:
-    """√(1 + (σ − 2)₊²) − 1, taken from the log-likelihood. σ² is the latent terms' variance at a typical row."""
+    """√(1 + (σ − 2)₊²) − 1, taken from the log-likelihood. σ² is the latent terms' variance at a typical row.
+
+    Where levels have loadings of their own, any one of them can run away. Each then has its own σ and penalty.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._terms, link = [], problem.likelihood.link
+        self._shares, levels = list[_Share](), _levels(problem)
+        count = 1 if levels is None else levels.shape[1]
         for term in random_terms(problem.terms):
             sites = problem.rows.sites[term.label]
             points = unique_rows(sites.points)[0]
-            moments = sites.loadings.T @ sites.loadings / len(sites)
-            self._terms.append((term, moments, points[:: len(points) // _SAMPLED_POINTS + 1]))
+            if levels is not None and np.array_equal(sites.loadings, levels):
+                rows = weights = np.eye(count)
+            else:
+                roots, vectors = np.linalg.eigh(sites.loadings.T @ sites.loadings / len(sites))
+                rows, weights = vectors.T, np.tile(np.maximum(roots, 0), (count, 1))
+            self._shares.append(_Share(term, rows, weights, points[:: len(points) // _SAMPLED_POINTS + 1]))
         self.scale, self._link_unit = "log", 1.0
-        if problem.likelihood.family.scale != "log":
+        if problem.likelihood.family.scale not in ("log", "identity"):
             # A link's own unit, in logits, is the ratio of their slopes at a probability of a half.
+            link = problem.likelihood.sources[0].likelihood.link
             self.scale, self._link_unit = "logit", 4 * float(link.slopes(link(np.array([0.5])))[0][0])
 
-    def deviation(self, values: Values) -> float:
-        total = 0.0
-        for term, moments, points in self._terms:
-            own = term.own(values)
-            root = term.amplitude.root(own)[0]
-            total += np.vdot(root, moments @ root) * term.pattern.variances(own, points).mean()
-        return self._link_unit * float(np.sqrt(total))
+    def _deviations(self, values: Values) -> Array:
+        total = 0.0 * self._shares[0].weights[:, 0]
+        for share in self._shares:
+            own = share.term.own(values)
+            lengths = ((share.rows @ share.term.amplitude.root(own)[0]) ** 2).sum(axis=1)
+            total += share.weights @ lengths * share.pattern_variance(own)
+        return self._link_unit * np.sqrt(total)
 
     def __call__(self, values: Values) -> float:
-        return float(np.hypot(1, max(self.deviation(values) - FREE_VARIANCE**0.5, 0))) - 1
+        return float((np.hypot(1, np.maximum(self._deviations(values) - FREE_VARIANCE**0.5, 0)) - 1).sum())
 
-    def slopes(self, values_at: Callable[[Array], Values], x: Array, upper: Array) -> tuple[Array, Array]:
+    def _rises(self, space: Space, x: Array, deviations: Array) -> Array:
+        """Return the derivatives of each σ in x, (g, h). Those in amplitudes, which may be many, are in closed form."""
+        values, of_patterns = space.unpack(x), set[str]()
+        in_variances = {name: np.zeros(len(deviations)) for name in space.names}
+        for share in self._shares:
+            term, own = share.term, share.term.own(values)
+            root, slopes = term.amplitude.root(own)
+            moves = (share.rows @ np.array(list(slopes.values())) * (share.rows @ root)).sum(axis=2)
+            for name, move in zip(slopes, 2 * share.pattern_variance(own) * moves @ share.weights.T, strict=True):
+                if term.names[name] in in_variances:
+                    in_variances[term.names[name]] += move
+            of_patterns |= {term.names[item.name] for item in term.pattern.parameters}
+        natural = np.reshape(list(in_variances.values()), (len(x), len(deviations))).T
+        rises = self._link_unit**2 / (2 * np.maximum(deviations, 1e-100))[:, None] * natural @ space.jacobian(x, values)
+        for place in (place for place, name in enumerate(space.names) if name in of_patterns):
+            step = -_STEP if x[place] + _STEP > space.upper[place] else _STEP
+            rises[:, place] = (self._deviations(space.unpack(x + step * np.eye(len(x))[place])) - deviations) / step
+        return rises
+
+    def slopes(self, space: Space, x: Array) -> tuple[Array, Array]:
         """Return the gradient (h,) in the coordinates `x`, and a Hessian (h, h) that takes log σ to be linear in
         them."""
-        deviation = self.deviation(values_at(x))
-        if (excess := deviation - FREE_VARIANCE**0.5) <= 0:
+        deviations = self._deviations(space.unpack(x))
+        if not (is_held := deviations > FREE_VARIANCE**0.5).any():
             return np.zeros(len(x)), np.zeros((len(x), len(x)))
-        steps = np.where(x + _STEP > upper, -_STEP, _STEP)
-        rise = np.array([self.deviation(values_at(x + move)) - deviation for move in np.diag(steps)]) / steps
+        rises, held = self._rises(space, x, deviations)[is_held], deviations[is_held]
+        excess = held - FREE_VARIANCE**0.5
         root = np.hypot(1, excess)
-        return excess / root * rise, (root**-3 + excess / root / deviation) * np.outer(rise, rise)
+        return excess / root @ rises, rises.T * (root**-3 + excess / root / held) @ rises

@@ -87,17 +87,22 @@ class Drawing:
         self.places: Index = np.concatenate([np.zeros(0, np.intp), *(places for _, places in chunks)])
         self._chunks = [as_users_link(design, rows) if kind == "link" else rows for rows, _ in chunks]
 
-    def by_row(self, function: Callable[[Predictive], Array], *, exact: bool = True) -> Array:
-        """Return a `function` of each row's own distribution. Its first axis must be the rows."""
-        posterior = self._estimate.posterior
+    def by_row(self, function: Callable[..., Array], *beside: Array, exact: bool = True) -> Array:
+        """Return a `function` of each row's own distribution, and of its entries of any arrays `beside`.
 
-        def of_chunk(rows: Rows) -> Array:
+        The first axis of the result must be the rows.
+        """
+        posterior, ends = self._estimate.posterior, np.cumsum([len(rows) for rows in self._chunks])
+
+        def of_chunk(place: int) -> Array:
+            rows = self._chunks[place]
+            span = slice(ends[place] - len(rows), ends[place])
             with np.errstate(all="ignore"):
-                return function(self._predictive(rows, exact=exact))
+                return function(self._predictive(rows, exact=exact), *(one[span] for one in beside))
 
         each = map if posterior.is_mixture else first_then_in_threads
         with blas_threads(posterior.parallel):
-            return np.concatenate(list(each(of_chunk, self._chunks)))
+            return np.concatenate(list(each(of_chunk, range(len(self._chunks)))))
 
     def _predictive(self, rows: Rows, *, exact: bool) -> Predictive:
         return predictive_at(self._design, self._estimate, rows, self.part, exact=exact)

@@ -31,14 +31,14 @@ def that_matter(design: Design, predictive: Predictive, alpha: float, part: str 
     return predictive.robust_moments(alpha)[2] & ~(predictive.mean < _NEGLIGIBLE * _usual(design, predictive, part))
 
 
-def lopsided_medians(design: Design, predictive: Predictive, part: str | None) -> Array:
-    """Return the median of each row whose mean is large, and many times that median; NaN for the other rows.
+def lopsided_medians(design: Design, predictive: Predictive, is_beyond: Array, part: str | None) -> Array:
+    """Return the median of each row beyond the data whose mean is large, and many times that median; else NaN.
 
     Such a mean may lie just within its limits. Beyond the data it is no better than one that is all tail.
     """
     medians = np.full(len(predictive.mean), np.nan)
     if predictive.likelihood.family.scale == "log":
-        large = np.flatnonzero(predictive.mean > _LARGE * _usual(design, predictive, part))
+        large = np.flatnonzero(is_beyond & (predictive.mean > _LARGE * _usual(design, predictive, part)))
         if len(large):
             medians[large] = predictive.take(large).response(1.0)[2]
     return np.where(predictive.mean > _LOPSIDED * medians, medians, np.nan)

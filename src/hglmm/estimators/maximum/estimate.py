@@ -37,6 +37,8 @@ _FLATTEST = 1e-7
 _WIDEST = 2.0
 """A standard error in the search's coordinates beyond which no slope at the estimate says how β̂ would move."""
 _DEAR = 200 * QUICK
+_MOST_FOLLOWED_WORK = 50 * QUICK
+"""Each loading takes an evaluation. A model that is larger than this has many rows to determine each."""
 _MOST_SHARED_BYTES = 1e8
 _MANY_PARAMETERS = 10
 _SPANNED = 1e-3
@@ -274,14 +276,21 @@ class MaximumEstimate(BlockEstimate):
             slope += (up - down) / (ends[0] - ends[1])[place]
         return slopes, self._joint_covariance[np.ix_(moving, moving)]
 
+    def _followed(self) -> list[int]:
+        """Return the places of the hyperparameters whose errors count in predictions: those of the family that move
+        the mean, and loadings, which act as coefficients of the factors."""
+        likelihood, names = self.problem.likelihood, self.space.names
+        own = [item.name for item in likelihood.parameters] if likelihood.mean_has_parameters else []
+        loadings = [item.name for item in self.space.free if item.is_loading]
+        is_affordable = len(loadings) * self.solver.cost < _MOST_FOLLOWED_WORK
+        return [names.index(name) for name in (*own, *(loadings if is_affordable else ())) if name in names]
+
     @cached_property
     def _perturbed(self) -> tuple[tuple[Conditional, float], ...]:
-        """The `Conditional.perturbed`. Every other parameter follows the family's own, as their covariance says."""
-        likelihood, names = self.problem.likelihood, self.space.names
-        if not likelihood.mean_has_parameters:
+        """The `Conditional.perturbed`. Every other parameter follows the `_followed` ones, as their covariance says."""
+        if not (own := self._followed()):
             return ()
         covariance, x, near, found = self._joint_covariance, self._coordinates, self._near(), []
-        own = [names.index(item.name) for item in likelihood.parameters if item.name in names]
         roots, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
         kept = roots > 0
         directions = (

@@ -124,7 +124,7 @@ class Peak:
         if self.problem.floored:
             notes.append(_FLOORED)
         notes += self.notes
-        if penalty and penalty(values) and any(item.is_variance for item in space.free):
+        if penalty and penalty(values) and any(item.is_variance or item.is_loading for item in space.free):
             notes.append(_PENALIZED.format(penalty.scale, name))
 
         record = Record(

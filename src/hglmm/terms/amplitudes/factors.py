@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.base.errors import InputError, plural
-from hglmm.base.parameters import INF, JointScale, Parameter
+from hglmm.base.parameters import COMPLEX_STEP, INF, JointScale, Parameter
 from hglmm.terms.amplitudes.base import Amplitude, Matrices
 from hglmm.terms.sites import Sites
 
@@ -115,17 +115,20 @@ def _covariance_of_levels(sites: Sites, residuals: Array) -> Array:
 def triangular(root: Array, anchors: Sequence[int]) -> Array:
     """Rotate Λ so that its rows `anchors` are lower triangular, with a positive diagonal.
 
-    This is Gram and Schmidt's process with no conjugates, so that complex steps give its derivatives.
+    This is Gram and Schmidt's process with no conjugates, so that complex steps give its derivatives. A stack of
+    matrices must have one real part.
     """
-    axes = np.zeros((0, root.shape[1]), root.dtype)
-    for row in root[list(anchors)]:
-        rest = row - axes @ row @ axes
-        if not rest.real @ rest.real > 1e-24 * (row.real @ row.real):
+    rank = root.shape[-1]
+    axes = np.zeros((*root.shape[:-2], 0, rank), root.dtype)
+    for anchor in anchors:
+        row = root[..., [anchor], :]
+        rest = row - row @ axes.mT @ axes
+        if not (rest.real**2).sum() > 1e-24 * (row.real**2).sum():
             # This row adds no direction, so any other will do.
-            rest = linalg.null_space(axes.real)[:, 0].astype(root.dtype)
-        rest = rest - axes @ rest @ axes
-        axes = np.vstack([axes, rest / np.sqrt(rest @ rest)])
-    return root @ axes.T
+            rest = 0 * rest + linalg.null_space(axes.real[(0,) * (root.ndim - 2)])[:, 0]
+        rest = rest - rest @ axes.mT @ axes
+        axes = np.concatenate([axes, rest / np.sqrt(rest @ rest.mT)], axis=-2)
+    return root @ axes.mT
 
 
 class Anchored(JointScale):
@@ -140,8 +143,8 @@ class Anchored(JointScale):
         self._order, self._scales = np.arange(size), np.ones((size, 1))
 
     def _as_matrix(self, entries: Array) -> Array:
-        matrix = np.zeros(self._shape, entries.dtype)
-        matrix[self._entries] = entries
+        matrix = np.zeros((*entries.shape[:-1], *self._shape), entries.dtype)
+        matrix[..., *self._entries] = entries
         return matrix
 
     def around(self, starts: Array) -> "Anchored":
@@ -152,8 +155,11 @@ class Anchored(JointScale):
         return other
 
     def expand(self, x: Array, unit: float) -> Array:
-        root = self._scales * self._as_matrix(x)[np.argsort(self._order)]
-        return triangular(root, range(self._shape[1]))[self._entries]
+        root = self._scales * self._as_matrix(x)[..., np.argsort(self._order), :]
+        return triangular(root, range(self._shape[1]))[..., *self._entries]
+
+    def jacobian(self, x: Array, unit: float) -> Array:
+        return self.expand(x + 1j * COMPLEX_STEP * np.eye(len(x)), unit).imag.T / COMPLEX_STEP
 
     def reduce(self, values: Array, unit: float) -> Array:
         root = triangular(self._as_matrix(values), self._order[: self._shape[1]].tolist())
