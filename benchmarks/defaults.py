@@ -77,7 +77,7 @@ def has_sdmtmb() -> bool:
     return bool(shutil.which("Rscript")) and subprocess.run(command, check=False).returncode == 0
 
 
-def beside_sdmtmb(counts: tuple[int, ...] = (2000, 4000)) -> None:
+def beside_sdmtmb(counts: tuple[int, ...] = (2000,)) -> None:
     """The time is that of the fit with its standard errors. RMSE and 90% coverage are of the true η at new points."""
     if not (is_there := has_sdmtmb()):
         print("R has no sdmTMB here, so only our own figures are measured.")

@@ -1,12 +1,11 @@
 """Coverage and bias in models of several responses: the default fit beside Laplace's."""
 
-import argparse
-import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from common import replicate, show, simulation_parser
 from scipy import special
 from scipy.spatial.distance import cdist
 
@@ -78,27 +77,23 @@ def scores(fit: hglmm.Fit, case: Case) -> dict[str, float]:
     return found
 
 
-def replicate(design: str, seed: int) -> list[dict[str, Any]]:
-    case, found = DESIGNS[design](np.random.default_rng(seed)), []
-    # Laplace's variances often run away here, and its search would then go on for as long as it may.
+def both_fits(design: str, rng: np.random.Generator) -> dict[tuple[str, str], float]:
+    case, found = DESIGNS[design](rng), {}
+    # Laplace's variances often run away, and its search would then go on for as long as it may.
     for name, options in (("default", {}), ("Laplace", {"method": "ml", "budget": case.get("budget", 1.0)})):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fit = hglmm.fit(case["formula"], case["data"], **options, **case["options"])
-            found.append({"design": design, "fit": name, **scores(fit, case), "warned": bool(caught)})
+        fit = hglmm.fit(case["formula"], case["data"], **options, **case["options"])
+        found |= {(name, key): one for key, one in (scores(fit, case) | {"converged": fit.converged}).items()}
     return found
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser = simulation_parser(__doc__, 200)
     parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=DESIGNS)
     options = parser.parse_args()
     for design in options.designs:
-        results = Parallel(2)(delayed(replicate)(design, seed) for seed in range(options.replicates))
-        table = pd.DataFrame([row for rows in results for row in rows]).groupby(["design", "fit"])
-        summary = table.mean().assign(**{"variance ratio": table["variance ratio"].median()})
-        print(summary.round(3).to_string(), flush=True)
+        table = replicate(partial(both_fits, design), options).astype(float)
+        summary = {key: one.median() if key[1] == "variance ratio" else one.mean() for key, one in table.items()}
+        show(f"responses-{design}", pd.Series(summary).unstack())
 
 
 if __name__ == "__main__":
