@@ -233,7 +233,13 @@ def test_occupancy_with_regions_is_the_direct_integral():
     estimates = np.append(fit.params, fit.hyperparams)
     assert (fit.approximation, fit.nobs) == ("quadrature", 120) and fit.llf == pytest.approx(llf(estimates), abs=1e-3)
     np.testing.assert_allclose(numeric_gradient(llf, estimates), 0, atol=0.02)
-    assert hglmm.fit("r ~ z + (1 | g)", data, approximation="ep", **OCCUPANCY).llf == pytest.approx(fit.llf, abs=0.05)
+    assert (
+        hglmm.fit("r ~ z + (1 | g)", data, approximation="ep", **OCCUPANCY)
+        .params.sub(fit.params)
+        .abs()
+        .lt(0.1 * fit.bse)
+        .all()
+    )
 
 
 def test_occupancy_predicts_each_visit_and_simulates_whole_histories():
@@ -304,6 +310,7 @@ def test_cells_in_degrees_cover_the_globe():
 @pytest.mark.parametrize("name", MODELS)
 def test_every_analysis_serves_the_fit_after_loading(name, tmp_path):
     fit, new = fitted(name), MODELS[name][1][:8]
+    new = new.drop_duplicates("site") if name == "occupancy" else new
     hglmm.save(fit, tmp_path / "a.fit")
     loaded = hglmm.load(tmp_path / "a.fit")
     np.testing.assert_allclose(loaded.bse, fit.bse, rtol=0.01)
@@ -312,7 +319,7 @@ def test_every_analysis_serves_the_fit_after_loading(name, tmp_path):
         pd.testing.assert_frame_equal(predicted, fit.predict(new, kind), rtol=0.01)
         assert (abs(draws.mean(axis=1) - predicted["estimate"]) < 0.15 * predicted["se"]).all()
         np.testing.assert_allclose(draws.std(axis=1), predicted["se"], rtol=0.2)
-    total = hglmm.aggregate(loaded, new, seed=1, draws=200)["estimate"].item()
+    total = hglmm.aggregate(loaded, new, "source" if name == "sources" else None, seed=1, draws=200)["estimate"].sum()
     assert total == pytest.approx(fit.predict(new, "expected")["estimate"].sum(), rel=0.01)
     assert 0.8 < loaded.residuals("leave_one_out", seed=1).std() < 1.2
     assert hglmm.cross_validate(loaded).scores["coverage"] > 0.85
@@ -347,10 +354,53 @@ def test_the_report_refits_and_the_command_line_serve_the_fit(name, tmp_path):
 
 def test_each_levels_penalty_has_the_right_gradient():
     formula = "r ~ z + exponential(x, y, loadings=species, rank=2) + (1 + z | site)"
-    surface, x = landscape(hglmm.Model(formula, community(), "poisson"))
+    surface, x = landscape(hglmm.Model(formula, community().eval("r = r > 2"), "binomial"))
     penalty, space = VariancePenalty(surface.approximation.problem), surface.space
-    x = x + np.array([3.0 if "loading" in name else 0.3 for name in space.names])
+    x = x + np.array([4.0 if "loading" in name else 0.3 for name in space.names])
     assert penalty(space.unpack(x)) > 1
     np.testing.assert_allclose(
         penalty.slopes(space, x)[0], numeric_gradient(lambda at: penalty(space.unpack(at)), x), atol=1e-5
     )
+
+
+def test_narrow_intervals_are_exact_values_under_the_poisson_link():
+    data, options = (
+        tows().eval("low = 0.999 * r").eval("high = 1.001 * r"),
+        {"family": "delta_gamma", "link": "poisson"},
+    )
+    exact, censored = (hglmm.fit(f"{response} ~ z", data, **options) for response in ("r", "interval(low, high)"))
+    np.testing.assert_allclose(censored.params, exact.params, atol=2e-3)
+
+
+def test_occupancy_is_summed_over_units_and_detection_over_visits():
+    data = visits()
+    fit, sites = hglmm.fit("r ~ z", data, **OCCUPANCY), data.drop_duplicates("site")
+    assert hglmm.aggregate(fit, seed=0)["estimate"].item() == pytest.approx(
+        fit.predict(sites, "expected")["estimate"].sum()
+    )
+    with pytest.warns(hglmm.DataWarning, match="count each once"):
+        hglmm.aggregate(fit, data, draws=20, seed=0)
+    chance = fit.predict(part="detection")["estimate"]
+    slope = hglmm.average_effects(fit, "wind", part="detection")["estimate"].item()
+    assert slope == pytest.approx(fit.params["detection.wind"] * (chance * (1 - chance)).mean(), rel=1e-3)
+    mean = hglmm.marginal_means(fit, "wind", kind="link")["estimate"].item()
+    assert mean == pytest.approx(fit.params["Intercept"] + fit.params["z"] * sites["z"].mean())
+    with pytest.raises(hglmm.InputError, match="'wind' varies within"):
+        fit.tidy(cluster="wind")
+
+
+def test_occupancy_drops_and_profiles_terms_of_either_part():
+    data = visits()
+    fit, plain = (hglmm.fit("r ~ z", data, **OCCUPANCY | {"detection": one}) for one in ("~ wind", "~ 1"))
+    assert hglmm.drop1(fit).loc["detection.wind", "llf"] == pytest.approx(plain.llf)
+    upper = hglmm.profile(fit, "detection.wind")["upper"].item()
+    held = hglmm.fit("r ~ z", data, **OCCUPANCY | {"detection": f"~ offset({upper} * wind)"})
+    assert fit.llf - held.llf == pytest.approx(1.92, abs=0.01)
+    limits = hglmm.profile(plain, coefficients=True).loc["detection.Intercept", ["lower", "upper"]]
+    np.testing.assert_allclose(limits.astype(float), plain.conf_int().loc["detection.Intercept"], atol=0.05)
+
+
+def test_different_families_are_not_added_up():
+    for analysis in (hglmm.aggregate, lambda fit: hglmm.average_effects(fit, "z")):
+        with pytest.raises(hglmm.InputError, match="different families"):
+            analysis(fitted("sources"))

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from hglmm.analysis.differences import SCALES, undone_transform
-from hglmm.analysis.groups import By, find_groups, names_of
+from hglmm.analysis.groups import BY_SOURCE, By, find_groups, mixes_families, names_of
 from hglmm.analysis.multiplicity import ADJUSTMENTS, adjusted, pair_labels
 from hglmm.analysis.population import Averages, population_averages
 from hglmm.analysis.reference_grid import factor_columns
@@ -20,7 +20,7 @@ from hglmm.base.kinds import Table
 from hglmm.design.design import Design
 from hglmm.design.predictors import Rows
 from hglmm.families.links import LINKS, Link
-from hglmm.observations.parts import MAIN, likelihood_of_part
+from hglmm.observations.parts import DETECTION, MAIN, likelihood_of_part
 from hglmm.results import new_rows
 from hglmm.results.fit import Fit, checked
 from hglmm.results.noted import with_notes
@@ -83,6 +83,8 @@ def average_effects(
         estimate.require_distribution("distribution of latent effects to average over")
     notes = _notes_on_latent_variance(fit)
     levels = _levels_of(design, variable, at, must_have=contrast is not None)
+    if new is None and part == DETECTION:
+        new = design.source.iloc[design.read]
     population = _Population.of(design, variable, new, names_of(by), at)
     with blas_threads(estimate.posterior.parallel):
         found = (
@@ -134,7 +136,7 @@ def _levels_of(design: Design, variable: str, at: dict[str, Any], *, must_have: 
     """Return the values that the variable is set to; None for a number that has a slope."""
     if variable in at:
         return _as_list(at[variable])
-    column = design.frame[variable].iloc[design.used]
+    column = design.frame[variable].iloc[design.places_of(variable)]
     if variable in factor_columns(design) or (must_have and column.nunique() == 2):
         return Levels.of(column).labels
     if must_have or design.predictors.schema.kinds[variable] is not Kind.NUMBER:
@@ -169,6 +171,8 @@ class _Population:
         frame, counts = pd.concat(copies), np.tile(counts, len(copies))
         names = list(dict.fromkeys([*by, *(name for name, values in others.items() if len(values) > 1)]))
         codes, groups = find_groups(frame, names, "")
+        if variable not in (one.text for one in design.outcome.source_inputs) and mixes_families(design, frame, codes):
+            raise InputError(f"An average would mix responses of different families. {BY_SOURCE}")
         shares = sparse.csr_array((counts / np.bincount(codes, counts)[codes], (codes, np.arange(len(codes)))))
         return cls(frame, shares, groups if names else None)
 

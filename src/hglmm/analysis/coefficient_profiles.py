@@ -7,9 +7,7 @@ import numpy as np
 
 from hglmm.base.errors import InputError
 from hglmm.design.coefficients import prefix
-from hglmm.design.predictors import Rows
 from hglmm.estimators.recipe import Recipe
-from hglmm.observations.parts import MAIN
 from hglmm.results.fit import Fit
 
 _FIRST_MOVE = 8.0
@@ -46,7 +44,8 @@ class CoefficientProfiler:
     """Profiles the likelihood in one coefficient at a time. `estimates` are those by ML."""
 
     def __init__(self, fit: Fit) -> None:
-        self._rows = fit.design.rows
+        self._design, own = fit.design, fit.design.coefficients.own
+        self._rows = {k: replace(one.rows, matrix=one.rows.matrix[:, own[k]]) for k, one in fit.design.parts.items()}
         self._places = locate_coefficients(fit)
         recipe = Recipe.of(fit.estimate, "refits", "ml")
         maximum = fit.estimate if fit.method == "ml" else recipe.refit()
@@ -59,18 +58,16 @@ class CoefficientProfiler:
     def _llf(self, name: str, value: float) -> float:
         """Return the highest log-likelihood with the coefficient held at `value`."""
         part, column = self._places[name]
-        rows = self._rows
-        own = rows.part(part)
+        own = self._rows[part]
         own = replace(
             own, matrix=np.delete(own.matrix, column, axis=1), offset=own.offset + value * own.matrix[:, column]
         )
-        held: Rows = own if part == MAIN else replace(rows, others=rows.others | {part: own})
-        return self._recipe.refit(rows=held).record.llf or 0.0
+        return self._recipe.refit(**self._design.with_predictors(self._rows | {part: own})).record.llf or 0.0
 
     def _search_range(self, name: str, drop: float) -> tuple[float, float]:
         """Return the first distance from the estimate to try, and the farthest."""
         part, column = self._places[name]
-        values = self._rows.part(part).matrix[:, column]
+        values = self._rows[part].matrix[:, column]
         unit = self._recipe.problem.likelihood.unit / (np.ptp(values) or np.abs(values).max())
         size = abs(self.estimates[name])
         wald = np.sqrt(2 * drop) * self._errors[name]

@@ -9,7 +9,9 @@ import pandas as pd
 
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, rows_at, warn
+from hglmm.design.design import Design
 from hglmm.design.preparation import aligned
+from hglmm.observations.parts import DETECTION
 from hglmm.results import grids, new_rows
 from hglmm.results.draws import Drawing
 from hglmm.results.fit import Fit
@@ -18,6 +20,8 @@ from hglmm.tables.columns import numbers, refuse
 
 By = str | Sequence[str] | None
 """The columns whose levels make the groups."""
+
+BY_SOURCE = "Name the column of family_by in by=, or give the rows of one level as new=."
 
 
 def names_of(by: By) -> list[str]:
@@ -37,6 +41,14 @@ def find_groups(frame: pd.DataFrame, names: Sequence[str], whole: str) -> tuple[
     return grouped.ngroup().to_numpy(), grouped.size().index
 
 
+def mixes_families(design: Design, rows: pd.DataFrame, groups: Index) -> bool:
+    """Whether any of the `groups` has rows of different families, such as counts and presences."""
+    if (codes := design.outcome.details(rows)) is None:
+        return False
+    families = np.array([source.likelihood.family.name for source in design.likelihood.sources])[codes]
+    return bool(pd.Series(families).groupby(groups).nunique().max() > 1)
+
+
 @dataclass(frozen=True)
 class WholeRows:
     """A `drawing` that leaves out none of the user's new rows. `frame` has them, with any layers of a grid's
@@ -51,6 +63,11 @@ class WholeRows:
     def of(cls, fit: Fit, new: Any, kind: str, terms: Sequence[str] | None, part: str | None) -> "WholeRows":
         design = fit.design
         new, cells = grids.table_and_cells(design, new, new_rows.needed_columns(design, kind, terms, part))
+        are_new, counts_units = new is not None, design.unit and part != DETECTION
+        if counts_units and new is None:
+            new = design.source.iloc[design.used]
+        elif counts_units and new is not None and design.unit in new and new[design.unit].duplicated().any():
+            warn(f"Some '{design.unit}' have several rows. To count each once, give one row for each.", DataWarning)
         frame, drawing = design.source if new is None else new, Drawing(design, fit.estimate, new, kind, terms, part)
         lost = frame.index.delete(drawing.places)
         if not len(drawing.places) or (new is not None and len(lost)):
@@ -60,7 +77,7 @@ class WholeRows:
             )
         if len(lost):
             warn(f"The total leaves out what the fit dropped: {rows_at(lost)}.", DataWarning)
-        return cls(drawing, cells.with_all_layers() if cells else frame, cells, new is not None)
+        return cls(drawing, cells.with_all_layers() if cells else frame, cells, are_new)
 
     @property
     def rows(self) -> pd.DataFrame:

@@ -33,11 +33,10 @@ def factor_columns(design: Design) -> list[str]:
 
 def typical_values(design: Design) -> dict[str, list[Any]]:
     """Return, for each column of the fixed effects and the offset, a factor's levels or a covariate's mean."""
-    frame = design.frame.iloc[design.read]
     factors = factor_columns(design)
     found = {}
     for name in design.columns([]):
-        column = frame[name]
+        column = design.frame[name].iloc[design.places_of(name)]
         kind = design.predictors.schema.kinds[name]
         if name in factors:
             found[name] = Levels.of(column).labels

@@ -13,7 +13,7 @@ from hglmm.base.errors import DataWarning, InputError, quoted, warn
 from hglmm.design.coefficients import prefix
 from hglmm.design.design import Design
 from hglmm.design.fixed import independent_columns
-from hglmm.design.predictors import Predictors, Rows
+from hglmm.design.predictors import Predictors
 from hglmm.estimators.estimate import Estimate
 from hglmm.estimators.recipe import Recipe
 from hglmm.observations.parts import MAIN
@@ -175,7 +175,7 @@ def drop1(fit: Fit, *, n_jobs: int = 1, executor: Any = None, progress: bool | N
     def without(task: tuple[str, list[int]]) -> Estimate:
         part, places = task
         own = replace(each[part], matrix=np.delete(each[part].matrix, places, axis=1))
-        return recipe.refit(rows=Rows.of_parts(each | {part: own}))
+        return recipe.refit(**design.with_predictors(each | {part: own}))
 
     whole = fit.estimate if fit.method == "ml" else without((MAIN, []))
 

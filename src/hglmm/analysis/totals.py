@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from hglmm.analysis.groups import By, WholeRows, find_groups, names_of
+from hglmm.analysis.groups import BY_SOURCE, By, WholeRows, find_groups, mixes_families, names_of
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import (
     DataWarning,
@@ -84,6 +84,8 @@ def aggregate(
         check_number("above", above)
     whole = WholeRows.of(fit, new, "observation" if kind == "observation" else "response", terms, part)
     index, sums = _summing_matrix(whole, names, weights, average=average)
+    if mixes_families(fit.design, whole.rows, find_groups(whole.rows, names, "")[0]):
+        raise InputError(f"A total would add responses of different families. {BY_SOURCE}")
     memory.require(24.0 * len(index) * draws, f"{draws:,} draws of {len(index):,} totals", "Ask for fewer of either.")
 
     drawn = np.hstack(whole.drawing.map(sums.dot, draws, rng, workers, is_sum=True))

@@ -20,7 +20,7 @@ from hglmm.design.limits import Limits
 from hglmm.design.predictors import IN_UTC, Rows, columns_read, learn_predictors, optional_columns, right_side
 from hglmm.design.preparation import Prepared, aligned
 from hglmm.design.ties import checked_ties
-from hglmm.design.units import Units
+from hglmm.design.units import OCCUPANCY_VARIES, Units
 from hglmm.families.base import Family, Response
 from hglmm.families.continuous import KnownNoise
 from hglmm.families.links import Link
@@ -95,15 +95,10 @@ class Design:
             self.notes.append("The response is a proportion, so its weights are its trials. New responses are counts.")
         self._learn_predictors(fitted, given.encodings, units)
         if self.residual:
-            self.likelihood = noise.beside_residual(self.likelihood, self.rows)
+            self.likelihood = self.observed = noise.beside_residual(self.likelihood, self.rows)
         self._check()
         self._note_columns()
         self.notes += pitfalls.notes(self.formulas, self.predictors, self.outcome, self.likelihood)
-
-    @property
-    def observed(self) -> Likelihood:
-        """The likelihood that is maximized. It is `likelihood`, which predicts, unless detection is imperfect."""
-        return self._detections or self.likelihood
 
     def tied(self, given: Any) -> "Design":
         """Return the design in which some hyperparameters take others' values."""
@@ -129,7 +124,9 @@ class Design:
                 "No response is zero, so the zero part has only an intercept, which runs towards minus infinity."
             )
         if units:
-            units.require_constant(self.frame, columns_read(right_side(self.formula), list(self.frame), self.context))
+            units.require_constant(
+                self.frame, columns_read(right_side(self.formula), list(self.frame), self.context), OCCUPANCY_VARIES
+            )
         each_unit = fitted.iloc[units.firsts] if units else fitted
         self.parts = learn_predictors(formulas, each_unit, self.context, family.label, encodings, fitted)
         self.predictors = self.parts[MAIN]
@@ -143,17 +140,31 @@ class Design:
         self.rows = self.reduced({part: one.rows for part, one in self.parts.items()})
         names = filter(None, (parameter_of(part, family) for part in self.rows.others))
         self.likelihood = replace(self.likelihood, varying={name: np.full(len(y), np.nan) for name in names})
-        self._detections: Likelihood | None = None
+        self.units, self._by_visit = units, self.likelihood
+        self.observed = self.likelihood
+        """The likelihood that is maximized. It is `likelihood`, which predicts, unless detection is imperfect."""
         if units:
-            self._gather_visits(units)
+            gathered = self.with_predictors({MAIN: self.rows, **self.rows.others})
+            self.rows, self.observed = gathered["rows"], gathered["likelihood"]
+            self.likelihood = self.observed.predicted
+            # A unit's row is its first visit. Its other visits are still predicted.
+            self.used, self.idle = self.read[units.firsts], np.delete(self.read, units.firsts)
+            self.notes += units.notes()
 
-    def _gather_visits(self, units: Units) -> None:
-        """Make each unit one row of the model, at its first visit. Its other visits are still predicted."""
-        self._detections = units.likelihood(self.likelihood, self.rows.others[DETECTION])
-        self.likelihood = self._detections.predicted
-        self.rows = replace(self.rows, others={DETECTION: self.rows.others[DETECTION].take(units.firsts)})
-        self.used, self.idle = self.read[units.firsts], np.delete(self.read, units.firsts)
-        self.notes += units.notes()
+    def with_predictors(self, each: Mapping[str, Rows]) -> dict[str, Any]:
+        """Return the fields of the model's `Problem` that follow from these rows of each part, as a refit takes
+        them."""
+        if not self.units:
+            return {"rows": Rows.of_parts(each)}
+        by_unit = {**each, DETECTION: each[DETECTION].take(self.units.firsts)}
+        return {"rows": Rows.of_parts(by_unit), "likelihood": self.units.likelihood(self._by_visit, each[DETECTION])}
+
+    def places_of(self, column: str) -> Index:
+        """Return the rows that a column is read in: `used`, unless it is a covariate of the visits alone."""
+        return self.read if self.is_of_visits(column) else self.used
+
+    def is_of_visits(self, column: str) -> bool:
+        return bool(self.units) and column in self.columns([], [DETECTION]) and column not in self.columns([], [MAIN])
 
     def _find_missing(self) -> dict[str, Array]:
         """Return the rows that are missing in each column. One end of an interval may be missing, but not both."""
@@ -292,6 +303,10 @@ class Design:
 
     def column(self, given: Any, option: str) -> pd.Series:
         """Return a column, given by name or as an array, at the likelihood's rows. The model need not read it."""
+        if self.units and isinstance(given, str):
+            self.units.require_constant(
+                table.select(self.source, [given]), [given], f"{option}= needs one value for each."
+            )
         if isinstance(given, str):
             column = table.select(self.source, [given])[given].iloc[self.used]
         elif np.shape(given) == (len(self.used),) and not isinstance(given, pd.Series):
@@ -391,6 +406,8 @@ class Design:
             frame = table.select(
                 frame, names, f"column of {'standard errors' if self.outcome.errors else 'trials'} in the new rows:"
             )
+            if typical and details is not None:
+                frame = frame.fillna(dict.fromkeys(names[:-1], 1))  # No source's mean depends on its trials.
             whole = table.complete(frame)
             found = self.outcome.sizes(Scope(table.rows_of(frame, whole), self.context))
             sizes[:, whole] = found.trials, found.weights

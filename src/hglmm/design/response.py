@@ -186,7 +186,7 @@ def _read_censored(
             (low != np.round(low)) | (high != np.round(high)),
             "has a limit that is not a whole number. Both count as inside",
         )
-    if family.has_hurdle:
+    if family.has_two_stages:
         unclear = (low <= 0) & (high > 0)
         refuse(
             column,

@@ -16,6 +16,10 @@ from hglmm.observations.detections import Detections
 from hglmm.observations.likelihood import Likelihood
 from hglmm.runtime import memory
 
+OCCUPANCY_VARIES = (
+    "A unit is occupied or not at all of its visits, so move that column to detection=, or use its mean for each unit. "
+    "If a site was visited in several seasons, make each season a unit."
+)
 _ONE_VISIT = (
     "Every unit has one visit, so only the shapes of the two formulas tell absence from a miss, and the estimates of "
     "both may be far off. Use repeated visits, or the binomial family for the chance of a detection."
@@ -40,29 +44,26 @@ class Units:
     """`visits` are the places of the visits in the table, unit by unit. `sizes` counts each unit's."""
 
     name: str
+    labels: Array
     visits: Index
     sizes: Index
 
     @classmethod
     def of(cls, frame: pd.DataFrame, rows: Index, name: str) -> "Units":
-        codes = pd.factorize(frame[name].iloc[rows])[0]
-        return cls(name, rows[np.argsort(codes, kind="stable")], np.bincount(codes))
+        codes, labels = pd.factorize(frame[name].iloc[rows])
+        return cls(name, np.asarray(labels, object), rows[np.argsort(codes, kind="stable")], np.bincount(codes))
 
     @property
     def firsts(self) -> Index:
         """The place of each unit's first visit among the `visits`."""
         return self.sizes.cumsum() - self.sizes
 
-    def require_constant(self, frame: pd.DataFrame, columns: Iterable[str]) -> None:
+    def require_constant(self, frame: pd.DataFrame, columns: Iterable[str], remedy: str) -> None:
         for name in columns:
             codes = pd.factorize(frame[name].iloc[self.visits])[0]
             if (varies := codes != np.repeat(codes[self.firsts], self.sizes)).any():
-                units = frame[self.name].iloc[self.visits[varies]].unique()
-                raise InputError(
-                    f"'{name}' varies within {quoted(units)} of '{self.name}', but a unit is occupied or not at all of "
-                    f"its visits. Move it to detection=, or use its mean for each unit. If a site was visited in "
-                    "several seasons, make each season a unit."
-                )
+                where = quoted(dict.fromkeys(np.repeat(self.labels, self.sizes)[varies].tolist()))
+                raise InputError(f"'{name}' varies within the units {where} of '{self.name}'. {remedy}")
 
     def notes(self) -> list[str]:
         if self.sizes.max() > 1:

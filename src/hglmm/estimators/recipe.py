@@ -22,12 +22,12 @@ from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.blocks import Block, split_into_blocks
 from hglmm.likelihood.choice import AUTO, check
 from hglmm.likelihood.laplace import Laplace
+from hglmm.likelihood.penalty import needs_penalty
 from hglmm.likelihood.problem import Problem
 from hglmm.runtime.progress import Progress
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver, retry_with_exact_factors
 from hglmm.solvers.choice import QUICKEST, Choice, Knots, Vecchia, dense_only, make_solver
-from hglmm.terms.term import random_terms
 
 _QUASI_FITTERS = {PqlEstimate.estimator: fit_pql, QuasiEstimate.estimator: fit_quasi}
 
@@ -70,8 +70,10 @@ class BlockRecipe:
             approximation = AUTO if method is None else Laplace.name
         may_correct = approximation != Laplace.name
         # Where rows say little, the restricted likelihood grows without bound in the variance. Only Laplace hides that.
-        is_unbounded = may_correct and problem.likelihood.says_little and bool(random_terms(problem.terms))
-        default_method = usual_method if problem.terms and not is_unbounded else "ml"
+        is_unbounded = may_correct and needs_penalty(problem)
+        # Loadings are many and act as coefficients do. Under REML they also follow a range out along its ridge.
+        has_loadings = any(item.is_loading for item in problem.parameters)
+        default_method = usual_method if problem.terms and not (is_unbounded or has_loadings) else "ml"
         chosen = METHODS[choose("method", default_method if method is None else method, METHODS)]
         allowed = check(approximation, problem, chosen)
         accuracy = Accuracy(

@@ -14,7 +14,7 @@ from hglmm.estimators.starts import Start
 from hglmm.likelihood import determinacy
 from hglmm.likelihood.blocks import Block
 from hglmm.likelihood.collapse import COLLAPSED
-from hglmm.observations.parts import DISPERSION
+from hglmm.observations.parts import DETECTION, DISPERSION
 from hglmm.runtime.threads import blas_threads
 from hglmm.solvers.base import Solver
 
@@ -53,9 +53,12 @@ def side_notes(block: Block, estimate: BlockEstimate, names: Sequence[str]) -> l
     lost = shares[:, roots > _MEANINGLESS**2].sum(axis=1) > shares.sum(axis=1) / 2
     if not lost.any():
         return []
+    cause = "some rows show no extra zeros, or no variation beyond that of the other terms"
+    if DETECTION in block.parts:
+        cause = "some kind of visit always or never found the units that are occupied"
     return [
-        f"The data put no finite limit on {quoted(np.array(names)[lost], 10)}: some rows show no extra zeros, or no "
-        "variation beyond that of the other terms. Those estimates and their errors mean nothing; the others hold."
+        f"The data put no finite limit on {quoted(np.array(names)[lost], 10)}: {cause}. Those estimates and their "
+        "errors mean nothing; the others hold."
     ]
 
 

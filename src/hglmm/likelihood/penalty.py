@@ -7,6 +7,7 @@ import numpy as np
 from hglmm.base.arrays import Array, Values, unique_rows
 from hglmm.base.parameters import Space
 from hglmm.likelihood.problem import Problem
+from hglmm.observations.likelihood import Likelihood
 from hglmm.terms.term import Term, random_terms
 
 FREE_VARIANCE = 4.0
@@ -29,32 +30,47 @@ class _Share(NamedTuple):
 
 def _levels(problem: Problem) -> Array | None:
     """Return the indicators of the first term's levels that have loadings of their own, if there is such a term."""
+    if problem.likelihood.is_stacked:
+        return None
     each = (problem.rows.sites[term.label].loadings for term in problem.terms if term.all_parameters[0].is_loading)
     return next((one for one in each if ((one != 0).sum(axis=1) <= 1).all()), None)
+
+
+def _saying_little(problem: Problem) -> dict[int, Likelihood]:
+    """Return, by its place, the likelihood of each such level whose rows say little; or of all the rows, if none."""
+    likelihood, levels = problem.likelihood, _levels(problem)
+    each = [likelihood] if levels is None else [likelihood.take(np.flatnonzero(level)) for level in levels.T]
+    return {place: one for place, one in enumerate(each) if len(one.rows.y) and one.says_little}
+
+
+def needs_penalty(problem: Problem) -> bool:
+    """Whether the rows, or those of a level with its own loadings, cannot rule out a huge latent variance."""
+    return bool(random_terms(problem.terms) and _saying_little(problem))
 
 
 class VariancePenalty:
     """√(1 + (σ − 2)₊²) − 1, taken from the log-likelihood. σ² is the latent terms' variance at a typical row.
 
-    Where levels have loadings of their own, any one of them can run away. Each then has its own σ and penalty.
+    Where levels have loadings of their own, any one of them can run away. Each that says little then has its own.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._shares, levels = list[_Share](), _levels(problem)
-        count = 1 if levels is None else levels.shape[1]
+        held = _saying_little(problem) or {0: problem.likelihood}
         for term in random_terms(problem.terms):
             sites = problem.rows.sites[term.label]
             points = unique_rows(sites.points)[0]
             if levels is not None and np.array_equal(sites.loadings, levels):
-                rows = weights = np.eye(count)
+                rows, weights = np.eye(levels.shape[1])[list(held)], np.eye(len(held))
             else:
                 roots, vectors = np.linalg.eigh(sites.loadings.T @ sites.loadings / len(sites))
-                rows, weights = vectors.T, np.tile(np.maximum(roots, 0), (count, 1))
+                rows, weights = vectors.T, np.tile(np.maximum(roots, 0), (len(held), 1))
             self._shares.append(_Share(term, rows, weights, points[:: len(points) // _SAMPLED_POINTS + 1]))
         self.scale, self._link_unit = "log", 1.0
-        if problem.likelihood.family.scale not in ("log", "identity"):
+        own = next(iter(held.values())).sources[0].likelihood
+        if own.family.scale not in ("log", "identity"):
             # A link's own unit, in logits, is the ratio of their slopes at a probability of a half.
-            link = problem.likelihood.sources[0].likelihood.link
+            link = own.link
             self.scale, self._link_unit = "logit", 4 * float(link.slopes(link(np.array([0.5])))[0][0])
 
     def _deviations(self, values: Values) -> Array:

@@ -14,7 +14,16 @@ from hglmm.families.links import Slopes
 _COPIED = (
     *("name", "scale", "links", "parameters", "label", "discrete", "has_trials", "weights_divide_dispersion"),
     *("special_cases", "special_cases_inside", "smoothness", "support", "atoms", "locations", "mean_needs_trials"),
-    *("default_method", "without_zeros", "has_hurdle", "is_truncated", "notes", "effort", "has_hazard_ratios"),
+    *(
+        "default_method",
+        "without_zeros",
+        "has_hurdle",
+        "zero_link",
+        "is_truncated",
+        "notes",
+        "effort",
+        "has_hazard_ratios",
+    ),
 )
 _STEP = 0.03
 """The step of the finite differences in t, in the response's standard deviations there."""
@@ -145,6 +154,10 @@ class Censored(Family):
     @property
     def dispersion_moves_mean(self) -> bool:
         return self.base.dispersion_moves_mean
+
+    @property
+    def has_two_stages(self) -> bool:
+        return self.base.has_two_stages
 
     @property
     def has_threshold(self) -> bool:

@@ -81,6 +81,8 @@ class Detections(Likelihood):
     def _logits(self, values: Values) -> Array:
         """Return the logit of each p, (n, J); or (n, k, J), against a matrix of η."""
         work.spend(8 * work.CALL + 20 * work.ENTRY * self.offset.size)
+        if not self.locations:
+            return self._aligned(self.offset)
         coefficients = np.array(np.broadcast_arrays(*(values[name] for name in self.locations)))
         if self.rows.y.ndim == 1:
             return self.offset + self.matrix @ coefficients.reshape(len(self.locations))

@@ -88,7 +88,7 @@ class Joint(Likelihood):
 
     @cached_property
     def says_little(self) -> bool:
-        are_few = (~self.one_sided).sum() <= min(FEW_ROWS, len(self.one_sided) / 2)
+        are_few = self.family.scale != "identity" and (~self.one_sided).sum() <= min(FEW_ROWS, len(self.one_sided) / 2)
         return bool(are_few or all(own.says_little for _, _, own in self.sources))
 
     def before(self, y: Array) -> Array:

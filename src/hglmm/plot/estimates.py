@@ -13,6 +13,7 @@ from hglmm.analysis.reference_grid import factor_columns, typical_values
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.base.kinds import Table
+from hglmm.observations.parts import DETECTION
 from hglmm.plot.style import CYCLE, axes, band, escape_label, intervals, legend_label, response_label, rug, ticks
 from hglmm.results.fit import Fit, checked
 from hglmm.results.wald import Degrees
@@ -71,9 +72,10 @@ def effect(
     """
     design = checked(fit).design
     choose("column of the fixed part", column, typical_values(design))
+    part = DETECTION if part is None and design.is_of_visits(column) else part
     ax = axes(ax, column, response_label(fit, kind, part))
     at = dict(at or {})
-    values = design.frame[column].iloc[design.used]
+    values = design.frame[column].iloc[design.places_of(column)]
     is_factor = column in factor_columns(design)
     at = at if is_factor else {column: along(values), **at}
     found = marginal_means(fit, column, at=at, kind=kind, alpha=alpha, part=part, within=by, df=df)

@@ -85,7 +85,10 @@ def exposure(fit: Fit) -> str | None:
 
 
 def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: Axes | None = None) -> Axes:
-    """Map one term's effect on the link scale: on a grid around the data for a plain field, else at the data's rows."""
+    """Map one term's effect on the link scale: on a grid around the data for a plain field, else at the data's rows.
+
+    Of a term with loadings it maps the first factor's scores, which each level multiplies by its own loading.
+    """
     design = checked(fit).design
     terms = {term.label: term for term in design.terms}
     if not label:
@@ -105,8 +108,9 @@ def field(fit: Fit, label: str | None = None, *, column: str = "estimate", ax: A
         summary = curve(design, fit.estimate, term, points, 0.05)
     else:
         summary = effects.at_points(fit.estimate, term, points, 0.05)[:: len(effects.names_shown(fit.estimate, term))]
+    what = "score, factor 1" if term.all_parameters[0].is_loading else "effect"
     values = summary[:, COLUMNS.index(choose("column", column, COLUMNS))]
-    ax = _draw_map(fit, frame, coords, values, _TITLES[column].format(f"{term.label} effect"), column, ax)
+    ax = _draw_map(fit, frame, coords, values, _TITLES[column].format(f"{term.label} {what}"), column, ax)
     if dots is not None and len(dots) <= _MAX_DOTS:
         size = 2.8 if len(dots) < 300 else 1.6
         ax.plot(*dots.T, "o", color="black", markeredgecolor="white", markeredgewidth=0.4, markersize=size)

@@ -97,7 +97,9 @@ class BlockPosterior:
         if len(self.source.weights) == 1:
             found = replace(found, errors=self._shared_errors(rows, exact=exact, corrected=corrected))
         if self.block.is_plain:
-            return replace(found, errors_widen_link=self.source.covers_family)
+            # The errors of loadings alone are those of a normal η, and are averaged over as its own are.
+            are_of_loadings = bool(found.errors) and not self.source.problem.likelihood.mean_has_parameters
+            return replace(found, errors_widen_link=self.source.covers_family, errors_are_averaged=are_of_loadings)
         found = found if components.sample_size else found.as_normal(self.source.values)
         return replace(found, errors_are_averaged=True)
 

@@ -53,6 +53,8 @@ def _maps(fit: Fit) -> Iterator[Choice]:
         if isinstance(term.pattern.base, Spatial | Nodes):
             scale = f"on the {fit.link} scale" if term.part == MAIN else f"in the {term.part} part"
             caption = f"What {term.text} adds to the covariates, {scale}. Lighter is higher."
+            if term.all_parameters[0].is_loading:
+                caption = f"The first factor of {term.text}, which each level multiplies by its own loading."
             yield caption, partial(plot.field, fit, term.label)
             yield "How uncertain that is. Lighter is less certain.", partial(plot.field, fit, term.label, column="se")
     per = _round_exposure(fit)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglmm.base.errors import InputError, choose
+from hglmm.base.errors import InputError, choose, quoted
 from hglmm.design.design import Design
 from hglmm.estimators.estimate import Estimate
 from hglmm.results.prediction import COLUMNS
@@ -16,6 +16,8 @@ def term_with_loadings(design: Design, label: str | None) -> Term:
     terms = {term.label: term for term in design.terms if term.all_parameters[0].is_loading}
     if not terms:
         raise InputError("The model has no loadings. Add rr(0 + species | site, d=2), or give a term loadings=.")
+    if label is None and len(terms) > 1:
+        raise InputError(f"Several terms have loadings. Name one of {quoted(terms)}.")
     return terms[next(iter(terms)) if label is None and len(terms) == 1 else choose("term with loadings", label, terms)]
 
 
