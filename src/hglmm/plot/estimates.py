@@ -47,7 +47,7 @@ def random_effects(fit: Fit, label: str | None = None, *, alpha: float = 0.05, a
     if found.index.names[-1] == "effect" and found.index.nlevels > 1:
         slope = found.index[-1][-1]
         found = found.xs(slope, level=-1)
-        what = f"effect for {slope}"
+        what = str(slope) if str(slope).startswith("factor ") else f"slope of {slope}"
     step = len(found) // _MAX_EFFECTS + 1
     found = found.sort_values("estimate", ascending=False).iloc[::step]
     ax = axes(ax, f"{what} and {100 * (1 - alpha):g}% limits, {fit.link} scale", ", ".join(map(str, found.index.names)))
