@@ -8,7 +8,7 @@ from typing import Any
 from hglmm.base.arrays import generator
 from hglmm.base.errors import InputError, UnfittableError, check_count, choose
 from hglmm.base.parameters import Constraints
-from hglmm.design import noise, pitfalls, sources, units
+from hglmm.design import areas, noise, pitfalls, sources, units
 from hglmm.design.design import Design
 from hglmm.design.preparation import prepare
 from hglmm.design.r_options import refusing_r_options
@@ -54,6 +54,7 @@ class Model:
             dicts by level.
         unit: For the occupancy family, the column that says which site each row is a visit to.
         detection: For the occupancy family, a formula such as `"~ wind"` for the logit of the probability of detection.
+        shapes: A GeoDataFrame of the areas' polygons, for maps. A column that it shares with `data` names the areas.
     """
 
     @refusing_r_options
@@ -75,6 +76,7 @@ class Model:
         family_by: str | None = None,
         unit: str | None = None,
         detection: str | None = None,
+        shapes: Any = None,
     ) -> None:
         notes = link_notes(family, link)
         sizes = {"trials": trials, "weights": weights, "frequencies": frequencies, "se": se}
@@ -88,6 +90,8 @@ class Model:
             self.design = Design(given, family, chosen_link, notes)
         pitfalls.refuse_misreadings(self.design.parts, self.design.frame.iloc[self.design.used])
         noise.refuse_residual_in_formula(self.design.predictors, family)
+        if shapes is not None:
+            areas.give_shapes(self.design, shapes)
 
     def __repr__(self) -> str:
         return f"<hglmm.Model {self.design.formula.text!r}: {self.design.likelihood.family.name}>"
@@ -319,6 +323,7 @@ _MODEL_OPTIONS = (
     "family_by",
     "unit",
     "detection",
+    "shapes",
 )
 _FIT_OPTIONS = ("method", "approximation", "fix", "start", "bounds", "solver", "restarts", "budget", "tie", "progress")
 

@@ -51,11 +51,12 @@ def test_a_shuffled_grid_is_an_image_the_right_way_round(spatial, ax):
     assert_allclose(cells["value"], spatial.predict(cells)["estimate"])
 
 
-def test_a_rate_is_averaged_over_the_rows_at_one_place(counts, data, ax):
+def test_a_rate_is_the_total_over_the_exposure_of_the_rows_at_one_place(counts, data, ax):
     new = data.assign(lon=data["t"] ** 2 / 100, lat=60 + data["t"] / 11)
     plot.map(counts, new, coords=["lon", "lat"], per=1000, ax=ax)
     rates = 1000 * np.exp(counts.params["Intercept"] + counts.params["z"] * data["z"])
-    assert_allclose(ax.collections[0].get_array(), rates.groupby(data["t"]).mean())
+    pooled = (rates * data["area"]).groupby(data["t"]).sum() / data["area"].groupby(data["t"]).sum()
+    assert_allclose(ax.collections[0].get_array(), pooled)
     assert colour_bar(ax)[0] == "count per 1,000 area"
     assert ax.get_aspect() == pytest.approx(1 / np.cos(np.radians(60.5)))
 

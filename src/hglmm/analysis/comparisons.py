@@ -46,6 +46,7 @@ def anova(
     before it if that is nested in it. REML fits whose fixed parts differ are refitted by ML, fits by different
     approximations by a common one, and Vecchia fits more finely if their errors could change the verdict. A
     variance that is zero under the smaller model gets the mixture of χ² distributions that its boundary calls for.
+    `aicc` is AIC corrected for small samples, `delta_aicc` its distance from the least, and `weight` the Akaike weight.
     """
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], list | tuple) else fits
     fits = tuple(map(checked, given))
@@ -189,7 +190,20 @@ def _compare(fits: tuple[Fit, ...]) -> pd.DataFrame:
             break
         estimates = finer
         table = _comparison_table(fits, estimates, nested)
-    return table.drop(columns="on_boundary").assign(approximation=approximation).set_axis(order)
+    table = table.drop(columns="on_boundary").assign(approximation=approximation).set_axis(order)
+    return _with_aicc(table, fits[0].estimate.problem.likelihood.observations)
+
+
+def _with_aicc(table: pd.DataFrame, count: float) -> pd.DataFrame:
+    """Add AICc = AIC + 2k(k + 1) / (n − k − 1), for k parameters and n observations, and what follows from it.
+
+    A model with no observation to spare has an infinite AICc, and no weight.
+    """
+    size = table["n_params"]
+    aicc = table["aic"] + 2 * size * (size + 1) / (count - size - 1).clip(lower=0)
+    delta = aicc - aicc.min()
+    support = np.exp(-delta / 2)
+    return table.assign(aicc=aicc, delta_aicc=delta, weight=support / support.sum())
 
 
 def _comparison_table(fits: Sequence[Fit], estimates: Sequence[Estimate], nested: Sequence[bool]) -> pd.DataFrame:

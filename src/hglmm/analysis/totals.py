@@ -22,6 +22,7 @@ from hglmm.base.errors import (
     warn,
 )
 from hglmm.base.kinds import PerRow, Seed
+from hglmm.design.exposure import check_per, exposures_of
 from hglmm.posterior.predictive import Predictive
 from hglmm.results import left_out, tails
 from hglmm.results.fit import Fit, checked
@@ -32,6 +33,8 @@ from hglmm.runtime.parallel import Executor, Workers
 
 _WIDEST_ALPHA = 0.05
 """A total is judged to be all tail by limits at least this wide: any skewed one may lie outside narrower limits."""
+_HUGE = 1e150
+"""Draws are cut off here, so that their squares stay finite."""
 _ROUNDING = 1e-6
 """As a share of the largest total, or of the average response. Totals under this are zero."""
 _EXCESS_SHARE, _EXCESS_ERRORS = 0.1, 2.0
@@ -53,6 +56,7 @@ def aggregate(
     progress: bool | None = None,
     part: str | None = None,
     above: float | None = None,
+    per: float | None = None,
     n_jobs: int = 1,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
@@ -72,6 +76,8 @@ def aggregate(
         seed: For the draws.
         part: One part in place of the whole response, as in `predict`.
         above: Add the column `probability`: that the total exceeds this number.
+        per: With `offset(log(column))`, give each total as a rate for so many units of that column's total. With
+            `offset(log(expected))`, `per=1` gives each group's relative risk.
         n_jobs: The number of processes for the draws.
         executor: A Dask client or a `concurrent.futures.Executor` to make them on.
     """
@@ -82,8 +88,12 @@ def aggregate(
     check_count("draws", draws, 2)
     if above is not None:
         check_number("above", above)
+    if per is not None:
+        check_per(fit.design, per, kind, part)
     whole = WholeRows.of(fit, new, "observation" if kind == "observation" else "response", terms, part)
     index, sums = _summing_matrix(whole, names, weights, average=average)
+    if per is not None:
+        sums = _as_rates(sums, exposures_of(fit.design, whole.rows) / per)
     if mixes_families(fit.design, whole.rows, find_groups(whole.rows, names, "")[0]):
         raise InputError(f"A total would add responses of different families. {BY_SOURCE}")
     memory.require(24.0 * len(index) * draws, f"{draws:,} draws of {len(index):,} totals", "Ask for fewer of either.")
@@ -113,6 +123,14 @@ def _summing_matrix(
     return index, sparse.csr_array((shares, (codes, np.arange(len(codes)))))
 
 
+def _as_rates(sums: sparse.csr_array, exposures: Array) -> sparse.csr_array:
+    """Return the matrix whose sums are each divided by the same sum of the `exposures`."""
+    totals = sums @ exposures
+    if not totals.all():
+        raise InputError("The weights of a group add up to zero, so it has no rate.")
+    return sparse.csr_array(sums / totals[:, None])
+
+
 def _row_means(fit: Fit, whole: WholeRows, alpha: float) -> Array:
     """Return each row's mean; or its median, with a warning, where the mean is all tail and would mislead."""
     drawing = whole.drawing
@@ -132,16 +150,22 @@ def _row_means(fit: Fit, whole: WholeRows, alpha: float) -> Array:
     return means
 
 
+def spread_of_draws(drawn: Array, alpha: float) -> tuple[Array, Array, Array]:
+    """Return the standard error and the two limits of each row of `drawn`, (groups, draws)."""
+    widest = min(alpha, _WIDEST_ALPHA)
+    drawn = np.clip(drawn, -_HUGE, _HUGE)
+    lower, upper, least, most = np.quantile(drawn, [alpha / 2, 1 - alpha / 2, widest / 2, 1 - widest / 2], axis=1)
+    errors = drawn.std(axis=1, ddof=1)
+    # One wild draw can make the standard deviation wider than the whole interval.
+    return np.where(errors > most - least, (most - least) / (2 * special.ndtri(1 - widest / 2)), errors), lower, upper
+
+
 def _summarize(fit: Fit, means: Array, drawn: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
     """Return the table, from the totals' `means` and their draws (groups, draws)."""
     widest = min(alpha, _WIDEST_ALPHA)
-    drawn = np.clip(drawn, -1e150, 1e150)
-    lower, upper, least, median, most = np.quantile(
-        drawn, [alpha / 2, 1 - alpha / 2, widest / 2, 0.5, 1 - widest / 2], axis=1
-    )
-    errors = drawn.std(axis=1, ddof=1)
-    # One wild draw can make the standard deviation wider than the whole interval.
-    errors = np.where(errors > most - least, (most - least) / (2 * special.ndtri(1 - widest / 2)), errors)
+    drawn = np.clip(drawn, -_HUGE, _HUGE)
+    errors, lower, upper = spread_of_draws(drawn, alpha)
+    least, median, most = np.quantile(drawn, [widest / 2, 0.5, 1 - widest / 2], axis=1)
     # Few draws cannot tell, and a count's limits may both be 0 beside a mean that is not.
     is_all_tail = (means > most) & (drawn.shape[1] * widest >= 2) & (drawn.dtype.kind == "f") & (most > least)
     rounding = _ROUNDING * max(np.abs(median).max(), np.abs(fit.design.likelihood.rows.proportion).mean())

@@ -15,26 +15,39 @@ from typer import Argument, Option
 import hglmm
 from hglmm.base.errors import InputError
 from hglmm.cli.messages import reworded
+from hglmm.cli.options import (
+    Above,
+    Alpha,
+    AsJson,
+    Cluster,
+    Constants,
+    DayFirst,
+    Decimal,
+    Delimiter,
+    Df,
+    Encoding,
+    Header,
+    Jobs,
+    Layers,
+    Log,
+    Missing,
+    New,
+    Part,
+    Per,
+    Plot,
+    Results,
+    Saved,
+    Seed,
+    Sheet,
+    Text,
+)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-Saved = Annotated[Path, Argument(metavar="FIT", help="A file written by fit --save.")]
-AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
-Seed = Annotated[int | None, Option(help="Makes a random result repeatable.")]
-Jobs = Annotated[int, Option(help="The number of processes; -1 for one on each core.")]
-Sheet = Annotated[str | None, Option(help="A workbook's sheet, or a GeoPackage's layer.")]
-Header = Annotated[int | None, Option(help="The row of the column names, from 1.")]
-Delimiter = Annotated[str | None, Option(help="The character between cells, or tab.")]
-Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
-Encoding = Annotated[str | None, Option(help="Of a text file, such as cp1250.")]
-DayFirst = Annotated[bool | None, Option("--day-first/--month-first", help="How to read 03/04/2024.")]
-Missing = Annotated[list[str] | None, Option(metavar="WORD", help="One more spelling of a missing value.")]
-Text = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column of labels that look like numbers.")]
 
-
-def _run(command: str, options: dict[str, Any]) -> None:
-    """Run the function of that name in `actions`, and exit with its status."""
-    action = getattr(import_module("hglmm.cli.actions"), command)
+def _run(module: str, command: str, options: dict[str, Any]) -> None:
+    """Run the function of that name in one of this package's modules, and exit with its status."""
+    action = getattr(import_module(f"hglmm.cli.{module}"), command)
     status = action(SimpleNamespace(**options))
     raise typer.Exit(status or 0)
 
@@ -64,7 +77,7 @@ def _main(
 @app.command()
 def demo(out: Annotated[Path, Option(help="Where to write the report.")] = Path("hglmm-demo.html")) -> None:
     """Fit the North Carolina data, predict, and write a report."""
-    _run("demo", locals())
+    _run("fitting", "demo", locals())
 
 
 @app.command()
@@ -98,6 +111,9 @@ def fit(
         list[str] | None,
         Option(metavar="W=FILE[::SHEET]", help="Edges (from, to), a labelled matrix, or polygons that touch."),
     ] = None,
+    shapes: Annotated[
+        str | None, Option(metavar="FILE[::LAYER]", help="The areas' polygons, for maps, if --graph is not those.")
+    ] = None,
     estimator: Annotated[str, Option(help="auto, laplace, quasi, pql, cloning or mcmc.")] = "auto",
     approximation: Annotated[
         str | None, Option(help="auto, laplace, ep or quadrature; laplace if --method or --estimator laplace is given.")
@@ -119,7 +135,10 @@ def fit(
     clones: Annotated[int | None, Option(help="For cloning; by default as many as are needed.")] = None,
     seed: Seed = None,
     jobs: Jobs = 1,
+    df: Df = None,
+    cluster: Cluster = None,
     json: AsJson = False,
+    keep: Annotated[list[str] | None, Option(metavar="COLUMN", help="Save this column of the data too.")] = None,
     save: Annotated[Path | None, Option(metavar="FILE", help="Keep the fit for the other commands.")] = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a report with maps and checks.")] = None,
     sheet: Sheet = None,
@@ -141,28 +160,27 @@ def fit(
       hglmm fit cases.csv "cases ~ offset(log(people)) + bym2(area, graph=W)" \\
           --family poisson --graph W=edges.csv --estimator mcmc --seed 1
     """
-    _run("fit", locals())
+    _run("fitting", "fit", locals())
 
 
 @app.command()
 def predict(
     fit: Saved,
-    new: Annotated[Path, Argument(help="The rows to predict, in any kind of file that fit reads; or a GeoTIFF.")],
+    new: New = None,
     kind: Annotated[str, Option(help="link, response, expected, observation or probabilities.")] = "response",
-    part: Annotated[
-        str | None, Option(help="main, zero, dispersion or detection; by default the whole response.")
-    ] = None,
-    alpha: Annotated[float, Option(help="0.05 gives 95% limits.")] = 0.05,
-    above: Annotated[float | None, Option(help="Add the probability that the value exceeds this.")] = None,
+    part: Part = None,
+    alpha: Alpha = 0.05,
+    above: Above = None,
+    per: Per = None,
     out: Annotated[
         Path | None,
         Option(help=".csv, .tsv, .xlsx, .parquet, .geojson, .gpkg, or for a grid .tif; else CSV is printed."),
     ] = None,
     map: Annotated[Path | None, Option(metavar="FILE.png", help="Draw the predictions and their errors.")] = None,
-    layer: Annotated[list[str] | None, Option(metavar="NAME=FILE.tif", help="A further covariate on the grid.")] = None,
-    constant: Annotated[
-        list[str] | None, Option("--set", metavar="NAME=VALUE", help="One value for the whole grid.")
-    ] = None,
+    by: Annotated[list[str] | None, Option(metavar="COLUMN", help="Give the map a panel for each level.")] = None,
+    log: Log = False,
+    layer: Layers = None,
+    constant: Constants = None,
     sheet: Sheet = None,
     header: Header = None,
     delimiter: Delimiter = None,
@@ -172,28 +190,134 @@ def predict(
     missing: Missing = None,
     text: Text = None,
 ) -> None:
-    """Add estimate, se, lower and upper to new rows, or make them the bands of a grid.
+    """Add estimate, se, lower and upper to rows, or make them the bands of a grid.
 
     \b
     Examples:
       hglmm predict plots.fit grid.csv --out predicted.xlsx --map predicted.png
+      hglmm predict cases.fit --per 1 --above 1 --out risks.gpkg --map risks.png
       hglmm predict plots.fit depth.tif --layer heat=sst.tif --set year=2024 \\
           --out predicted.tif
     """
-    _run("predict", locals())
+    _run("predicting", "predict", locals())
+
+
+@app.command()
+def aggregate(
+    fit: Saved,
+    new: New = None,
+    by: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="Give a total for each level. Rows that lack it are repeated for each."),
+    ] = None,
+    weights: Annotated[
+        str | None, Option(metavar="COLUMN|NUMBER", help="Multiply each row by this, such as a cell's area.")
+    ] = None,
+    average: Annotated[bool, Option("--average", help="Give weighted means in place of totals.")] = False,
+    kind: Annotated[str, Option(help="expected, observation or response.")] = "expected",
+    part: Part = None,
+    alpha: Alpha = 0.05,
+    above: Above = None,
+    per: Per = None,
+    draws: Annotated[int, Option(help="The joint draws behind the limits.")] = 4000,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    json: AsJson = False,
+    out: Annotated[
+        Path | None, Option(help="Write .csv, .tsv, .xlsx or .parquet; or by area, .geojson or .gpkg.")
+    ] = None,
+    plot: Plot = None,
+    map: Annotated[Path | None, Option(metavar="FILE.png", help="Draw totals by area on their polygons.")] = None,
+    log: Log = False,
+    layer: Layers = None,
+    constant: Constants = None,
+    sheet: Sheet = None,
+    header: Header = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    day_first: DayFirst = None,
+    missing: Missing = None,
+    text: Text = None,
+) -> None:
+    """Add up predictions, with the uncertainty of each total.
+
+    \b
+    Examples:
+      hglmm aggregate tows.fit grid.csv --by year --weights 4 --plot index.png
+      hglmm aggregate cases.fit --by county --per 1 --above 1 --out risks.gpkg
+    """
+    _run("predicting", "aggregate", locals())
+
+
+@app.command()
+def means(
+    fit: Saved,
+    columns: Annotated[list[str] | None, Argument(metavar="COLUMN...", help="Whose levels get the means.")] = None,
+    by: Annotated[list[str] | None, Option(metavar="COLUMN", help="The same, as an option.")] = None,
+    within: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Give the means, and compare them, within each of its levels.")
+    ] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a column at this value; repeat it for several.")
+    ] = None,
+    population: Annotated[
+        bool, Option("--population", help="Average over the rows and the random effects; for a number, the slope.")
+    ] = False,
+    pairwise: Annotated[bool, Option("--pairwise", help="Compare each pair of levels.")] = False,
+    control: Annotated[str | None, Option(metavar="LEVEL", help="Compare each other level with this one.")] = None,
+    contrast: Annotated[str | None, Option(help="Compare them as a difference, ratio or odds_ratio.")] = None,
+    adjust: Annotated[str, Option(help="tukey (dunnett with --control), bonferroni, holm or none.")] = "tukey",
+    kind: Annotated[str, Option(help="response or link.")] = "response",
+    part: Part = None,
+    df: Df = None,
+    cluster: Cluster = None,
+    alpha: Alpha = 0.05,
+    json: AsJson = False,
+    out: Results = None,
+    plot: Plot = None,
+) -> None:
+    """Give estimated marginal means or population averages, and their contrasts.
+
+    \b
+    Examples:
+      hglmm means trial.fit arm --within visit --plot arms.png
+      hglmm means trial.fit arm --within visit --control placebo --df kenward-roger
+      hglmm means infections.fit treatment --population --contrast difference
+    """
+    _run("means", "means", locals())
+
+
+@app.command()
+def check(
+    fit: Saved,
+    simulations: Annotated[int | None, Option(help="By default 199, or fewer for a large model.")] = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    json: AsJson = False,
+    out: Results = None,
+    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw the residuals.")] = None,
+) -> None:
+    """Test a fit's dispersion, zeros, residuals and spatial pattern by simulation.
+
+    \b
+    Example:
+      hglmm check plots.fit --plot residuals.png
+    """
+    _run("assessing", "check", locals())
 
 
 @app.command()
 def compare(
     fits: Annotated[list[Path], Argument(metavar="FIT FIT...", help="Saved fits.")], json: AsJson = False
 ) -> None:
-    """Compare fits by AIC and likelihood-ratio tests.
+    """Compare fits by AIC, AICc, Akaike weights and likelihood-ratio tests.
 
     \b
     Example:
       hglmm compare plain.fit spatial.fit
     """
-    _run("compare", locals())
+    _run("assessing", "compare", locals())
 
 
 @app.command()
@@ -204,8 +328,8 @@ def table(
     stars: Annotated[bool, Option("--stars", help="Mark small p-values.")] = False,
     limits: Annotated[bool, Option("--limits", help="Show 95% limits in place of standard errors.")] = False,
     exponentiate: Annotated[bool, Option("--exponentiate", help="Show ratios, such as odds ratios.")] = False,
-    df: Annotated[str | None, Option(help="satterthwaite or kenward-roger.")] = None,
-    cluster: Annotated[str | None, Option(metavar="COLUMN", help="Of the model, for robust errors.")] = None,
+    df: Df = None,
+    cluster: Cluster = None,
 ) -> None:
     """Print fits side by side, as the table for a paper.
 
@@ -213,7 +337,7 @@ def table(
     Example:
       hglmm table plain.fit spatial.fit --format latex --exponentiate --limits
     """
-    _run("table", locals())
+    _run("assessing", "table", locals())
 
 
 @app.command()
@@ -236,18 +360,23 @@ def cv(
       hglmm cv plots.fit
       hglmm cv plots.fit --folds 10 --block 500 --seed 1 --jobs 2
     """
-    _run("cv", locals())
+    _run("assessing", "cv", locals())
 
 
 @app.command()
-def report(fit: Saved, out: Annotated[Path, Option(metavar="FILE.html", help="Where to write it.")]) -> None:
+def report(
+    fit: Saved,
+    out: Annotated[Path, Option(metavar="FILE.html", help="Where to write it.")],
+    df: Df = None,
+    cluster: Cluster = None,
+) -> None:
     """Write the report of a saved fit.
 
     \b
     Example:
       hglmm report plots.fit --out plots.html
     """
-    _run("report", locals())
+    _run("fitting", "report", locals())
 
 
 def main() -> None:

@@ -1,12 +1,13 @@
 """The files and the options of a command, as the library takes them."""
 
+import math
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
@@ -18,12 +19,11 @@ from hglmm.design.neighborhoods import neighbors
 from hglmm.design.predictors import right_side
 from hglmm.design.preparation import with_response
 from hglmm.io.tables.reading import GEO_SUFFIXES, Reading, read
-from hglmm.tables.columns import is_text, numbers
-from hglmm.tables.levels import Levels
+from hglmm.tables.columns import Kind, kind_of
 from hglmm.tables.shapes import has_shapes
-from hglmm.tables.table import POSITIONS
 
 COLUMN_OPTIONS = ("trials", "weights", "frequencies", "se", "family_by", "unit")
+_DF_METHODS = ("satterthwaite", "kenward-roger")
 _MEASUREMENT = re.compile(r"[-−+]?\d[\d.,:]*( ?[^\d\s.,:][^\d]*[23]?)?")
 _FEW_DOSES = 5  # So few labels, such as 10 mg and 20 mg, are as likely meant as a factor.
 
@@ -46,25 +46,34 @@ def table(path: Any, how: Reading, wanted: Collection[str] | None) -> pd.DataFra
     return frame
 
 
-def _check_text(frame: pd.DataFrame, options: Any) -> None:
+def check_text(frame: pd.DataFrame, options: Any) -> None:
     for name in options.text or ():
         choose("column for --text:", name, frame.columns)
 
 
-def new_rows(options: Any, design: Design) -> pd.DataFrame:
-    """Read the rows to predict. Labels that look like numbers are read as in the fit; unused columns stay as given."""
-    how = reading(options)
-    labels = [name for name, one in design.frame.items() if _has_fractional_labels(one)]
-    wanted = list(design.new_columns)
-    if options.map:
-        wanted += [name for pair in POSITIONS for name in pair]
-    frame = table(options.new, replace(how, text=[*how.text, *labels], keep_others=True), wanted)
-    _check_text(frame, options)
-    return frame
+def degrees(given: str | None) -> float | str | None:
+    """Parse --df, which is the name of a method or a number."""
+    if given is None or given.casefold().replace("_", "-") in _DF_METHODS:
+        return given
+    with suppress(ValueError):
+        if float(given) > 0:
+            return float(given)
+    raise InputError(f"--df takes {', '.join(_DF_METHODS)} or a positive number, not '{given}'.")
 
 
-def _has_fractional_labels(column: pd.Series) -> bool:
-    return is_text(column) and any(re.fullmatch(r"\d+[.,]\d+", str(label)) for label in column.dropna().unique())
+def require_saved(design: Design, *names: str | None) -> None:
+    """Raise unless the saved fit has these columns."""
+    for name in filter(None, names):
+        if name not in design.source:
+            raise InputError(
+                f"A saved fit keeps only the columns of its model, {quoted(design.frame, 20)}, and not '{name}'. "
+                f"To keep another, fit with --keep {name}."
+            )
+
+
+def further_columns(options: Any) -> list[str]:
+    """Return the columns that `hglmm fit` reads and saves beside those of the model."""
+    return [*filter(None, [options.cluster]), *(options.keep or ())]
 
 
 def _label_columns(formulas: list[Formula]) -> list[str]:
@@ -99,17 +108,32 @@ def one_or_by_level(option: str, given: list[str] | None) -> Any:
     return given[-1] if given else None
 
 
-def constants(given: list[str] | None, design: Design) -> dict[str, Any]:
-    """Parse the values of --set. Each is a number if its column was one in the fit."""
-    found: dict[str, Any] = pairs("set", given)
-    for name, text in found.items():
-        if design.frame[choose("column for --set:", name, design.new_columns)].dtype.kind in "fiu":
-            found[name] = numbers(pd.Series([text], name=name)).item()
-    return found
+def values_by_column(option: str, given: list[str] | None, design: Design, known: Collection[str]) -> dict[str, list]:
+    """Parse a repeated NAME=VALUE option, in which a name may have several values."""
+    found: dict[str, list] = {}
+    for item in given or ():
+        ((name, text),) = pairs(option, [item]).items()
+        column = design.frame[choose(f"column for --{option}:", name, known)]
+        found.setdefault(name, []).append(value_like(column, text, option))
+    return {name: list(dict.fromkeys(values)) for name, values in found.items()}
 
 
-def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """Read the data for `hglmm fit`, and the graphs that its formulas name."""
+def value_like(column: pd.Series, text: str, option: str) -> Any:
+    """Return typed text as a value of the column's own kind: a number, true or false, or else a label or a date."""
+    if kind_of(column) is Kind.BOOLEAN:
+        return choose(f"value for --{option} {column.name}:", text.casefold(), ("true", "false")) == "true"
+    if kind_of(column) is not Kind.NUMBER:
+        return text
+    with suppress(ValueError):
+        if math.isfinite(number := float(text)):
+            return int(number) if number.is_integer() and column.dtype.kind in "iu" else number
+    raise InputError(
+        f"--{option} {column.name}= takes one number, with a decimal point, not '{text}'. Repeat it for several."
+    )
+
+
+def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], pd.DataFrame | None]:
+    """Read the data for `hglmm fit`, the graphs that its formulas name, and any polygons of its areas."""
     graphs = pairs("graph", options.graph)
     how = reading(options)
     parser = Parser(latent.functions({}), graphs)
@@ -122,23 +146,40 @@ def data_and_context(options: Any) -> tuple[pd.DataFrame, dict[str, pd.DataFrame
         if side is not None
     ]
     formulas = [formula, *(parser.parse(text, []) for text in sides)]
-    how = replace(how, ids=[*_label_columns(formulas), *filter(None, [options.unit])])
+    how = replace(how, ids=[*_label_columns(formulas), *filter(None, [options.unit, options.cluster])])
     named = [name for one in (formula.response, *right_side(*formulas)) for name in one.names()]
-    wanted = [*named, *filter(None, (getattr(options, name) for name in COLUMN_OPTIONS))]
+    wanted = [*named, *filter(None, (getattr(options, name) for name in COLUMN_OPTIONS)), *further_columns(options)]
     frame = table(options.data, how, wanted)
     if any(one.dot is not None for one in formulas):
         frame = table(options.data, how, [*wanted, *frame.columns])
-    _check_text(frame, options)
+    check_text(frame, options)
     for name in sorted({name for one in formulas for name in one.fixed.factors} & set(frame.columns) - set(how.text)):
         _warn_of_numbers_as_labels(name, frame.loc[:, [name]].iloc[:, 0].dropna().drop_duplicates())
-    return _read_graphs(frame, formulas, graphs, how, options.data)
+    for name in further_columns(options):
+        choose("column", name, frame.columns)
+    context, shapes = _read_graphs(formulas, graphs, how, options.data)
+    if options.shapes:
+        return frame, context, _read_shapes(options.shapes, how, frame.columns)
+    return frame, context, None if has_shapes(frame) else shapes
+
+
+def _read_shapes(given: str, how: Reading, columns: Collection[str]) -> pd.DataFrame:
+    """Read the polygons of --shapes, given as FILE or FILE::LAYER. Their headers are matched to the data's."""
+    path, _, layer = given.partition("::")
+    try:
+        shapes = read(path, replace(how, sheet=layer or None, header=None), list(columns))[0]
+    except InputError as error:
+        raise InputError(str(error).replace("--sheet", "--shapes FILE::LAYER")) from None
+    if not has_shapes(shapes):
+        raise InputError(f"'{path}' holds no shapes. --shapes takes a GeoPackage, GeoJSON or a shapefile.")
+    return shapes
 
 
 def _read_graphs(
-    frame: pd.DataFrame, formulas: list[Formula], graphs: dict[str, str], how: Reading, data: Path
-) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """Return the data, with any polygons that a graph's file gives its rows, and the graphs by name."""
-    context = {}
+    formulas: list[Formula], graphs: dict[str, str], how: Reading, data: Path
+) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
+    """Return the graphs by name, and the polygons of the first that was given as polygons."""
+    context, shapes = {}, None
     for term in (term for one in formulas for term in one.latent if isinstance(term, Call) and term.arguments):
         for name in (value.text for key, value in term.options.items() if key in GRAPH_OPTIONS):
             if name not in graphs:
@@ -148,10 +189,10 @@ def _read_graphs(
             context[name] = found
             if has_shapes(found) and "from" not in found:
                 context[name] = _edges_of_polygons(found, ids)
-                frame = _attach_shapes(frame, found, ids)
+                shapes = found[[ids, found.geometry.name]] if shapes is None else shapes
     if unused := set(graphs) - set(context):
         raise InputError(f"The formula does not use {quoted(unused)}. Write graph={min(unused)} in its areal term.")
-    return frame, context
+    return context, shapes
 
 
 def _warn_of_numbers_as_labels(name: str, labels: pd.Series) -> None:
@@ -187,14 +228,3 @@ def _edges_of_polygons(shapes: pd.DataFrame, ids: str) -> pd.DataFrame:
     edges = neighbors(shapes, ids)
     areas = shapes[ids].drop_duplicates()
     return pd.DataFrame({"from": [*edges["from"], *areas], "to": [*edges["to"], *[None] * len(areas)]}, dtype=object)
-
-
-def _attach_shapes(frame: pd.DataFrame, shapes: Any, ids: str) -> pd.DataFrame:
-    """Give each row its polygon from the graph's file, so that the report can draw maps."""
-    if has_shapes(frame) or "geometry" in frame or list(frame.columns).count(ids) != 1:
-        return frame
-    areas = shapes.drop_duplicates(ids)
-    places = Levels(areas[ids]).codes(frame[ids].astype(object).map(lambda one: "" if pd.isna(one) else one))
-    drawn = type(shapes)(frame, geometry=areas.geometry.array.take(np.maximum(places, -1), allow_fill=True))
-    drawn.attrs = frame.attrs
-    return drawn

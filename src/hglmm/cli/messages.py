@@ -4,6 +4,14 @@ import re
 
 _FLAGS = (
     (r"\b(trials|weights|frequencies|fix|start|bounds|group|block)=(?=[ ,.;]|$)", r"--\1"),
+    (r"\b(by|per|at|draws|above|within|control|cluster|part|shapes)=(?=[ ,.;]|$)", r"--\1"),
+    (r"\b(by|df|kind|contrast)='([\w -]+)'", r"--\1 \2"),
+    (r"\bat=\{'([^']+)': \[0, 1\]\}", r"--at \1=0 --at \1=1"),
+    (r", (or|as in) where=(\{.*\})?", r", \1 a file of those rows"),
+    (r"\bpairwise=True", "--pairwise"),
+    (r"hglmm\.average_effects", "--population"),
+    (r"\baggregate\(average=True\)", "hglmm aggregate --average"),
+    (r"hglmm\.integrate\(fit\)", "--integrate"),
     (r"\bfit_(pql|quasi|cloning)\(\)", r"--estimator \1"),
     (r"(Model\.|\b)sample\(\)", "--estimator mcmc"),
     (r"(Model\.|\b)fit\(\)", "--estimator auto"),

@@ -28,6 +28,7 @@ from hglmm.observations.likelihood import Likelihood
 from hglmm.observations.parts import DETECTION, MAIN, ZERO, parameter_of
 from hglmm.runtime import memory
 from hglmm.tables import table
+from hglmm.tables.areas import Areas
 from hglmm.tables.columns import counts, refuse
 from hglmm.tables.schema import Schema
 from hglmm.tables.shapes import has_shapes
@@ -83,6 +84,8 @@ class Design:
         self.source = given.frame.copy(deep=False)
         self.crs: Any = given.frame.crs if has_shapes(given.frame) else None
         """The coordinate system of the data, if they had shapes."""
+        self.areas: Areas | None = None
+        """The polygons that the user gave apart from the data."""
         self.used, self.idle = self._select_rows()
         units = Units.of(self.frame, self.used, self.unit) if self.unit else None
         self.read = units.visits if units else self.used

@@ -104,7 +104,7 @@ def _notes_on_weights(name: str, likelihood: Likelihood) -> Iterator[str]:
 def refuse_unseen_levels(terms: Iterable[Term], rows: Rows, likelihood: Likelihood) -> None:
     """Refuse loadings for a level whose responses are all zero, such as a species that was never seen."""
     is_absent = likelihood.one_sided & (likelihood.rows.y == 0)
-    for term in (term for term in terms if term.all_parameters[0].is_loading):
+    for term in (term for term in terms if term.has_loadings):
         is_seen = rows.sites[term.label].loadings[~is_absent].any(axis=0)
         if unseen := [name for name, seen in zip(term.amplitude.names, is_seen, strict=True) if not seen]:
             raise InputError(

@@ -70,6 +70,11 @@ class Rows:
         others = {name: cls.joined([one.others[name] for one in parts]) for name in first.others}
         return cls(matrix, offset, sites, sizes, others)
 
+    def order_by_place(self) -> Index:
+        """Return an order in which rows at one place are together, so that a chunk works out a lasting field once."""
+        places = [sites.points[:, :2] for sites in self.sites.values() if sites.is_direct and sites.points.shape[1] > 1]
+        return np.lexsort(places[0].T) if places else np.arange(len(self))
+
     def take(self, rows: Index | slice) -> "Rows":
         sites = {label: one.take(rows) for label, one in self.sites.items()}
         others = {part: one.take(rows) for part, one in self.others.items()}

@@ -99,14 +99,16 @@ def _is_crowded(figure: Figure) -> bool:
     """Whether the labels take so much room that the layout engine could collapse the axes."""
     renderer = _Renderer(*figure.bbox.size, io.StringIO())
     boxes = ((ax.get_tightbbox(renderer, for_layout_only=True), ax.bbox) for ax in figure.axes)
-    labels = sum(np.subtract(outer.size, inner.size) for outer, inner in boxes if outer)
+    each = [np.subtract(outer.size, inner.size) for outer, inner in boxes if outer]
+    # Panels stand in rows and columns, so only a few axes' labels lie along any one line.
+    labels = np.sort(each, axis=0)[-2:].sum(axis=0)
     return bool((labels > _MOST_FOR_LABELS * np.array(figure.bbox.size)).any())
 
 
-def _draw_figure(draw: Callable[..., object], canvas: type[FigureCanvasSVG], layout: Any) -> Figure:
+def _draw_figure(draw: Callable[..., object], canvas: type[FigureCanvasSVG], layout: Any, height: float) -> Figure:
     # The page scales the image, so the size of the figure sets how large its text looks.
     scale = matplotlib.rcParams["font.size"] / _FONT_SIZE
-    figure = Figure((_INCHES[0] * scale, _INCHES[1] * scale), _POINTS_PER_INCH, layout=layout)
+    figure = Figure((_INCHES[0] * scale, _INCHES[1] * height * scale), _POINTS_PER_INCH, layout=layout)
     canvas(figure)
     draw(ax=figure.add_subplot())
     return figure
@@ -118,18 +120,18 @@ def _print_figure(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def as_svg(draw: Callable[..., object]) -> bytes:
-    """Return what `draw(ax=...)` draws, as SVG."""
+def as_svg(draw: Callable[..., object], height: float = 1.0) -> bytes:
+    """Return what `draw(ax=...)` draws, as SVG. `height` is a multiple of the usual one."""
     # Only if the user has set it otherwise is this setting touched: the images would land in the working folder.
     inline = (
         nullcontext() if matplotlib.rcParams["svg.image_inline"] else matplotlib.rc_context({"svg.image_inline": True})
     )
     with _drawing, inline:
-        figure = _draw_figure(draw, _Canvas, "constrained")
+        figure = _draw_figure(draw, _Canvas, "constrained", height)
         try:
             if _is_crowded(figure):
                 figure.set_layout_engine("none")
             return _print_figure(figure)
         except (AttributeError, ImportError, LookupError, TypeError, ValueError):
             # Matplotlib's internals may have changed. An error of the plot itself is raised again here.
-            return _print_figure(_draw_figure(draw, FigureCanvasSVG, "none"))
+            return _print_figure(_draw_figure(draw, FigureCanvasSVG, "none", height))

@@ -32,7 +32,7 @@ def _levels(problem: Problem) -> Array | None:
     """Return the indicators of the first term's levels that have loadings of their own, if there is such a term."""
     if problem.likelihood.is_stacked:
         return None
-    each = (problem.rows.sites[term.label].loadings for term in problem.terms if term.all_parameters[0].is_loading)
+    each = (problem.rows.sites[term.label].loadings for term in problem.terms if term.has_loadings)
     return next((one for one in each if ((one != 0).sum(axis=1) <= 1).all()), None)
 
 

@@ -15,7 +15,8 @@ from hglmm.analysis.variogram import variogram as empirical_variogram
 from hglmm.base.arrays import Array, generator
 from hglmm.base.errors import UnavailableError, choose
 from hglmm.base.kinds import Seed
-from hglmm.plot.estimates import positions
+from hglmm.plot.lines import positions
+from hglmm.plot.outliers import mark_outliers
 from hglmm.plot.style import BLUE, CYCLE, GREY, ORANGE, axes, escape_label, legend_label
 from hglmm.results import left_out
 from hglmm.results.fit import Fit, checked
@@ -51,11 +52,16 @@ def residuals(
             own = pd.Series(values[source.rows])
             quantiles[source.rows] = special.ndtri((own.rank(method="first") - 0.5) / own.count())
         order = np.argsort(values)[: np.isfinite(values).sum()]
-        return _dots_by_source(ax, fit, pd.Series(quantiles).iloc[order], values[order], dots)
+        _dots_by_source(ax, fit, pd.Series(quantiles).iloc[order], values[order], dots)
+        return mark_outliers(ax, quantiles, values, keep=ends)
     x = pd.Series(eta) if against == "fitted" else fit.design.column(against, "against")
     ax.axhline(0, color=GREY, linestyle="--")
     places = x.astype(object).map(escape_label) if kind_of(x) in (Kind.FACTOR, Kind.BOOLEAN) else positions(x)
-    return _dots_by_source(ax, fit, pd.Series(np.asarray(places)), values, dots)
+    places = np.asarray(places)
+    _dots_by_source(ax, fit, pd.Series(places), values, dots)
+    if against == "fitted":
+        mark_outliers(ax, places, values, axis="x")
+    return mark_outliers(ax, places, values)
 
 
 def _dots_by_source(ax: Axes, fit: Fit, x: pd.Series, y: Array, dots: dict[str, Any]) -> Axes:

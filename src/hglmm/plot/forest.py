@@ -5,12 +5,11 @@ from typing import cast
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from scipy import special
 
 from hglmm.base.errors import InputError, check_alpha
 from hglmm.base.kinds import PerRow
-from hglmm.plot.style import BLUE, GREY, ORANGE, axes, escape_label, response_name
+from hglmm.plot.style import BLUE, GREY, ORANGE, axes, escape_label, plain_log_ticks, response_name
 from hglmm.results.fit import Fit, checked
 from hglmm.terms.term import random_terms
 
@@ -64,10 +63,5 @@ def forest(
     ax.set_ylim(len(names) - 0.3, -0.7)
     if exponentiate:
         ax.set_xscale("log")
-        decades = np.ptp(np.log10(ax.get_xlim()))
-        ax.xaxis.set_major_locator(
-            MaxNLocator(6) if decades < 0.8 else LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
-        )
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(ax.xaxis)
     return ax

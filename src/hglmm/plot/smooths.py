@@ -8,8 +8,9 @@ from scipy.spatial import cKDTree
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, choose
 from hglmm.observations.parts import MAIN, link_of
-from hglmm.plot.estimates import along, positions
-from hglmm.plot.style import GREY, axes, band, escape_label, rug
+from hglmm.plot.colours import Colours
+from hglmm.plot.lines import along, band, positions
+from hglmm.plot.style import GREY, axes, escape_label, rug
 from hglmm.results.curves import curve
 from hglmm.results.fit import Fit, checked
 from hglmm.results.prediction import COLUMNS
@@ -88,12 +89,13 @@ def _draw_surface(
     image = np.ma.masked_array(values, far).reshape(len(sides[1]), len(sides[0]))
     ax = axes(ax, *pattern.inputs[:2])
     x, y = map(positions, sides)
-    mesh = ax.pcolormesh(x, y, image, shading="nearest", rasterized=True, cmap="magma" if column == "se" else "viridis")
+    colours = Colours.of(values[~far], title if column == "estimate" else f"{column} of {title}", column=column)
+    ax.pcolormesh(x, y, image, shading="nearest", rasterized=True, norm=colours.norm, cmap=colours.palette)
     if np.ptp(image) > 0:
         ax.contour(x, y, image, 8, colors="white", linewidths=0.5)
     marks = (positions(one.iloc[:: len(one) // _MOST_MARKS + 1]) for one in data[:2])
     ax.plot(*marks, ".", color="black", markersize=1.2, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=escape_label(title if column == "estimate" else f"{column} of {title}"))
+    colours.add_bar([ax], "right")
     if held := pattern.inputs[2:]:
         ax.set_title(escape_label(f"at the median of {', '.join(held)}"))
     return ax

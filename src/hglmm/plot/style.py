@@ -2,9 +2,11 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import escape_unprintable
@@ -41,6 +43,15 @@ def ticks(labels: Collection[object], most: int) -> tuple[list[int], list[str]]:
     return list(range(len(shown))), shown
 
 
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with round numbers, such as 0.5, 1 and 2, and not with powers of ten."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    steps = (1, 2, 5) if decades < 2.2 else (1,)
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]) if decades < 0.7 else LogLocator(subs=steps, numticks=9))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= value < 1e9 else f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def intervals(ax: Axes, table: pd.DataFrame, labels: Collection[object]) -> Axes:
     """Draw a dot and an interval for each row of `table`, from the top down."""
     places = range(len(table))
@@ -56,19 +67,6 @@ def legend_label(label: object) -> str:
     """Return a user's label for a legend, which would leave out one that starts with an underscore."""
     text = escape_label(label, 30)
     return f" {text}" if text.startswith("_") else text
-
-
-def band(
-    ax: Axes, x: Array | pd.Index, table: pd.DataFrame, alpha: float, colour: str = BLUE, label: object = None
-) -> None:
-    """Draw the estimates in `table` as a line, with a band between their limits. One of several has a `label`."""
-    limits = f"{100 * (1 - alpha):g}% limits" if label is None else None
-    ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0, label=limits)
-    ax.plot(x, table["estimate"], color=colour, label="estimate" if label is None else legend_label(label))
-    if x.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def rug(ax: Axes, x: Array) -> None:
@@ -92,7 +90,7 @@ def response_label(fit: Fit, kind: str, part: str | None = None) -> str:
     if part:
         name += ": main part"
     if kind == "link":
-        return f"{name}, {fit.link} scale"
+        return name if fit.link == "identity" else f"{name}, {fit.link} scale"
     if fit.design.likelihood.family.has_visits:
         return "probability of occupancy"
     return f"probability of {name}" if fit.design.likelihood.family.has_trials and kind != "observation" else name

@@ -245,9 +245,7 @@ class _KeptKriging:
 
     def __init__(self, conditional: Conditional, rows: Rows, chunk: int) -> None:
         self._prior, self._rows, self._kept = conditional.prior, rows, list[Kriging]()
-        # Rows at one place then share a chunk, and so the work for any term that does not change between them.
-        places = [sites.points[:, :2] for sites in rows.sites.values() if sites.is_direct and sites.points.shape[1] > 1]
-        order = np.lexsort(places[0].T) if places and len(rows) > chunk else np.arange(len(rows))
+        order = rows.order_by_place() if len(rows) > chunk else np.arange(len(rows))
         self._chunks = [order[span] for span in spans(len(rows), chunk)]
         for some in self._chunks:
             if sum(one.bytes for one in self._kept) > _KEPT_BYTES:

@@ -31,6 +31,16 @@ class Mixture:
     def is_normal(self) -> bool:
         return len(self.weights) == 1
 
+    @property
+    def normal_rows(self) -> Array:
+        """A mask of the rows whose components are all the same."""
+        if self.varying or any(values is not self.values[0] for values in self.values):
+            return np.zeros(len(self.means), bool)
+        return (np.ptp(self.means, axis=1) == 0) & (np.ptp(self.deviations, axis=1) == 0)
+
+    def first_component(self) -> "Mixture":
+        return Mixture(np.ones(1), self.means[:, :1], self.deviations[:, :1], self.values[:1])
+
     def widened(self, errors: Array) -> "Mixture":
         """Return the mixture with further independent errors added: one in each column of `errors`."""
         return replace(self, deviations=np.hypot(self.deviations, np.linalg.norm(errors, axis=1, keepdims=True)))

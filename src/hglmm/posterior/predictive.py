@@ -121,9 +121,9 @@ class Predictive:
             deviation[rows] = (upper - lower)[outside] / (2 * special.ndtri(1 - alpha / 2))
         return mean, deviation, is_all_tail
 
-    def probability_above(self, kind: str, threshold: float) -> Array:
+    def probability_above(self, kind: str, threshold: float | Array) -> Array:
         """Return the probability that the value which `kind` predicts is above `threshold`."""
-        thresholds = np.full(len(self._centre[0]), float(threshold))
+        thresholds = np.full(len(self._centre[0]), threshold, float)
         if kind == "link":
             return self._link.above(thresholds)
         if kind == "observation":
@@ -133,7 +133,7 @@ class Predictive:
             most = 1.0 if self.likelihood.family.scale == "logit" else np.inf
             least = -np.inf if self.likelihood.family.scale == "identity" else 0.0
             return self._on_family_scale.above(self._scale(thresholds.clip(least, most)))
-        return scales.mean_above(self.likelihood, self.values, self._equivalent, threshold)
+        return scales.mean_above(self.likelihood, self.values, self._equivalent, thresholds)
 
     def take(self, rows: Index) -> "Predictive":
         likelihood, part = self._given

@@ -92,7 +92,7 @@ def average(
     return total
 
 
-def mean_above(likelihood: Likelihood, values: Values, eta: Mixture, threshold: float) -> Array:
+def mean_above(likelihood: Likelihood, values: Values, eta: Mixture, threshold: Array) -> Array:
     """Return the probability that μ(η) is above `threshold`, from the η at which it crosses that."""
     low, high = (eta.means - 9 * eta.deviations).min(axis=1) - 1e-9, (eta.means + 9 * eta.deviations).max(axis=1) + 1e-9
 
@@ -139,11 +139,15 @@ def response_distributions(
     information = likelihood.information(inside(likelihood, eta.mean + eta.deviation), values)
     sharpness = eta.deviation * np.sqrt(np.maximum(information, 1 / likelihood.unit**2))
     levels = np.clip(np.ceil(np.log2(np.nan_to_num(sharpness) + 1e-9)) + _COARSEST, _COARSEST, _FINEST).astype(int)
+    # A mixture's nodes end at three standard deviations. A normal row's reach further, as an outlier's tail needs.
+    is_normal = eta.normal_rows
     for level in np.unique(levels):
-        chosen = np.flatnonzero(levels == level)
-        for rows in (chosen[span] for span in spans(len(chosen), _ROWS_AT_ONCE)):
-            nodes, weights, at = _nodes(eta, rows, 2**level + 1, _ROUGH_LATTICE if rough else _LATTICE)
-            yield rows, likelihood.take(rows).as_column().distribution(inside(likelihood, nodes), at or values), weights
+        for own, is_own in ((eta, ~is_normal), (eta.first_component(), is_normal)):
+            chosen = np.flatnonzero((levels == level) & is_own)
+            for rows in (chosen[span] for span in spans(len(chosen), _ROWS_AT_ONCE)):
+                nodes, weights, at = _nodes(own, rows, 2**level + 1, _ROUGH_LATTICE if rough else _LATTICE)
+                some = likelihood.take(rows).as_column()
+                yield rows, some.distribution(inside(likelihood, nodes), at or values), weights
 
 
 def observation_tails(

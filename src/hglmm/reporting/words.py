@@ -1,5 +1,8 @@
 """A model in plain words, and the code that would fit it again."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from hglmm.base.errors import listing, plural
@@ -39,7 +42,7 @@ def _describe_term(term: Term) -> str:
         text += f", and more so when they are close in {time.inputs[0]} too"
     if copies := term.pattern.copies:
         text += f", within each {copies.inputs[0]}"
-    if term.all_parameters[0].is_loading:
+    if term.has_loadings:
         text += f", through {plural(term.amplitude.rank, 'factor')} on which {term.amplitude.size} levels load"
     elif slopes := [name for name in term.amplitude.names if name not in ("", "Intercept")]:
         text += f", with their own slope for {listing(slopes)}"
@@ -61,8 +64,8 @@ def _describe_change(fit: Fit, coefficient: str) -> str:
     return f"One unit more of {coefficient}"
 
 
-def describe(fit: Fit) -> list[str]:
-    """Return sentences that say what the model is, and what its slopes mean."""
+def describe(fit: Fit, inference: Mapping[str, Any]) -> list[str]:
+    """Return sentences that say what the model is, and what its slopes mean. `inference` has `df` and `cluster`."""
     design = fit.design
     covariates = [name for name in design.predictors.coding.columns_by_term if name != "Intercept"]
     sentences = [
@@ -78,7 +81,7 @@ def describe(fit: Fit) -> list[str]:
     sentences += [f"It is offset by {offset.text}." for offset in design.formula.offsets]
     sentences += [f"The {part} part is {words}." for part, words in side_words(design).items()]
     sentences += dict.fromkeys(map(_describe_term, design.terms))
-    return sentences + _describe_slopes(fit)
+    return sentences + _describe_slopes(fit, inference)
 
 
 def _multiplied_quantity(fit: Fit) -> str | None:
@@ -96,11 +99,12 @@ def _multiplied_quantity(fit: Fit) -> str | None:
     return None
 
 
-def _describe_slopes(fit: Fit) -> list[str]:
+def _describe_slopes(fit: Fit, inference: Mapping[str, Any]) -> list[str]:
     """Return a sentence for each slope that can be read as a ratio of means or of odds."""
     names = fit.design.predictors.coding.names
     quantity = _multiplied_quantity(fit)
-    slopes = fit.conf_int().assign(estimate=fit.params).loc[[name for name in names if name != "Intercept"]].dropna()
+    table = fit.tidy(**inference).set_index("term")[["estimate", "lower", "upper"]]
+    slopes = table.reindex([name for name in names if name != "Intercept"]).dropna()
     sentences = []
     if quantity and len(slopes) <= _MOST_EXPLAINED and "Intercept" in names:
         for name, row in np.exp(slopes[slopes.abs().max(axis=1) < _LARGEST_EXPLAINED]).iterrows():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -92,17 +93,22 @@ class Drawing:
 
         The first axis of the result must be the rows.
         """
-        posterior, ends = self._estimate.posterior, np.cumsum([len(rows) for rows in self._chunks])
+        posterior, whole = self._estimate.posterior, self._rows
+        order = whole.order_by_place() if len(self._chunks) > 1 else np.arange(len(whole))
 
-        def of_chunk(place: int) -> Array:
-            rows = self._chunks[place]
-            span = slice(ends[place] - len(rows), ends[place])
+        def of_chunk(span: slice) -> Array:
             with np.errstate(all="ignore"):
-                return function(self._predictive(rows, exact=exact), *(one[span] for one in beside))
+                rows = order[span]
+                return function(self._predictive(whole.take(rows), exact=exact), *(one[rows] for one in beside))
 
         each = map if posterior.is_mixture else first_then_in_threads
         with blas_threads(posterior.parallel):
-            return np.concatenate(list(each(of_chunk, range(len(self._chunks)))))
+            found = list(each(of_chunk, list(spans(len(whole), max(map(len, self._chunks))))))
+        return np.concatenate(found)[np.argsort(order)]
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows.joined(self._chunks)
 
     def _predictive(self, rows: Rows, *, exact: bool) -> Predictive:
         return predictive_at(self._design, self._estimate, rows, self.part, exact=exact)
@@ -137,7 +143,7 @@ class Drawing:
         If `reduce` `is_sum`, it is safe in threads. Many such draws are also made in antithetic pairs, which halves the
         work and leaves the error of a limit as it was.
         """
-        design, posterior, rows = self._design, self._estimate.posterior, Rows.joined(self._chunks)
+        design, posterior, rows = self._design, self._estimate.posterior, self._rows
         is_large = count * len(rows) > _LARGE
         with blas_threads(posterior.parallel), np.errstate(all="ignore"):
             sampler = posterior.sampler(rows, count, rng, paired=is_sum and is_large)

@@ -27,9 +27,13 @@ def names_shown(estimate: Estimate, term: Term) -> tuple[str, ...]:
     return ("",) if term.is_smooth else term.amplitude.shown(term.own(estimate.record.values))[0]
 
 
-def at_points(estimate: Estimate, term: Term, points: Array, alpha: float) -> Array:
-    """Return the estimate, error and limits of each of the term's k effects at each point: (points · k, 4)."""
-    shown, posterior = term.amplitude.shown(term.own(estimate.record.values))[1], estimate.posterior
+def at_points(estimate: Estimate, term: Term, points: Array, alpha: float, shown: Array | None = None) -> Array:
+    """Return the estimate, error and limits of each of the term's k effects at each point: (points · k, 4).
+
+    `shown` has other combinations of the effects in its rows, in place of those that users usually see.
+    """
+    posterior = estimate.posterior
+    shown = term.amplitude.shown(term.own(estimate.record.values))[1] if shown is None else shown
     sites = Sites(np.repeat(points, len(shown), axis=0), np.tile(shown, (len(points), 1)))
     chunks = (posterior.effects(term, sites.take(span)) for span in spans(len(sites), posterior.chunk_size()))
     return np.vstack([np.column_stack(scales.summarize(effects, alpha)) for effects in chunks])

@@ -346,6 +346,7 @@ class Fit:
         progress: bool | None = None,
         part: str | None = None,
         above: float | None = None,
+        per: float | None = None,
     ) -> Any:
         """`estimate`, `se`, `lower` and `upper` for each row of `new`, or of the data. An xarray grid of covariates
         gives a Dataset on the same grid.
@@ -355,14 +356,15 @@ class Fit:
 
         `above` adds the column `probability`: that the value exceeds this number.
 
+        With `offset(log(births))`, `per=1000` gives the rate for each 1,000 births, and `above` is such a rate. With
+        `offset(log(expected))`, `per=1` gives the relative risk.
+
         `corrected=False` gives the naive variance, which treats η as observed at the data.
 
         `part` picks "main", "zero" or "dispersion"; otherwise it is the whole response, with the error of every part,
         or the main link. An ordinal model also has `kind="probabilities"`, with a column for each level.
         """
-
-        request = prediction.Request(kind, alpha, part, above, corrected)
-
+        request = prediction.Request(kind, alpha, part, above, corrected, per)
         new, cells = grids.table_and_cells(self.design, new, new_rows.needed_columns(self.design, kind, terms, part))
         found = prediction.predict(self.design, self.estimate, new, request, terms, progress)
         return cells.as_layers(found) if cells else found
@@ -504,9 +506,9 @@ class Fit:
         """The names that maketables and statsmodels' `summary_col` read."""
         return Names(self.design.formula.response.text, list(self.design.names))
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Prints as text, and shows as HTML in a notebook."""
-        return summarize(self, alpha)
+    def summary(self, alpha: float = 0.05, *, df: Degrees = None, cluster: Any = None) -> Summary:
+        """Prints as text, and shows as HTML in a notebook. `df` and `cluster` are as in `tidy`."""
+        return summarize(self, alpha, df, cluster)
 
 
 def fit_with_warnings(design: Design, estimate: Estimate) -> Fit:

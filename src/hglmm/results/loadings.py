@@ -13,7 +13,7 @@ from hglmm.terms.term import Term
 
 def term_with_loadings(design: Design, label: str | None) -> Term:
     """Return the term with this label; or with None, the only one that has loadings."""
-    terms = {term.label: term for term in design.terms if term.all_parameters[0].is_loading}
+    terms = {term.label: term for term in design.terms if term.has_loadings}
     if not terms:
         raise InputError("The model has no loadings. Add rr(0 + species | site, d=2), or give a term loadings=.")
     if label is None and len(terms) > 1:

@@ -10,6 +10,7 @@ import pandas as pd
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError, check_alpha, check_number, choose
 from hglmm.design.design import Design
+from hglmm.design.exposure import check_per, exposures_of
 from hglmm.design.predictors import Rows
 from hglmm.estimators.estimate import Estimate
 from hglmm.posterior.predictive import KINDS, Predictive
@@ -75,6 +76,7 @@ class Request:
     part: str | None = None
     above: float | None = None
     corrected: bool = True
+    per: float | None = None
 
     def reads_exact(self, estimate: Estimate) -> bool:
         """Whether any column comes from the exact posterior."""
@@ -82,8 +84,11 @@ class Request:
             return False
         return self.kind not in _PLUG_IN_KINDS or self.above is not None or has_exact_limits(estimate)
 
-    def answer(self, design: Design, estimate: Estimate, rows: Rows) -> tuple[Array, Array]:
-        """Return the columns at encoded rows, side by side; and the rows whose mean had to be replaced."""
+    def answer(self, design: Design, estimate: Estimate, rows: Rows, scale: Array | float = 1.0) -> tuple[Array, Array]:
+        """Return the columns at encoded rows, side by side; and the rows whose mean had to be replaced.
+
+        Each row's value is multiplied by its `scale`, which turns a mean into a rate.
+        """
         rows = as_users_link(design, rows) if self.kind == "link" else rows
         at_rows = cache(partial(predictive_at, design, estimate, rows, self.part, corrected=self.corrected))
         replaced = np.zeros(len(rows), bool)
@@ -96,9 +101,10 @@ class Request:
         else:
             summary = at_rows(exact=True).summary(self.kind, self.alpha)
             replaced = tails.that_matter(design, at_rows(exact=True), self.alpha, self.part)
-        if self.above is None:
-            return np.column_stack(summary), replaced
-        return np.column_stack([*summary, at_rows(exact=True).probability_above(self.kind, self.above)]), replaced
+        columns = [scale * one for one in summary]
+        if self.above is not None:
+            columns.append(at_rows(exact=True).probability_above(self.kind, self.above / scale))
+        return np.column_stack(columns), replaced
 
     def columns(self, design: Design) -> list[str]:
         """Return the names of the columns, or raise InputError if the model cannot give them."""
@@ -110,6 +116,8 @@ class Request:
             )
         choose("kind", self.kind, [*KINDS, PROBABILITIES] if levels else KINDS)
         check_alpha(self.alpha)
+        if self.per is not None:
+            check_per(design, self.per, self.kind, self.part)
         if self.above is None:
             return list(levels) if self.kind == PROBABILITIES else COLUMNS
         if self.kind == PROBABILITIES:
@@ -133,11 +141,12 @@ def predict(
     estimate = estimate if labels else estimate.for_fixed_part()
     frame = design.frame if new is None else new
     result, replaced = np.full((len(frame), len(columns)), np.nan), np.zeros(len(frame), bool)
+    scale = np.ones(len(frame)) if request.per is None else request.per / exposures_of(design, frame)
     with Progress("Predicting", progress, len(frame)) as shown, blas_threads(estimate.posterior.parallel):
         exact = request.reads_exact(estimate)
         for rows, places in chunks_to_predict(design, estimate, new, labels, request.kind, request.part, exact=exact):
             with np.errstate(all="ignore"):
-                result[places], replaced[places] = request.answer(design, estimate, rows)
+                result[places], replaced[places] = request.answer(design, estimate, rows, scale[places])
             shown.advance(steps=len(rows))
     if new is not None:
         tails.warn_of(design, new[replaced])

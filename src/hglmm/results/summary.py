@@ -14,7 +14,7 @@ from hglmm.base.errors import UnavailableError, escape_unprintable, listing
 from hglmm.design.design import Design
 from hglmm.observations.likelihood import Source
 from hglmm.observations.parts import DETECTION, DISPERSION, ZERO, parameter_of
-from hglmm.results.wald import two_sided
+from hglmm.results.wald import Degrees, two_sided
 from hglmm.terms.clock import Clock
 from hglmm.terms.term import Term, random_terms
 
@@ -32,7 +32,7 @@ def number(value: Any) -> str:
     return f"{value:,.0f}" if whole else f"{value:#.4g}"
 
 
-def _probability(value: float) -> str:
+def probability_text(value: float) -> str:
     return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
@@ -100,7 +100,7 @@ def _family_words(source: Source) -> str:
     return f"{source.label} ({', '.join(words)})" if source.label else ", ".join(words)
 
 
-def summarize(fit: Any, alpha: float) -> Summary:
+def summarize(fit: Any, alpha: float, df: Degrees = None, cluster: Any = None) -> Summary:
     design, estimate = fit.design, fit.estimate
     success = f"; a success is '{design.success}'" if design.success else ""
     solver = f", {fit.solver} solver" if design.terms else ""
@@ -123,14 +123,37 @@ def summarize(fit: Any, alpha: float) -> Summary:
     with suppress(UnavailableError):
         chains = fit.diagnostics[["r_hat", "ess"]].round({"r_hat": 3, "ess": 0}).set_axis(["R-hat", "ESS"], axis=1)
     ends = f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"
-    tables = {"Coefficient": _coefficients(fit, alpha, ends)}
+    if df is None and cluster is None:
+        tables = {"Coefficient": _coefficients(fit, alpha, ends)}
+    else:
+        facts["Tests"] = _tests_words(df, cluster)
+        tables = {"Coefficient": _adjusted_coefficients(fit.tidy(alpha=alpha, df=df, cluster=cluster), fit, ends)}
     if any(term.is_smooth for term in design.terms):
-        smooths = fit.smooths.assign(pvalue=fit.smooths["pvalue"].map(_probability)).rename(columns={"pvalue": "p"})
+        smooths = fit.smooths.assign(pvalue=fit.smooths["pvalue"].map(probability_text)).rename(columns={"pvalue": "p"})
         tables["Smooth"] = smooths if estimate.estimator.has_tests else smooths[["edf"]]
     if estimate.record.shown:
         tables["Hyperparameter"] = _hyperparameters(fit, alpha, ends)
     tables = {title: one if chains is None or title == "Smooth" else one.join(chains) for title, one in tables.items()}
     return Summary(facts, {title: table for title, table in tables.items() if len(table)}, fit.notes)
+
+
+def _tests_words(df: Degrees, cluster: Any) -> str:
+    words = []
+    if cluster is not None:
+        words.append("cluster-robust standard errors" + (f", by {cluster}" if isinstance(cluster, str) else ""))
+    if df is not None:
+        words.append(f"{df.title() if isinstance(df, str) else f'{df:g}'} degrees of freedom")
+    return "; ".join(words)
+
+
+def _adjusted_coefficients(tidy: pd.DataFrame, fit: Any, ends: tuple[str, str]) -> pd.DataFrame:
+    """Return a table of `Fit.tidy` with the summary's columns."""
+    table = tidy.set_index("term").rename_axis(None).drop(columns="effect")
+    table["estimate"] = ["aliased" if np.isnan(one) else one for one in table["estimate"]]
+    table = table.assign(df=table["df"].round(1), pvalue=table["pvalue"].map(probability_text))
+    if not fit.estimate.estimator.has_tests:
+        table = table.drop(columns=["statistic", "df", "pvalue"])
+    return table.rename(columns={"statistic": "t", "pvalue": "p", "lower": ends[0], "upper": ends[1]})
 
 
 def _hyperparameters(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame:
@@ -153,7 +176,7 @@ def _coefficients(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame
         degrees = fit.df_tests.to_numpy()
         if (degrees < estimate.degrees_of_freedom).any():
             columns["df"] = degrees.round(1)
-        columns["p"] = list(map(_probability, two_sided(statistic, degrees)))
+        columns["p"] = list(map(probability_text, two_sided(statistic, degrees)))
     table = pd.DataFrame(columns | dict(zip(ends, fit.conf_int(alpha).to_numpy().T, strict=True)), design.names)
     # A smooth's trend means little without the rest of its curve.
     trends = [design.names[place] for place in design.coefficients.trends]

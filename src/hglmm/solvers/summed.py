@@ -7,7 +7,9 @@ Predictions may ask for any of the fields. So they go through a solver that keep
 sum f among them as Σₖ Σ⁻¹ f.
 """
 
+from collections import deque
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, cast
 
@@ -21,7 +23,7 @@ from hglmm.linalg.krylov import conjugate_gradients
 from hglmm.precisions.conditioning import CANDIDATES, expected_loss, select_neighbors
 from hglmm.precisions.form import Form
 from hglmm.precisions.vecchia import VecchiaForm
-from hglmm.solvers.base import Factor, Kriging, Shared, Solver
+from hglmm.solvers.base import Factor, Kriging, Prior, Shared, Solver
 from hglmm.solvers.sparse import SparseFactor, SparsePrior, SparseSolver
 from hglmm.terms.sites import Sites
 from hglmm.terms.sums import SumOfFields, Total
@@ -31,6 +33,10 @@ _NOISE = 1e-6
 """The share of the variance that is left out when the sum is shared out, so that smooth fields stay invertible."""
 _TOLERANCE, _MOST_STEPS = 1e-4, 100
 """For the conjugate gradients that share it out."""
+_MOST_DENSE_ROWS = 2500
+"""Up to so many rows, the dense solver keeps the fields apart. It predicts a grid far sooner than Vecchia's does."""
+_REMEMBERED = 4
+"""Each chunk of new rows asks for the same few states to be shared out, so this many are kept."""
 
 
 class SummedForm(VecchiaForm):
@@ -82,11 +88,13 @@ class SummedSolver(SparseSolver):
     def _apart(self, terms: Sequence[Term]) -> Solver:
         from hglmm.solvers.choice import make_solver  # It imports every solver.
 
-        return make_solver({"name": "vecchia", "tuned": self.tuned}, terms, self.sites, self.count)
+        is_small = self.count <= _MOST_DENSE_ROWS and not any(term.pattern.dense_size for term in terms)
+        choice = {"name": "dense"} if is_small else {"name": "vecchia", "tuned": self.tuned}
+        return make_solver(choice, terms, self.sites, self.count)
 
     @cached_property
     def terms_apart(self) -> Solver:
-        """The solver for the same terms, with each field approximated by itself."""
+        """The solver for the same terms, with each field kept by itself."""
         return self._apart(self.terms)
 
     @cached_property
@@ -104,23 +112,53 @@ class SummedPrior(SparsePrior):
     solver: SummedSolver
 
     @cached_property
-    def terms_apart(self) -> SparsePrior:
-        return cast(SparsePrior, self.solver.terms_apart.at(self.values))
+    def terms_apart(self) -> Prior:
+        return self.solver.terms_apart.at(self.values)
 
     @cached_property
-    def fields_apart(self) -> SparsePrior:
+    def fields_apart(self) -> Prior:
         solver = self.solver.fields_apart
-        return self.terms_apart if solver is self.solver.terms_apart else cast(SparsePrior, solver.at(self.values))
+        return self.terms_apart if solver is self.solver.terms_apart else solver.at(self.values)
 
     def factor(self, weights: Array) -> "SummedFactor":
         return SummedFactor(self, weights)
 
+    @cached_property
+    def _noise(self) -> float:
+        return _NOISE * float(self.solver.total.pattern.variances(self.values, self.precisions[0].form.nodes[:1])[0])
+
+    @cached_property
+    def _seen_exactly(self) -> tuple[Prior, Factor]:
+        """An exact prior of the fields apart, and its factor given their sum at the rows."""
+        prior, solver = self.fields_apart, self.solver.fields_apart
+        prior = prior if solver.holds_covariance else cast(SparseSolver, solver).filled().at(self.values)
+        return prior, prior.factor(np.full(solver.count, 1 / self._noise))
+
+    @cached_property
+    def _remembered(self) -> deque[tuple[Array, Array]]:
+        return deque(maxlen=_REMEMBERED)
+
     def shared_out(self, state: Array) -> Array:
         """Return the state of `fields_apart` whose effects add up to the sum in `state`."""
-        apart, total, to_rows = self.fields_apart, self.precisions[0], self.z[:, self.layout.slots[0].span]
-        noise = _NOISE * float(self.solver.total.pattern.variances(self.values, total.form.nodes[:1])[0])
+        span = self.layout.slots[0].span
+        for known, found in list(self._remembered):
+            if np.array_equal(known, state[span]):
+                return found
+        effects = self.z[:, span] @ state[span]
+        shares = None
+        if not self.solver.fields_apart.holds_covariance:
+            with suppress(RoughFactorError):
+                shares = self._shared_out_by_iteration(effects)
+        if shares is None:
+            prior, factor = self._seen_exactly
+            shares = factor.solve(prior.lift(effects / self._noise))
+        self._remembered.append((state[span].copy(), shares))
+        return shares
+
+    def _shared_out_by_iteration(self, effects: Array) -> Array:
+        apart, total, noise = cast(SparsePrior, self.fields_apart), self.precisions[0], self._noise
+        to_rows = self.z[:, self.layout.slots[0].span]
         repeats = to_rows.sum(axis=0)
-        effects = to_rows @ state[: len(repeats)]
 
         def state_of(dual: Array) -> Array:
             return apart.blockwise(apart.z_transposed @ dual, lambda precision, block: precision.solve(block))
@@ -134,11 +172,7 @@ class SummedPrior(SparsePrior):
                 lambda dual: apart.z @ state_of(dual) + noise * dual, precondition, right, _TOLERANCE, _MOST_STEPS
             )
 
-        try:
-            return state_of(by_tiles(solve, effects))
-        except RoughFactorError:
-            exact = apart.solver.filled().at(self.values)
-            return exact.factor(np.full(len(effects), 1 / noise)).solve(exact.lift(effects / noise))
+        return state_of(by_tiles(solve, effects))
 
     def kriging(self, sites: Mapping[str, Sites], count: int, shared: Shared = None) -> Kriging:
         labels = {term.label for term in self.solver.fields}
@@ -163,6 +197,7 @@ class _SummedKriging(Kriging):
     ) -> None:
         self._prior, self._sites, self._count, self._others = prior, sites, count, others
         self._fields = prior.fields_apart.kriging(sites, count) if has_fields else None
+        self.bytes = others.bytes + (self._fields.bytes if self._fields else 0)
 
     def effect(self, state: Array) -> Array:
         effect = self._others.effect(state)

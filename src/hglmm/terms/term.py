@@ -76,6 +76,11 @@ class Term:
     def is_smooth(self) -> bool:
         return self.pattern.is_smooth
 
+    @property
+    def has_loadings(self) -> bool:
+        """Whether the levels of a factor share a few latent processes, as in `rr` or with `loadings=`."""
+        return self.all_parameters[0].is_loading
+
     def own(self, values: Values) -> dict[str, float]:
         """Return this term's values, without its label in their names."""
         return {own: values[name] for own, name in self.names.items()}

@@ -4,7 +4,7 @@ import io
 import json
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +28,15 @@ _HEADER = 256
 """More than the bytes before an array in its file."""
 
 
-def save(fit: Fit, path: Any) -> None:
-    """Write a fit, with the columns and the graphs that it uses. An earlier file is replaced only by a whole one."""
+def save(fit: Fit, path: Any, *, keep: Sequence[str] = ()) -> None:
+    """Write a fit, with the columns, graphs and shapes that it uses. An earlier file is replaced only by a whole one.
+
+    `keep` names further columns of the data to save, such as a region to add up by, or a cluster for robust errors.
+    """
     design, codec = checked(fit).design, Codec()
+    keep = [keep] if isinstance(keep, str) else keep
     content = {"format": "hglmm", "version": FORMAT_VERSION, "written_by": __version__}
-    content |= pack_design(design, codec) | {"blocks": pack_estimate(fit.estimate, codec)}
+    content |= pack_design(design, codec, keep) | {"blocks": pack_estimate(fit.estimate, codec)}
     text = json.dumps(content, indent=1, allow_nan=False, default=int)
     _check_loadable(text, codec, design)
     with files.replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

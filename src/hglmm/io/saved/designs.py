@@ -1,9 +1,10 @@
 """A design as JSON: its parsed formulas, its rows, what it learned from them, and the objects that it names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hglmm.base.errors import InputError, quoted
+from hglmm.design.areas import areas_of
 from hglmm.design.design import Design
 from hglmm.design.formula.expressions import Expression
 from hglmm.design.formula.parser import GRAPH_OPTIONS, Call
@@ -16,6 +17,7 @@ from hglmm.families.sources import OwnLinks, Sources
 from hglmm.io.saved.codec import Codec
 from hglmm.io.saved.encodings import pack_encodings, unpack_encodings
 from hglmm.io.saved.formulas import pack_formula, unpack_formula
+from hglmm.io.saved.shapes import pack_shapes, unpack_shapes
 from hglmm.observations.parts import FURTHER_PARTS
 from hglmm.tables import table
 
@@ -24,11 +26,14 @@ class MissingError(InputError):
     """The file is sound, but cannot be opened here as it stands."""
 
 
-def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
+def pack_design(design: Design, codec: Codec, keep: Sequence[str] = ()) -> dict[str, Any]:
+    """Return the design, with the columns that the model reads, those that place its rows, and those to `keep`."""
     context, needs = _pack_context(design, codec)
-    positions = [name for name in table.position_columns(design.source) or () if name not in design.frame]
+    areas = areas_of(design)
+    others = [*(table.position_columns(design.source) or ()), *([areas.key] if areas else []), *keep]
+    further = table.select(design.source, [name for name in dict.fromkeys(others) if name not in design.frame])
     try:
-        data = codec.pack_frame(design.frame.assign(**{name: design.source[name].array for name in positions}))
+        data = codec.pack_frame(design.frame.assign(**{name: one.array for name, one in further.items()}))
     except TypeError as error:
         raise InputError(f"The data or their index hold {error} objects, which cannot be saved. Use text.") from None
     try:
@@ -55,6 +60,7 @@ def pack_design(design: Design, codec: Codec) -> dict[str, Any]:
         "encodings": {part: pack_encodings(one.encodings, codec) for part, one in design.parts.items()},
         "data": data,
         "columns": list(design.frame.columns),
+        "shapes": pack_shapes(design, codec),
         "context": context,
         "needs": needs,
         "coefficients": design.names,
@@ -121,7 +127,8 @@ def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any
     )
     family, link = _family_and_link(content, given)
     design = Design(prepared, family, link, [str(note) for note in content["family_notes"]])
-    design.source, design.crs = data, content["crs"]
+    design.source, design.areas = unpack_shapes(content["shapes"], codec, data)
+    design.crs = content["crs"]
     if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
         raise ValueError("its coefficients are not those of its formula")
     return design.tied(content["ties"]) if content["ties"] else design

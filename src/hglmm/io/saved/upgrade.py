@@ -66,6 +66,7 @@ def _from_version_2(content: Content, codec: Codec, given: Mapping[str, Any]) ->
         "frequencies": None,
         "se": None,
         "crs": None,
+        "shapes": None,
         "ties": {},
         "unit": None,
         "sources": None,
