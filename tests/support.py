@@ -171,3 +171,30 @@ def awkward(n=48, seed=0):
             "even": 2 * place,
         }
     )
+
+
+@cache
+def districts():
+    """Deaths in 16 square districts over 4 years, with expected counts; and the squares, of which one has no data."""
+    import geopandas
+    import shapely
+
+    rng, (row, column) = np.random.default_rng(5), np.divmod(np.arange(16), 4)
+    names = [f"d{place:02}" for place in range(16)]
+    squares = geopandas.GeoDataFrame(
+        {"district": names}, geometry=shapely.box(column, row, column + 1, row + 1), crs=32617
+    )
+    data = pd.DataFrame({"district": np.repeat(names, 4), "year": np.tile(np.arange(2020, 2024), 16)})
+    data["expected"] = rng.uniform(5, 40, 64).round(2)
+    eta = np.repeat(0.3 * (column - 1.5) + 0.2 * rng.normal(size=16), 4) + 0.25 * rng.normal(size=64)
+    data["deaths"] = rng.poisson(data["expected"] * np.exp(eta))
+    return data[data["district"] != "d15"], squares
+
+
+DISEASE = "deaths ~ offset(log(expected)) + bym2(district, graph=W) + icar(district, graph=W, time=year)"
+
+
+@cache
+def disease_fit():
+    data, squares = districts()
+    return hglmm.fit(DISEASE, data, "poisson", context={"W": hglmm.neighbors(squares, "district")}, shapes=squares)

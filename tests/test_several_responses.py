@@ -404,3 +404,19 @@ def test_different_families_are_not_added_up():
     for analysis in (hglmm.aggregate, lambda fit: hglmm.average_effects(fit, "z")):
         with pytest.raises(hglmm.InputError, match="different families"):
             analysis(fitted("sources"))
+
+
+def test_with_more_patterns_than_factors_the_search_tries_others():
+    rng = np.random.default_rng(3)
+    root = rng.normal(0, 0.7, (12, 4))
+    eta = rng.standard_normal((40, 4)) @ root.T
+    site, kind = np.divmod(np.arange(480), 12)
+    data = pd.DataFrame(
+        {"site": site, "species": [f"s{one:02}" for one in kind], "r": rng.poisson(np.exp(eta.ravel()))}
+    )
+    model = hglmm.Model(ORDINATION.replace("d=2", "d=1"), data, "negative_binomial")
+    # A search from each of the true factors.
+    starts = [dict(zip(model.hyperparameter_names, axis * np.sign(axis[0]), strict=False)) for axis in root.T]
+    best = max(model.fit("ml", start=start, restarts=False).llf for start in starts)
+    assert model.fit("ml", restarts=False).llf < best - 1
+    assert model.fit("ml").llf > best - 0.01

@@ -11,23 +11,8 @@ import shapely
 from support import read, table
 
 import hglmm
-from hglmm.cli.app import main
 
 AREAL = "deaths ~ offset(log(births)) + bym2(county, graph=W)"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    table().to_csv("rows.csv", index=False)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["hglmm", *arguments])
-        with pytest.raises(SystemExit) as stopped, warnings.catch_warnings(action="always"):
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 def imported(code):

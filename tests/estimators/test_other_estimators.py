@@ -132,3 +132,24 @@ def test_single_chain_diagnostics_are_calibrated_and_see_a_drift():
     assert 0.02 < np.mean([diagnostics.heidelberger_welch(chain)[1] > 0 for chain in chains]) < 0.12
     assert diagnostics.heidelberger_welch(chains[0] + np.linspace(0, 2, 1500))[0] < 0.01
     assert diagnostics._cramer_von_mises(0.4614) == pytest.approx(0.05, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_draws_of_an_intrinsic_field_in_time_can_be_predicted():
+    """Its precision is lost to rounding beside rows that are all but exact."""
+    edges = read("nc_sids_edges")
+    rows = read("nc_sids")[["county"]].merge(pd.DataFrame({"year": range(12)}), how="cross")
+    formula = "r ~ rw(year) + bym2(county, graph=W) + icar(county, graph=W, time=year)"
+    fixed = {
+        "rw.variance": 0.002,
+        "bym2.variance": 0.03,
+        "bym2.mixing": 0,
+        "icar.variance": 0.04,
+        "icar.time_rho": 0.98,
+    }
+    rows["r"] = np.random.default_rng(0).poisson(30, len(rows))
+    model = hglmm.Model(formula, rows, "poisson", context={"W": edges})
+    sampled = model.sample(draws=1000, chains=2, fix=fixed, seed=1).predict(rows[::40], "link")
+    normal = model.fit(fix=fixed).predict(rows[::40], "link")
+    assert (abs(sampled["estimate"] - normal["estimate"]) < 0.3 * normal["se"]).all()
+    np.testing.assert_allclose(sampled["se"], normal["se"], rtol=0.15)

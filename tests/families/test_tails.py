@@ -8,6 +8,7 @@ from scipy import special, stats
 import hglmm
 from hglmm.families import resolve
 from hglmm.families.base import Response
+from hglmm.families.quantiles import NegativeBinomialDistribution
 from hglmm.observations.likelihood import Likelihood
 
 
@@ -70,3 +71,18 @@ def test_a_limit_far_in_the_tail_keeps_its_digits():
 )
 def test_other_programs_names(alias, name):
     assert resolve(alias, None)[0].name == name
+
+
+def test_negative_binomial_quantiles_are_scipys_and_survive_a_huge_mean():
+    rng = np.random.default_rng(0)
+    size, share, wanted = np.exp(rng.uniform(-4, 6, 300)), rng.uniform(0.01, 0.99, 300), rng.random(300)
+    ours = NegativeBinomialDistribution(size, share)
+    np.testing.assert_array_equal(ours.ppf(wanted), stats.nbinom.ppf(wanted, size, share))
+    np.testing.assert_array_equal(ours.isf(wanted**9), stats.nbinom.isf(wanted**9, size, share))
+    extreme = NegativeBinomialDistribution(np.array([1e-123, 2e95]), 1 - 3e-8).isf(0.5)
+    np.testing.assert_allclose(extreme, [0, 6e87], rtol=1e-6)
+
+
+def test_a_truncated_mean_is_infinite_or_huge_at_an_infinite_limit():
+    family = resolve("truncated_negative_binomial", None)[0]
+    assert family.mean(np.array([np.inf]), 2.0)[0] > 1e100

@@ -8,10 +8,11 @@ import pytest
 import shapely
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
-from support import fitted, table
+from support import disease_fit, districts, fitted, table
 
 import hglmm
 from hglmm import plot
+from hglmm.reporting import tables
 
 NAME, DOLLARS = "<script>x</script>", r"$\bad$ and $"
 
@@ -114,3 +115,24 @@ def test_a_model_with_an_exposure_is_mapped_as_rates(tmp_path):
         np.sort(ax.collections[0].get_array()), np.sort(1000 * fit.fittedvalues / sids["births"])
     )
     assert "The fitted rate" in hglmm.report(fit, tmp_path / "a.html").read_text("utf-8")
+
+
+def test_the_table_by_area_has_relative_risks_as_themselves(tmp_path):
+    fit, data = disease_fit(), districts()[0]
+    (result,) = tables._by_area(fit, {})
+    sums = data.assign(fitted=fit.fittedvalues).groupby("district").sum()
+    exact = hglmm.aggregate(fit, by="district", per=1, above=1, seed=2)
+    np.testing.assert_allclose(result.table["relative risk"], sums["fitted"] / sums["expected"])
+    np.testing.assert_allclose(result.table[["observed", "expected"]], sums[["deaths", "expected"]])
+    np.testing.assert_allclose(result.table["P(above 1)"], exact["probability"], atol=0.04)
+    page = hglmm.report(fit, tmp_path / "a.html").read_text("utf-8")
+    assert "The fitted relative risk" in page and "A panel for each year" in page and "left out" not in page
+
+
+def test_the_code_of_a_default_fit_is_a_default_fit():
+    from hglmm.reporting.words import python_code
+
+    fit = hglmm.fit("r ~ z + (1 | g)", table(family="gaussian"))
+    exec(python_code(fit), scope := {"data": table(family="gaussian")})
+    pd.testing.assert_frame_equal(scope["fit"].tidy(), fit.tidy())
+    assert fit.df_tests["Intercept"] < fit.df_resid

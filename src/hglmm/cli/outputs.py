@@ -122,7 +122,7 @@ def write_index(results: pd.DataFrame, path: Path, **options: Any) -> None:
 
 def with_labels(results: pd.DataFrame, unnamed: str) -> pd.DataFrame:
     """Return a table of results with its index as its first columns. A level with no name is called `unnamed`."""
-    labels = results.index.to_frame(index=False, name=[name or unnamed for name in results.index.names])
+    labels = results.index.set_names([name or unnamed for name in results.index.names]).to_frame(index=False)
     return export.beside(labels, pd.DataFrame(results).reset_index(drop=True))
 
 

@@ -31,7 +31,7 @@ from hglmm.results.prediction import PROBABILITY
 from hglmm.tables.shapes import has_shapes
 
 _LAYERS = (".gpkg", ".geojson")
-_MAP_INCHES, _PANELS_INCHES = (5.2, 4.5), (11, 8)
+_MAP_INCHES, _PANELS_INCHES = (5.2, 4.5), (10, 6.5)
 
 
 def _needs_shapes(out: Path | None) -> bool:

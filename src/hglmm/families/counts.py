@@ -10,6 +10,7 @@ from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
 from hglmm.families.base import Distribution, Family, Fault, Response, ScipyDistribution
 from hglmm.families.links import MAX_EXPONENT, Logit, Slopes, bounded_exp, chain
+from hglmm.families.quantiles import NegativeBinomialDistribution
 from hglmm.families.special import log_rising, rising_slopes, stirling_rest, stirling_rest_slope
 from hglmm.families.tabulated import Tabulated
 
@@ -106,7 +107,7 @@ class NegativeBinomial(Poisson):
         return mean + mean**2 / values[0]
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return ScipyDistribution("nbinom", values[0], np.minimum(values[0] / (values[0] + bounded_exp(t)), 1 - 1e-16))
+        return NegativeBinomialDistribution(values[0], np.minimum(values[0] / (values[0] + bounded_exp(t)), 1 - 1e-16))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (1 / noise,)
@@ -156,7 +157,7 @@ class LinearNegativeBinomial(Poisson):
         return bounded_exp(t) * (1 + values[0])
 
     def distribution(self, rows: Response, t: Array, *values: float) -> Distribution:
-        return ScipyDistribution("nbinom", bounded_exp(t) / values[0], 1 / (1 + values[0]))
+        return NegativeBinomialDistribution(bounded_exp(t) / values[0], 1 / (1 + values[0]))
 
     def starts(self, rows: Response, noise: float) -> tuple[float, ...]:
         return (noise * max(rows.y.mean(), 1),)

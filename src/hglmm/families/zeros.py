@@ -9,7 +9,7 @@ import numpy as np
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
 from hglmm.families.base import Distribution, Family, Fault, Response
-from hglmm.families.links import Slopes, chain
+from hglmm.families.links import MAX_EXPONENT, Slopes, chain
 
 ZERO_PROBABILITY = "zero_probability"
 _LOG_SERIES = (
@@ -128,7 +128,7 @@ class Truncated(Modified):
 
     def _positive(self, rows: Response, t: Array, values: tuple[float, ...]) -> tuple[Array, Array]:
         """Return t, clipped so that the odds of a zero can be cubed, and the base's probability of a positive count."""
-        t = np.maximum(t, _LOWEST_T)
+        t = np.clip(t, _LOWEST_T, MAX_EXPONENT)
         return t, np.maximum(-np.expm1(self.base.log_density(_zero(rows), t, *values)), _LEAST_POSITIVE)
 
     @staticmethod

@@ -68,7 +68,7 @@ class Colours:
 
     def add_bar(self, panels: Sequence[Axes], location: str) -> None:
         """Add one colour bar for all the `panels`."""
-        options: dict[str, Any] = {"shrink": 0.8} if len(panels) == 1 else {"shrink": 0.6, "aspect": 30}
+        options: dict[str, Any] = {"shrink": 0.8} if len(panels) == 1 else {"shrink": 0.7, "panchor": False}
         bar = panels[0].figure.colorbar(
             ScalarMappable(self.norm, self.palette),
             ax=panels[0] if len(panels) == 1 else list(panels),

@@ -11,7 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from hglmm.base.arrays import Array
 from hglmm.plot.outliers import cut_wild_limits
-from hglmm.plot.style import BLUE, CYCLE, escape_label, legend_label, ticks
+from hglmm.plot.style import BLUE, CYCLE, escape_label, legend_label, tick_size, ticks
 from hglmm.tables import dates
 from hglmm.tables.columns import Kind, holds_dates, kind_of, moments, numbers
 
@@ -111,7 +111,7 @@ def draw_points(ax: Axes, lines: Lines, by: str | None, *, is_scale: bool = Fals
         ax.plot(x, line["estimate"], style, color=colour, label=legend_label(label), markersize=5)
     if not is_scale:
         crowded: dict[str, Any] = {"rotation": 60, "ha": "right"} if len(labels) > 5 else {}
-        ax.set_xticks(*ticks(labels, 20), **crowded)
+        ax.set_xticks(*ticks(labels, 20), size=tick_size(len(labels)), **crowded)
         ax.set_xlim(-0.5, len(labels) - 0.5)
     elif places.dtype.kind == "f":
         ax.locator_params("x", nbins=7, integer=bool((places % 1 == 0).all()))

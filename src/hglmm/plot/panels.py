@@ -24,6 +24,10 @@ Target = Axes | Sequence[Axes] | None
 MOST_PANELS = 64
 _PANEL_INCHES = 2.6
 _MOST_INCHES = 13.0
+_TITLE = 0.2
+"""The height of a panel's title, as a share of its width."""
+_BESIDE_BAR = 0.8
+"""The share of the width that a colour bar leaves."""
 
 
 class Panels(list[Axes]):
@@ -92,7 +96,7 @@ def _layout(count: int, panel_shape: float, room_shape: float) -> tuple[int, int
 
     def size(columns: int) -> float:
         rows = math.ceil(count / columns)
-        return min(1 / columns, room_shape / (rows * panel_shape)) * math.sqrt(count / (rows * columns))
+        return min(1 / columns, room_shape / (rows * (panel_shape + _TITLE))) * math.sqrt(count / (rows * columns))
 
     columns = max(range(1, count + 1), key=size)
     return math.ceil(count / columns), columns
@@ -118,7 +122,7 @@ def make_panels(count: int, target: Target, shape: float, *, share_y: bool = Tru
         figure, room = target.figure, target.get_subplotspec()
         if room is None:
             raise InputError("These axes cannot be divided into panels. Give ax= one for each panel.")
-        rows, columns = _layout(count, shape, target.bbox.height / target.bbox.width)
+        rows, columns = _layout(count, shape, target.bbox.height / (_BESIDE_BAR * target.bbox.width))
         is_whole = room.get_geometry()[:2] == (1, 1)
         cells = figure.add_gridspec(rows, columns) if is_whole else room.subgridspec(rows, columns)
         target.remove()

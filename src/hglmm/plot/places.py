@@ -31,6 +31,8 @@ _OFF_LATTICE = 0.1
 """In steps: how far a grid's coordinates may be off by rounding."""
 _LEAST_FILLED = 0.15
 """Points that fill a smaller share of their lattice are drawn as points."""
+_LEAST_INCHES_FOR_AXES = 1.8
+"""A narrower panel has no room for its coordinates."""
 _NO_VALUE = (0.85, 0.85, 0.85, 1.0)
 
 
@@ -190,3 +192,5 @@ class Places:
         ax.locator_params("y", nbins=4 if is_small else 5)
         if is_small:
             ax.tick_params(labelsize="small")
+            if ax.bbox.width < _LEAST_INCHES_FOR_AXES * ax.figure.dpi:
+                ax.set_axis_off()

@@ -32,7 +32,7 @@ class Quantity:
             return cls("relative risk", 1, is_relative=True)
         name = response_label(fit, kind, part)
         if isinstance(per, int | float):
-            name += f" per {per:,.10g} {exposure_column(fit.design)}"
+            name += f" per {'unit' if per == 1 else f'{per:,.10g}'} {exposure_column(fit.design)}"
         return cls(name, per)
 
     def title(self, column: str, above: float | None = None) -> str:

@@ -20,6 +20,10 @@ CYCLE = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's colours, which colour-blind readers can tell apart."""
 
 
+MOST_TICKS = 40
+"""An axis with more labels than this gets none."""
+
+
 def escape_label(text: object, most: int = 60) -> str:
     """Return a user's label on one line of at most `most` characters, escaped so that it is not mathematics."""
     text = escape_unprintable(" ".join(str(text).split()))
@@ -39,15 +43,20 @@ def axes(ax: Axes | None, x: object = "", y: object = "") -> Axes:
 
 def ticks(labels: Collection[object], most: int) -> tuple[list[int], list[str]]:
     """Return the positions and the labels of ticks. Both are empty if there are too many to read."""
-    shown = [escape_label(label, most) for label in labels] if len(labels) <= 30 else []
+    shown = [escape_label(label, most) for label in labels] if len(labels) <= MOST_TICKS else []
     return list(range(len(shown))), shown
+
+
+def tick_size(count: int) -> str:
+    """Return the size of font at which so many labels fit along an axis."""
+    return "medium" if count <= 18 else "x-small" if count <= 28 else "xx-small"
 
 
 def plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with round numbers, such as 0.5, 1 and 2, and not with powers of ten."""
     decades = np.ptp(np.log10(axis.get_view_interval()))
     steps = (1, 2, 5) if decades < 2.2 else (1,)
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]) if decades < 0.7 else LogLocator(subs=steps, numticks=9))
+    axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5]) if decades < 0.7 else LogLocator(subs=steps, numticks=9))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}" if 1000 <= value < 1e9 else f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
@@ -58,7 +67,7 @@ def intervals(ax: Axes, table: pd.DataFrame, labels: Collection[object]) -> Axes
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
     ax.hlines(places, table["lower"], table["upper"], color=BLUE, linewidth=1.5 if len(table) < 40 else 0.6)
     ax.plot(table["estimate"], places, "o", color=BLUE, markersize=5 if len(table) < 40 else 2)
-    ax.set_yticks(*ticks(labels, most=28))
+    ax.set_yticks(*ticks(labels, most=28), size=tick_size(len(labels)))
     ax.set_ylim(len(table) - 0.4, -0.6)
     return ax
 

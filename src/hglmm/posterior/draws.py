@@ -142,19 +142,23 @@ class JointDraws:
         components, shifts = self._component_of[span], self._shift_of[span]
         for component in dict.fromkeys(components.tolist()):
             if self._prepared is None or self._prepared.component != component:
-                self._prepared = None  # Frees its matrices before the next are made.
                 self._prepared = self._prepare(component)
             yield self._draw(self._prepared, shifts[components == component], rng), self._prepared.conditional.values
 
     def _prepare(self, component: int) -> "_Prepared":
         conditional, rows = self._components.make(component), self._rows
-        krige, scales = _KeptKriging(conditional, rows, self._chunk), conditional.scales(rows)[:, None]
+        scales = conditional.scales(rows)[:, None]
         beta_root = np.zeros((len(conditional.beta), 0))
         if conditional.projection:
             roots, vectors = np.linalg.eigh(conditional.projection.covariance)
             beta_root = vectors * np.sqrt(abs(roots))
+        if self._prepared and self._prepared.conditional.prior is conditional.prior:
+            return _Prepared(component, conditional, self._prepared.priors, self._prepared.krige, scales, beta_root)
+        self._prepared = None  # Frees its matrices before the next are made.
         priors = [solver.at(conditional.values) for solver in self._solvers]
-        return _Prepared(component, conditional, priors, krige, scales, beta_root)
+        return _Prepared(
+            component, conditional, priors, _KeptKriging(conditional, rows, self._chunk), scales, beta_root
+        )
 
     def _draw(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Array:
         conditional, rows, count = prepared.conditional, self._rows, len(shifts)

@@ -9,6 +9,7 @@ from scipy import special
 
 from hglmm.base.arrays import Array, Index, Values, spans
 from hglmm.families.base import Distribution, Family
+from hglmm.families.quantiles import LARGEST_COUNT, least_count
 from hglmm.families.tabulated import root
 from hglmm.observations.likelihood import Likelihood
 from hglmm.posterior.mixture import Mixture
@@ -30,15 +31,11 @@ _COARSEST, _FINEST = 4, 8
 _ROWS_AT_ONCE = 2000
 """Each has hundreds of nodes, so this bounds memory."""
 _MOST_STEPS = 60
-"""Of widening a bracket, or of halving one over counts: enough for any count that a float holds exactly."""
-_COUNT_PRECISION = 1e-6
-"""The share of a large count to which its limit is found; the quadrature is no more exact."""
+"""Of bisection, which then has all the digits of a float."""
 _MIXTURE_PRECISION = 1e-4
 """The share of a tail to which a limit is found under a mixture; its nodes are no more exact."""
 _FEW_DIGITS = 1e-7
 """An upper tail under this is not taken as 1 less the lower one."""
-_LARGEST_COUNT = 1e15
-"""Not far above it, floats skip whole numbers."""
 
 
 def inside(likelihood: Likelihood, eta: Array) -> Array:
@@ -249,7 +246,7 @@ def _quantile(
         return distribution.cdf(y[:, None]) @ weights
 
     if family.discrete:
-        return _count(lambda y: below(y) >= probability, np.round(np.minimum(guess, _LARGEST_COUNT)))
+        return least_count(lambda y: below(y) >= probability, np.round(np.minimum(guess, LARGEST_COUNT)))
     scale, ends = family.scale_link, np.full(len(guess), np.nan)
     for atom in family.atoms:
         at = np.full(len(guess), atom)
@@ -263,20 +260,3 @@ def _quantile(
 
     found = root(excess, centre - reach, centre + reach, precision)
     return np.where(np.isnan(ends), scale.mean(found), ends)
-
-
-def _count(reached: Callable[[Array], Array], centre: Array) -> Array:
-    """Return the least count that has `reached` its probability, by a bracket about `centre` and then bisection."""
-    low, high = centre - np.ceil(np.sqrt(np.abs(centre) + 1)), centre + np.ceil(np.sqrt(np.abs(centre) + 1))
-    for _ in range(_MOST_STEPS):
-        under, over = reached(low), ~reached(high)
-        if not (under | over).any():
-            break
-        width = 2 * (high - low)
-        low, high = np.where(over, high, low - under * width), np.where(under, low, high + over * width)
-    for _ in range(_MOST_STEPS):
-        if (high - low <= np.maximum(1, _COUNT_PRECISION * high)).all():
-            break
-        enough = reached(middle := np.floor((low + high) / 2))
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return high

@@ -13,6 +13,7 @@ from hglmm.analysis.positions import term_of_kind
 from hglmm.design.exposure import exposure_column, exposures_of, has_expected_counts
 from hglmm.observations.parts import MAIN
 from hglmm.plot.places import can_map
+from hglmm.plot.style import MOST_TICKS
 from hglmm.results.fit import Fit
 from hglmm.tables.levels import Levels
 from hglmm.terms.nodes import Nodes
@@ -124,9 +125,8 @@ def _mean_plots(fit: Fit, inference: Mapping[str, Any]) -> Iterator[Choice]:
         if design.outcome.source_inputs and name == response:
             continue
         is_by_response = response in _covariates(fit) and name != response
-        # Sources of different families have nothing in common but the link scale.
-        kind = "link" if design.outcome.source_inputs else "response"
-        yield Choice(caption, partial(draw, name, by=response, kind=kind) if is_by_response else partial(draw, name))
+        # Rare and common species, or different families, have nothing in common but the link scale.
+        yield Choice(caption, partial(draw, name, by=response, kind="link") if is_by_response else partial(draw, name))
 
 
 def _term_plots(fit: Fit, terms: Sequence[Term]) -> Iterator[Choice]:
@@ -149,13 +149,14 @@ def _effects(fit: Fit, inference: Mapping[str, Any]) -> Iterator[Choice]:
         height = float(np.clip(fit.nobs / 18, 1, 3))
         yield Choice("Each row with its own limits, beside the model's mean.", partial(plot.forest, fit), height)
     yield from _mean_plots(fit, inference)
-    if found := roles.time_term(design):
-        is_averaged = found[0].pattern.time is not None
-        which = "averaged over the places with data" if is_averaged else "of the first series if there are several"
+    if (found := roles.time_term(design)) and found[1] in design.frame:
+        term = found[0]
+        is_averaged = not term.pattern.copies and bool(design.frame[found[1]].duplicated().any())
+        which = "averaged over each time's rows" if is_averaged else "in the first series if there are several"
         draw = partial(plot.series, fit, kind="expected" if is_averaged else "response", per=round_exposure(fit))
         yield Choice(f"The fitted mean over time, {which}.", draw)
     yield from _term_plots(fit, design.terms)
-    if len(design.kept) - len(design.coefficients.trends) > 1:
+    if 1 < len(design.kept) - len(design.coefficients.trends) <= MOST_TICKS:
         caption = "Each is in its own covariate's units, so one that looks near zero may still matter: see the table."
         yield Choice(caption, partial(plot.coefficients, fit, **inference))
     for term in random_terms(design.terms)[:_MOST]:

@@ -75,7 +75,10 @@ def _by_visit(fit: Fit, inference: Mapping[str, Any]) -> list[Result]:
     pairs = marginal_means(fit, arm, within=visit, pairwise=True, **inference).drop(columns="statistic")
     pairs = pairs.assign(pvalue=pairs["pvalue"].map(probability_text), df=pairs["df"].round(1))
     scale = "" if fit.link == "identity" else f", on the {fit.link} scale"
-    caption = f"Differences in the mean{scale}. With over two levels of {arm}, Tukey's method adjusts each {visit}'s."
+    adjustment = (
+        " Tukey's method adjusts for the several pairs." if pairs.index.get_level_values(0).has_duplicates else ""
+    )
+    caption = f"Differences between the means of {arm} at each {visit}{scale}.{adjustment}"
     return [Result("By visit", caption, f"{visit}, {arm}", _flattened(pairs.rename(columns={"pvalue": "p"})))]
 
 

@@ -133,7 +133,8 @@ def python_code(fit: Fit) -> str:
     ]
     if design.context:
         model.append(f"context={{{', '.join(f'{name!r}: {name}' for name in design.context)}}}")
-    options = [repr(fit.method)] if fit.method else []
+    # Naming the method of a default fit would switch its corrections off.
+    options = [repr(fit.method)] if fit.method and not estimate.record.adjusts_df else []
     remark = ""
     if fit.approximation not in (None, "laplace") or estimate.record.penalized:
         chosen = estimate.record.penalized or len(estimate.block_estimates) > 1

@@ -68,6 +68,8 @@ def find_minimum(
     for _ in range(POLICY.rugged_rounds if is_rugged else 1):
         proposals = Restarts(approximation.problem, objective.space, best, cheap=each < POLICY.cheap_work)
         tries = _tries(proposals, each)
+        if any(term.has_loadings for term in approximation.problem.terms) and each < POLICY.most_work_for_factors:
+            tries = [([start], np.inf) for start in proposals.from_residuals(objective.at(best.x).mode)] + tries
         if not tries:
             break
         history.explain(f"There may be another maximum, since {proposals.reason}. Further starts: {len(tries)}.")

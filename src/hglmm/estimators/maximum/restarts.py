@@ -1,14 +1,17 @@
 """Further starting values: where else a likelihood's maximum may lie, given the best one found so far.
 
 Those that move variances between terms are proposed here. A parameter proposes its own in `Parameter.others`, and a
-term in `Pattern.further_starts`.
+term in `Pattern.further_starts` and `Amplitude.further_starts`.
 """
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from hglmm.base.arrays import Values
 from hglmm.base.parameters import Parameter, Space
 from hglmm.estimators.maximum.policy import POLICY
+from hglmm.likelihood.mode import Mode
 from hglmm.likelihood.problem import Problem
 from hglmm.search.trust_region import Minimum
 
@@ -24,6 +27,8 @@ _LEADING, _STRONG = 2, 10
 _MOST_TAKEN = 5
 """The most that a term keeps of its own, and takes of the noise: a wild fit is no guide."""
 
+_WILD_RESIDUAL = 3.0
+"""Standardized residuals are cut off here, so that no single row makes a pattern."""
 _NEARBY = (0.6, 0.8, 1.25, 1.6)
 """Multiples of a rugged range, whose maxima lie close together."""
 
@@ -48,6 +53,8 @@ class Restarts:
             return self.doubt
         if any(item.rugged for item in self.space.free):
             return "the likelihood is rugged"
+        if any(term.has_loadings for term in self.problem.terms):
+            return "other factors could fit as well"
         return "a latent term could replace the family's own noise"
 
     def _find_doubt(self) -> str | None:
@@ -101,6 +108,17 @@ class Restarts:
                 kept = min(self.found[name], _MOST_TAKEN * start[name])
                 taken = min(noise, _MOST_TAKEN) * len(self.problem.terms) * start[name]
                 yield self.found | quiet | short | {name: kept + taken}
+
+    def from_residuals(self, mode: Mode) -> Iterator[Values]:
+        """Yield the starts that the terms' amplitudes find in what the best fit, whose `mode` this is, leaves over."""
+        score, curvature = mode.slopes[:2]
+        residuals = np.clip(score / np.sqrt(np.maximum(np.abs(curvature), 1e-12)), -_WILD_RESIDUAL, _WILD_RESIDUAL)
+        for term in self.problem.terms:
+            sites = self.problem.rows.sites[term.label]
+            for own in term.amplitude.further_starts(term.own(self.found), sites, residuals):
+                change = {term.names[name]: value for name, value in own.items()}
+                if set(change) <= set(self.space.names):
+                    yield self.found | change
 
     def others(self) -> Iterator[Values]:
         """Yield starts with parameters off their limits, then with each one's other values, then the bold ones."""

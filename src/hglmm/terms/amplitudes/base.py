@@ -1,6 +1,7 @@
 """What every amplitude supplies."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -57,3 +58,8 @@ class Amplitude(ABC):
     def starts(self, sites: Sites, residuals: Array) -> dict[str, float]:
         """Return any starting values that it takes from the rows' `residuals`, which are on the link scale."""
         return {}
+
+    def further_starts(self, values: Values, sites: Sites, residuals: Array) -> Iterator[dict[str, float]]:
+        """Yield values near which there may be another maximum, given the best `values` and the standardized
+        `residuals` there."""
+        return iter(())

@@ -1,6 +1,6 @@
 """A few latent processes that many levels share, each level with loadings of its own: Λ itself is estimated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,6 +18,9 @@ _MOST_COMMON = 0.8
 """The most of a level's variance that the factors explain at the start."""
 _LEAST_START = 0.05
 """Of each factor, as a share of the first one's eigenvalue. At zero the likelihood would have no slope in it."""
+_MOST_FURTHER_STARTS = 2
+_LEAST_SPREAD = 0.25
+"""In a further start, a level that loads weakly counts as loading this share of the typical one."""
 
 
 class Factors(Amplitude):
@@ -89,13 +92,32 @@ class Factors(Amplitude):
         root = triangular(deviations[:, None] * root / np.sqrt(self._typical), range(self.rank))
         return dict(zip(self._slopes, root[self._entries].tolist(), strict=True))
 
+    def further_starts(self, values: Values, sites: Sites, residuals: Array) -> Iterator[dict[str, float]]:
+        """Yield the loadings with their weakest axis replaced by each pattern that is left in the residuals.
+
+        Where the data hold more patterns than the rank allows, each choice among them is a maximum of its own.
+        """
+        if not sites.is_direct:
+            return
+        covariance = _covariance_of_levels(sites, residuals, unseen=0.0)
+        deviations = np.sqrt(np.diag(covariance))
+        strengths, patterns = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+        # Marchenko and Pastur's bound on the eigenvalues of pure noise.
+        noise = (1 + np.sqrt(self.size / len(unique_rows(sites.points)[0]))) ** 2
+        axes, sizes, _ = np.linalg.svd(self.root(values)[0], full_matrices=False)
+        spreads = np.linalg.norm(axes * sizes, axis=1)
+        for pattern in patterns.T[strengths > noise][::-1][:_MOST_FURTHER_STARTS]:
+            axis = pattern * np.maximum(spreads, _LEAST_SPREAD * np.median(spreads))
+            axes[:, -1] = axis / (np.linalg.norm(axis) or 1)
+            yield dict(zip(self._slopes, triangular(axes * sizes, range(self.rank))[self._entries], strict=True))
+
 
 def _lower_entries(size: int, rank: int) -> tuple[Array, Array]:
     """Return the rows and the columns of a lower triangle's entries, column by column."""
     return np.triu_indices(rank, m=size)[::-1]
 
 
-def _covariance_of_levels(sites: Sites, residuals: Array) -> Array:
+def _covariance_of_levels(sites: Sites, residuals: Array, unseen: float = _UNSEEN_CORRELATION) -> Array:
     """Return the covariance (k, k) between the levels' mean residuals, over the points that each pair shares."""
     points = unique_rows(sites.points)[1]
     sums = sparse.csr_array((np.ones(len(points)), (points, np.arange(len(points)))))
@@ -107,7 +129,7 @@ def _covariance_of_levels(sites: Sites, residuals: Array) -> Array:
     deviations = np.sqrt((means**2).sum(axis=0) / counts)
     deviations = np.where(deviations > 1e-8 * residuals.std(), deviations, residuals.std() or 1.0)
     scores = means / deviations
-    correlations = (scores.T @ scores + _UNSEEN_WEIGHT * _UNSEEN_CORRELATION) / (seen.T @ seen + _UNSEEN_WEIGHT)
+    correlations = (scores.T @ scores + _UNSEEN_WEIGHT * unseen) / (seen.T @ seen + _UNSEEN_WEIGHT)
     np.fill_diagonal(correlations, 1)
     return correlations * np.outer(deviations, deviations)
 
