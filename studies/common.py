@@ -1,7 +1,10 @@
 """What the studies share: their arguments, their workers, and where their results go."""
 
 import argparse
+import shutil
+import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +19,7 @@ from threadpoolctl import threadpool_limits
 import hglmm
 
 OUTPUT = Path(__file__).parent / "output"
+_QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
 def simulation_parser(description: str | None, replicates: int) -> argparse.ArgumentParser:
@@ -72,3 +76,24 @@ def as_printed(fit: hglmm.Fit) -> pd.DataFrame:
     table = pd.DataFrame({"estimate": fit.params, "naive se": fit.bse_naive, "se": fit.bse, "p": fit.pvalues})
     loss = -2 * fit.llf + (fit.method == "reml") * len(table) * np.log(2 * np.pi)
     return pd.concat([table, pd.Series({**fit.hyperparams, "-2 log-likelihood": loss}).to_frame("estimate")])
+
+
+def second_argument(description: str | None) -> pd.DataFrame:
+    """The table whose path is the second argument."""
+    if len(sys.argv) < 3:
+        sys.exit(f"usage: {sys.argv[0]} FILE.csv FILE.csv\n\n{description}")
+    return hglmm.read_table(sys.argv[2])
+
+
+def from_r(package: str, code: str, data: pd.DataFrame) -> pd.DataFrame | None:
+    """The data frame that R `code` makes of the table `d`; or None, with a message, where R lacks the package."""
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", f"library({package})"], **_QUIET).returncode:
+        print(f"R with {package} is not installed, so that comparison is left out.")
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder) / "in.csv", index=False)
+        start = f"library({package}); d <- read.csv('in.csv', stringsAsFactors = TRUE)"
+        subprocess.run(
+            ["Rscript", "-e", f"{start}; write.csv({{{code}}}, 'out.csv')"], cwd=folder, check=True, **_QUIET
+        )
+        return pd.read_csv(Path(folder) / "out.csv", index_col=0)
