@@ -20,7 +20,8 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - Tutorials: [tutorials/points.md, tutorials/areas.md, tutorials/time.md, tutorials/survey.md, tutorials/trial.md, tutorials/community.md, tutorials/sources.md, tutorials/large.md]
+  - Tutorials: [tutorials/survey.md, tutorials/areas.md, tutorials/prevalence.md, tutorials/trial.md, tutorials/community.md, tutorials/points.md, tutorials/sources.md, tutorials/time.md, tutorials/large.md]
+  - command-line.md
   - Reference:
       - formulas.md
       - terms.md
@@ -31,9 +32,9 @@ nav:
       - estimators.md
       - analyses.md
       - totals.md
+      - figures.md
       - papers.md
       - python.md
-      - command-line.md
       - saved-fits.md
       - api.md
   - Background: [troubleshooting.md, from-r.md, mathematics.md, performance.md, studies.md]
