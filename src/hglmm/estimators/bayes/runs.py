@@ -1,7 +1,6 @@
 """Several chains, run until their Monte Carlo error is small, and the estimate that their draws make."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import ClassVar
@@ -14,6 +13,7 @@ from hglmm.base.parameters import Constraints
 from hglmm.base.work import CALL
 from hglmm.estimators.bayes import diagnostics
 from hglmm.estimators.bayes.chain import Chain, Leg, run_leg
+from hglmm.estimators.bayes.interpolation import Interpolator
 from hglmm.estimators.bayes.normal_scores import NormalScores
 from hglmm.estimators.bayes.posterior_estimate import MixtureEstimate
 from hglmm.estimators.bayes.priors import PriorDistribution, Priors
@@ -27,11 +27,9 @@ from hglmm.likelihood.laplace import is_singular
 from hglmm.precisions.form import JITTER
 from hglmm.runtime.parallel import Failure, Workers
 from hglmm.runtime.threads import one_core
-from hglmm.solvers.base import Factor, Prior, Solver
+from hglmm.solvers.base import Solver
 from hglmm.solvers.choice import make_solver
 
-_MOST_NOISE = 1e-4
-"""The largest share of the latent variance that kriging from a draw may take as noise."""
 _WARM_UP = 120
 """The iterations that the step sizes and the anchors need."""
 _MOST_THINNING = 8
@@ -216,29 +214,20 @@ class SampledEstimate(MixtureEstimate):
         return other, solver.noise
 
     @cached_property
-    def _last_factored(self) -> dict[tuple, tuple[Prior, Factor]]:
+    def _last_interpolator(self) -> dict[tuple, Interpolator]:
+        """By the values of the hyperparameters. If those are fixed, every draw shares one prior and one factor."""
         return {}
 
-    def _factored(self, items: tuple[tuple[str, float], ...]) -> tuple[Prior, Factor]:
-        """Return the prior and the factor at these hyperparameters. If those are fixed, every draw shares them."""
-        if (found := self._last_factored.get(items)) is None:
-            (solver, noise), values = self._kriger, dict(items)
-            prior = solver.at(values)
-            variance = self.problem.typical_variance(values) or 1
-            found = prior, _factor_with_least_noise(prior, len(self.problem.rows), noise, variance)
-            self._last_factored.clear()
-            self._last_factored[items] = found
-        return found
-
     def _conditional(self, values: dict[str, float], beta: Array, eta: Array, weight: float) -> Conditional:
-        """Return the normal distribution of the latent effects, given η at the data.
-
-        They are kriged from η − offset − Xβ, with the least noise that the solver can factor.
-        """
-        problem = self.problem
-        prior, factor = self._factored(tuple(values.items()))
-        state = factor.solve(prior.lift(factor.weights * (eta - problem.rows.offset - problem.rows.matrix @ beta)))
-        return Conditional(values, prior, beta, state, factor, None, weight)
+        """Return the normal distribution of the latent effects, given that they are η − offset − Xβ at the data."""
+        problem, key = self.problem, tuple(values.items())
+        if (interpolator := self._last_interpolator.get(key)) is None:
+            solver, noise = self._kriger
+            interpolator = Interpolator(solver.at(values), noise, problem.typical_variance(values) or 1)
+            self._last_interpolator.clear()
+            self._last_interpolator[key] = interpolator
+        state, factor = interpolator.through(eta - problem.rows.offset - problem.rows.matrix @ beta)
+        return Conditional(values, interpolator.prior, beta, state, factor, None, weight)
 
     @property
     def covariance(self) -> Array:
@@ -248,18 +237,6 @@ class SampledEstimate(MixtureEstimate):
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:
         limits = np.quantile(np.concatenate(self.arrays["value_draws"]), [alpha / 2, 1 - alpha / 2], axis=0)
         return {name: (low, high) for name, low, high in zip(self.record.free, *limits, strict=True)}
-
-
-def _factor_with_least_noise(prior: Prior, count: int, noise: float, variance: float) -> Factor:
-    """Return the factor for rows that are seen with this share of `variance` as noise, or as little more as will do.
-
-    An intrinsic term is all but improper, and beside very exact rows its precision is lost to rounding.
-    """
-    while noise < _MOST_NOISE:
-        with suppress(InfeasibleError):
-            return prior.factor(np.full(count, 1 / (noise * variance)))
-        noise *= 10
-    return prior.factor(np.full(count, 1 / (noise * variance)))
 
 
 def summed_up(
