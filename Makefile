@@ -16,7 +16,8 @@ test-slow: .venv/dev
 # A slice that reaches every dependency, for the two ends of the admitted versions. SLICE=tests runs them all.
 SLICE ?= tests/test_platforms.py tests/test_ecosystem.py tests/runtime/test_private_hooks.py tests/linalg \
 	tests/io/tables tests/io/maps/test_attributes.py tests/io/test_released_files.py tests/plot/test_svg.py \
-	tests/design/test_formulaic_hooks.py tests/design/test_misreadings.py tests/results/test_draws.py
+	tests/design/test_formulaic_hooks.py tests/design/test_misreadings.py tests/results/test_draws.py \
+	tests/io/test_shapes.py tests/plot/test_panels.py tests/plot/test_lines.py tests/cli/test_analyses.py
 # Other versions use their own dependencies in ways that are deprecated, or soon will be.
 SLICE_OPTIONS := -q --numprocesses 2 -m "not slow" -W ignore::DeprecationWarning -W ignore::PendingDeprecationWarning
 NEWEST_PYTHON ?= $(shell .ci/newest-python)

@@ -173,7 +173,10 @@ def trial(seed: int, laplace: bool, starts: int, show: bool = False) -> dict[str
     found["foreign_warning"] = "; ".join({f"{Path(one.filename).name}:{one.lineno} {one.message}" for one in foreign})
     if starts and "nan" in found and (laplace or show or not found["warning"]):
         with warnings.catch_warnings(action="ignore"), one_core(), suppress(TimeoutError), time_limit():
-            found |= distance_from_best(model, fit, seed, starts, show)
+            try:
+                found |= distance_from_best(model, fit, seed, starts, show)
+            except (ArithmeticError, LookupError, TypeError, ValueError):
+                found["error"] = traceback.format_exc(-4)
     return found
 
 

@@ -36,9 +36,11 @@ for family in fits:
 some = cells[(cells["x"] % 8 == 0) & (cells["y"] % 8 == 0)]
 sample_grid, weight = some.merge(years, how="cross"), TONNES * len(cells) / len(some)
 fit = fits["tweedie"]
-sampled = hglmm.Model(FORMULA, tows, "tweedie").sample(draws=500, chains=2, fix=fit.hyperparams.to_dict(), seed=1)
-routes = {"default": fit, "sampler": sampled}
-totals = {name: hglmm.aggregate(one, sample_grid, "year", weight, draws=2000, seed=1) for name, one in routes.items()}
+sampled = hglmm.Model(FORMULA, tows, "tweedie").sample(draws=300, chains=2, fix=fit.hyperparams.to_dict(), seed=1)
+totals = {
+    name: hglmm.derive(one, lambda values, rows: weight * values.sum(), sample_grid, "year", draws=2000, seed=1)
+    for name, one in {"default": fit, "sampler": sampled}.items()
+}
 show("cod_sampler", pd.concat(totals, axis=1).round())
 
 # sdmTMB's fields are smoother, and share one range.

@@ -137,8 +137,12 @@ def test_a_cluster_is_saved_with_the_fit_and_serves_every_table(run):
     assert_allclose(list(found["bse"].values()), exact.bse)
     assert set(found["df"].values()) == {data["g"].nunique() - 1}
     assert "cluster-robust standard errors, by g" in run("fit", "rows.csv", "r ~ h", "--cluster", "g")[1]
-    pairs = from_json(run("means", "a.fit", "h", "--control", "a", "--cluster", "g", "--json"))
+    pairs = from_json(run("means", "a.fit", "h", "--control", "a", "--json"))
+    averages = from_json(run("means", "a.fit", "h", "--control", "a", "--population", "--json"))
     assert_allclose(pairs["se"], exact.bse[1:])
+    assert_allclose(averages[[*RESULTS, "pvalue"]], pairs[[*RESULTS, "pvalue"]], rtol=1e-5)
+    plain = from_json(run("means", "a.fit", "h", "--control", "a", "--cluster", "none", "--json"))
+    assert_allclose(plain["se"], smf.ols("r ~ h", data).fit().bse[1:])
 
 
 def test_check_prints_the_tests_of_the_library(run):
@@ -173,7 +177,7 @@ def test_compare_gives_aicc_and_akaike_weights(run):
         ("predict disease.fit --by year", "give --map"),
         ("means disease.fit", "Name the column"),
         ("means disease.fit expected --df many", "--df takes"),
-        ("means disease.fit expected --population --cluster year", "does not apply"),
+        ("means disease.fit expected --population --kind link", "take no --kind"),
     ],
 )
 def test_bad_options_name_their_cause(run, disease, command, message):

@@ -48,7 +48,8 @@ def test_relative_risks_get_a_panel_for_each_year_on_one_scale_that_diverges_at_
     assert [one.get_title() for one in panels] == ["2020", "2021", "2022", "2023"]
     assert len(panels.figure.axes) == 5 and panels.figure.axes[-1].get_ylabel() == "relative risk"
     for panel, (_, own) in zip(panels, risks.groupby(data["year"]), strict=True):
-        assert_allclose(painted(panel), colormaps["RdBu_r"](0.5 + np.log(own) / np.log(widest) / 2), atol=0.02)
+        assert_allclose(painted(panel).loc["d15"], [0.6, 0.6, 0.6, 1])
+        assert_allclose(painted(panel)[:15], colormaps["RdBu_r"](0.5 + np.log(own) / np.log(widest) / 2), atol=0.02)
 
 
 def test_a_plain_table_is_drawn_on_the_polygons_and_its_threshold_is_a_relative_risk(ax):
@@ -149,6 +150,7 @@ def test_a_wild_cell_is_left_beyond_the_scale_and_a_log_scale_is_one(counts, dat
         ({"where": {"site": "Z"}}, "No row is left with 'site' as 'Z'"),
         ({"log": True}, "needs positive values"),
         ({"per": 1000}, "offset"),
+        ({"above": 0, "column": "se"}, "maps a probability"),
         ({"by": "site", "ax": []}, "6 panels"),
         ({"colour": "red"}, "option"),
     ],

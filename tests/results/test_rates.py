@@ -47,3 +47,9 @@ def test_a_model_with_no_row_to_spare_gets_no_weight():
     data = pd.DataFrame({"y": [3, 5, 9], "z": [0, 1, 2]})
     found = hglmm.anova(hglmm.fit("y ~ 1", data, "poisson"), hglmm.fit("y ~ z", data, "poisson"))
     assert list(found["weight"]) == [1, 0] and found["aicc"].iloc[1] == np.inf
+
+
+def test_an_exposure_that_is_also_the_weights_is_warned_of():
+    fit = hglmm.fit("r ~ z + offset(log(size))", table(), "poisson")
+    with pytest.warns(hglmm.DataWarning, match="counts twice"):
+        hglmm.aggregate(fit, weights="size", draws=2)

@@ -11,10 +11,10 @@ from scipy import linalg, sparse
 
 from hglmm.analysis.differences import SCALES, undone_transform
 from hglmm.analysis.groups import BY_SOURCE, By, find_groups, mixes_families, names_of
-from hglmm.analysis.multiplicity import ADJUSTMENTS, adjusted, pair_labels
+from hglmm.analysis.multiplicity import adjusted, choose_adjustment, pair_labels
 from hglmm.analysis.population import Averages, population_averages
 from hglmm.analysis.reference_grid import factor_columns
-from hglmm.base.arrays import Array
+from hglmm.base.arrays import Array, spans
 from hglmm.base.errors import InputError, check_alpha, choose, rows_at
 from hglmm.base.kinds import Table
 from hglmm.design.design import Design
@@ -52,6 +52,8 @@ def average_effects(
     df: Degrees = None,
     alpha: float = 0.05,
     part: str | None = None,
+    control: Any = None,
+    cluster: Any = None,
 ) -> pd.DataFrame:
     """The mean response in the population if every row had each level of `variable`; or for a number, the average
     slope.
@@ -70,10 +72,13 @@ def average_effects(
         df: As in `marginal_means`.
         alpha: One minus the level of the limits.
         part: One part in place of the whole response, as in `predict`.
+        control: Compare each other level with this one, by default as a difference and by Dunnett's method.
+        cluster: A column, for cluster-robust errors. The model must have no latent terms.
     """
     design, estimate, at = checked(fit).design, fit.estimate, dict(at or {})
+    contrast = contrast or (None if control is None else "difference")
     check_alpha(alpha)
-    choose("adjustment", adjust, ADJUSTMENTS)
+    adjust = choose_adjustment(adjust, control)
     choose("column of the fixed part", variable, design.columns([]))
     own = likelihood_of_part(design.likelihood, new_rows.checked_part(design, part))
     unit = undone_transform(fit, contrast and choose("contrast", contrast, SCALES), part)
@@ -90,7 +95,8 @@ def average_effects(
         found = (
             population.slopes(fit, variable, part) if levels is None else population.means(fit, variable, levels, part)
         )
-    wald, groups = Wald(design, estimate, df), population.groups
+    wald, groups = Wald(design, estimate, df, cluster), population.groups
+    found = _with_robust_errors(fit, found, wald, part) if wald.is_robust else found
     if levels is None:
         return with_notes(
             _tested(found, wald, alpha).set_axis(pd.Index([variable]) if groups is None else groups), notes
@@ -106,7 +112,19 @@ def average_effects(
         if unit
         else _on_scale(found, LINKS[SCALES[contrast]])
     )
-    return with_notes(_contrasts_table(found, wald, groups, labels, contrast, adjust, alpha), notes)
+    return with_notes(_contrasts_table(found, wald, groups, labels, contrast, control, adjust, alpha), notes)
+
+
+def _with_robust_errors(fit: Fit, found: Averages, wald: Wald, part: str | None) -> Averages:
+    """Return the averages with the cluster-robust covariance, which covers the coefficients and no variance."""
+    if fit.design.terms or likelihood_of_part(fit.design.likelihood, part).mean_has_parameters:
+        raise InputError(
+            "These averages depend on hyperparameters, which have no robust errors. Leave out cluster=, or fit a model "
+            "with no latent terms."
+        )
+    covariance, unknown = found.slopes @ wald.covariance @ found.slopes.T, wald.has_no_error(found.slopes)
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    return Averages(found.estimates, covariance, found.slopes)
 
 
 def _notes_on_latent_variance(fit: Fit) -> list[str]:
@@ -257,16 +275,26 @@ def _means_table(found: Averages, wald: Wald, scale: Link, alpha: float) -> pd.D
 
 
 def _contrasts_table(
-    found: Averages, wald: Wald, groups: pd.Index | None, levels: pd.Index, contrast: str, adjust: str, alpha: float
+    found: Averages,
+    wald: Wald,
+    groups: pd.Index | None,
+    levels: pd.Index,
+    contrast: str,
+    control: Any,
+    adjust: str,
+    alpha: float,
 ) -> pd.DataFrame:
     """Return the table of the pairs of levels within each group, from the averages on the contrast's scale."""
     if len(levels) < 2:
         raise InputError("There is only one mean, so nothing to compare. Give two values or more with at=.")
-    first, second, labels = pair_labels(levels, contrast)
+    first, second, labels = pair_labels(levels, contrast, control)
     count = 1 if groups is None else len(groups)
     between = linalg.block_diag(*[np.eye(len(levels))[first] - np.eye(len(levels))[second]] * count)
-    table = _tested(found.through(between @ found.estimates, between), wald, alpha)
-    families = [table.iloc[start : start + len(labels)] for start in range(0, len(table), len(labels))]
-    table = pd.concat([adjusted(one, adjust, len(levels), alpha) for one in families])
+    pairs = found.through(between @ found.estimates, between)
+    table = _tested(pairs, wald, alpha)
+    families = spans(len(table), len(labels))
+    table = pd.concat(
+        [adjusted(table[own], adjust, len(levels), alpha, pairs.covariance[own, own]) for own in families]
+    )
     table = table.set_axis(_crossed(groups, labels.rename("contrast")))
     return table if contrast == "difference" else exponentiated(table)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hglmm.analysis import differences
+from hglmm.analysis import differences, roles
 from hglmm.analysis.groups import names_of
-from hglmm.analysis.multiplicity import ADJUSTMENTS, adjusted, pair_labels
+from hglmm.analysis.multiplicity import adjusted, choose_adjustment, pair_labels
 from hglmm.analysis.reference_grid import Curves, averaged_rows, factor_columns
 from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import DataWarning, InputError, choose, quoted, warn
@@ -76,22 +76,31 @@ def marginal_means(
     design, by, within = checked(fit).design, names_of(by if isinstance(by, str) else list(by)), names_of(within)
     if both := set(by) & set(within):
         raise InputError(f"{quoted(both)} cannot be both compared, in by, and held, in within.")
-    if adjust == "dunnett" and control is None:
-        raise InputError("Dunnett's method compares each level with one. Name that with control=.")
     choose("kind", kind, ("response", "link"))
-    choose("adjustment", adjust, ADJUSTMENTS)
+    adjust = choose_adjustment(adjust, control)
     at = _values_seen(design, [name for name in within if name not in (at or {})]) | dict(at or {})
     grid = _Means(fit, *averaged_rows(design, by and [*within, *by], at))
     part, wald = checked_part(design, part), Wald(design, fit.estimate, df, cluster)
     pairwise = pairwise or control is not None
     if pairwise or contrast is not None:
-        adjust = "dunnett" if control is not None and adjust == "tukey" else adjust
         table = _pairs(grid, wald, _Comparisons(contrast, adjust, within, control), alpha, part)
     else:
         table = _means(grid, wald, kind, alpha, part, may_mend=df is None and cluster is None)
     on_response_scale = contrast is not None or (kind == "response" and not pairwise)
     is_curved = design.likelihood.link.name != "identity" or bool(design.rows.others)
-    return with_notes(table, [_CONDITIONAL] if on_response_scale and is_curved and random_terms(design.terms) else [])
+    notes = [_CONDITIONAL] if on_response_scale and is_curved and random_terms(design.terms) else []
+    return with_notes(table, notes + _notes_on_numbered_visits(design, within))
+
+
+def _notes_on_numbered_visits(design: Design, within: Sequence[str]) -> list[str]:
+    """Return a note if visits are levels in the residual covariance, but a number in the mean."""
+    visits = {roles.levels_column(design, term) for term in design.terms if term.is_residual}
+    return [
+        f"'{name}' is a number in the formula, so these follow its fitted trend. For a separate estimate at each "
+        f"visit, write C({name}) there."
+        for name in within
+        if name in visits and name not in factor_columns(design)
+    ]
 
 
 def _values_seen(design: Design, within: Sequence[str]) -> dict[str, Any]:

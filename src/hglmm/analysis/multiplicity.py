@@ -5,11 +5,18 @@ import pandas as pd
 
 from hglmm.analysis import dunnett, tukey
 from hglmm.base.arrays import Array, Index
-from hglmm.base.errors import choose, unknown
+from hglmm.base.errors import InputError, choose, unknown
 from hglmm.results.wald import critical_value
 from hglmm.tables.levels import Levels
 
 ADJUSTMENTS = ("tukey", "dunnett", "bonferroni", "holm", "none")
+
+
+def choose_adjustment(adjust: str, control: object) -> str:
+    """Return the adjustment to make. Against a `control`, Dunnett's takes the place of Tukey's."""
+    if choose("adjustment", adjust, ADJUSTMENTS) == "dunnett" and control is None:
+        raise InputError("Dunnett's method compares each level with one. Name that with control=.")
+    return "dunnett" if control is not None and adjust == "tukey" else adjust
 
 
 def pair_labels(means: pd.Index, contrast: str | None, control: object = None) -> tuple[Index, Index, pd.Index]:

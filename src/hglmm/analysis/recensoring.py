@@ -12,7 +12,8 @@ def censor_like_data(likelihood: Likelihood, drawn: Array, values: Values, rng: 
     """Return the simulated responses `drawn`, censored as the data were.
 
     A row keeps a limit that it is known to have had. Other limits are drawn, as in Davison and Hinkley's conditional
-    bootstrap. A closed interval stands for a grid of bins of its own width.
+    bootstrap. A closed interval stands for a grid of bins of its own width; or if it is the only one, and no exact
+    response lies in it, for a rule that suppresses those values in every row.
     """
     rows, family = likelihood.rows, likelihood.family
     if rows.ends is None:
@@ -29,6 +30,10 @@ def censor_like_data(likelihood: Likelihood, drawn: Array, values: Values, rng: 
     with np.errstate(all="ignore"):
         width = high - low + step
         start = np.where(binned, low + width * np.floor((drawn - low) / width), drawn)
+    ranges = np.unique(np.column_stack([low, high])[binned], axis=0)
+    if len(ranges) == 1 and not ((rows.y >= ranges[0, 0]) & (rows.y <= ranges[0, 1]))[~censored].any():
+        binned = (drawn >= ranges[0, 0]) & (drawn <= ranges[0, 1])
+        start, width = np.where(binned, ranges[0, 0], drawn), np.ptp(ranges) + step
     new_low, new_high = np.select(
         [drawn >= upper, drawn <= lower],
         [[upper, np.inf + 0 * drawn], [0 * drawn - np.inf, lower]],

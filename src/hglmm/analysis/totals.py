@@ -22,7 +22,7 @@ from hglmm.base.errors import (
     warn,
 )
 from hglmm.base.kinds import PerRow, Seed
-from hglmm.design.exposure import check_per, exposures_of
+from hglmm.design.exposure import check_per, exposure_column, exposures_of
 from hglmm.posterior.predictive import Predictive
 from hglmm.results import left_out, tails
 from hglmm.results.fit import Fit, checked
@@ -90,6 +90,8 @@ def aggregate(
         check_number("above", above)
     if per is not None:
         check_per(fit.design, per, kind, part)
+    elif isinstance(weights, str) and weights == exposure_column(fit.design) and not average and part is None:
+        _warn_of_double_exposure(weights)
     whole = WholeRows.of(fit, new, "observation" if kind == "observation" else "response", terms, part)
     index, sums = _summing_matrix(whole, names, weights, average=average)
     if per is not None:
@@ -107,6 +109,14 @@ def aggregate(
         found[PROBABILITY] = (drawn > above).mean(axis=1)
     is_whole_model = terms is None and part is None and kind != "response"
     return with_notes(found, excess_notes(fit) if is_whole_model and whole.are_new else [])
+
+
+def _warn_of_double_exposure(name: str) -> None:
+    warn(
+        f"'{name}' is in the model's offset, so each prediction already includes it, and as weights it counts twice. "
+        "Leave out the weights.",
+        DataWarning,
+    )
 
 
 def _summing_matrix(

@@ -51,11 +51,12 @@ def table(options: Any) -> None:
     headings = [path.stem for path in options.fits]
     if len(set(headings)) < len(headings):
         headings = [str(path) for path in options.fits]
-    named = {name: getattr(options, name) for name in ("digits", "stars", "limits", "exponentiate", "cluster")}
+    named = {name: getattr(options, name) for name in ("digits", "stars", "limits", "exponentiate")}
     fits = dict(zip(headings, map(hglmm.load, options.fits), strict=True))
-    for one in fits.values():
-        inputs.require_saved(one.design, options.cluster)
-    found = hglmm.side_by_side(fits, df=inputs.degrees(options.df), **named)
+    first, *others = (inputs.inference(options, one.design) for one in fits.values())
+    if any(one != first for one in others):
+        raise InputError("These fits were made with different --df or --cluster. Give one for all, or --cluster none.")
+    found = hglmm.side_by_side(fits, **first, **named)
     show(getattr(found, form)())
 
 

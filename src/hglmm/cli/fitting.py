@@ -122,6 +122,7 @@ def fit(options: Any) -> int:
     named = {name: getattr(options, name) for name in (*inputs.COLUMN_OPTIONS, *FURTHER_PARTS, "residual")}
     family, link = inputs.one_or_by_level("family", options.family), inputs.one_or_by_level("link", options.link)
     model = hglmm.Model(options.formula, data, family or "gaussian", link=link, context=context, shapes=shapes, **named)
+    model.design.inference = {name: one for name, one in tests.items() if one is not None}
     if options.cluster:
         model.design.column(options.cluster, "cluster")  # Refuses a faulty column before the fit.
     plain = getattr(model, method)(**given)
@@ -139,5 +140,4 @@ def report(options: Any) -> None:
     """Write the report of a saved fit."""
     check_outputs([options.fit], report=options.out)
     found = hglmm.load(options.fit)
-    inputs.require_saved(found.design, options.cluster)
-    announce_file(hglmm.report(found, options.out, df=inputs.degrees(options.df), cluster=options.cluster))
+    announce_file(hglmm.report(found, options.out, **inputs.inference(options, found.design)))

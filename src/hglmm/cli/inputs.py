@@ -24,6 +24,7 @@ from hglmm.tables.shapes import has_shapes
 
 COLUMN_OPTIONS = ("trials", "weights", "frequencies", "se", "family_by", "unit")
 _DF_METHODS = ("satterthwaite", "kenward-roger")
+_NO_CLUSTER = "none"
 _MEASUREMENT = re.compile(r"[-−+]?\d[\d.,:]*( ?[^\d\s.,:][^\d]*[23]?)?")
 _FEW_DOSES = 5  # So few labels, such as 10 mg and 20 mg, are as likely meant as a factor.
 
@@ -59,6 +60,18 @@ def degrees(given: str | None) -> float | str | None:
         if float(given) > 0:
             return float(given)
     raise InputError(f"--df takes {', '.join(_DF_METHODS)} or a positive number, not '{given}'.")
+
+
+def inference(options: Any, design: Design) -> dict[str, Any]:
+    """Return the `df` and the `cluster` of a command. By default they are those that `hglmm fit` was given."""
+    if options.df is None and options.cluster is None:
+        return {"df": None, "cluster": None} | design.inference
+    cluster = None if options.cluster == _NO_CLUSTER and _NO_CLUSTER not in design.source else options.cluster
+    require_saved(design, cluster)
+    return {
+        "df": degrees(options.df),
+        "cluster": cluster or (None if options.cluster else design.inference.get("cluster")),
+    }
 
 
 def require_saved(design: Design, *names: str | None) -> None:

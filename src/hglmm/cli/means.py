@@ -22,11 +22,15 @@ def means(options: Any) -> None:
     columns, within = [*(options.columns or ()), *(options.by or ())], list(options.within or ())
     if not columns:
         raise InputError("Name the column whose levels get the means, as in: hglmm means trial.fit arm")
-    inputs.require_saved(found.design, options.cluster, *within)
+    inputs.require_saved(found.design, *within)
+    control = options.control
+    if control is not None and len(columns) == 1 and columns[0] in found.design.frame:
+        control = inputs.value_like(found.design.frame[columns[0]], control, "control")
     at = inputs.values_by_column("at", options.at, found.design, found.design.new_columns)
     shared = {
         "at": {name: values if len(values) > 1 or name in columns else values[0] for name, values in at.items()},
-        "df": inputs.degrees(options.df),
+        "control": control,
+        **inputs.inference(options, found.design),
         **{name: getattr(options, name) for name in ("adjust", "alpha", "part")},
     }
     # A covariate with several values gets a mean at each, and is not averaged over them.
@@ -43,19 +47,13 @@ def means(options: Any) -> None:
 def _marginal_means(
     found: Fit, columns: list[str], within: list[str], shared: dict[str, Any], options: Any
 ) -> pd.DataFrame:
-    control = options.control
-    if control is not None and len(columns) == 1 and columns[0] in found.design.frame:
-        control = inputs.value_like(found.design.frame[columns[0]], control, "control")
-    own = {name: getattr(options, name) for name in ("kind", "pairwise", "contrast", "cluster")}
-    return hglmm.marginal_means(found, columns, within=within, control=control, **own, **shared)
+    own = {name: getattr(options, name) for name in ("kind", "pairwise", "contrast")}
+    return hglmm.marginal_means(found, columns, within=within, **own, **shared)
 
 
 def _population_averages(
     found: Fit, columns: list[str], within: list[str], shared: dict[str, Any], options: Any
 ) -> pd.DataFrame:
-    for name in ("control", "cluster"):
-        if getattr(options, name) is not None:
-            raise InputError(f"--{name} does not apply to population averages.")
     if options.kind != "response":
         raise InputError("Population averages are on the response scale, so they take no --kind.")
     if len(columns) > 1:

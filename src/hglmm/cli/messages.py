@@ -8,6 +8,7 @@ _FLAGS = (
     (r"\b(by|df|kind|contrast)='([\w -]+)'", r"--\1 \2"),
     (r"\bat=\{'([^']+)': \[0, 1\]\}", r"--at \1=0 --at \1=1"),
     (r", (or|as in) where=(\{.*\})?", r", \1 a file of those rows"),
+    (r"Leave out --cluster", "Give --cluster none"),
     (r"\bpairwise=True", "--pairwise"),
     (r"hglmm\.average_effects", "--population"),
     (r"\baggregate\(average=True\)", "hglmm aggregate --average"),

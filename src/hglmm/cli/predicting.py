@@ -1,5 +1,6 @@
 """The commands that predict rows or cells from a saved fit, and add them up."""
 
+import shlex
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -16,6 +17,7 @@ from hglmm.cli.outputs import (
     check_outputs,
     deliver,
     show,
+    show_notes,
     show_results,
     with_labels,
     write_figure,
@@ -31,6 +33,8 @@ from hglmm.results.prediction import PROBABILITY
 from hglmm.tables.shapes import has_shapes
 
 _LAYERS = (".gpkg", ".geojson")
+_NOTEWORTHY_EXCESS, _WIDEST_ERROR = 1.2, 2.0
+"""Means get a note if they are the first times the medians. An error on the log scale counts up to the second."""
 _MAP_INCHES, _PANELS_INCHES = (5.2, 4.5), (10, 6.5)
 
 
@@ -57,9 +61,9 @@ def _write_maps(draw: Callable[..., object], options: Any, path: Path, *, has_pa
 
 def _map_of_predictions(found: Fit, new: Any, options: Any, *, is_relative: bool) -> Callable[[Path], None]:
     def draw(column: str, ax: Any) -> None:
-        named = {name: getattr(options, name) for name in ("kind", "part", "per", "by", "log")}
-        above = options.above if column == PROBABILITY else None
-        hglmm.plot.map(found, new, column=column, above=above, relative=is_relative, ax=ax, **named)
+        named = {name: getattr(options, name) for name in ("kind", "part", "per", "by")}
+        named |= {"above": options.above} if column == PROBABILITY else {"log": options.log}
+        hglmm.plot.map(found, new, column=column, relative=is_relative, ax=ax, **named)
 
     return partial(_write_maps, draw, options, has_panels=bool(options.by))
 
@@ -129,6 +133,7 @@ def predict(options: Any) -> None:
     if blank.any():
         where = rows_at(rows.table.index[blank].unique())
         warn(f"There is no prediction for {where}. Look for missing values there.", DataWarning)
+    show_notes(_notes_on_medians(found, predicted, options))
     if options.out or not options.map:
         result = export.beside(rows.as_given(options, found.design), predicted.reset_index(drop=True))
         result = _with_shapes_of(shaped, result)
@@ -145,6 +150,21 @@ def predict(options: Any) -> None:
             _map_of_predictions(found, rows.new, options, is_relative=_is_relative(found, options, rows.table)),
         ),
     )
+
+
+def _notes_on_medians(found: Fit, predicted: pd.DataFrame, options: Any) -> list[str]:
+    """Return a note if the predictions are so uncertain that their means would be much higher."""
+    if options.kind != "response" or found.link != "log" or options.part:
+        return []
+    medians = predicted["estimate"].to_numpy()
+    with np.errstate(all="ignore"):
+        means = medians * np.exp(np.minimum(predicted["se"].to_numpy() / medians, _WIDEST_ERROR) ** 2 / 2)
+    if not np.nansum(means) > _NOTEWORTHY_EXCESS * np.nansum(medians):
+        return []
+    return [
+        "These are medians, which here are well below the means that hglmm aggregate adds up. For the means, give "
+        "--kind expected."
+    ]
 
 
 def _with_shapes_of(shaped: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
@@ -169,7 +189,9 @@ def _require_areas(found: Fit, by: Sequence[str]) -> str:
     if areas is None:
         raise InputError("This fit has no polygons to draw or to write. Give them to hglmm fit with --shapes FILE.")
     if areas.key not in by:
-        raise InputError(f"The fit's polygons are those of '{areas.key}', so a map or a layer needs --by {areas.key}.")
+        raise InputError(
+            f"The fit's polygons are those of '{areas.key}', so a map or a layer needs --by {shlex.quote(areas.key)}."
+        )
     return areas.key
 
 
@@ -184,6 +206,10 @@ def aggregate(options: Any) -> None:
     else:
         rows = new_rows.Rows.of(options, found.design, [*by, *([weights] if isinstance(weights, str) else [])])
         new = rows.new
+        if options.new is None and options.per is None and not options.average:
+            show_notes(
+                [f"These totals are over the fit's own {found.nobs:,} rows. For a region, give a file of its cells."]
+            )
     # A column with several values repeats the rows, and those copies are not to be added together.
     repeated = new.dims if rows is None else rows.constants.columns[rows.constants.nunique() > 1]
     by += [name for name in repeated if name in inputs.pairs("set", options.constant) and name not in by]
@@ -199,7 +225,7 @@ def aggregate(options: Any) -> None:
         from hglmm.plot.maps import map_table
 
         quantity = _quantity(found, options, is_relative=is_relative)
-        map_table(found, shaped, quantity, column=column, above=options.above, by=panels, log=options.log, ax=ax)
+        map_table(found, table, quantity, column=column, above=options.above, by=panels, log=options.log, ax=ax)
 
     def write_plot(path: Path) -> None:
         write_index(totals, path, label=_quantity(found, options, is_relative=is_relative).name, log=options.log)

@@ -84,6 +84,8 @@ class Design:
         self.source = given.frame.copy(deep=False)
         self.crs: Any = given.frame.crs if has_shapes(given.frame) else None
         """The coordinate system of the data, if they had shapes."""
+        self.inference: dict[str, Any] = {}
+        """The `df` and the `cluster` that the command line fitted it with, which its later commands repeat."""
         self.areas: Areas | None = None
         """The polygons that the user gave apart from the data."""
         self.used, self.idle = self._select_rows()

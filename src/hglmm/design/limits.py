@@ -16,6 +16,7 @@ from hglmm.tables.columns import is_text, numbers, refuse
 
 Ends = tuple[Array, Array]
 _LIMIT = re.compile(r"\s*([<>≤≥]=?)\s*(\S+)\s*")
+_RANGE = re.compile(r"\s*(\d{1,15})\s*(?:-|–|to)\s*(\d{1,15})\s*")
 
 
 class Limits:
@@ -110,6 +111,27 @@ def in_cells(column: pd.Series, family: Family) -> Ends | None:
     if family.discrete:
         values = np.select([signs == "<", signs == ">"], [np.ceil(values) - 1, np.floor(values) + 1], values)
     return np.where(below, -np.inf, values), np.where(above, np.inf, values)
+
+
+def with_ranges(column: pd.Series, family: Family) -> Ends | None:
+    """Return `in_cells`; for counts, with cells such as 1-4 or 1 to 4 too."""
+    if not (family.discrete and is_text(column)):
+        return in_cells(column, family)
+    ranges = column.astype(object).map(lambda cell: _RANGE.fullmatch(cell) if isinstance(cell, str) else None)
+    is_range = ranges.notna().to_numpy()
+    if not is_range.any():
+        return in_cells(column, family)
+    others = column.astype(object).mask(is_range, "0")
+    low, high = np.array(in_cells(others, family) or [numbers(others)] * 2)
+    low[is_range], high[is_range] = np.array([match.groups() for match in ranges[is_range]], float).T
+    return low, high
+
+
+def has_unsuppressed_zeros(low: Array, high: Array) -> bool:
+    """Whether zeros are written out beside cells such as <5, while no other count under that limit is."""
+    is_under = np.isinf(low) & (high >= 1)
+    exact = low[low == high]
+    return bool(is_under.any() and (exact == 0).any() and not ((exact > 0) & (exact <= high[is_under].min())).any())
 
 
 def through_transform(response: Expression, scope: Scope, family: Family) -> Ends | None:

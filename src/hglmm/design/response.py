@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, plural, quoted
+from hglmm.base.errors import DataWarning, InputError, plural, quoted, warn
 from hglmm.design.formula.expressions import Expression, Scope
 from hglmm.design.formula.factors import Categorical
-from hglmm.design.limits import Ends, Limits, in_cells, through_transform
+from hglmm.design.limits import Ends, Limits, has_unsuppressed_zeros, through_transform, with_ranges
 from hglmm.families.base import Family, Response
 from hglmm.families.links import Link
 from hglmm.families.ordered import Ordinal
@@ -138,7 +138,7 @@ class ResponseReader:
             ), ends
         column = (self.pair[0] if self.pair else response).series(scope)
         is_binary = family.has_trials and not self.trials and not self.pair
-        return column, None if is_binary else in_cells(column, family)
+        return column, None if is_binary else with_ranges(column, family)
 
     def read(self, scope: Scope, link: Link) -> tuple[Likelihood, str | None]:
         """Return the likelihood of the checked response, and the label of a success if the response is text."""
@@ -202,6 +202,13 @@ def _read_censored(
     wrapped = Censored(family.adapted(rows))
     note = f"'{column.name}' is censored in {plural(censored.sum(), 'row')}"
     wrapped.notes += (f"{note}, by cells such as '{column[censored].iloc[0]}'." if from_cells else f"{note}.",)
+    if from_cells and family.discrete and has_unsuppressed_zeros(*ends):
+        most = ends[1][np.isinf(ends[0])].min()
+        wrapped.notes += (
+            f"A cell such as '<{most + 1:g}' is read as 0 to {most:g}, but '{column.name}' also has exact zeros. If "
+            f"zeros are never suppressed, replace those cells by '1 to {most:g}', or low rates will be underestimated.",
+        )
+        warn(wrapped.notes[-1], DataWarning)
     return wrapped, rows
 
 

@@ -249,7 +249,7 @@ class Family(ABC):
         """The derivative of a function of the values in each of them, from four points."""
 
         def moved(place: int, step: float) -> Array:
-            return function(*(value + step * (other == place) for other, value in enumerate(values)))
+            return function(*(value + step if other == place else value for other, value in enumerate(values)))
 
         slopes = []
         for place, (parameter, value) in enumerate(zip(self.parameters, values, strict=True)):

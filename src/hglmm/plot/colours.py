@@ -1,16 +1,17 @@
 """The colour scale of a map."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
 from hglmm.base.arrays import Array
-from hglmm.base.errors import InputError, check_number
+from hglmm.base.errors import InputError, check_number, choose
 from hglmm.plot.outliers import usual_range
 from hglmm.plot.style import escape_label, plain_log_ticks
 from hglmm.results.prediction import PROBABILITY
@@ -61,6 +62,10 @@ class Colours:
         slack = 1e-9 * (high - low)
         extend = _EXTENDS[bool(values.min() < low - slack), bool(values.max() > high + slack)]
         return cls(label, norm, "magma" if column == "se" else palette, extend)
+
+    def in_palette(self, name: str | None) -> "Colours":
+        """Return the same scale in another of matplotlib's colour maps, if one is named."""
+        return self if name is None else replace(self, palette=choose("colour map", name, colormaps))
 
     def paint(self, values: Array) -> Array:
         """Return the colour of each value."""

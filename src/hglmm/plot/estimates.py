@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
+from hglmm.analysis.groups import mixes_families
 from hglmm.analysis.means import marginal_means
 from hglmm.analysis.reference_grid import factor_columns, typical_values
-from hglmm.base.errors import choose
+from hglmm.base.errors import InputError, choose
 from hglmm.observations.parts import DETECTION
 from hglmm.plot.lines import along, draw_curves, draw_points, positions
 from hglmm.plot.over_time import series as series  # This is where it was released.
@@ -80,6 +81,13 @@ def effect(
     """
     design = checked(fit).design
     choose("column of the fixed part", column, typical_values(design))
+    sources = [one.text for one in design.outcome.source_inputs]
+    if (
+        kind == "response"
+        and {column, by} & set(sources)
+        and mixes_families(design, design.frame.iloc[design.used], 0 * design.used)
+    ):
+        raise InputError(f"One axis would mix different families. Give kind='link', or one '{sources[0]}' in at=.")
     part = DETECTION if part is None and design.is_of_visits(column) else part
     ax = axes(ax, column, response_label(fit, kind, part))
     at = dict(at or {})

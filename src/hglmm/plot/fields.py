@@ -39,6 +39,8 @@ def _columns_with_maps(fit: Fit, term: Term) -> list[str]:
 def term_to_map(fit: Fit, label: str | None, columns: Sequence[str]) -> Term:
     """Return the term with this label; or else the first field or areal term that varies along the `columns`."""
     terms = {term.label: term for term in fit.design.terms}
+    if not isinstance(label, str | None):
+        raise InputError("plot.field takes the label of a term, and lays its own grid. To map new rows, use plot.map.")
     if not label:
         mappable = [term for term in terms.values() if isinstance(term.pattern.base, Spatial | Nodes)]
         varying = [term for term in mappable if columns and set(columns) <= set(_columns_with_maps(fit, term))]
@@ -112,7 +114,7 @@ class Canvas:
             grid = pd.DataFrame(_grid_near(dots), columns=list(base.inputs))
             places, points = Places.of(fit, grid, base.inputs), base.encode([grid[name] for name in grid])
         else:
-            places = Places.of(fit, frame)
+            places = Places.of(fit, frame, is_own=True)
         known = places.codes >= 0
         pairs = np.unique(np.column_stack([places.codes, points])[known], axis=0) if len(points) == len(known) else None
         if pairs is None or len(pairs) > len(np.unique(pairs[:, 0])):

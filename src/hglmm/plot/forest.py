@@ -57,6 +57,8 @@ def forest(
     for place, (lower, centre, upper) in [(len(names), means[0])] if is_one_mean else enumerate(means):
         corners = shown([lower, centre, upper, centre]), place + np.array([0, 0.35, 0, -0.35])
         ax.fill(*corners, color=ORANGE, alpha=1 if is_one_mean else 0.35, linewidth=0)
+    if not is_one_mean:
+        ax.set_title("diamonds: the model's mean for each row", fontsize="medium")
     names = [*names, "mean"] if is_one_mean else names
     labelled = range(len(names)) if len(names) <= ax.figure.bbox.height / ax.figure.dpi / _INCHES_PER_LABEL else []
     ax.set_yticks(labelled, [escape_label(names[place], 28) for place in labelled])

@@ -101,5 +101,7 @@ def _draw(ax: Axes, results: pd.DataFrame, keys: pd.DataFrame, x: str, by: list[
         plain_log_ticks(ax.yaxis)
     elif 0 <= least < _NEAR_ZERO * greatest:
         ax.set_ylim(0, greatest)
+    if not log and 1e4 <= greatest < 1e12:
+        ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlabel(escape_label(x))
     return ax

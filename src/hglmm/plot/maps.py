@@ -39,6 +39,7 @@ def map(
     where: Where = None,
     log: bool = False,
     limits: Limits = None,
+    cmap: str | None = None,
     ax: Target = None,
     **options: Any,
 ) -> Any:
@@ -59,6 +60,7 @@ def map(
         where: Show only the rows with these values, as in `{"year": [2015, 2017]}`.
         log: Use a logarithmic colour scale.
         limits: The two ends of the colour scale. By default it spans all but a few wild values.
+        cmap: The name of a matplotlib colour map, in place of the default.
         ax: The axes to draw on. With `by`, one for each panel, or one to divide among them.
         options: `above=` maps the probability of exceeding that value. The others are those of `predict`.
 
@@ -73,6 +75,8 @@ def map(
         raise InputError("A probability of what? Give the value to exceed, as in above=0.2.")
     column = PROBABILITY if above is not None and column == "estimate" else column
     choose("column", column, [*COLUMNS, PROBABILITY])
+    if above is not None and (column != PROBABILITY or log):
+        raise InputError("above= maps a probability, from 0 to 1. It takes neither another column nor log=.")
     quantity = Quantity.of(fit, kind, options.get("part"), per, relative)
 
     needed = new_rows.needed_columns(design, kind, options.get("terms"), options.get("part"))
@@ -82,7 +86,7 @@ def map(
     frame = design.source if new is None else new
     panel_of, titles = split_rows(frame, names, rows_where(frame, where))
     require_few(len(titles), names)
-    places = Places.of(fit, frame, coords)
+    places = Places.of(fit, frame, coords, is_own=new is None)
     is_shown = (panel_of >= 0) & (places.codes >= 0)
     if mixes_families(design, frame[is_shown], panel_of[is_shown]):
         source = roles.response_column(design)
@@ -95,7 +99,9 @@ def map(
 
     def colours_for(shown: Array) -> Colours:
         label = quantity.title(column, above)
-        return Colours.of(shown, label, column=column, log=log, is_relative=quantity.is_relative, limits=limits)
+        return Colours.of(
+            shown, label, column=column, log=log, is_relative=quantity.is_relative, limits=limits
+        ).in_palette(cmap)
 
     if not names:
         return _titled(places.draw(values[0], colours_for(values), _one_axes(ax)), where)
@@ -150,6 +156,7 @@ def field(
     by: By = None,
     where: Where = None,
     limits: Limits = None,
+    cmap: str | None = None,
     ax: Target = None,
 ) -> Any:
     """Map one term's effect on the link scale: on a grid around the data for a field, and else at the data's rows.
@@ -169,6 +176,7 @@ def field(
     order = np.argsort(panel_of)
     values = np.array([canvas.effects(layers.points[one], layers.combinations[one], column) for one in order])
     colours = Colours.of(values, Quantity(f"{term.label} {layers.name}").title(column), column=column, limits=limits)
+    colours = colours.in_palette(cmap)
     if names:
         drawn: Any = canvas.places.draw_panels(dict(zip(titles, values, strict=True)), colours, ax)
     else:

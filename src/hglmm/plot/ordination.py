@@ -1,8 +1,11 @@
 """The biplot of a model with latent factors."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 
+from hglmm.base.arrays import Array
 from hglmm.base.errors import InputError
 from hglmm.plot.style import BLUE, GREY, ORANGE, axes, escape_label
 from hglmm.results import effects, loadings
@@ -34,21 +37,21 @@ def ordination(fit: Fit, label: str | None = None, *, most_labels: int = 15, ax:
     ends = stretch * root
     lines = np.stack([0 * ends, ends, np.nan * ends], axis=1).reshape(-1, 2)
     ax.plot(*lines.T, color=ORANGE, linewidth=0.7, alpha=0.7, label=f"loadings × {stretch:.2g}")
-    named: list[int] = []
-    for level in np.argsort(-lengths):
-        gaps = np.abs(ends[named] - ends[level]) / (stretch * lengths.max())
-        if len(named) < most_labels and not (gaps < [0.3, 0.07]).all(axis=1).any():
-            named.append(level)
-            side = "left" if ends[level, 0] >= 0 else "right"
-            ax.text(
-                ends[level, 0],
-                ends[level, 1],
-                escape_label(term.amplitude.names[level], 18),
-                size="small",
-                ha=side,
-                va="center",
-            )
+    _name_levels(ax, term.amplitude.names, ends, most_labels)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.15)
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
+
+
+def _name_levels(ax: Axes, names: Sequence[str], ends: Array, most: int) -> None:
+    """Name the longest lines. A name that would overlap another is moved down; or of many levels, left out."""
+    lengths = np.linalg.norm(ends, axis=1)
+    room, placed = lengths.max() * np.array([0.3, 0.07]), np.zeros((0, 2))
+    for level in np.argsort(-lengths):
+        at = ends[level].copy()
+        while len(names) <= most and (np.abs(placed - at) < room).all(axis=1).any():
+            at[1] -= room[1] / 2
+        if len(placed) < most and not (np.abs(placed - at) < room).all(axis=1).any():
+            placed, side = np.vstack([placed, at]), "left" if at[0] >= 0 else "right"
+            ax.text(at[0], at[1], escape_label(names[level], 18), size="small", ha=side, va="center")

@@ -105,7 +105,9 @@ def series(
         mark_outliers(ax, data["time"].to_numpy(), data["value"].to_numpy(), keep=limits)
     if times.dtype.kind == "f":
         ax.locator_params("x", nbins=6, integer=True)
-    ax.set_title(escape_label(describe_where(where)))
+    is_averaged = (line_of >= 0).sum() > len(np.unique(groups[line_of >= 0]))
+    averaged = f"mean over {'the new' if new is not None else 'the sampled'} rows at each {time}" if is_averaged else ""
+    ax.set_title(escape_label("; ".join(filter(None, [describe_where(where), averaged])), 80), fontsize="medium")
     return ax
 
 

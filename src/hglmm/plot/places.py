@@ -33,7 +33,8 @@ _LEAST_FILLED = 0.15
 """Points that fill a smaller share of their lattice are drawn as points."""
 _LEAST_INCHES_FOR_AXES = 1.8
 """A narrower panel has no room for its coordinates."""
-_NO_VALUE = (0.85, 0.85, 0.85, 1.0)
+_NO_VALUE = (0.6, 0.6, 0.6, 1.0)
+"""Grey, which is on none of the colour scales."""
 
 
 def find_coordinates(fit: Fit, frame: pd.DataFrame) -> Sequence[str] | None:
@@ -74,15 +75,24 @@ class Places:
     shapes: Any = None
 
     @classmethod
-    def of(cls, fit: Fit, frame: pd.DataFrame, coords: Sequence[str] | None = None) -> "Places":
-        """Find the rows' places: at `coords`; or else their polygons, their coordinates or their other shapes."""
+    def of(
+        cls, fit: Fit, frame: pd.DataFrame, coords: Sequence[str] | None = None, *, is_own: bool = False
+    ) -> "Places":
+        """Find the rows' places: at `coords`; or else their polygons, their coordinates or their other shapes.
+
+        The model's other areas are places too, with no rows. `is_own` says that the rows are the fit's.
+        """
+        # The user's own shapes may be meant to show only part of the region.
+        is_whole_region = is_own or not has_shapes(frame)
         if not coords:
             frame = with_polygons(fit.design, frame)
             coords = None if has_polygons(frame) else find_coordinates(fit, frame)
         if coords is None and has_shapes(frame):
-            shapes, codes = distinct_shapes(frame.geometry)
+            areas, own = fit.design.areas, frame.geometry
+            has_others = areas is not None and is_whole_region and areas.shapes.crs == own.crs
+            shapes, codes = distinct_shapes(pd.concat([own, areas.shapes]) if areas and has_others else own)
             names = ("longitude", "latitude") if frame.crs and frame.crs.is_geographic else ("easting", "northing")
-            return cls(codes, names, shapes.total_bounds.reshape(2, 2), shapes)
+            return cls(codes[: len(frame)], names, shapes.total_bounds.reshape(2, 2), shapes)
         if coords is None or len(coords) != 2:
             raise InputError(
                 "A map needs two coordinates or shapes. Give coords, such as ['x', 'y'], or a GeoDataFrame."
@@ -92,7 +102,8 @@ class Places:
         if not whole.any():
             raise InputError("There is no prediction to map: every row has a missing value.")
         points = np.column_stack([numbers(columns[name][whole]) for name in coords])
-        points, codes[whole] = np.unique(points, axis=0, return_inverse=True)
+        points, of_rows = np.unique(points, axis=0, return_inverse=True)
+        codes[whole] = of_rows.ravel()
         return cls(codes, coords, points)
 
     def __len__(self) -> int:

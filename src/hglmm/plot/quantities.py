@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hglmm.base.errors import InputError
 from hglmm.design.exposure import exposure_column, has_expected_counts
 from hglmm.observations.parts import MAIN
-from hglmm.plot.style import response_label
+from hglmm.plot.style import response_label, response_name
 from hglmm.results.fit import Fit
 from hglmm.results.prediction import PROBABILITY
 
@@ -19,6 +19,8 @@ class Quantity:
     name: str
     per: float | None = None
     is_relative: bool = False
+    could_be_observation: bool = False
+    """Whether it is a mean whose name is also that of a single response."""
 
     @classmethod
     def of(cls, fit: Fit, kind: str, part: str | None, per: float | None, relative: bool | None) -> "Quantity":
@@ -33,8 +35,10 @@ class Quantity:
         name = response_label(fit, kind, part)
         if isinstance(per, int | float):
             name += f" per {'unit' if per == 1 else f'{per:,.10g}'} {exposure_column(fit.design)}"
-        return cls(name, per)
+        return cls(name, per, could_be_observation=kind in ("response", "expected") and name == response_name(fit))
 
     def title(self, column: str, above: float | None = None) -> str:
         """Return the label for one column of its predictions."""
-        return f"P({self.name} > {above:g})" if column == PROBABILITY else _TITLES[column].format(self.name)
+        if column != PROBABILITY:
+            return _TITLES[column].format(self.name)
+        return f"P({'mean ' if self.could_be_observation else ''}{self.name} > {above:g})"

@@ -1,6 +1,7 @@
 """The page, and the choice of its plots."""
 
 import base64
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,10 @@ def report(
     """
     path, notes, inference = require_writable(path), checked(fit).notes, {"df": df, "cluster": cluster}
     summary = fit.summary(**inference)
+    # That column is only for comparing with published tables, and would push the limits off a phone's screen.
+    summary = replace(
+        summary, tables={k: one.drop(columns="naive se", errors="ignore") for k, one in summary.tables.items()}
+    )
     sections: dict[str, list[tuple[str, str]]] = {}
     for section, choices in figures.by_section(fit, inference).items():
         for choice in choices:

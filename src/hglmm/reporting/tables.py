@@ -55,7 +55,7 @@ def _by_area(fit: Fit, inference: Mapping[str, Any]) -> list[Result]:
     found = found.rename(columns={"estimate": quantity.name, PROBABILITY: "P(above 1)"})
 
     response, of_row = design.likelihood.rows, groups[design.used]
-    seen = pd.Series(np.where(response.is_censored, np.nan, response.y)).groupby(of_row).sum(skipna=False)
+    seen = pd.Series(response.y).groupby(of_row).sum().mask(pd.Series(response.is_censored).groupby(of_row).any())
     if quantity.per:
         exposures = exposures_of(design, design.frame.iloc[design.used])
         data = {"observed": seen, str(exposure_column(design)): pd.Series(exposures).groupby(of_row).sum()}
@@ -64,6 +64,8 @@ def _by_area(fit: Fit, inference: Mapping[str, Any]) -> list[Result]:
     # The observed values come last, so that a phone shows the results without scrolling.
     shown = pd.concat([found, pd.DataFrame(data).reindex(found.index)], axis=1).set_axis(labels[found.index])
     caption = f"The fitted {quantity.name} of each {area}, over all its rows, with a 95% interval."
+    if fit.link != "identity":
+        caption += " The estimates are medians; hglmm aggregate gives means, which can be higher."
     return [Result("By area", caption, ", ".join(names), _flattened(shown))]
 
 

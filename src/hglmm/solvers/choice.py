@@ -1,7 +1,7 @@
 """The choice of a solver.
 
 The default, `solver="auto"`, compares the work of one evaluation of the likelihood. Work is counted, never timed, so
-the choice is the same on every machine. `_Candidates.cheapest` takes the first of these that applies:
+only memory can make it differ between machines. `_Candidates.cheapest` takes the first of these that applies:
 
 1. The blockwise solver, for several effects within small subjects; or else the dense solver, if the model is tiny.
 2. The sparse solver, if it is cheaper than the dense one and, for a model with a field, affordable. Widely crossed

@@ -54,6 +54,7 @@ def pack_design(design: Design, codec: Codec, keep: Sequence[str] = ()) -> dict[
         "se": reader.errors and reader.errors.text,
         "crs": design.crs if design.crs is None or isinstance(design.crs, str) else design.crs.to_wkt(),
         "ties": design.ties,
+        "inference": {name: codec.pack(one) for name, one in design.inference.items()},
         "unit": design.unit,
         "sources": _pack_sources(reader.family),
         "formulas": formulas,
@@ -129,6 +130,9 @@ def unpack_design(content: dict[str, Any], codec: Codec, given: Mapping[str, Any
     design = Design(prepared, family, link, [str(note) for note in content["family_notes"]])
     design.source, design.areas = unpack_shapes(content["shapes"], codec, data)
     design.crs = content["crs"]
+    design.inference = {
+        name: codec.unpack(content["inference"][name]) for name in content["inference"].keys() & {"df", "cluster"}
+    }
     if design.names != content["coefficients"] or design.kept.tolist() != content["kept"]:
         raise ValueError("its coefficients are not those of its formula")
     return design.tied(content["ties"]) if content["ties"] else design

@@ -67,6 +67,7 @@ def _from_version_2(content: Content, codec: Codec, given: Mapping[str, Any]) ->
         "se": None,
         "crs": None,
         "shapes": None,
+        "inference": {},
         "ties": {},
         "unit": None,
         "sources": None,
