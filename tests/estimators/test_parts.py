@@ -68,6 +68,13 @@ def test_the_gradient_matches_differences(name, method):
     np.testing.assert_allclose(objective.gradient(), numeric_gradient(objective.value, x), atol=1e-3, rtol=2e-4)
 
 
+def test_the_gradient_matches_differences_where_one_value_of_a_censored_family_varies_and_one_does_not():
+    rows = survey(40).assign(mass=lambda rows: np.where(rows["mass"] > 6, ">6", rows["mass"].round(3).astype(str)))
+    objective, x = landscape(hglmm.Model("mass ~ z + (1 | g)", rows, "tweedie", dispersion="~ z"), "ml")
+    objective.value(x)
+    np.testing.assert_allclose(objective.gradient(), numeric_gradient(objective.value, x), atol=1e-3, rtol=2e-4)
+
+
 @pytest.mark.parametrize("name", ["delta", "stacked zeros", "stacked spread", "cells"])
 def test_the_solvers_agree(name):
     dense, sparse = (model(name).fit("ml", solver=solver, restarts=False) for solver in ("dense", "sparse"))

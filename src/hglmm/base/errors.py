@@ -94,7 +94,7 @@ def plural(count: int, noun: str) -> str:
 
 
 def rows_at(labels: Iterable[object]) -> str:
-    labels = list(labels)
+    labels = list(dict.fromkeys(labels))
     return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
 
 

@@ -131,7 +131,7 @@ def predict(options: Any) -> None:
         predicted = predicted.add_prefix("probability of ")
     blank = predicted.iloc[:, 0].isna().to_numpy()
     if blank.any():
-        where = rows_at(rows.table.index[blank].unique())
+        where = rows_at(rows.table.index[blank])
         warn(f"There is no prediction for {where}. Look for missing values there.", DataWarning)
     show_notes(_notes_on_medians(found, predicted, options))
     if options.out or not options.map:

@@ -22,7 +22,7 @@ import numpy as np
 
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.base.errors import InfeasibleError
-from hglmm.base.work import ENTRY, MULTIPLY
+from hglmm.base.work import ENTRY, MULTIPLY, metered, spent
 from hglmm.likelihood.approximation import METHODS
 from hglmm.likelihood.conditional import Conditional, Shifts, cavities
 from hglmm.likelihood.mode import Guess, Mode, Projection
@@ -121,7 +121,8 @@ class SampledRows:
         self._likelihood = covariance.problem.likelihood.take(rows).as_column()
         self._mean, self._score, self._curvature = (one[rows, None] for one in (mode.point.eta, *mode.slopes[:2]))
         self._root = self._matrix = None
-        self.work = _LIKELIHOOD_WORK * count + solver.cost / _SOLVES_PER_EVALUATION
+        likelihood_work = max(_LIKELIHOOD_WORK * count, self._counted_work())
+        self.work = likelihood_work + solver.cost / _SOLVES_PER_EVALUATION
         """Of one step of one chain."""
         if count <= _MOST_DENSE_ROWS:
             units = np.eye(count)
@@ -132,7 +133,16 @@ class SampledRows:
             if count >= _LARGE_MATRIX:
                 # Seven digits are far more than a sampler can show, and take half the time.
                 self._matrix, self._root = self._matrix.astype(np.float32), self._root.astype(np.float32)
-            self.work = count * (_LIKELIHOOD_WORK + MULTIPLY * min(count, 2 * self._root.shape[1]))
+            self.work = likelihood_work + MULTIPLY * count * min(count, 2 * self._root.shape[1])
+
+    def _counted_work(self) -> float:
+        """Of the gradient for one chain. A family that sums a series takes hundreds of times as long as most."""
+        chains = np.zeros((len(self._rows), _CHAINS[0]))
+        with np.errstate(all="ignore"):
+            self.gradient(chains)  # Fills any tables that the family keeps.
+            with metered():
+                self.gradient(chains)
+                return spent() / _CHAINS[0]
 
     def _through_solver(self, columns: Array) -> Array:
         return self._covariance.times(self._covariance.on_all_rows(self._rows, columns))[self._rows]
