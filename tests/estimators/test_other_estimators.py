@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,3 +155,17 @@ def test_draws_of_an_intrinsic_field_in_time_can_be_predicted():
     normal = model.fit(fix=fixed).predict(rows[::40], "link")
     assert (abs(sampled["estimate"] - normal["estimate"]) < 0.3 * normal["se"]).all()
     np.testing.assert_allclose(sampled["se"], normal["se"], rtol=0.15)
+
+
+def test_the_mean_of_draws_with_different_loadings_is_kriged_though_no_one_draw_could_give_it():
+    rng, (site, species) = np.random.default_rng(0), np.divmod(np.arange(120), 4)
+    eta = 2 + rng.standard_normal(30)[site] * np.array([0.8, 0.5, -0.6, 0.3])[species]
+    rows = pd.DataFrame({"site": site, "species": np.array(list("abcd"))[species], "r": rng.poisson(np.exp(eta))})
+    with warnings.catch_warnings(action="ignore", category=hglmm.ConvergenceWarning):
+        fit = hglmm.Model("r ~ species + rr(0 + species | site, d=1)", rows, "poisson").sample(
+            draws=100, chains=1, seed=1
+        )
+    estimate = fit.estimate.block_estimates[0]
+    central = estimate.central
+    kriged = estimate.problem.rows.matrix @ central.beta + central.prior.latent(central.state).effect
+    np.testing.assert_allclose(kriged, estimate.record.eta, atol=0.05)

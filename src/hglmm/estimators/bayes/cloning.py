@@ -180,7 +180,9 @@ class ClonedEstimate(SampledEstimate):
             scale = item.scale
             centre = scale.forward(self.record.values[item.name])
             values[:, place] = scale.inverse(centre + spread(scale.forward(drawn[:, place])))
-        arrays = self.arrays | {"betas": self.record.beta + spread(betas), "values": values}
+        betas = self.record.beta + spread(betas)
+        etas = self.arrays["etas"] + (betas - self.arrays["betas"]) @ self.problem.rows.matrix.T
+        arrays = self.arrays | {"betas": betas, "etas": etas, "values": values}
         return ClonedEstimate(self.problem, self.solver, self.record, self.parameters, arrays, self.history)
 
     def hyper_limits(self, alpha: float) -> dict[str, tuple[float, float]]:

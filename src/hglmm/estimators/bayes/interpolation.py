@@ -44,7 +44,11 @@ class Interpolator:
         state, missed = np.zeros(self.prior.size), effects
         for _ in range(_MOST_SOLVES):
             state = state + factor.solve(self.prior.lift(factor.weights * missed))
-            missed = effects - self.prior.latent(state).effect
+            before, missed = missed, effects - self.prior.latent(state).effect
             if np.abs(missed).max() < _MOST_MISS * np.sqrt(self._variance):
                 return state
+        # With the most noise, solves that settle are sound, and the prior cannot reach what they miss. The mean of
+        # draws with different loadings is an example.
+        if self._noise > _MOST_NOISE / 5 and np.linalg.norm(missed) <= 1.001 * np.linalg.norm(before):
+            return state
         raise InfeasibleError("the solves do not give back the draw")
