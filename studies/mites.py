@@ -25,11 +25,17 @@ routes = {
     "Laplace": laplace.correlation(),
     "residuals of a GLM": residuals.pivot(index="site", columns="species", values="residual").corr(),
 }
-code = f"m <- glmmTMB({FORMULA}, transform(d, site = factor(site)), nbinom2); "
-code += "data.frame(cov2cor(VarCorr(m)$cond$site[, ]), llf = c(logLik(m)), row.names = levels(d$species))"
-if (theirs := from_r("glmmTMB", code, counts)) is not None:
-    print(f"Laplace's log-likelihood is {laplace.llf:.3f} here, and {theirs.pop('llf').iloc[0]:.3f} in glmmTMB.")
-    routes["glmmTMB"] = theirs.set_axis(theirs.index, axis=1)
+# The likelihood has several maxima, so glmmTMB starts both from its own values and from our loadings.
+lower = np.linalg.qr(laplace.loadings()["estimate"].unstack().loc[species].to_numpy().T)[1].T
+theta = ", ".join(map(str, [*np.diag(lower), *lower[1:, 0], *lower[2:, 1]]))
+levels = ", ".join(map(repr, species))
+for name, start in {"glmmTMB": "NULL", "glmmTMB from our loadings": f"list(theta = c({theta}))"}.items():
+    code = f"d <- transform(d, site = factor(site), species = factor(species, c({levels}))); "
+    code += f"m <- glmmTMB({FORMULA}, d, nbinom2, start = {start}); "
+    code += "data.frame(cov2cor(VarCorr(m)$cond$site[, ]), llf = c(logLik(m)), row.names = levels(d$species))"
+    if (theirs := from_r("glmmTMB", code, counts)) is not None:
+        print(f"Laplace's log-likelihood is {laplace.llf:.3f} here, and {theirs.pop('llf').iloc[0]:.3f} in {name}.")
+        routes[name] = theirs.set_axis(theirs.index, axis=1)
 pairs = np.triu_indices(len(species), 1)
 correlations = pd.DataFrame(
     {

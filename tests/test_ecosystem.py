@@ -125,7 +125,8 @@ def test_loo_matches_its_closed_form_and_compare_ranks(arviz):
     hat = x @ np.linalg.pinv(x)
     left = 1 - hat.diagonal()
     exact = stats.norm.logpdf((y - hat @ y) / left, 0, sigma / np.sqrt(left)).sum()
-    assert arviz.loo(found["x"]).elpd_loo == pytest.approx(exact, abs=0.5)
+    loo = arviz.loo(found["x"])
+    assert (loo.elpd_loo if arviz.__version__.startswith("0.") else loo.elpd) == pytest.approx(exact, abs=0.5)
     assert arviz.compare(found).index[0] == "x"
 
 

@@ -169,7 +169,7 @@ def test_effects_at_new_rows_are_the_fitted_ones_or_the_priors():
     np.testing.assert_allclose(found.loc[1, "se"] ** 2, fit.hyperparams.filter(regex=r"^g\.variance"), atol=1e-6)
     assert found.loc[2].isna().all().all()
     curve = fit.random_effects("s(x)")
-    np.testing.assert_allclose(fit.random_effects("s(x)", new={"x": curve.index[:3]}), curve[:3], rtol=1e-6)
+    np.testing.assert_allclose(fit.random_effects("s(x)", new={"x": curve.index[:3]}), curve.iloc[:3], rtol=1e-6)
 
 
 def test_responses_simulated_at_new_rows_have_the_models_moments():

@@ -12,7 +12,10 @@ from support import layout
 import hglmm
 from hglmm.io.tables.export import write_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:Scales differ across bands")
+# rioxarray warns of the scales, and its older versions call them offsets.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::PendingDeprecationWarning", "ignore:Scales differ across bands", "ignore:Offsets differ across bands"
+)
 
 STORED = np.arange(24).reshape(2, 3, 4) + 1
 ROWS = layout(40).assign(
