@@ -95,3 +95,12 @@ def test_correlations_keep_their_labels_when_clustered(data, ax):
     plot.correlation(fit, cluster=True, ax=ax)
     names = [tick.get_text() for tick in ax.get_yticklabels()]
     assert_allclose(ax.images[0].get_array(), fit.correlation().loc[names, names])
+
+
+def test_an_effect_refuses_one_axis_for_two_families():
+    rng, source = np.random.default_rng(0), np.resize(["net", "seen"], 60)
+    rows = pd.DataFrame({"source": source, "z": rng.standard_normal(60)})
+    rows["r"] = np.where(source == "net", rng.poisson(3, 60), rng.binomial(1, 0.5, 60))
+    fit = hglmm.fit("r ~ source + z", rows, {"net": "poisson", "seen": "binomial"}, family_by="source")
+    with pytest.raises(hglmm.InputError, match="mix different families"):
+        hglmm.plot.effect(fit, "z", by="source")

@@ -171,7 +171,7 @@ def _with_shapes_of(shaped: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with the shapes of the same rows in `shaped`, unless it has its own."""
     if has_shapes(table) or not has_shapes(shaped):
         return table
-    if len(lacking := shaped.index[shaped.geometry.isna()].unique()):
+    if len(lacking := shaped.index[shaped.geometry.isna()]):
         warn(f"The fit has no shape for the area of {rows_at(lacking)}.", DataWarning)
     return type(shaped)(table.assign(**{shaped.geometry.name: shaped.geometry.array}), geometry=shaped.geometry.name)
 

@@ -36,7 +36,7 @@ def has_expected_counts(design: Design) -> bool:
         return False
     if "expect" in name.casefold() or name == "E":
         return True
-    exposures = exposures_of(design, design.frame.iloc[design.used])
+    exposures = fitted_exposures(design)
     is_standardized = abs(design.likelihood.rows.y.sum() / exposures.sum() - 1) < _STANDARDIZED
     return bool(design.likelihood.family.discrete and np.ptp(exposures) > 0 and is_standardized)
 
@@ -47,6 +47,11 @@ def exposures_of(design: Design, rows: pd.DataFrame) -> Array:
     column = table.select(rows, [name], "column in the new rows:")[name]
     exposures = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     return np.where(exposures > 0, exposures, np.nan)
+
+
+def fitted_exposures(design: Design) -> Array:
+    """Return the exposure of each row that the fit used."""
+    return exposures_of(design, design.frame.iloc[design.used])
 
 
 def check_per(design: Design, per: float, kind: str, part: str | None) -> None:

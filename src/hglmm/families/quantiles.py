@@ -22,7 +22,8 @@ def least_count(reached: Callable[[Array], Array], centre: Array) -> Array:
         if not (under | over).any():
             break
         width = 2 * (high - low)
-        low, high = np.where(over, high, low - under * width), np.where(under, low, high + over * width)
+        lowered, raised = np.where(under, low - width, low), np.where(over, high + width, high)
+        low, high = np.where(over, high, lowered), np.where(under, low, raised)
     for _ in range(_COUNT_STEPS):
         if (high - low <= np.maximum(1, _COUNT_PRECISION * high)).all():
             break

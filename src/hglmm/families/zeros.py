@@ -240,7 +240,7 @@ class Inflated(WithZeros):
         q = self.base.log_density(_zero(rows), t, *values[1:])
         counted = np.log1p(-values[0]) + q
         h = np.logaddexp(np.log(np.maximum(values[0], 1e-300)), counted)
-        share = np.exp(counted - h) * (rows.y == 0)
+        share = np.where(rows.y == 0, np.exp(counted - h), 0.0)
         spread = share * (1 - share)
         return q, h, (share, spread, spread * (1 - 2 * share))
 

@@ -29,7 +29,7 @@ _EFFORT = 3.0
 _SWEEP_WORK, _SWEEP_SHARE = 50 * work.CALL, 0.6
 """The overhead of a sweep, and its share of the solver's work for a whole evaluation."""
 _MANY_COLUMNS = 16
-_TOLERANCES = (1e-10, 1e-4)
+_TIGHT_TOLERANCE, _LOOSE_TOLERANCE = 1e-10, 1e-4
 """The `misfit` at which sweeps stop, where they are quick and where they are not. The estimates are then within about
 its root, in standard errors, of those at the fixed point."""
 _ROUNDING, _PATIENCE = 1e-7, 3
@@ -208,7 +208,8 @@ class Propagation(Approximation):
 
     def __init__(self, problem: Problem, solver: Solver, method: Method, guess: Guess) -> None:
         super().__init__(problem, solver, method, guess)
-        self.tolerance, self.sweeps = _TOLERANCES[not self.is_quick], 0
+        self.tolerance = _TIGHT_TOLERANCE if self.is_quick else _LOOSE_TOLERANCE
+        self.sweeps = 0
         self.precision = self.tolerance
 
     @property
@@ -254,7 +255,7 @@ class Propagation(Approximation):
         least, damping, misfits = np.inf, 1.0, list[float]()
         for _ in range(_MOST_SWEEPS):
             work.require_more()
-            is_first_of_two = not misfits and self.tolerance == _TOLERANCES[1]
+            is_first_of_two = not misfits and self.tolerance == _LOOSE_TOLERANCE
             try:
                 enough = _AT_ONCE if is_first_of_two else self.tolerance
                 sweep: Sweep | None = self._sweep(prior, values, beta, sites, enough)
@@ -280,7 +281,7 @@ class Propagation(Approximation):
         has_stalled = len(misfits) > _PATIENCE and misfits[-1 - _PATIENCE] < 2 * min(misfits[-_PATIENCE:])
         if has_stalled and misfits[-1] < _ROUNDING:
             self.tolerance = self.precision = max(self.tolerance, 2 * misfits[-1])
-        return misfits[-1] < (max(self.tolerance, _TOLERANCES[1]) if len(misfits) == _MOST_SWEEPS else self.tolerance)
+        return misfits[-1] < (max(self.tolerance, _LOOSE_TOLERANCE) if len(misfits) == _MOST_SWEEPS else self.tolerance)
 
     def restore(self, values: Values, arrays: Mapping[str, Array]) -> Evaluation:
         beta, sites = self.guess.beta, _saved_sites(self.guess.eta, arrays)

@@ -22,7 +22,6 @@ _LOG_SPAN = 1e4
 """The most that the ends of a logarithmic scale differ by. Below that a value is as good as zero."""
 _WIDEST_RATIO, _NARROWEST_RATIO = 100.0, 1.05
 """Bounds on the upper end of a scale of relative risks. Its lower end is the reciprocal."""
-_EXTENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
 
 
 @dataclass(frozen=True)
@@ -58,10 +57,7 @@ class Colours:
             norm, palette = _log_norm(values) if log else Normalize(*usual_range(values)), "viridis"
         if limits is not None:
             norm = _with_limits(norm, limits)
-        low, high = float(norm.vmin or 0), float(norm.vmax or 0)
-        slack = 1e-9 * (high - low)
-        extend = _EXTENDS[bool(values.min() < low - slack), bool(values.max() > high + slack)]
-        return cls(label, norm, "magma" if column == "se" else palette, extend)
+        return cls(label, norm, "magma" if column == "se" else palette, _ends_exceeded(norm, values))
 
     def in_palette(self, name: str | None) -> "Colours":
         """Return the same scale in another of matplotlib's colour maps, if one is named."""
@@ -86,6 +82,16 @@ class Colours:
             plain_log_ticks(bar.ax.xaxis if location == "bottom" else bar.ax.yaxis)
         else:
             bar.ax.locator_params(nbins=5)
+
+
+def _ends_exceeded(norm: Normalize, values: Array) -> str:
+    """Return which ends of the scale have values beyond them, in matplotlib's words."""
+    low, high = float(norm.vmin or 0), float(norm.vmax or 0)
+    slack = 1e-9 * (high - low)
+    is_below, is_above = values.min() < low - slack, values.max() > high + slack
+    if is_below:
+        return "both" if is_above else "min"
+    return "max" if is_above else "neither"
 
 
 def _logarithms(values: Array) -> Array:

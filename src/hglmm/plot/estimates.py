@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -85,7 +86,7 @@ def effect(
     if (
         kind == "response"
         and {column, by} & set(sources)
-        and mixes_families(design, design.frame.iloc[design.used], 0 * design.used)
+        and mixes_families(design, design.frame.iloc[design.used], np.zeros_like(design.used))
     ):
         raise InputError(f"One axis would mix different families. Give kind='link', or one '{sources[0]}' in at=.")
     part = DETECTION if part is None and design.is_of_visits(column) else part

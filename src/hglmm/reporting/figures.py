@@ -10,7 +10,7 @@ import numpy as np
 from hglmm import plot
 from hglmm.analysis import roles
 from hglmm.analysis.positions import term_of_kind
-from hglmm.design.exposure import exposure_column, exposures_of, has_expected_counts
+from hglmm.design.exposure import exposure_column, fitted_exposures, has_expected_counts
 from hglmm.observations.parts import MAIN
 from hglmm.plot.places import can_map
 from hglmm.plot.style import MOST_TICKS
@@ -53,7 +53,7 @@ def round_exposure(fit: Fit) -> float | None:
         return None
     if has_expected_counts(design):
         return 1.0
-    rate = fit.fittedvalues.iloc[design.used].sum() / exposures_of(design, design.frame.iloc[design.used]).sum()
+    rate = fit.fittedvalues.iloc[design.used].sum() / fitted_exposures(design).sum()
     return 10.0 ** min(max(math.ceil(-math.log10(max(rate, 1e-300))), 0), 9)
 
 
@@ -85,7 +85,7 @@ def _field_maps(fit: Fit, term: Term) -> Iterator[Choice]:
 
 def _is_skewed(fit: Fit, per: float | None) -> bool:
     design = fit.design
-    values = fit.fittedvalues.iloc[design.used] / (exposures_of(design, design.frame.iloc[design.used]) if per else 1)
+    values = fit.fittedvalues.iloc[design.used] / (fitted_exposures(design) if per else 1)
     return fit.link == "log" and bool(values.quantile(0.95) > _LOG_SPREAD * values.quantile(0.05))
 
 

@@ -12,7 +12,7 @@ from hglmm.analysis.groups import find_groups
 from hglmm.analysis.heterogeneity import heterogeneity
 from hglmm.analysis.means import marginal_means
 from hglmm.base.errors import InputError
-from hglmm.design.exposure import exposure_column, exposures_of
+from hglmm.design.exposure import exposure_column, fitted_exposures
 from hglmm.plot.quantities import Quantity
 from hglmm.reporting.figures import round_exposure
 from hglmm.results.fit import Fit
@@ -57,7 +57,7 @@ def _by_area(fit: Fit, inference: Mapping[str, Any]) -> list[Result]:
     response, of_row = design.likelihood.rows, groups[design.used]
     seen = pd.Series(response.y).groupby(of_row).sum().mask(pd.Series(response.is_censored).groupby(of_row).any())
     if quantity.per:
-        exposures = exposures_of(design, design.frame.iloc[design.used])
+        exposures = fitted_exposures(design)
         data = {"observed": seen, str(exposure_column(design)): pd.Series(exposures).groupby(of_row).sum()}
     else:
         data = {"observed": seen / pd.Series(response.trials).groupby(of_row).sum()}

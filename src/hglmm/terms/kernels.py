@@ -163,11 +163,11 @@ class _Polynomial(Kernel):
     rugged = True
 
     def correlation(self, u: Array, *values: float) -> Array:
-        return np.polynomial.polynomial.polyval(np.minimum(u, 1), self.coefficients) * (u < 1)
+        return np.where(u >= 1, 0.0, np.polynomial.polynomial.polyval(np.minimum(u, 1), self.coefficients))
 
     def log_slope(self, u: Array, correlation: Array, *values: float) -> Array:
         raised = [power * coefficient for power, coefficient in enumerate(self.coefficients)]
-        return np.polynomial.polynomial.polyval(np.minimum(u, 1), raised) * (u < 1)
+        return np.where(u >= 1, 0.0, np.polynomial.polynomial.polyval(np.minimum(u, 1), raised))
 
 
 class Spherical(_Polynomial):
