@@ -159,8 +159,8 @@ def trial(seed: int, laplace: bool, starts: int, show: bool = False) -> dict[str
             alarms = [str(one.message) for one in caught if one.category is hglmm.ConvergenceWarning]
             found |= {"warning": "; ".join(alarms), "unsound": any(one.startswith(UNSOUND) for one in alarms)}
             if show:
-                print(drawn.formula, drawn.options, fit.summary(), fit.history.to_string(), sep="\n")
-            with time_limit():
+                print(drawn.formula, drawn.features, fit.summary(), fit.history.to_string(), sep="\n")
+            with suppress(TimeoutError), time_limit():
                 numbers = [*fit.params.dropna(), *fit.bse[fit.params.notna()], *fit.hyperparams, fit.llf]
                 found["nan"] = not (alarms or np.isfinite(numbers).all())
                 analyse(fit, seed)
@@ -255,6 +255,7 @@ def main() -> None:
         with_nan=int(results["nan"].sum()),
         median_seconds=float(results["seconds"].median()),
         most_seconds=float(results["seconds"].max()),
+        analyses_out_of_time=int((results["analysis_seconds"] >= TIME_LIMIT).sum()),
         corrected=int((results["approximation"] != "laplace").sum()),
         warned_of_the_data=int(results["unsound"].sum()),
         warned_of_the_search=int((warned & ~results["unsound"]).sum()),

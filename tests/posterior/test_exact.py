@@ -184,3 +184,10 @@ def test_a_few_clumped_counts_do_not_send_the_variance_away():
     fit = hglmm.fit("r ~ exponential(x, y)", data, "poisson")
     assert fit.hyperparams["exponential.variance"] < 20 and "penalty" in " ".join(fit.notes)
     assert_is_gamma(hglmm.aggregate(fit, seed=0), [27])
+
+
+def test_a_family_with_tabled_slopes_has_the_posterior_of_its_special_case():
+    rows = pd.DataFrame({"g": list("aaabbbccc"), "f": list("ppppppqqq"), "r": [0, 0, 0, 2, 1, 3, 0, 1, 0]})
+    fixed = {"g.variance": 4.0, "family.shape": 1.0}
+    fit = hglmm.Model("r ~ f + (1 | g)", rows, "com_poisson").fit(fix=fixed)
+    assert_is_gamma(hglmm.aggregate(fit, by="f", seed=1), [6, 1])

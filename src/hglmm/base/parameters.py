@@ -108,7 +108,7 @@ class Parameter:
     widens the search's scale beyond the domain, so that an edge is a few steps away and not infinitely far; it
     applies to value**`power`. `others` are further starting values, and `edges` what an estimate at the lower
     or the upper limit means. A `relative` parameter has its limits and knee in multiples of its start. An estimate
-    under `negligible` means what one at the lower limit does.
+    under `negligible` means what one at the lower limit does. One at that limit gets the warning `alarm`, if any.
     """
 
     name: str
@@ -130,6 +130,7 @@ class Parameter:
     rugged: bool = False
     negligible: float = -INF
     is_loading: bool = False
+    alarm: str = ""
 
     @property
     def scale(self) -> Scale:
@@ -337,6 +338,13 @@ class Space:
             elif math.isfinite(high) and value >= high - _ON_LIMIT * min(abs(high), room):
                 edges[parameter.name] = _UPPER
         return edges
+
+    def edge_alarms(self, values: Values) -> list[str]:
+        """The warnings for estimates at a default lower limit, in terms that have any variance."""
+        at_lower = [name for name, side in self.at_edge(values).items() if side == _LOWER]
+        idle = tuple(name.removesuffix("variance") for name in at_lower if name.endswith(".variance"))
+        doubted = [name for name in at_lower if name not in self.bounds and not name.startswith(idle)]
+        return [item.alarm for item in self.free if item.alarm and item.name in doubted]
 
     def edge_notes(self, values: Values) -> list[str]:
         """What each estimate on a limit means. A term with no variance leaves its other parameters meaningless."""

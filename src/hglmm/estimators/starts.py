@@ -122,8 +122,7 @@ def _start_with_sides(problem: Problem, likelihood: Linked) -> Start:
     )
     starts = {item.name: item.start for item in plain.parameters}
     for side in likelihood.sides:
-        level = link_of(side.part, likelihood.family)(np.array(starts[side.name])) - side.offset
-        starts |= dict(zip(side.coefficients, level @ side.matrix / len(rows), strict=True))
+        starts |= side.constant(float(link_of(side.part, likelihood.family)(np.array(starts[side.name]))))
     stacked = replace(problem.rows, matrix=np.kron(copies[:, None], plain.problem.rows.matrix))
     problem = replace(problem, rows=stacked, basis=problem.basis @ plain.problem.basis, ridge=plain.problem.ridge)
     parameters = tuple(_calibrated(item, _SIDE_VARIANCE, starts) for item in problem.parameters)

@@ -33,6 +33,10 @@ class Side:
     def predictor(self, values: Values) -> Array:
         return self.offset + (self.matrix @ [values[name] for name in self.coefficients]).reshape(self.offset.shape)
 
+    def constant(self, level: float) -> dict[str, float]:
+        """Return the coefficients that bring ζ nearest to `level` in every row. The matrix must be orthonormal."""
+        return dict(zip(self.coefficients, (level - self.offset) @ self.matrix / len(self.matrix), strict=True))
+
     def spread(self, slopes: Array) -> dict[str, Array]:
         """Convert derivatives in ζ, with the rows on the axes of `offset`, to derivatives in each coefficient γ."""
         return {

@@ -13,6 +13,7 @@ mend that, and a fit pays only for those that it needs:
 The sampler has a fixed seed, so the result is a function of the fit alone.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,6 +33,7 @@ from hglmm.linalg.dense import semidefinite_root
 from hglmm.observations.main_only import MainOnly
 from hglmm.observations.stacked import Stacked
 from hglmm.posterior.hamiltonian import Chains
+from hglmm.posterior.slope_table import SlopeTable
 from hglmm.runtime.threads import blas_threads, first_then_in_threads, in_threads
 from hglmm.solvers.base import Factor, Solver
 
@@ -61,6 +63,8 @@ _MOST_LARGE_DRAWS = 768
 _WORK = 1.5e9 * ENTRY
 """The kept draws are as many as take this work, within the range above; and likewise the chains."""
 _LIKELIHOOD_WORK = 30 * ENTRY
+_COSTLY_LIKELIHOOD = 10
+"""A family that takes so many times that work has its slopes tabled."""
 _SOLVES_PER_EVALUATION = 40
 _MOST_SHIFT_ENTRIES = 3e7
 _SLIGHT_LEVERAGE, _EFFECTIVE_SHARE = 0.25, 0.1
@@ -113,15 +117,22 @@ def _product(matrix: Array, columns: Array) -> Array:
 
 
 class SampledRows:
-    """The posterior of some `rows` of η, as deviations x from the mean of q: a `hamiltonian.Target`."""
+    """The posterior of some `rows` of η, as deviations x from the mean of q: a `hamiltonian.Target`.
 
-    def __init__(self, covariance: Covariance, rows: Index, solver: Solver) -> None:
+    Under q, the rows have the standard deviations `spreads`.
+    """
+
+    def __init__(self, covariance: Covariance, rows: Index, spreads: Array, solver: Solver) -> None:
         mode, count = covariance.mode, len(rows)
         self._covariance, self._rows, self._values = covariance, rows, mode.values
         self._likelihood = covariance.problem.likelihood.take(rows).as_column()
         self._mean, self._score, self._curvature = (one[rows, None] for one in (mode.point.eta, *mode.slopes[:2]))
         self._root = self._matrix = None
+        self._slopes: Callable[[Array], Array] = self._exact_slopes
         likelihood_work = max(_LIKELIHOOD_WORK * count, self._counted_work())
+        if likelihood_work > _COSTLY_LIKELIHOOD * _LIKELIHOOD_WORK * count:
+            # The chains accept by the exact density, so a rough gradient costs only a few refusals.
+            self._slopes = SlopeTable(self._exact_slopes, spreads)
         self.work = likelihood_work + solver.cost / _SOLVES_PER_EVALUATION
         """Of one step of one chain."""
         if count <= _MOST_DENSE_ROWS:
@@ -166,7 +177,10 @@ class SampledRows:
         return (x * (self._score - self._curvature * x / 2) - self.log_densities(x)).sum(axis=0)
 
     def gradient(self, x: Array) -> Array:
-        return self._score - self._curvature * x - self._likelihood.derivatives(self._mean + x, self._values)[0]
+        return self._score - self._curvature * x - self._slopes(x)
+
+    def _exact_slopes(self, x: Array) -> Array:
+        return self._likelihood.derivatives(self._mean + x, self._values)[0]
 
 
 class ExactPosterior:
@@ -294,9 +308,10 @@ class ExactPosterior:
     def _sample(self) -> tuple[Array, Array]:
         """Draws of the `sampled_rows`, as deviations from the mean of q, and the log densities of their responses."""
         rows, rng = self.sampled_rows, np.random.default_rng(self._seed)
-        target = SampledRows(self._covariance, rows, self._solver)
+        spreads = np.sqrt(self._propagated.tilted.variances[rows])
+        target = SampledRows(self._covariance, rows, spreads, self._solver)
         # A wall is about as steep as its row's η is wide.
-        steepness = np.sqrt(self._propagated.tilted.variances[rows].max()) / self._problem.likelihood.smoothness
+        steepness = spreads.max() / self._problem.likelihood.smoothness
         step = 0.5 / max(steepness, 1)
         count = int(np.clip(_WORK * step / (20 * target.work), *_CHAINS))
         chains = Chains(target, np.zeros((len(rows), _CHAINS[0] if self._draws else count)), step, rng)

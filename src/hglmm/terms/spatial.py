@@ -24,13 +24,19 @@ _RATIO_EDGES = (
     "stopped at its bound, 0.02: the field is all but stripes",
     "is estimated at 1: the range is the same in every direction, and the angle means nothing",
 )
+_STRIPES = (
+    "The field is all but stripes. Points that line up by chance then give the likelihood many maxima, so distrust the "
+    "angle and its limits. Leave out anisotropy=True, or give the ratio bounds=."
+)
 _RANGE_EDGES = (
     "is below the spacing of the data, so the term acts as independent noise",
     "stopped at its bound, 100 times the extent of the data: only its ratio to the variance is determined",
 )
 _ANISOTROPY = (
     Parameter("angle", -np.inf, np.inf, 0.4, period=np.pi, others=(1.2, 2.0, 2.8), rugged=True),
-    Parameter("ratio", 0, 1, 0.6, (0.02, 1 - INSIDE), knee=0.02, closed=(False, True), edges=_RATIO_EDGES),
+    Parameter(
+        "ratio", 0, 1, 0.6, (0.02, 1 - INSIDE), knee=0.02, closed=(False, True), edges=_RATIO_EDGES, alarm=_STRIPES
+    ),
 )
 _STRIPE_ANGLES = 8
 _STRIPE_RATIO = 0.1

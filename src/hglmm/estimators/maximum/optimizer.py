@@ -70,6 +70,7 @@ def find_minimum(
         tries = _tries(proposals, each)
         if any(term.has_loadings for term in approximation.problem.terms) and each < POLICY.most_work_for_factors:
             tries = [([start], np.inf) for start in proposals.from_residuals(objective.at(best.x).mode)] + tries
+        tries = [(map(proposals.levels.to_coefficients, starts), margin) for starts, margin in tries]
         if not tries:
             break
         history.explain(f"There may be another maximum, since {proposals.reason}. Further starts: {len(tries)}.")

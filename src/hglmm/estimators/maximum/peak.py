@@ -118,6 +118,8 @@ class Peak:
             alarms.append(COLLAPSED)
         elif not (converged or self.faults):
             alarms.append(_EXHAUSTED if self.minimum.exhausted else _STUCK)
+        else:
+            alarms += space.edge_alarms(values)
         if evaluation.vagueness > 3 * SPURIOUS:
             alarms.append(_VAGUE)
         notes = [*self.solver.notes, *([] if self.has_collapsed else space.edge_notes(values))]

@@ -5,11 +5,14 @@ term in `Pattern.further_starts` and `Amplitude.further_starts`.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from hglmm.base.arrays import Values
+from hglmm.base.errors import InfeasibleError
 from hglmm.base.parameters import Parameter, Space
+from hglmm.estimators.maximum.levels import Levels
 from hglmm.estimators.maximum.policy import POLICY
 from hglmm.likelihood.mode import Mode
 from hglmm.likelihood.problem import Problem
@@ -31,6 +34,10 @@ _WILD_RESIDUAL = 3.0
 """Standardized residuals are cut off here, so that no single row makes a pattern."""
 _NEARBY = (0.6, 0.8, 1.25, 1.6)
 """Multiples of a rugged range, whose maxima lie close together."""
+_FEWEST_TO_SCATTER = 4
+_SCATTERED_PAIRS = 2
+_SCATTER = 1.3
+"""How far a scattered start is from the first values, in each of the search's coordinates."""
 
 
 class Restarts:
@@ -38,13 +45,20 @@ class Restarts:
 
     def __init__(self, problem: Problem, space: Space, best: Minimum, *, cheap: bool) -> None:
         self.problem, self.space, self.best, self.cheap = problem, space, best, cheap
-        self.found = space.unpack(best.x[: len(space.names)])
+        self.levels = Levels(problem.likelihood, space)
+        self.start = self._with_levels(space.start)
+        self.found = self._with_levels(space.unpack(best.x[: len(space.names)]))
         self.edges = space.at_edge(self.found)
         # A term at zero has no say in its other parameters, so further starts bring it back.
-        self.revived = self.found | {name: space.start[name] for name in self.edges}
-        self.sources = [item for item in space.free if item.relative and not item.joint]
+        self.stuck = [*self.edges, *self.levels.runaways(best.errors)]
+        self.revived = self._with_levels(self.found | {name: space.start[name] for name in self.stuck})
+        self.free = [*space.free, *self.levels.parameters]
+        self.sources = [item for item in self.free if item.relative and not item.joint]
         """The parameters that each set the size of one source of variation."""
         self.doubt = self._find_doubt()
+
+    def _with_levels(self, values: Values) -> dict[str, float]:
+        return {**values, **self.levels.at(values)}
 
     @property
     def reason(self) -> str:
@@ -73,7 +87,7 @@ class Restarts:
 
     def _at(self, item: Parameter, share: float) -> float:
         """Return the value at which `item` gives `share` times the variance that it gave at the start."""
-        return self.space.start[item.name] * share**item.power
+        return self.start[item.name] * share**item.power
 
     def variants(self, start: Values) -> Iterator[Values]:
         """Yield `start`; and in case its variances are far off, the same with those found, and with the first ones."""
@@ -94,8 +108,9 @@ class Restarts:
 
         That often gives a second maximum, with no sign of it at the first.
         """
-        likelihood, start, free = self.problem.likelihood, self.space.start, self.space.names
-        own = [item for item in likelihood.parameters if item.name in free and (item.relative or item.others)]
+        likelihood, start, free = self.problem.likelihood, self.start, self.space.names
+        own = [item for item in likelihood.parameters if item.name in free] + self.levels.parameters
+        own = [item for item in own if item.relative or item.others]
         if not own or likelihood.is_quadratic:
             return
         quiet = {item.name: self._at(item, _QUIET) if item.relative else min(item.others) for item in own}
@@ -123,18 +138,30 @@ class Restarts:
     def others(self) -> Iterator[Values]:
         """Yield starts with parameters off their limits, then with each one's other values, then the bold ones."""
         space = self.space
-        if self.cheap and (not self.best.converged or (self.edges and len(space.free) > 1)):
+        if self.cheap and (not self.best.converged or (self.stuck and len(space.free) > 1)):
             yield self.revived
-            yield space.start | {item.name: self._at(item, _WEAK) for item in space.free if item.is_variance}
-        for item in space.free:
+            yield self.start | {item.name: self._at(item, _WEAK) for item in space.free if item.is_variance}
+        for item in self.free:
             if item.others and (item.rugged or self.doubt):
-                base = space.start if self.cheap and not item.rugged else self.revived
+                base = self.start if self.cheap and not item.rugged else self.revived
                 values = list(item.others)
                 if item.rugged and item.is_range:
                     values += [self.found[item.name] * multiple for multiple in _NEARBY]
                 yield from ({**base, item.name: value} for value in values)
         if self.cheap and self.doubt:
             yield from ({**self.revived, **change} for change in self._bold_changes())
+            yield from self._scattered()
+
+    def _scattered(self) -> Iterator[Values]:
+        """Yield starts that move all parameters at once, where there are too many for single changes to cover."""
+        space = self.space
+        if len(space.free) < _FEWEST_TO_SCATTER or all(item.is_variance or item.joint for item in space.free):
+            return
+        centre = space.pack(space.start)
+        for signs in np.random.default_rng(0).choice([-1.0, 1.0], (_SCATTERED_PAIRS, len(centre))):
+            for step in (_SCATTER * signs, -_SCATTER * signs):
+                with suppress(InfeasibleError):
+                    yield self._with_levels(space.unpack(np.clip(centre + step, space.lower, space.upper)))
 
     def _bold_changes(self) -> Iterator[Values]:
         """Yield changes for a flat likelihood: each source taking nearly all the variation, a strong term, a rough
