@@ -27,6 +27,8 @@ class History:
 
     def __init__(self) -> None:
         self.attempts: list[Attempt] = []
+        self.has_untried_starts = False
+        """Whether the work ran out in the last round of further starts."""
         self._spent = work.spent()
 
     def add(self, attempt: Attempt) -> None:

@@ -59,6 +59,13 @@ def symmetric_product(lower: Array, right: Array) -> Array:
     return blas.dsymm(1.0, lower, right, lower=1)
 
 
+def add_product(target: Array, left: Array, right: Array) -> Array:
+    """Add left·right to `target` in place and return it, by pieces of rows that stay in the cache."""
+    for span in spans(len(target), max(_CACHED // max(target[:1].size, 1), _PANEL)):
+        target[span] += left[span] @ right
+    return target
+
+
 def row_squares(matrix: Array) -> Array:
     """Return the sum of squares of each row."""
     return np.einsum("ij,ij->i", matrix, matrix)

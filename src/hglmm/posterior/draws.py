@@ -14,6 +14,7 @@ from hglmm.families.base import Family
 from hglmm.likelihood.blocks import Block
 from hglmm.likelihood.conditional import Conditional
 from hglmm.likelihood.problem import Problem
+from hglmm.linalg.dense import add_product
 from hglmm.observations.parts import values_by_row
 from hglmm.posterior.components import Components, systematic_sample
 from hglmm.solvers.base import Kriging, Prior, Solver
@@ -25,6 +26,8 @@ _CELLS = 7_000_000
 """Rows times draws that are held at once, to bound memory."""
 _BATCHES = (8, 500)
 """The fewest draws that are worth a pass over the rows; and the most, so that workers can share a few thousand."""
+_PAIRS_AT_ONCE = 8
+"""Paired draws are handed on so many pairs at a time, so that the passes over them stay in the cache."""
 _KEPT_BYTES = 5e8
 """Of the kriging weights that are kept between batches. The rest are made anew for each."""
 
@@ -143,7 +146,9 @@ class JointDraws:
         for component in dict.fromkeys(components.tolist()):
             if self._prepared is None or self._prepared.component != component:
                 self._prepared = self._prepare(component)
-            yield self._draw(self._prepared, shifts[components == component], rng), self._prepared.conditional.values
+            draw = self._draw_pairs if self._paired else self._draw_singly
+            for eta in draw(self._prepared, shifts[components == component], rng):
+                yield eta, self._prepared.conditional.values
 
     def _prepare(self, component: int) -> "_Prepared":
         conditional, rows = self._components.make(component), self._rows
@@ -160,30 +165,35 @@ class JointDraws:
             component, conditional, priors, _KeptKriging(conditional, rows, self._chunk), scales, beta_root
         )
 
-    def _draw(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Array:
-        conditional, rows, count = prepared.conditional, self._rows, len(shifts)
-        fresh = (count + 1) // 2 if self._paired else count
+    def _draw_singly(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Iterator[Array]:
+        states, changes, at_rows = self._deviations(prepared, len(shifts), rng)
+        centres, betas = _centres(prepared.conditional, shifts)
+        eta = self._at_rows(prepared, states + centres, changes + betas, at_rows)
+        eta += self._rows.offset[:, None]
+        yield eta
+
+    def _draw_pairs(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Iterator[Array]:
+        count, fresh = len(shifts), (len(shifts) + 1) // 2
         states, changes, at_rows = self._deviations(prepared, fresh, rng)
-        distinct, which = np.unique(shifts, return_inverse=True) if self._paired else (shifts, np.arange(count))
-        centres, betas = conditional.state[:, None], conditional.beta[:, None]
-        if conditional.shifts:
-            centres = centres + conditional.shifts.state[:, distinct]
-            betas = betas + conditional.shifts.beta[:, distinct]
-        if self._paired:
-            states, changes = np.hstack([states, centres]), np.hstack([changes, betas])
-        else:
-            states, changes = states + centres, changes + betas
+        distinct, which = np.unique(shifts, return_inverse=True)
+        centres, betas = _centres(prepared.conditional, distinct)
+        both = self._at_rows(prepared, np.hstack([states, centres]), np.hstack([changes, betas]), at_rows)
+        both[:, fresh:] += self._rows.offset[:, None]
+        for pairs in spans(fresh, _PAIRS_AT_ONCE):
+            # The two of a pair are far apart among the shifts, and so do not share one.
+            ups, downs = np.arange(fresh)[pairs], np.arange(fresh, count)[pairs]
+            eta, deviations = both.take(fresh + which[np.append(ups, downs)], axis=1), both[:, pairs]
+            eta[:, : len(ups)] += deviations
+            eta[:, len(ups) :] -= deviations[:, : len(downs)]
+            yield eta
+
+    def _at_rows(self, prepared: "_Prepared", states: Array, betas: Array, prior_draws: Array) -> Array:
+        """Return η, without its offset, for each column of `states` and `betas`. The first gain the `prior_draws`."""
         eta = prepared.krige(states)
-        eta[:, :fresh] += at_rows
+        eta[:, : prior_draws.shape[1]] += prior_draws
         if (prepared.scales != 1).any():
             eta *= prepared.scales
-        eta += rows.matrix @ changes
-        if self._paired:
-            deviations, eta = eta[:, :fresh], eta[:, fresh:].take(which, axis=1)
-            eta[:, :fresh] += deviations
-            eta[:, fresh:] -= deviations[:, : count - fresh]
-        eta += rows.offset[:, None]
-        return eta
+        return add_product(eta, self._rows.matrix, betas)
 
     def _deviations(self, prepared: "_Prepared", count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Return draws about the posterior mean: of the state, of the coefficients, and of the prior at our rows."""
@@ -197,6 +207,14 @@ class JointDraws:
         if conditional.projection:
             states -= conditional.projection.shift.state @ changes
         return states, changes, effects[size:]
+
+
+def _centres(conditional: Conditional, shifts: Index) -> tuple[Array, Array]:
+    """Return the mean state and coefficients under each of these `shifts`; or one column, if there are none."""
+    states, betas = conditional.state[:, None], conditional.beta[:, None]
+    if not conditional.shifts:
+        return states, betas
+    return states + conditional.shifts.state[:, shifts], betas + conditional.shifts.beta[:, shifts]
 
 
 @dataclass(frozen=True)

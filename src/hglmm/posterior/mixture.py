@@ -41,6 +41,9 @@ class Mixture:
     def first_component(self) -> "Mixture":
         return Mixture(np.ones(1), self.means[:, :1], self.deviations[:, :1], self.values[:1])
 
+    def negated(self) -> "Mixture":
+        return replace(self, means=-self.means)
+
     def widened(self, errors: Array) -> "Mixture":
         """Return the mixture with further independent errors added: one in each column of `errors`."""
         return replace(self, deviations=np.hypot(self.deviations, np.linalg.norm(errors, axis=1, keepdims=True)))

@@ -41,6 +41,8 @@ class Moments:
     errors_are_averaged: bool = False
     """Whether means are averaged over the `errors`, as they are where those stand for the error of a further predictor.
     Otherwise they count only in standard errors and limits."""
+    blocks: tuple["Moments", ...] = ()
+    """The independent distributions of which this is the product, if it is one."""
 
     @classmethod
     def normal(cls, parts: list[str], means: Array, covariances: Array, values: Values) -> "Moments":
@@ -71,6 +73,7 @@ class Moments:
             [{**self.values[0], **other.values[0]}] * len(ours),
             tuple(errors),
             errors_are_averaged=self.errors_are_averaged or other.errors_are_averaged,
+            blocks=(self, other),
         )
 
     @property
@@ -107,7 +110,9 @@ class Moments:
         at = [self.parts.index(part) for part in parts]
         errors = tuple(replace(error, shifts=error.shifts[:, at]) for error in self.errors)
         covariances = self.covariances[:, :, at][..., at]
-        return replace(self, parts=list(parts), means=self.means[..., at], covariances=covariances, errors=errors)
+        return replace(
+            self, parts=list(parts), means=self.means[..., at], covariances=covariances, errors=errors, blocks=()
+        )
 
     @property
     def known_rows(self) -> Index:
@@ -117,4 +122,5 @@ class Moments:
 
     def take(self, rows: Index) -> "Moments":
         errors = tuple(replace(error, shifts=error.shifts[rows]) for error in self.errors)
-        return replace(self, means=self.means[rows], covariances=self.covariances[rows], errors=errors)
+        blocks = tuple(block.take(rows) for block in self.blocks)
+        return replace(self, means=self.means[rows], covariances=self.covariances[rows], errors=errors, blocks=blocks)

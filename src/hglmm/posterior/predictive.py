@@ -15,7 +15,7 @@ from hglmm.base.arrays import Array, Index, Values
 from hglmm.base.errors import InputError
 from hglmm.families.links import Link
 from hglmm.observations.likelihood import Likelihood
-from hglmm.observations.parts import MAIN, likelihood_of_part, parameter_of, parts_read, value_of, values_by_row
+from hglmm.observations.parts import MAIN, ZERO, likelihood_of_part, parameter_of, parts_read, value_of, values_by_row
 from hglmm.posterior import scales
 from hglmm.posterior.mixture import Mixture
 from hglmm.posterior.moments import Moments
@@ -29,6 +29,8 @@ _WIDE = 1.5
 """A row whose predictors all have a smaller standard deviation, in η's unit, cannot be all tail."""
 _NARROWEST_ALPHA = 0.2
 """Any skewed distribution may have its mean outside limits that are narrower than these."""
+_CLEARLY_INSIDE = 1.1
+"""A mean is within its limits if each tail beyond it has this multiple of theirs."""
 _STEP = 1e-4
 """For a central difference in a further predictor."""
 
@@ -113,6 +115,10 @@ class Predictive:
         is_all_tail = np.zeros(len(mean), bool)
         spread = np.max([self._spread_of(place) for place in range(len(self._centre))], axis=0)
         if len(wide := np.flatnonzero(spread > _WIDE)):
+            # One probability takes a tenth of the time of two limits, and clears most rows.
+            above = self.take(wide).probability_above("expected", mean[wide])
+            wide = wide[~(np.minimum(above, 1 - above) > _CLEARLY_INSIDE * alpha / 2)]
+        if len(wide):
             some = self.take(wide)
             lower, upper = some.response(alpha)[2:]
             outside = ~((lower <= mean[wide]) & (mean[wide] <= upper))
@@ -150,7 +156,25 @@ class Predictive:
 
     @cached_property
     def _mean_and_variance(self) -> tuple[Array, Array]:
+        if self.moments.blocks and self.likelihood.family.has_hurdle:
+            return self._product_of_stages()
         return scales.mean_and_variance(self.likelihood, self.mixture)
+
+    def _product_of_stages(self) -> tuple[Array, Array]:
+        """Return the mean and variance of a hurdle's (1 − π)·m from those of its two factors, which are independent.
+
+        That spares a quadrature over every pair of their components.
+        """
+        positive, zero = (
+            Predictive(
+                self._given[0], self.values, replace(block, errors_are_averaged=self.moments.errors_are_averaged), part
+            )
+            for block, part in zip(self.moments.blocks, (MAIN, ZERO), strict=True)
+        )
+        amount, amount_variance = positive._mean_and_variance
+        # The logit of 1 − π is −ζ, which keeps the digits of a small probability of presence.
+        presence, presence_variance = scales.mean_and_variance(zero.likelihood, zero.mixture.negated())
+        return presence * amount, presence_variance * (amount**2 + amount_variance) + presence**2 * amount_variance
 
     @property
     def mean(self) -> Array:

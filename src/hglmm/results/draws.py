@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,12 +43,16 @@ class _Drawer:
     kind: str
     parts: list[str]
     errors: Array
-    reduce: Callable[[Array], object]
+    reduce: Callable[[Array], Any]
+    is_sum: bool
 
     def __call__(self, task: tuple[slice, np.random.Generator]) -> object:
         span, rng = task
         with np.errstate(all="ignore"):
-            drawn = [self._values(batch, rng) for batch in self.sampler.draw(span, rng)]
+            each = (self._values(batch, rng) for batch in self.sampler.draw(span, rng))
+            if self.is_sum:
+                return np.hstack([self.reduce(values) for values in each])
+            drawn = list(each)
         return self.reduce(drawn[0] if len(drawn) == 1 else np.hstack(drawn))
 
     def _values(self, batch: Batch, rng: np.random.Generator) -> Array:
@@ -151,7 +156,7 @@ class Drawing:
         likelihood = likelihood_of_part(new_rows.likelihood_at(design, rows), self.part).as_column()
         batches = list(spans(count, sampler.batch_size))
         tasks = list(zip(batches, rng.spawn(len(batches)), strict=True))
-        drawer = _Drawer(sampler, likelihood, self.kind, parts, errors, reduce)
+        drawer = _Drawer(sampler, likelihood, self.kind, parts, errors, reduce, is_sum)
         at_once = is_sum and is_large and not posterior.is_mixture
         return workers.map_all("Drawing batches", drawer, tasks, threaded=posterior.parallel, side_by_side=at_once)
 

@@ -132,7 +132,9 @@ class LowRankPrior(Prior):
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         own = self.columns @ (self.scales[:, None] * rng.standard_normal((len(self.scales), count)))
-        return self.base.draw(count, rng) + own
+        if self.base.size:
+            own += self.base.draw(count, rng)
+        return own
 
     def forget_derivatives(self) -> None:
         self.base.forget_derivatives()
@@ -259,7 +261,9 @@ class LowRankKriging(Kriging):
 
     def effect(self, state: Array) -> Array:
         base, b = state[: -len(self._scales)], state[-len(self._scales) :]
-        return self._base.effect(base) + self._columns @ (by_row(self._scales, b) * b)
+        effect = self._columns @ (by_row(self._scales, b) * b)
+        effect += self._base.effect(base)
+        return effect
 
     def variances(self, factor: Any) -> Array:
         left_over = self._columns - self._base.effect(factor.exact.shift.state)

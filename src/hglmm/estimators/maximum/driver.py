@@ -8,7 +8,7 @@ from dataclasses import replace
 from hglmm.estimators.history import Attempt
 from hglmm.estimators.maximum.correction import EarlyStop, check_laplace, correct
 from hglmm.estimators.maximum.estimate import MaximumEstimate
-from hglmm.estimators.maximum.laplace_search import search_laplace
+from hglmm.estimators.maximum.laplace_search import search_laplace, try_remaining_starts
 from hglmm.estimators.maximum.policy import POLICY
 from hglmm.estimators.maximum.refinement import refine_solver
 from hglmm.estimators.maximum.rescaling import rescaled
@@ -38,6 +38,9 @@ def maximize(run: Run) -> MaximumEstimate:
 
                 # 3. Check Laplace's approximation, and correct it by quadrature or EP if that is needed or asked for.
                 check = check_laplace(run, peak)
+                is_final = run.may_correct and not check.needs_correction
+                if is_final and (higher := try_remaining_starts(run, peak)) is not peak:
+                    peak, check = higher, check_laplace(run, higher)
                 peak = correct(run, peak, check.guess) if check.needs_correction else peak.with_notes(check.notes)
 
                 # 4. Refine an approximate solver for as long as its error would move the estimates.

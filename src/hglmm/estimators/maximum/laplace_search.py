@@ -39,6 +39,18 @@ def search_laplace(run: Run, stop: StopRule | None = None) -> Peak:
     return _search(replace(run, start=floored), stop)
 
 
+def try_remaining_starts(run: Run, peak: Peak) -> Peak:
+    """Give the further starts the work that was held back for a correction. Return `peak` unless one ends higher."""
+    if not (run.history.has_untried_starts and peak.converged):
+        return peak
+    anchor, limits = peak.objective.anchor(peak.minimum.x), run.limits(restarts=POLICY.last_restart_share)
+    minimum = find_minimum(peak.objective, peak.minimum.x, limits=limits, history=run.history)
+    if minimum.converged and minimum.value < peak.minimum.value - POLICY.harmless_gain:
+        return Peak(peak.objective, minimum)
+    peak.objective.return_to(peak.minimum.x, anchor)
+    return peak
+
+
 def _search(run: Run, stop: StopRule | None) -> Peak:
     start, space = run.start, run.make_space()
     method = METHODS["reml"] if run.method.substitutes else run.method

@@ -67,17 +67,16 @@ def find_minimum(
     is_rugged = any(item.rugged for item in objective.space.free)
     for _ in range(POLICY.rugged_rounds if is_rugged else 1):
         proposals = Restarts(approximation.problem, objective.space, best, cheap=each < POLICY.cheap_work)
-        tries = _tries(proposals, each)
-        if any(term.has_loadings for term in approximation.problem.terms) and each < POLICY.most_work_for_factors:
-            tries = [([start], np.inf) for start in proposals.from_residuals(objective.at(best.x).mode)] + tries
-        tries = [(map(proposals.levels.to_coefficients, starts), margin) for starts, margin in tries]
+        tries = _tries(proposals, objective, each)
         if not tries:
             break
+        if history.has_untried_starts:
+            tries.reverse()  # An earlier round did not reach the last of them.
         history.explain(f"There may be another maximum, since {proposals.reason}. Further starts: {len(tries)}.")
         objective.at(best.x)  # The searches return to this mode, so it is found before the work can run out.
         with work.limited_to(limits.restarts):
             found = search_from_starts(objective, best, takewhile(lambda _: not work.has_run_out(), tries), tolerance)
-            ran_out = work.has_run_out()
+            history.has_untried_starts = ran_out = work.has_run_out()
         log("restarts", found)
         if ran_out:
             history.explain("The work for further starts ran out.")
@@ -122,7 +121,7 @@ def _tolerance(approximation: Approximation) -> float:
     return max(wanted, POLICY.above_noise * approximation.precision)
 
 
-def _tries(proposals: Restarts, each: float) -> list[Try]:
+def _tries(proposals: Restarts, objective: Objective, each: float) -> list[Try]:
     """Return each further start, with how far behind the best it may be and still be searched from. `each` is the work
     of an evaluation."""
     if each < POLICY.cheap_work:
@@ -131,5 +130,9 @@ def _tries(proposals: Restarts, each: float) -> list[Try]:
         margin = POLICY.quick_margin
     else:
         margin = POLICY.slow_margin
-    tries: list[Try] = [([start], np.inf if proposals.cheap else margin) for start in proposals.without_noise()]
-    return tries + [(proposals.variants(start), margin) for start in proposals.others()]
+    tries: list[Try] = []
+    if any(term.has_loadings for term in proposals.problem.terms) and each < POLICY.most_work_for_factors:
+        tries += [([start], np.inf) for start in proposals.from_residuals(objective.at(proposals.best.x).mode)]
+    tries += [([start], np.inf if proposals.cheap else margin) for start in proposals.without_noise()]
+    tries += [(proposals.variants(start), margin) for start in proposals.others()]
+    return [(map(proposals.levels.to_coefficients, starts), margin) for starts, margin in tries]

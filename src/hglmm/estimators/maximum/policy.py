@@ -27,6 +27,8 @@ class Policy:
     """The shares of it by which Laplace's search and its further starts must end, if a correction may follow."""
     late_restart_share: float = 0.6
     """The share by which the further starts of a correction must end."""
+    last_restart_share: float = 0.8
+    """The share by which Laplace's must end, once it is known that no correction follows."""
     least_share: float = 0.2
     """What any later search gets, even if the budget is spent."""
     harmless_gain: float = 4e-3
