@@ -77,7 +77,7 @@ class Averaging:
         count = int(np.clip(_CELLS / len(drawing.places), *_DRAWS))
         memory.require(24.0 * sums.shape[0] * count, "Averaging these rows' errors", "Show fewer rows, or give by=.")
         workers = Workers(1, None, self.progress)
-        return np.hstack(drawing.map(sums.dot, count, np.random.default_rng(0), workers, is_sum=True))
+        return drawing.sums(sums, count, np.random.default_rng(0), workers)
 
     def _replace_errors(self, found: pd.DataFrame, labels: Index, drawn: Array) -> None:
         errors, lower, upper = spread_of_draws(drawn, self.alpha)

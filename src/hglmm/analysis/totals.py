@@ -100,7 +100,7 @@ def aggregate(
         raise InputError(f"A total would add responses of different families. {BY_SOURCE}")
     memory.require(24.0 * len(index) * draws, f"{draws:,} draws of {len(index):,} totals", "Ask for fewer of either.")
 
-    drawn = np.hstack(whole.drawing.map(sums.dot, draws, rng, workers, is_sum=True))
+    drawn = whole.drawing.sums(sums, draws, rng, workers)
     found = _summarize(fit, sums @ _row_means(fit, whole, alpha), drawn, index, alpha)
     if kind == "response":
         plug_in = sums @ whole.drawing.by_row(lambda one: one.response(alpha)[0], exact=False)

@@ -259,20 +259,12 @@ class BlockPosterior:
             means[sampled], variances[sampled] = binned
         return weights, means[..., None], variances[..., None, None]
 
-    def sampler(self, rows: Rows, count: int, rng: np.random.Generator, *, paired: bool) -> BlockSampler:
-        """Return a source of `count` joint draws of the predictors at `rows`."""
+    def sampler(self, rows: Rows, chunks: Sequence[Index], count: int, rng: np.random.Generator) -> BlockSampler:
+        """Return a source of `count` joint draws of the predictors at `rows`, which are kriged by `chunks`."""
         by_part, source = self.rows_by_part(rows), self.source
         stacked = by_part[0] if len(by_part) == 1 else combine_predictors(by_part, np.eye(len(by_part)))
-        draws = JointDraws(
-            source.problem,
-            source.solver,
-            source.values,
-            source.components(exact=True),
-            stacked,
-            count,
-            rng,
-            paired=paired,
-        )
+        chunks = [np.add.outer(len(rows) * np.arange(len(by_part)), chunk).ravel() for chunk in chunks]
+        draws = JointDraws(source.problem, source.values, source.components(exact=True), stacked, chunks, count, rng)
         return BlockSampler(self.block, rows, draws)
 
     def means_with(self, conditional: Conditional, rows: Rows, *, random_effects: bool) -> dict[str, Array]:

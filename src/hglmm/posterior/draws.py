@@ -26,8 +26,10 @@ _CELLS = 7_000_000
 """Rows times draws that are held at once, to bound memory."""
 _BATCHES = (8, 500)
 """The fewest draws that are worth a pass over the rows; and the most, so that workers can share a few thousand."""
-_PAIRS_AT_ONCE = 8
-"""Paired draws are handed on so many pairs at a time, so that the passes over them stay in the cache."""
+_CACHED = 500_000
+"""Rows times draws of the prior that are made at once, so that the passes over them stay in the cache."""
+_TILE = 8
+"""Sparse solves take so many columns together."""
 _KEPT_BYTES = 5e8
 """Of the kriging weights that are kept between batches. The rest are made anew for each."""
 
@@ -38,6 +40,14 @@ class Batch:
 
     predictors: dict[str, Array]
     values: Values
+
+    @classmethod
+    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
+        """Return one batch with the predictors of all these, which have as many draws each."""
+        return cls(
+            {part: drawn for batch in batches for part, drawn in batch.predictors.items()},
+            {name: value for batch in batches for name, value in batch.values.items()},
+        )
 
     def __len__(self) -> int:
         return next(iter(self.predictors.values())).shape[1]
@@ -56,10 +66,7 @@ def side_by_side(streams: Sequence[Iterator[Batch]], count: int) -> Iterator[Bat
     while count:
         batches = [batch or next(stream) for batch, stream in zip(waiting, streams, strict=True)]
         size = min(map(len, batches))
-        yield Batch(
-            {part: drawn[:, :size] for batch in batches for part, drawn in batch.predictors.items()},
-            {name: value for batch in batches for name, value in batch.values.items()},
-        )
+        yield Batch.joined([batch.take(slice(size)) for batch in batches])
         waiting = [batch.take(slice(size, None)) for batch in batches]
         count -= size
 
@@ -99,31 +106,27 @@ class JointDraws:
 
     Effects are drawn from the prior, at the data and at `rows` together. Those at `rows` are then kriged from the ones
     at the data, with the noise that the curvature implies. The error of that kriging is a draw's deviation from the
-    posterior mean. If `paired`, each deviation serves twice, once with each sign.
+    posterior mean. The kriging goes by `chunks` of the rows.
     """
 
     def __init__(
         self,
         problem: Problem,
-        solver: Solver,
         values: Values,
         components: Components,
         rows: Rows,
+        chunks: Sequence[Index],
         count: int,
         rng: np.random.Generator,
-        *,
-        paired: bool = False,
     ) -> None:
-        self._paired = paired
-        self._problem, self._chunk, self._values = problem, solver.chunk, values
+        self._problem, self._chunks, self._values = problem, chunks, values
         self._components, self._rows = components, rows
         # Draws are grouped by component. Its order is random, so that those of two blocks are independent.
         order = rng.permutation(len(components))
         self._component_of = order[systematic_sample(components.weights[order], count, rng.random())]
         self._shift_of = np.resize(rng.permutation(max(components.sample_size, 1)), count)
-        if paired and len(components) == 1:
-            # Draws with the same shift then share a batch, and so its kriging.
-            self._shift_of = rng.permutation(max(components.sample_size, 1))[np.sort(self._shift_of)]
+        # In this order, draws with the same shift share a batch, and so its kriging.
+        self._grouped_shifts = rng.permutation(max(components.sample_size, 1))[np.sort(self._shift_of)]
         self._prepared: _Prepared | None = None
 
     @property
@@ -144,11 +147,37 @@ class JointDraws:
         """Yield the draws in `span`, in batches (rows, draws), with the hyperparameters that go with them."""
         components, shifts = self._component_of[span], self._shift_of[span]
         for component in dict.fromkeys(components.tolist()):
-            if self._prepared is None or self._prepared.component != component:
-                self._prepared = self._prepare(component)
-            draw = self._draw_pairs if self._paired else self._draw_singly
-            for eta in draw(self._prepared, shifts[components == component], rng):
-                yield eta, self._prepared.conditional.values
+            prepared, own = self._prepared_for(component), shifts[components == component]
+            states, changes, at_rows = self._deviations(prepared, len(own), rng)
+            centres, betas = _centres(prepared.conditional, own)
+            etas = self._by_chunk(prepared, states + centres, changes + betas, at_rows)
+            # Each chunk has read its rows of the prior's draws before it takes their place.
+            for chunk, eta in zip(self._chunks, etas, strict=True):
+                at_rows[chunk] = eta + self._rows.offset[chunk, None]
+            yield at_rows, prepared.conditional.values
+
+    def draw_pairs(self, span: slice, rng: np.random.Generator) -> Iterator[tuple[Array, Values]]:
+        """Yield all the draws in `span` for one chunk of the rows after another. There must be one component.
+
+        Each deviation serves twice, once with each sign. The two draws of such a pair are half the span apart, and so
+        seldom share a shift.
+        """
+        prepared, shifts = self._prepared_for(0), self._grouped_shifts[span]
+        fresh = (len(shifts) + 1) // 2
+        states, changes, at_rows = self._deviations(prepared, fresh, rng)
+        distinct, which = np.unique(shifts, return_inverse=True)
+        centres, betas = _centres(prepared.conditional, distinct)
+        etas = self._by_chunk(prepared, np.hstack([states, centres]), np.hstack([changes, betas]), at_rows)
+        for chunk, both in zip(self._chunks, etas, strict=True):
+            eta = (both[:, fresh:] + self._rows.offset[chunk, None]).take(which, axis=1)
+            eta[:, :fresh] += both[:, :fresh]
+            eta[:, fresh:] -= both[:, : len(shifts) - fresh]
+            yield eta, prepared.conditional.values
+
+    def _prepared_for(self, component: int) -> "_Prepared":
+        if self._prepared is None or self._prepared.component != component:
+            self._prepared = self._prepare(component)
+        return self._prepared
 
     def _prepare(self, component: int) -> "_Prepared":
         conditional, rows = self._components.make(component), self._rows
@@ -162,44 +191,23 @@ class JointDraws:
         self._prepared = None  # Frees its matrices before the next are made.
         priors = [solver.at(conditional.values) for solver in self._solvers]
         return _Prepared(
-            component, conditional, priors, _KeptKriging(conditional, rows, self._chunk), scales, beta_root
+            component, conditional, priors, _KeptKriging(conditional, rows, self._chunks), scales, beta_root
         )
 
-    def _draw_singly(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Iterator[Array]:
-        states, changes, at_rows = self._deviations(prepared, len(shifts), rng)
-        centres, betas = _centres(prepared.conditional, shifts)
-        eta = self._at_rows(prepared, states + centres, changes + betas, at_rows)
-        eta += self._rows.offset[:, None]
-        yield eta
-
-    def _draw_pairs(self, prepared: "_Prepared", shifts: Index, rng: np.random.Generator) -> Iterator[Array]:
-        count, fresh = len(shifts), (len(shifts) + 1) // 2
-        states, changes, at_rows = self._deviations(prepared, fresh, rng)
-        distinct, which = np.unique(shifts, return_inverse=True)
-        centres, betas = _centres(prepared.conditional, distinct)
-        both = self._at_rows(prepared, np.hstack([states, centres]), np.hstack([changes, betas]), at_rows)
-        both[:, fresh:] += self._rows.offset[:, None]
-        for pairs in spans(fresh, _PAIRS_AT_ONCE):
-            # The two of a pair are far apart among the shifts, and so do not share one.
-            ups, downs = np.arange(fresh)[pairs], np.arange(fresh, count)[pairs]
-            eta, deviations = both.take(fresh + which[np.append(ups, downs)], axis=1), both[:, pairs]
-            eta[:, : len(ups)] += deviations
-            eta[:, len(ups) :] -= deviations[:, : len(downs)]
-            yield eta
-
-    def _at_rows(self, prepared: "_Prepared", states: Array, betas: Array, prior_draws: Array) -> Array:
-        """Return η, without its offset, for each column of `states` and `betas`. The first gain the `prior_draws`."""
-        eta = prepared.krige(states)
-        eta[:, : prior_draws.shape[1]] += prior_draws
-        if (prepared.scales != 1).any():
-            eta *= prepared.scales
-        return add_product(eta, self._rows.matrix, betas)
+    def _by_chunk(self, prepared: "_Prepared", states: Array, betas: Array, prior_draws: Array) -> Iterator[Array]:
+        """Yield η, without its offset, for each column of `states` and `betas`. The first gain the `prior_draws`."""
+        for chunk, eta in zip(self._chunks, prepared.krige(states), strict=True):
+            eta[:, : prior_draws.shape[1]] += prior_draws[chunk]
+            if (prepared.scales[chunk] != 1).any():
+                eta *= prepared.scales[chunk]
+            yield add_product(eta, self._rows.matrix[chunk], betas)
 
     def _deviations(self, prepared: "_Prepared", count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Return draws about the posterior mean: of the state, of the coefficients, and of the prior at our rows."""
         conditional, size = prepared.conditional, len(self._problem.rows)
-        each = (prior.draw(count, rng) for prior in prepared.priors)
-        effects = reduce(iadd, each) if prepared.priors else np.zeros((size + len(self._rows), count))
+        effects = np.zeros((size + len(self._rows), count))
+        for some in spans(count if prepared.priors else 0, _TILE * max(_CACHED // (_TILE * len(effects)), 1)):
+            effects[:, some] = reduce(iadd, (prior.draw(some.stop - some.start, rng) for prior in prepared.priors))
         curvature = conditional.factor.weights
         scores = curvature[:, None] * effects[:size] + self._problem.likelihood.noise(curvature, count, rng)
         states = -conditional.factor.solve(conditional.prior.lift(scores))
@@ -224,7 +232,7 @@ class _Prepared:
     component: int
     conditional: Conditional
     priors: list[Prior]
-    krige: Callable[[Array], Array]
+    krige: Callable[[Array], Iterator[Array]]
     scales: Array
     beta_root: Array
 
@@ -238,38 +246,47 @@ class BlockSampler:
     draws: JointDraws
 
     def draw(self, span: slice, rng: np.random.Generator) -> Iterator[Batch]:
-        parts = self.block.parts
-        for eta, values in self.draws.draw(span, rng):
-            predictors = eta.reshape(len(parts), len(self.rows), -1)
-            if self.block.sides:
-                predictors += self.block.from_sides(self.rows, values).T[:, :, None]
-            yield Batch(dict(zip(parts, predictors, strict=True)), values)
+        return (self._batch(eta, values, self.rows) for eta, values in self.draws.draw(span, rng))
+
+    def draw_pairs(self, span: slice, rng: np.random.Generator, chunks: Sequence[Index]) -> Iterator[Batch]:
+        for chunk, (eta, values) in zip(chunks, self.draws.draw_pairs(span, rng), strict=True):
+            yield self._batch(eta, values, self.rows.take(chunk) if self.block.sides else self.rows)
+
+    def _batch(self, eta: Array, values: Values, rows: Rows) -> Batch:
+        predictors = eta.reshape(len(self.block.parts), -1, eta.shape[1])
+        if self.block.sides:
+            predictors += self.block.from_sides(rows, values).T[:, :, None]
+        return Batch(dict(zip(self.block.parts, predictors, strict=True)), values)
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Joint draws of all of a model's predictors."""
+    """Joint draws of all of a model's predictors. The `chunks` hold the place of each row once."""
 
     blocks: Sequence[BlockSampler]
+    chunks: Sequence[Index]
 
     @property
     def batch_size(self) -> int:
-        """How many draws to ask for at once."""
+        """How many draws to ask for at once; or how many pairs."""
         return min(block.draws.batch_size for block in self.blocks)
 
     def draw(self, span: slice, rng: np.random.Generator) -> Iterator[Batch]:
         """Yield the draws in `span`, in batches that share their hyperparameters."""
         return side_by_side([block.draw(span, rng) for block in self.blocks], span.stop - span.start)
 
+    def draw_pairs(self, span: slice, rng: np.random.Generator) -> Iterator[Batch]:
+        """Yield all the draws in `span`, in antithetic pairs, at each of the `chunks`. It is not for a mixture."""
+        return map(Batch.joined, zip(*(block.draw_pairs(span, rng, self.chunks) for block in self.blocks), strict=True))
+
 
 class _KeptKriging:
-    """A function from a solver's states to their effects at `rows`. It keeps as much of its work as memory allows."""
+    """A function from a solver's states to their effects at each of the `chunks` of some `rows`. It keeps as much of
+    its work as memory allows."""
 
-    def __init__(self, conditional: Conditional, rows: Rows, chunk: int) -> None:
-        self._prior, self._rows, self._kept = conditional.prior, rows, list[Kriging]()
-        order = rows.order_by_place() if len(rows) > chunk else np.arange(len(rows))
-        self._chunks = [order[span] for span in spans(len(rows), chunk)]
-        for some in self._chunks:
+    def __init__(self, conditional: Conditional, rows: Rows, chunks: Sequence[Index]) -> None:
+        self._prior, self._rows, self._chunks, self._kept = conditional.prior, rows, chunks, list[Kriging]()
+        for some in chunks:
             if sum(one.bytes for one in self._kept) > _KEPT_BYTES:
                 break
             self._kept.append(self._kriging_at(some))
@@ -277,9 +294,6 @@ class _KeptKriging:
     def _kriging_at(self, some: Index) -> Kriging:
         return self._prior.kriging(self._rows.take(some).sites, len(some))
 
-    def __call__(self, states: Array) -> Array:
-        effects = np.empty((len(self._rows), states.shape[1]))
+    def __call__(self, states: Array) -> Iterator[Array]:
         krigings = chain(self._kept, map(self._kriging_at, self._chunks[len(self._kept) :]))
-        for some, kriging in zip(self._chunks, krigings, strict=True):
-            effects[some] = kriging.effect(states)
-        return effects
+        return (kriging.effect(states) for kriging in krigings)

@@ -21,6 +21,9 @@ _FURTHER_NODES, _NODES_FOR_ONE = 50, 7
 """About the most quadrature nodes over which several further predictors are integrated, and one in a mixture."""
 _MIXTURE_CELLS, _MATRIX_CELLS = 2_000_000, 10_000_000
 """The most rows times components, and rows times coefficients, in a chunk: they bound its memory."""
+_CACHED_ROWS, _MOST_CHUNKS = 2000, 8
+"""A batch of draws at so many rows stays in the cache. But each chunk may read the whole state, so rows as many as the
+fit's own make at most the second number of chunks."""
 
 
 class Posterior:
@@ -88,9 +91,14 @@ class Posterior:
             rows = np.arange(span.start, span.stop)
             yield rows, Moments.independent([block.take(rows) for block in blocks])
 
-    def sampler(self, rows: Rows, count: int, rng: np.random.Generator, *, paired: bool = False) -> Sampler:
+    def sampler(self, rows: Rows, count: int, rng: np.random.Generator) -> Sampler:
         """Return a source of `count` joint draws of the predictors at all the `rows`, from the exact posterior."""
-        return Sampler([block.sampler(rows, count, rng, paired=paired) for block in self.blocks])
+        size = min(block.source.solver.chunk // len(block.block.parts) + 1 for block in self.blocks)
+        if not self.is_mixture:
+            size = min(size, max(_CACHED_ROWS, len(self.rows) // _MOST_CHUNKS))
+        order = rows.order_by_place() if len(rows) > size else np.arange(len(rows))
+        chunks = [order[span] for span in spans(len(rows), size)]
+        return Sampler([block.sampler(rows, chunks, count, rng) for block in self.blocks], chunks)
 
     def replicates(self, rows: Rows, count: int, rng: np.random.Generator, *, fresh: bool) -> Iterator[Batch]:
         """Yield the predictors of `count` further samples at `rows`, with `fresh` random effects or the fitted ones."""

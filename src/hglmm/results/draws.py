@@ -1,12 +1,13 @@
 """Joint draws of predictions at a table's rows, made in batches, here or on workers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, spans
 from hglmm.base.errors import InputError, choose
@@ -25,47 +26,90 @@ from hglmm.runtime.parallel import Workers
 from hglmm.runtime.threads import blas_threads, first_then_in_threads
 
 KINDS = ("link", "response", "observation")
+_TITLE = "Drawing batches"
 _LARGE = 10_000_000
 """The rows times draws that take about a second."""
 _COPIES = 3
 """Of a table of draws that exist at once: its batches, the batches joined, and the result."""
 
 
-@dataclass(frozen=True)
-class _Drawer:
-    """Makes one batch of draws. It holds all that a worker needs.
+Task = tuple[slice, np.random.Generator]
+"""The span of the draws in one batch, and their source of random numbers."""
 
-    `errors`, (parts, rows, errors), are the errors that all rows share and that the `sampler` leaves out.
+
+@dataclass(frozen=True)
+class _Reading:
+    """The way from draws of the predictors `parts` at some rows to one `kind` of prediction.
+
+    `errors`, (parts, rows, errors), are the errors that all rows share and that the sampler leaves out.
     """
 
-    sampler: Sampler
     likelihood: Likelihood
     kind: str
     parts: list[str]
     errors: Array
-    reduce: Callable[[Array], Any]
-    is_sum: bool
 
-    def __call__(self, task: tuple[slice, np.random.Generator]) -> object:
-        span, rng = task
-        with np.errstate(all="ignore"):
-            each = (self._values(batch, rng) for batch in self.sampler.draw(span, rng))
-            if self.is_sum:
-                return np.hstack([self.reduce(values) for values in each])
-            drawn = list(each)
-        return self.reduce(drawn[0] if len(drawn) == 1 else np.hstack(drawn))
+    def take(self, rows: Index) -> "_Reading":
+        return replace(self, likelihood=self.likelihood.take(rows), errors=self.errors[:, rows])
 
-    def _values(self, batch: Batch, rng: np.random.Generator) -> Array:
+    def draw_errors(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((self.errors.shape[2], count))
+
+    def values(self, batch: Batch, shared: Array, rng: np.random.Generator) -> Array:
+        """Return the predictions (rows, draws), given the `shared` errors from `draw_errors`."""
         predictors = [batch.predictors[part] for part in self.parts]
-        if count := self.errors.shape[2]:
-            predictors = list(predictors + self.errors @ rng.standard_normal((count, len(batch))))
+        if len(shared):
+            predictors = list(predictors + self.errors @ shared)
         if self.kind == "link":
             return predictors[0]
-        eta, further = scales.inside(self.likelihood, predictors[0]), zip(self.parts[1:], predictors[1:], strict=True)
-        values = values_by_row(self.likelihood.family, batch.values, dict(further))
-        return (
-            self.likelihood.draw(eta, values, rng) if self.kind == "observation" else self.likelihood.mean(eta, values)
-        )
+        likelihood = self.likelihood.as_column()
+        eta, further = scales.inside(likelihood, predictors[0]), zip(self.parts[1:], predictors[1:], strict=True)
+        values = values_by_row(likelihood.family, batch.values, dict(further))
+        return likelihood.draw(eta, values, rng) if self.kind == "observation" else likelihood.mean(eta, values)
+
+
+@dataclass(frozen=True)
+class _Drawer:
+    """Makes one batch of draws at all the rows, and returns what `reduce` makes of it. It holds all that a worker
+    needs."""
+
+    sampler: Sampler
+    reading: _Reading
+    reduce: Callable[[Array], Any]
+
+    def __call__(self, task: Task) -> object:
+        span, rng = task
+        with np.errstate(all="ignore"):
+            drawn = [
+                self.reading.values(batch, self.reading.draw_errors(len(batch), rng), rng)
+                for batch in self.sampler.draw(span, rng)
+            ]
+        return self.reduce(drawn[0] if len(drawn) == 1 else np.hstack(drawn))
+
+
+class _Summer:
+    """Makes one batch of draws of the weighted `sums` (sums, rows), in antithetic pairs.
+
+    It goes through the rows a chunk at a time, and so never holds the predictions at all of them.
+    """
+
+    def __init__(self, sampler: Sampler, reading: _Reading, sums: sparse.csr_array) -> None:
+        self._sampler, self._count = sampler, sums.shape[0]
+        self._readings = [reading.take(chunk) for chunk in sampler.chunks]
+        by_column = sums.tocsc()
+        shares = [by_column[:, chunk].tocsr() for chunk in sampler.chunks]
+        self._met = [np.flatnonzero(np.diff(share.indptr)) for share in shares]
+        """For each chunk, the sums that it has rows in."""
+        self._shares = [share[met] for share, met in zip(shares, self._met, strict=True)]
+
+    def __call__(self, task: Task) -> Array:
+        span, rng = task
+        totals = np.zeros((self._count, span.stop - span.start))
+        shared = self._readings[0].draw_errors(totals.shape[1], rng)
+        with np.errstate(all="ignore"):
+            for place, batch in enumerate(self._sampler.draw_pairs(span, rng)):
+                totals[self._met[place]] += self._shares[place] @ self._readings[place].values(batch, shared, rng)
+        return totals
 
 
 class Drawing:
@@ -132,33 +176,40 @@ class Drawing:
             return parts, np.zeros((len(parts), len(self.places), 0))
         return parts, np.nan_to_num(self.by_row(errors_of)).transpose(1, 0, 2)
 
-    def map(
-        self,
-        reduce: Callable[[Array], object],
-        count: int,
-        rng: np.random.Generator,
-        workers: Workers,
-        *,
-        is_sum: bool = False,
-    ) -> list:
+    def _sampler_and_reading(self, count: int, rng: np.random.Generator) -> tuple[Sampler, _Reading]:
+        posterior = self._estimate.posterior
+        with blas_threads(posterior.parallel), np.errstate(all="ignore"):
+            sampler = posterior.sampler(self._rows, count, rng)
+            parts, errors = self._shared_errors()
+        likelihood = likelihood_of_part(new_rows.likelihood_at(self._design, self._rows), self.part)
+        return sampler, _Reading(likelihood, self.kind, parts, errors)
+
+    def map(self, reduce: Callable[[Array], object], count: int, rng: np.random.Generator, workers: Workers) -> list:
         """Return what `reduce` makes of each batch (places, draws) of `count` draws in all.
 
         The batches and their seeds do not depend on the `workers`, so neither do the results.
-
-        If `reduce` `is_sum`, it is safe in threads. Many such draws are also made in antithetic pairs, which halves the
-        work and leaves the error of a limit as it was.
         """
-        design, posterior, rows = self._design, self._estimate.posterior, self._rows
-        is_large = count * len(rows) > _LARGE
-        with blas_threads(posterior.parallel), np.errstate(all="ignore"):
-            sampler = posterior.sampler(rows, count, rng, paired=is_sum and is_large)
-            parts, errors = self._shared_errors()
-        likelihood = likelihood_of_part(new_rows.likelihood_at(design, rows), self.part).as_column()
-        batches = list(spans(count, sampler.batch_size))
-        tasks = list(zip(batches, rng.spawn(len(batches)), strict=True))
-        drawer = _Drawer(sampler, likelihood, self.kind, parts, errors, reduce, is_sum)
-        at_once = is_sum and is_large and not posterior.is_mixture
-        return workers.map_all("Drawing batches", drawer, tasks, threaded=posterior.parallel, side_by_side=at_once)
+        sampler, reading = self._sampler_and_reading(count, rng)
+        drawer, tasks = _Drawer(sampler, reading, reduce), _tasks(count, sampler.batch_size, rng)
+        return workers.map_all(_TITLE, drawer, tasks, threaded=self._estimate.posterior.parallel)
+
+    def sums(self, sums: sparse.csr_array, count: int, rng: np.random.Generator, workers: Workers) -> Array:
+        """Return `count` draws, (sums, draws), of the weighted `sums` (sums, places).
+
+        Many draws at many rows are made in antithetic pairs, which halves the work and leaves the error of a limit as it
+        was.
+        """
+        posterior = self._estimate.posterior
+        if posterior.is_mixture or count * len(self._rows) <= _LARGE:
+            return np.hstack(self.map(sums.dot, count, rng, workers))
+        sampler, reading = self._sampler_and_reading(count, rng)
+        summer, tasks = _Summer(sampler, reading, sums), _tasks(count, 2 * sampler.batch_size, rng)
+        return np.hstack(workers.map_all(_TITLE, summer, tasks, threaded=posterior.parallel, side_by_side=True))
+
+
+def _tasks(count: int, batch_size: int, rng: np.random.Generator) -> list[Task]:
+    batches = list(spans(count, batch_size))
+    return list(zip(batches, rng.spawn(len(batches)), strict=True))
 
 
 def require_memory(rows: int, count: int) -> None:

@@ -105,7 +105,7 @@ class CrossCovariance:
     def is_compact(self) -> bool:
         """Whether it has many rows, and yet a product with it is quicker than a triangular solve for each."""
         count, size = self._shape
-        return 2 * count > size and 3 * self.bytes < 8 * count * size
+        return self._whole is None and 2 * count > size and 3 * self.bytes < 8 * count * size
 
     def times(self, columns: Array) -> Array:
         pieces = self._pieces
@@ -119,6 +119,26 @@ class CrossCovariance:
         for piece in pieces:
             product[piece.rows] += (piece.matrix @ columns[piece.columns])[piece.places]
         return product
+
+    def quadratic(self, symmetric: Array) -> Array:
+        """Return cᵀMc for each row c, as a sum over the pairs of pieces that share rows. It must be `is_compact`."""
+        count, size = self._shape
+        found, pieces = np.zeros(count), sorted(self._pieces, key=lambda piece: piece.matrix.shape[1] < size)
+        places = np.full((len(pieces), count), -1)
+        for own, piece in zip(places, pieces, strict=True):
+            own[piece.rows] = piece.places
+        for k, piece in enumerate(pieces):
+            partners = [j for j in range(k, len(pieces)) if (places[j, piece.rows] >= 0).any()]
+            is_alone = partners == [k] and piece.columns is not _ALL
+            block = symmetric[np.ix_(piece.columns, piece.columns)] if is_alone else symmetric[piece.columns]
+            product = piece.matrix @ block
+            squares = np.einsum("ij,ij->i", product if is_alone else product[:, piece.columns], piece.matrix)
+            found[piece.rows] += squares[piece.places]
+            for j in partners[1:]:
+                rows = np.flatnonzero((places[k] >= 0) & (places[j] >= 0))
+                ours, theirs = product[:, pieces[j].columns][places[k, rows]], pieces[j].matrix[places[j, rows]]
+                found[rows] += 2 * np.einsum("ij,ij->i", ours, theirs)
+        return found
 
     def as_array(self) -> Array:
         if self._whole is not None and not self._pieces:

@@ -13,7 +13,7 @@ from scipy.linalg import blas
 
 from hglmm.base.arrays import Array, Values, by_row, spans
 from hglmm.base.work import CALL, ENTRY, MULTIPLY
-from hglmm.linalg.dense import PARALLEL_ABOVE, SignedCholesky, semidefinite_root, symmetric_product
+from hglmm.linalg.dense import PARALLEL_ABOVE, SignedCholesky, mirrored, semidefinite_root, symmetric_product
 from hglmm.precisions.form import Separation
 from hglmm.runtime.threads import in_threads
 from hglmm.solvers.base import Dual, Factor, Kriging, Latent, Prior, Shared, Solver
@@ -37,7 +37,8 @@ _INVERTED_FROM = 4
 """From so many columns for each row, the factor is inverted: a product is faster than a solve, and shares the cores."""
 _FAINT = 1e7
 """The ratio of 1/W to a row's prior variance beyond which its posterior variance would lose most of its digits."""
-
+_SHARPEST = 1e6
+"""The ratio of a prior variance to 1/W beyond which M itself has too few digits for a posterior variance."""
 
 _PARAMETERS_PER_PASS = 4
 """So many parameters of an amplitude cost as much as a further term."""
@@ -180,9 +181,9 @@ class DenseFactor(Factor):
         return variances
 
     @cached_property
-    def whitening(self) -> Array:
-        """L⁻ᵀ, so that cᵀMc is the signed sum of the squares of cᵀL⁻ᵀ."""
-        return np.ascontiguousarray(self.cholesky.half_solve(np.eye(len(self.weights))).T)
+    def inverse(self) -> Array:
+        """All of M."""
+        return mirrored(self.cholesky.inverse())
 
     def explained(self, columns: Array) -> Array:
         """Return cᵀMc for each column c: the variance that the data explain."""
@@ -236,6 +237,6 @@ class DenseKriging(Kriging):
 
     def variances(self, factor: Factor) -> Array:
         factor = cast(DenseFactor, factor)
-        if self._cross.is_compact:
-            return self._variances - self._cross.times(factor.whitening) ** 2 @ factor.cholesky.signs
+        if self._cross.is_compact and np.abs(factor.weights).max() * self._variances.max() < _SHARPEST:
+            return self._variances - self._cross.quadratic(factor.inverse)
         return self._variances - factor.explained(self._cross.as_array().T)

@@ -1,15 +1,14 @@
 """Correlation as a function of u = distance / range."""
 
 from abc import ABC, abstractmethod
-from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from hglmm.base import work
 from hglmm.base.arrays import Array
 from hglmm.base.parameters import Parameter
+from hglmm.terms import bessel
 
 INSIDE = 1e-9
 """How far a search stays from an end of a parameter's domain, at which its own scale may be infinite."""
@@ -19,8 +18,6 @@ _SHAPE_STEP = 1e-4
 """On a shape's search scale. It is longer, as special functions are noisier in their order."""
 _MOST_DECAY = 60.0
 """exp(−60) is as good as zero, and products of several such numbers are still normal."""
-_FARTHEST = 150
-"""The x beyond which a Matérn correlation is as good as zero."""
 
 
 class Kernel(ABC):
@@ -81,52 +78,6 @@ class Gaussian(Kernel):
         return -2 * u * u * correlation
 
 
-def _bessel_term(x: Array, smoothness: float, lowered: int) -> Array:
-    """Return 2^(1−ν) / Γ(ν) · x^(ν+k) K_(ν−k)(x), for k = `lowered`.
-
-    At k = 0 it is the Matérn correlation, and at k = 1 minus its derivative in log x. x is kept above where K would
-    overflow.
-    """
-    work.spend(3 * work.CALL + 350 * work.ENTRY * x.size)
-    x = np.clip(x, max(10 ** (-250 / max(smoothness, 1)), 1e-150), _FARTHEST)
-    scale = (1 - smoothness) * np.log(2) - special.gammaln(smoothness)
-    return np.exp(scale + (smoothness + lowered) * np.log(x) - x) * special.kve(smoothness - lowered, x)
-
-
-_LOG_X = np.linspace(-9, np.log(_FARTHEST), 3500)
-"""The knots of the spline. Below the first, points are few and are worked out exactly."""
-
-
-@lru_cache(8)
-def _bessel_spline(smoothness: float, lowered: int) -> Array:
-    """Return the coefficients of a cubic Hermite spline of `_bessel_term` in log x, which errs by about 1e-12.
-
-    They are (4, steps), the highest power first. With fₖ = `_bessel_term`, ∂fₖ/∂log x = 2k·fₖ − fₖ₊₁.
-    """
-    x = np.exp(_LOG_X)
-    value = _bessel_term(x, smoothness, lowered)
-    slope = (2 * lowered * value - _bessel_term(x, smoothness, lowered + 1)) * (_LOG_X[1] - _LOG_X[0])
-    rise = np.diff(value)
-    first, last = slope[:-1], slope[1:]
-    return np.array([first + last - 2 * rise, 3 * rise - 2 * first - last, first, value[:-1]])
-
-
-def _fast_bessel_term(x: Array, smoothness: float, lowered: int) -> Array:
-    """Return `_bessel_term`, from a spline if there are many points: that is some twenty times as fast."""
-    if x.size < len(_LOG_X) // 4:
-        return _bessel_term(x, smoothness, lowered)
-    work.spend(30 * work.ENTRY * x.size)
-    place = (np.log(np.clip(x, 1e-300, _FARTHEST - 0.1)) - _LOG_X[0]) / (_LOG_X[1] - _LOG_X[0])
-    step = np.maximum(place, 0).astype(np.intp)
-    share = place - step
-    found = np.zeros(x.shape)
-    for coefficients in _bessel_spline(smoothness, lowered):
-        found = found * share + coefficients[step]
-    near = place < 0
-    found[near] = _bessel_term(x[near], smoothness, lowered)
-    return found
-
-
 class Matern(Kernel):
     """2^(1−ν) / Γ(ν) · x^ν K_ν(x), where x = √(2ν)·u"""
 
@@ -141,7 +92,7 @@ class Matern(Kernel):
             return _decay(x) * (1 + x)
         if smoothness == 2.5:
             return _decay(x) * (1 + x + x * x / 3)
-        return np.where(u > 0, _fast_bessel_term(x, smoothness, lowered=0), 1.0)
+        return bessel.correlation(x, smoothness)
 
     def log_slope(self, u: Array, correlation: Array, *values: float) -> Array:
         smoothness = values[0]
@@ -152,7 +103,10 @@ class Matern(Kernel):
             return -x * (x / (1 + x)) * correlation
         if smoothness == 2.5:
             return -x * (x * (1 + x) / (3 + x * (3 + x))) * correlation
-        return np.where(u > 0, -_fast_bessel_term(x, smoothness, lowered=1), 0.0)
+        return bessel.log_slope(x, smoothness)
+
+    def shape_slope(self, place: int, u: Array, correlation: Array, *values: float) -> Array:
+        return bessel.smoothness_slope(np.sqrt(2 * values[0]) * u, values[0])
 
 
 class _Polynomial(Kernel):
