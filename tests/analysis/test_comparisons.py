@@ -43,6 +43,7 @@ def is_tested(small, large):
         ("(1 | node)", "car(node, graph=W)", False),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The field is all but stripes")
 def test_only_nested_models_get_a_test(small, large, nested):
     assert is_tested(fit(small), fit(large)) == nested
 

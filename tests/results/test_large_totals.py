@@ -9,6 +9,7 @@ from support import layout
 import hglmm
 from hglmm.posterior import posterior
 from hglmm.results import draws
+from hglmm.solvers import dense
 
 
 def test_paired_draws_in_threads_give_the_gamma_posterior_of_a_total(monkeypatch):
@@ -20,12 +21,13 @@ def test_paired_draws_in_threads_give_the_gamma_posterior_of_a_total(monkeypatch
     np.testing.assert_allclose(total, [count, count**0.5, *limits], atol=0.2 * count**0.5)
 
 
-def test_a_grid_for_each_year_predicts_as_its_rows_do_one_year_at_a_time():
+def test_a_grid_for_each_year_predicts_as_its_rows_do_one_year_at_a_time(monkeypatch):
     data = layout(200).assign(r=lambda rows: np.random.default_rng(0).poisson(np.exp(1 + np.sin(5 * rows["x"]))))
     fix = {f"exponential{k}.{name}": 0.3 for k in ("", "_2") for name in ("variance", "range")}
     fit = hglmm.fit("r ~ exponential(x, y) + exponential(x, y, by=g)", data, "poisson", method="reml", fix=fix)
     grid = layout(400, 1)[["x", "y"]].merge(data[["g"]].drop_duplicates(), how="cross")
     apart = pd.concat([fit.predict(rows[:60], "link") for _, rows in grid.groupby("g")])
+    monkeypatch.setattr(dense.DenseFactor, "explained", None)  # The grid must go by pieces.
     assert fit.predict(grid, "link").loc[apart.index].to_numpy() == pytest.approx(apart.to_numpy(), abs=1e-8)
 
 
@@ -33,7 +35,7 @@ def test_a_grid_for_each_year_predicts_as_its_rows_do_one_year_at_a_time():
     "options",
     [
         {"family": "delta_gamma"},
-        {"family": "poisson", "zero": "~ x"},
+        {"family": "zero_inflated_poisson", "zero": "~ x"},
         {"family": "gaussian", "dispersion": "~ (1 | g)"},
     ],
 )

@@ -31,3 +31,13 @@ def test_the_matern_spline_is_the_bessel_function(smoothness):
     np.testing.assert_allclose(found, np.append(1, scale * special.kv(smoothness, x)), atol=2e-11, rtol=0)
     slope = kernel.log_slope(U, found, smoothness)
     np.testing.assert_allclose(slope, np.append(0, -scale * x * special.kv(smoothness - 1, x)), atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("smoothness", [0.2, 1.3, 6.0])
+def test_the_matern_spline_has_the_slope_in_the_smoothness(smoothness):
+    def exact(order):
+        x = np.sqrt(2 * order) * U[1:]
+        return np.append(1, 2 ** (1 - order) / special.gamma(order) * x**order * special.kv(order, x))
+
+    slope = KERNELS["matern"].shape_slope(0, U, exact(smoothness), smoothness)
+    np.testing.assert_allclose(slope, (exact(smoothness + 1e-5) - exact(smoothness - 1e-5)) / 2e-5, atol=1e-7)

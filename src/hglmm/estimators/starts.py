@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Values
 from hglmm.base.errors import InfeasibleError, InputError, UnfittableError
 from hglmm.base.parameters import Parameter
@@ -39,6 +40,8 @@ _UNSEEN = 1e-12
 """The mean square, over rows, under which the unsettled ones do not move along a direction."""
 _INVOLVED = 1e-6
 """A coefficient with less than this share in the diverging directions has it from rounding."""
+_BUDGET, _SMALL_ROWS = 2 * work.SECOND, 500
+"""The work that a start may take, for every so many rows."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,11 @@ def fixed_mode(problem: Problem, values: Values, guess: Guess) -> Mode:
 def _try_fixed_mode(problem: Problem, values: Values, guess: Guess, probe: float) -> Mode | None:
     """Fit the fixed part under the ridge `probe`. Return None if that fails but the whole model may still fit."""
     likelihood = problem.likelihood
+    may_fail = likelihood.is_unbounded and not likelihood.family.exponential
+    budget = _BUDGET * max(len(problem.rows) / _SMALL_ROWS, 1) if may_fail else np.inf
     try:
-        return fixed_mode(replace(problem, ridge=problem.ridge + probe), values, guess)
+        with work.metered(), work.limited_to(budget):
+            return fixed_mode(replace(problem, ridge=problem.ridge + probe), values, guess)
     except InfeasibleError as error:
         if not likelihood.is_unbounded:
             raise InputError(

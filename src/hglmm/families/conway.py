@@ -95,6 +95,7 @@ def _solve(t: Array, shape: Array | float) -> _Solution:
     found = np.empty((len(_Solution._fields), mean.size))
     found[:2] = mean.ravel(), shape.ravel()
     for rows, counts, log_weights in _nodes(found[0], found[1]):
+        work.spend(20 * work.CALL + 100 * work.ENTRY * counts.size)
         mu, nu = found[:2, rows]
         factorials = special.gammaln(counts + 1)
         gaps = counts - mu[:, None]
@@ -103,7 +104,7 @@ def _solve(t: Array, shape: Array | float) -> _Solution:
         # A bracket on θ, which is bisected if a step leaves it.
         low, high = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
         for _ in range(_MOST_STEPS):
-            work.spend(6 * work.CALL + 25 * work.ENTRY * gaps.size)
+            work.spend(12 * work.CALL + 35 * work.ENTRY * gaps.size)
             logs = base + theta[:, None] * gaps
             top = logs.max(axis=1)
             masses = np.exp(logs - top[:, None])

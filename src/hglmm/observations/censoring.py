@@ -44,6 +44,7 @@ class Censored(Family):
     def _log_mass(self, rows: Response, t: Array, *values: float) -> Array:
         """Return the log probability of each row's interval."""
         assert rows.ends is not None
+        work.spend(10 * work.CALL)
         low, high = self.base.before(rows.ends[0]), rows.ends[1]
         least = self.support[0]
         if not self.atoms and not self.discrete:
@@ -83,6 +84,7 @@ class Censored(Family):
 
         The step comes from the spread at the row's typical value, and so is the same at every t.
         """
+        work.spend(20 * work.CALL)
         typical = self.scale_link(self.base.first_mean(rows))
         with np.errstate(all="ignore"):
             own = self.base.information(rows, typical, *values)
@@ -106,6 +108,7 @@ class Censored(Family):
         values: tuple[float, ...],
     ) -> Array:
         """Return the results of `exact`, with those of `censored` in their place on the censored rows."""
+        work.spend(8 * work.CALL)
         found = np.array(exact(rows, t, *values), float)
         chosen = np.flatnonzero(rows.is_censored)
         if len(chosen):

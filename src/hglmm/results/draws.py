@@ -196,8 +196,8 @@ class Drawing:
     def sums(self, sums: sparse.csr_array, count: int, rng: np.random.Generator, workers: Workers) -> Array:
         """Return `count` draws, (sums, draws), of the weighted `sums` (sums, places).
 
-        Many draws at many rows are made in antithetic pairs, which halves the work and leaves the error of a limit as it
-        was.
+        Many draws at many rows are made in antithetic pairs, which halves the work and leaves the error of a limit
+        about as it was.
         """
         posterior = self._estimate.posterior
         if posterior.is_mixture or count * len(self._rows) <= _LARGE:

@@ -123,7 +123,8 @@ class Kriging(ABC):
     """The memory that it holds, beyond a few numbers for each site."""
 
     @abstractmethod
-    def effect(self, state: Array) -> Array: ...
+    def effect(self, state: Array) -> Array:
+        """Return the effects at the sites, in a new array that the caller may change."""
 
     @abstractmethod
     def variances(self, factor: Factor) -> Array:
@@ -309,10 +310,10 @@ class Empty(Solver, Prior, Factor, Kriging):
         return self
 
     def latent(self, state: Array) -> Latent:
-        return Latent(state, self.effect(state), state, state)
+        return Latent(state, np.broadcast_to(0.0, (self.count, *state.shape[1:])), state, state)
 
     def effect(self, state: Array) -> Array:
-        return np.broadcast_to(0.0, (self.count, *state.shape[1:]))
+        return np.zeros((self.count, *state.shape[1:]))
 
     def lift(self, rows: Array) -> Array:
         return rows[:0]

@@ -122,19 +122,20 @@ class CrossCovariance:
 
     def quadratic(self, symmetric: Array) -> Array:
         """Return cᵀMc for each row c, as a sum over the pairs of pieces that share rows. It must be `is_compact`."""
-        count, size = self._shape
-        found, pieces = np.zeros(count), sorted(self._pieces, key=lambda piece: piece.matrix.shape[1] < size)
-        places = np.full((len(pieces), count), -1)
+        # Each piece is paired with those after it, and a lasting field meets all the others.
+        pieces = sorted(self._pieces, key=lambda piece: piece.columns is not _ALL)
+        found, places = np.zeros(self._shape[0]), np.full((len(pieces), self._shape[0]), -1)
         for own, piece in zip(places, pieces, strict=True):
             own[piece.rows] = piece.places
         for k, piece in enumerate(pieces):
-            partners = [j for j in range(k, len(pieces)) if (places[j, piece.rows] >= 0).any()]
-            is_alone = partners == [k] and piece.columns is not _ALL
-            block = symmetric[np.ix_(piece.columns, piece.columns)] if is_alone else symmetric[piece.columns]
-            product = piece.matrix @ block
-            squares = np.einsum("ij,ij->i", product if is_alone else product[:, piece.columns], piece.matrix)
-            found[piece.rows] += squares[piece.places]
-            for j in partners[1:]:
+            partners = [j for j in range(k + 1, len(pieces)) if (places[j, piece.rows] >= 0).any()]
+            if partners:
+                product = piece.matrix @ symmetric[piece.columns]
+                within = product[:, piece.columns]
+            else:
+                within = piece.matrix @ symmetric[piece.columns][:, piece.columns]
+            found[piece.rows] += np.einsum("ij,ij->i", within, piece.matrix)[piece.places]
+            for j in partners:
                 rows = np.flatnonzero((places[k] >= 0) & (places[j] >= 0))
                 ours, theirs = product[:, pieces[j].columns][places[k, rows]], pieces[j].matrix[places[j, rows]]
                 found[rows] += 2 * np.einsum("ij,ij->i", ours, theirs)

@@ -1,7 +1,7 @@
 """The Matérn correlation of x = √(2ν)·u at any smoothness ν, and its derivatives.
 
-All come from fₖ(x) = 2^(1−ν) / Γ(ν) · x^(ν+k) K_(ν−k)(x). The correlation is f₀, and ∂fₖ/∂log x = 2k·fₖ − fₖ₊₁. Bessel's
-function K is slow, so many points are read from a cubic spline, which errs by about 1e-11.
+All come from fₖ(x) = 2^(1−ν) / Γ(ν) · x^(ν+k) K_(ν−k)(x). The correlation is f₀, and ∂fₖ/∂log x = 2k·fₖ − fₖ₊₁.
+Bessel's function K is slow, so many points are read from a cubic spline, which errs by about 1e-11.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _Curve = Callable[[Array, float, int], Array]
 """A function of x, ν and k whose derivative in log x follows the rule for fₖ."""
 
 _NEAREST, _FARTHEST = 2.0**-13, 150.0
-"""The ends of the spline. Nearer points are few and are worked out exactly. Beyond, a correlation is as good as zero."""
+"""The ends of the spline. Nearer points are few, and are worked out exactly. Farther ones are all but independent."""
 _STEP_BITS = 44
 """A float's bits rise with its value. So its high bits number a step of the spline, and these low ones are its share of
 that step. That makes 256 even steps in each doubling of x, and finds them with no logarithm."""

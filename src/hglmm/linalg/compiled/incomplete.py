@@ -8,8 +8,8 @@ from hglmm.base.arrays import Array, Index
 from hglmm.base.errors import RoughFactorError
 from hglmm.base.work import ENTRY
 from hglmm.linalg.cholesky import Cholesky, FactorPlan
-from hglmm.linalg.compiled import compiled
-from hglmm.linalg.compiled.lanes import WIDTH, by_tiles
+from hglmm.linalg.compiled import compiled, inlined
+from hglmm.linalg.compiled.lanes import WIDTH, by_tiles, prefetch
 from hglmm.linalg.compiled.triangle import Triangle, column_layout
 from hglmm.linalg.krylov import LanczosRule, Operator, conjugate_gradients, log_quadrature
 from hglmm.linalg.lower import Lower
@@ -20,9 +20,18 @@ MANY_COLUMNS_TOLERANCE = 1e-6
 """The same for more than a tile of columns. Those are a design's, whose errors enter the likelihood squared."""
 _ROUGH_VALUE = 0.05
 """The change in a probe's value at which its steps stop, when only the size of the error is wanted."""
+_AHEAD = 6
+"""The columns that update another lie all over memory, so each is asked for so many turns before it is read."""
 
 Pattern = tuple[Index, Index, Index, Index, Index]
 """The columns' starts and rows; and by row, the starts, and each entry's place and the end of its column."""
+
+
+@inlined
+def _ask_for(vector: Array, place: int) -> None:
+    """Prefetch the 32 entries from `place`, which are about the rest of a column."""
+    for step in range(0, 32, 64 // vector.itemsize):
+        prefetch(vector, place + step)
 
 
 @compiled
@@ -35,8 +44,12 @@ def _factor(pattern: Pattern, values: Array) -> bool:
         for p in range(starts[j], starts[j + 1]):
             x[rows[p]] = values[p]
         for e in range(row_starts[j], row_starts[j + 1] - 1):
-            entry = values[places[e]]
-            for p in range(uint64(places[e]), uint64(stops[e])):
+            coming = places[uint64(min(e + _AHEAD, len(places) - 1))]
+            _ask_for(values, coming)
+            _ask_for(rows, coming)
+            first = uint64(places[uint64(e)])
+            entry = values[first]
+            for p in range(first, uint64(stops[uint64(e)])):
                 x[uint32(rows[p])] -= values[p] * entry
         if not 0 < x[j] < np.inf:
             return False
@@ -58,14 +71,19 @@ def _reverse(pattern: Pattern, values: Array, bar: Array) -> None:
             total += bar[p] * values[p]
             x[rows[p]] = bar[p] / pivot
         x[j] = (1 - total / 2) / (pivot * pivot)
-        for e in range(row_starts[j], row_starts[j + 1] - 1):
-            entry = values[places[e]]
+        for e in range(row_starts[j + 1] - 2, row_starts[j] - 1, -1):
+            coming = places[uint64(max(e - _AHEAD, 0))]
+            _ask_for(values, coming)
+            _ask_for(rows, coming)
+            _ask_for(bar, coming)
+            first = uint64(places[uint64(e)])
+            entry = values[first]
             total = 0.0
-            for p in range(uint64(places[e]), uint64(stops[e])):
+            for p in range(first, uint64(stops[uint64(e)])):
                 pull = x[uint32(rows[p])]
-                bar[p] -= pull * entry
                 total += pull * values[p]
-            bar[places[e]] -= total
+                bar[p] -= pull * entry
+            bar[first] -= total
         bar[starts[j]] = x[j]
         for p in range(starts[j] + 1, starts[j + 1]):
             bar[p] = x[rows[p]] / 2

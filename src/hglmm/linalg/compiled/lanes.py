@@ -95,8 +95,32 @@ def inner(typing: Any, first: Any, second: Any) -> Any:
     return types.float64(first, second), build
 
 
+@_intrinsic
+def _prefetch(typing: Any, vector: Any, place: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        entry = builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+        address, flag = builder.bitcast(entry, ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, flag(0), flag(3), flag(1)])  # To be read, kept in every cache, and data.
+        return context.get_dummy_value()
+
+    return types.none(vector, place), build
+
+
+def prefetch(vector: Array, place: int) -> None:
+    """In compiled code, start to bring an entry into the cache. It is only a hint, so `place` may be out of bounds."""
+
+
+@extending.overload(prefetch, inline="always", strict=False)
+def _prefetch_if_possible(vector: Any, place: Any) -> Callable[[Array, int], None]:
+    return (lambda vector, place: _prefetch(vector, place)) if tiles_work() else (lambda vector, place: None)
+
+
 @compiled
 def _try_intrinsics(tile: Array) -> float:
+    _prefetch(tile, 0)
     store(tile, 1, plus(load(tile, 0), times(2.0, load(tile, 1))))
     return inner(load(tile, 0), load(tile, 1))
 

@@ -11,8 +11,8 @@ from numba import uint32, uint64
 from scipy import sparse
 
 from hglmm.base.arrays import Array, Index, spans
-from hglmm.linalg.compiled import compiled
-from hglmm.linalg.compiled.lanes import by_tiles, load, plus, store, times
+from hglmm.linalg.compiled import compiled, inlined
+from hglmm.linalg.compiled.lanes import by_tiles, load, plus, prefetch, store, times
 from hglmm.runtime.threads import in_threads
 
 Layout = tuple[Index, Index, Index, Index]
@@ -21,12 +21,22 @@ _THREADS_ABOVE = 100_000
 """The entries of a factor that repay handing its solves to threads."""
 _ROWS_PER_TASK = 1000
 """The rows that repay handing a task to a thread."""
+_AHEAD = 512
+"""The entries by which a prefetch leads."""
 
 
 def column_layout(starts: Index, rows: Index) -> Layout:
     """Return the layout of a triangle that is stored in compressed columns."""
     at = starts[:-1].astype(np.int64)
     return at, at, np.diff(starts).astype(np.int64), rows
+
+
+@inlined
+def _ask_for_earlier(values: Array, start: int, rows: Index, row_start: int) -> None:
+    """Prefetch for a pass that takes the columns backwards and their entries forwards, which no processor foresees."""
+    for step in range(-_AHEAD, 64 - _AHEAD, 8):
+        prefetch(values, start + step)
+        prefetch(rows, row_start + step)
 
 
 @compiled
@@ -42,6 +52,7 @@ def _solve_vector(layout: Layout, values: Array, x: Array, forward: bool, backwa
         start = at[j]
         row_start = row_at[j]
         total = 0.0
+        _ask_for_earlier(values, start, rows, row_start)
         for p in range(1, counts[j]):
             total += values[uint64(start + p)] * x[uint32(rows[uint64(row_start + p)])]
         x[j] = (x[j] - total) / values[start]
@@ -62,6 +73,7 @@ def _solve_tile(layout: Layout, values: Array, x: Array, forward: bool, backward
         start = at[j]
         row_start = row_at[j]
         total = load(x, j)
+        _ask_for_earlier(values, start, rows, row_start)
         for p in range(1, counts[j]):
             total = plus(total, times(-values[uint64(start + p)], load(x, uint32(rows[uint64(row_start + p)]))))
         store(x, j, times(1 / values[start], total))
