@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow test-oldest test-newest lint docs bench stress studies
+.PHONY: demo test test-slow test-oldest test-newest lint docs bench bench-long stress studies
 
 demo: .venv/run
 	$(BIN)/hglmm demo
@@ -44,17 +44,22 @@ lint: .venv/dev
 
 bench: .venv/bench
 	$(BIN)/python benchmarks/defaults.py
-	$(BIN)/python benchmarks/dense.py
-	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/workloads.py
 	$(BIN)/python benchmarks/small.py
 	$(BIN)/python benchmarks/trials.py
-	$(BIN)/python benchmarks/communities.py
+	$(BIN)/python benchmarks/communities.py small defaults
 	$(BIN)/python benchmarks/smooths.py
 	$(BIN)/python benchmarks/responses.py
+	$(BIN)/python benchmarks/chart.py
+
+# Large data, slow peers, and the error of Vecchia's approximation.
+bench-long: .venv/bench
+	$(BIN)/python benchmarks/dense.py
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/workloads.py observers slopes roughness growth ratings
+	$(BIN)/python benchmarks/communities.py large
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/cloning.py
-	$(BIN)/python benchmarks/chart.py
 
 stress: .venv/bench
 	$(BIN)/python benchmarks/stress.py

@@ -98,6 +98,18 @@ def beside_sdmtmb(counts: tuple[int, ...] = (2000,)) -> None:
         report(f"sdmtmb {n}", **figures)
 
 
+def one_total() -> dict[str, Any]:
+    """A yearly total over 20 years of a grid, from a survey of 2,000 tows."""
+    fit, axis = with_errors(**default("survey", 2000)), np.linspace(0, 1, 57)
+    grid = pd.MultiIndex.from_product([axis, axis, range(20)], names=["x", "y", "year"]).to_frame(index=False)
+    seconds = timed(partial(hglmm.aggregate, fit, grid.assign(z=0), "year", seed=1))[0]
+    return {"cells": len(grid), "seconds": seconds}
+
+
+def total() -> None:
+    report("default total", **in_fresh_process(__file__, "--total"))
+
+
 def factors() -> None:
     """Count the factorizations and inversions of default fits, and time one of each beside a matrix product."""
     size = 2000
@@ -137,7 +149,9 @@ if __name__ == "__main__":
     with_errors(**default("survey", 1500))  # Loads the compiled code.
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(one_fit(*sys.argv[2:]) | {"gigabytes": peak_gigabytes()}))
+    elif sys.argv[1:2] == ["--total"]:
+        print(json.dumps(one_total() | {"gigabytes": peak_gigabytes()}))
     else:
-        parts = {"sizes": sizes, "sdmtmb": beside_sdmtmb, "factors": factors}
+        parts = {"sizes": sizes, "total": total, "sdmtmb": beside_sdmtmb, "factors": factors}
         for part in sys.argv[1:] or parts:
             parts[part]()

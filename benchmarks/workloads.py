@@ -1,6 +1,6 @@
-"""Models as people write them, from the table to the standard errors, beside GPBoost where it can fit them.
+"""Models as people write them, from the table to the standard errors, with GPBoost beside the default fit.
 
-Name workloads to run only those; "growth" and "ratings" are the large cases.
+Name workloads to run only those, each beside GPBoost if it can fit them. "growth" and "ratings" are the large cases.
 """
 
 import json
@@ -107,13 +107,13 @@ def large(name: str, n: str) -> dict[str, Any]:
     return figures | {"growth": figures["seconds"] / base, "gigabytes": peak_gigabytes()}
 
 
-def main(names: list[str]) -> None:
+def main(names: list[str], with_peers: list[str]) -> None:
     unit = yardstick(ROWS)
     report("yardstick", seconds=unit)
     for name in (one for one in names if one in WORKLOADS):
-        figures = measured(WORKLOADS[name](ROWS), 1 if name == "survey" else 3)
+        figures = measured(WORKLOADS[name](ROWS))
         figures["yardsticks"] = figures["seconds"] / unit
-        report(name, **(with_peer(figures, name, ROWS) if name in PEERS else figures))
+        report(name, **(with_peer(figures, name, ROWS) if name in PEERS and name in with_peers else figures))
     cases = [("observers", 200_000), ("slopes", 200_000), ("presence", 100_000)] * ("growth" in names)
     for name, n in cases + [("ratings", 400_000)] * ("ratings" in names):
         figures = in_fresh_process(__file__, "--one", name, n)
@@ -125,4 +125,4 @@ if __name__ == "__main__":
     if work := {"--one": large, "--peer": peer}.get("".join(sys.argv[1:2])):
         print(json.dumps(work(*sys.argv[2:])))
     else:
-        main(sys.argv[1:] or [*WORKLOADS, "growth", "ratings"])
+        main(sys.argv[1:] or [name for name in WORKLOADS if name != "survey"], sys.argv[1:] or ["presence"])
