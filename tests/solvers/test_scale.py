@@ -20,7 +20,8 @@ from hglmm.linalg.compiled.probed import ProbedPlan
 from hglmm.precisions.vecchia import VecchiaForm
 from hglmm.runtime import memory
 from hglmm.solvers import factoring, sparse
-from hglmm.solvers.choice import make_solver, solver_for_drawing
+from hglmm.solvers.choice import make_solver
+from hglmm.solvers.drawing import source_of_draws
 
 FIELD = "r ~ z + exponential(x, y) + (1 | g)"
 
@@ -178,7 +179,7 @@ def test_draws_of_a_large_field_in_space_and_time_keep_the_variance_of_a_regiona
     rows = pd.DataFrame(rng.random((12_000, 3)), columns=["x", "y", "r"]).assign(year=rng.integers(20, size=12_000))
     design = hglmm.Model("r ~ exponential(x, y, time=year)", rows).design
     values = {"exponential.variance": 2.0, "exponential.range": 0.1, "exponential.time_rho": 0.7}
-    solver = solver_for_drawing(design.terms[0], design.rows.sites, len(rows), values)
+    solver = source_of_draws(design.terms[0], design.rows.sites, len(rows), values)
     drawn, ratios = solver.at(values).draw(600, rng), []
     for _, year in rows[rows["x"] < 0.5].groupby("year"):
         exact = 2 * np.exp(-cdist(year[["x", "y"]], year[["x", "y"]]) / 0.1).mean()

@@ -17,8 +17,9 @@ from hglmm.likelihood.problem import Problem
 from hglmm.linalg.dense import add_product
 from hglmm.observations.parts import values_by_row
 from hglmm.posterior.components import Components, systematic_sample
-from hglmm.solvers.base import Kriging, Prior, Solver
-from hglmm.solvers.choice import solver_for_drawing, without_smooths
+from hglmm.solvers.base import Kriging, Solver
+from hglmm.solvers.choice import without_smooths
+from hglmm.solvers.drawing import Draws, Source, source_of_draws
 from hglmm.terms.sites import Sites
 from hglmm.terms.term import Term
 
@@ -79,16 +80,18 @@ class PriorEffects:
 
     def __init__(self, terms: Sequence[Term], rows: Rows, solver: Solver | None = None) -> None:
         self._terms, self._rows = terms, rows
-        self._solvers = [(terms[0].part, without_smooths(solver))] if solver and terms else None
+        self._sources: list[tuple[str, Source]] | None = None
+        if solver and terms:
+            self._sources = [(terms[0].part, without_smooths(solver))]
         self._values: Values | None = None
-        self._priors: list[tuple[str, Prior]] = []
+        self._priors: list[tuple[str, Draws]] = []
 
-    def _priors_at(self, values: Values) -> list[tuple[str, Prior]]:
-        if self._solvers is None:
+    def _priors_at(self, values: Values) -> list[tuple[str, Draws]]:
+        if self._sources is None:
             sites, count = self._rows.sites, len(self._rows)
-            self._solvers = [(term.part, solver_for_drawing(term, sites, count, values)) for term in self._terms]
+            self._sources = [(term.part, source_of_draws(term, sites, count, values)) for term in self._terms]
         if values != self._values:
-            self._values, self._priors = values, [(part, solver.at(values)) for part, solver in self._solvers]
+            self._values, self._priors = values, [(part, source.at(values)) for part, source in self._sources]
         return self._priors
 
     def added_to(
@@ -134,14 +137,14 @@ class JointDraws:
         return int(np.clip(_CELLS // (len(self._problem.rows) + len(self._rows)), *_BATCHES))
 
     @cached_property
-    def _solvers(self) -> list[Solver]:
+    def _sources(self) -> list[Source]:
         """For each term's prior, over the rows of the fit and then ours."""
         sites = {}
         for label, own in self._problem.rows.sites.items():
             other = self._rows.sites.get(label) or own.take(np.zeros(len(self._rows), int)).times(0)
             sites[label] = Sites.joined([own, other])
         count = len(self._problem.rows) + len(self._rows)
-        return [solver_for_drawing(term, sites, count, self._values) for term in self._problem.terms]
+        return [source_of_draws(term, sites, count, self._values) for term in self._problem.terms]
 
     def draw(self, span: slice, rng: np.random.Generator) -> Iterator[tuple[Array, Values]]:
         """Yield the draws in `span`, in batches (rows, draws), with the hyperparameters that go with them."""
@@ -189,7 +192,7 @@ class JointDraws:
         if self._prepared and self._prepared.conditional.prior is conditional.prior:
             return _Prepared(component, conditional, self._prepared.priors, self._prepared.krige, scales, beta_root)
         self._prepared = None  # Frees its matrices before the next are made.
-        priors = [solver.at(conditional.values) for solver in self._solvers]
+        priors = [source.at(conditional.values) for source in self._sources]
         return _Prepared(
             component, conditional, priors, _KeptKriging(conditional, rows, self._chunks), scales, beta_root
         )
@@ -231,7 +234,7 @@ class _Prepared:
 
     component: int
     conditional: Conditional
-    priors: list[Prior]
+    priors: list[Draws]
     krige: Callable[[Array], Iterator[Array]]
     scales: Array
     beta_root: Array

@@ -54,11 +54,6 @@ _MANY_EFFECTS, _ROWS_PER_EFFECT, _LARGEST_BLOCK = 4, 4, 150
 """The blockwise solver pays from so many effects in a term, up to so many rows for each, and in a block."""
 _BYTES_PER_ENTRY = 130
 """The memory that the sparse solver needs for each entry of a term's precision matrix."""
-_DRAWING_LOSS = 0.002
-"""The expected loss for each location up to which simulated regional means have their standard deviation to a few
-percent."""
-_DRAWING_NEIGHBORS = (20, 30, 45)
-"""The numbers of neighbours that are tried in turn to reach `_DRAWING_LOSS`."""
 
 
 @dataclass(frozen=True)
@@ -386,23 +381,3 @@ def without_smooths(solver: Solver) -> Solver:
     terms = random_terms(solver.terms)
     given = solver.choice | {"graphs": solver.graphs}
     return solver if len(terms) == len(solver.terms) else make_solver(given, terms, solver.sites, solver.count)
-
-
-def solver_for_drawing(term: Term, sites: Mapping[str, Sites], count: int, values: Values) -> Solver:
-    """Return a solver for drawing one term's effects from their prior, at about these `values`.
-
-    The nearest neighbours can lose most of the variance of a regional mean, above all in space and time.
-    """
-    solver = make_solver("auto", [term], sites, count)
-    if not solver.neighbors:
-        return solver
-    size = len(solver.graphs[term.label][0])
-    total = term.variances(values, sites[term.label]).sum()
-    # As if each location were seen once, through noise of the field's own variance.
-    weights = np.full(count, size / total if total else 0.0)
-    with suppress(memory.TooLargeError):
-        for neighbors in _DRAWING_NEIGHBORS:
-            if solver.expected_loss(values, weights) <= _DRAWING_LOSS * size:
-                break
-            solver = make_solver(solver.choice | {"neighbors": neighbors, "tuned": values}, [term], sites, count)
-    return solver

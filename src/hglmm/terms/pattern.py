@@ -104,6 +104,10 @@ class Pattern(ABC):
         """Return the copy that each point belongs to. Points of different copies are independent."""
         return np.zeros(len(points))
 
+    def without_time(self) -> "Pattern | None":
+        """Return the pattern that gives this one when multiplied by `time`, if there is such a pattern."""
+        return None
+
     def form(self, points: Array, whole: "Pattern") -> Form:
         """Return the exact sparse form over `points` of `whole`, which is this pattern or copies of it."""
         nodes = unique_rows(points)[0]
@@ -229,6 +233,11 @@ class Product(Pattern):
 
     def copy_of(self, points: Array) -> Array:
         return points[:, -1] if self.copies else np.zeros(len(points))
+
+    def without_time(self) -> Pattern | None:
+        if not self.time:
+            return None
+        return Product(self.base, None, self.copies) if self.copies else self.base
 
     def form(self, points: Array, whole: Pattern) -> Form:
         base, width = self.base, self.base.width

@@ -51,5 +51,8 @@ class Gneiting(Product):
     def time_scale(self, values: Values) -> float:
         return float(np.expm1(1)) * values["time_range"]
 
+    def without_time(self) -> None:
+        return None
+
     def form(self, points: Array, whole: Pattern) -> Form:
         return self._space.form(points, self)
