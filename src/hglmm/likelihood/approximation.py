@@ -75,6 +75,16 @@ class Evaluation(ABC):
         return self.mode.point.beta
 
     @property
+    def beta_covariance(self) -> Array:
+        """C, which takes the hyperparameters as known."""
+        return self.projection.covariance
+
+    @property
+    def greatest_curvature(self) -> float:
+        """Of any row's log density in η."""
+        return float(self.mode.factor.weights.max())
+
+    @property
     def is_substitute(self) -> bool:
         """Whether the solver's own way of factoring failed here."""
         return self.mode.factor.is_substitute

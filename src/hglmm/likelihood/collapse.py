@@ -30,6 +30,8 @@ def collapsing_rows(evaluation: Evaluation, tightness: float = TIGHT) -> Index:
     likelihood, none = evaluation.problem.likelihood, np.zeros(0, np.intp)
     if likelihood.family.discrete or not likelihood.parameters:
         return none
+    if evaluation.greatest_curvature * likelihood.unit**2 <= tightness:
+        return none  # This spares a search for the mode, where the likelihood needs none.
     count = len(likelihood.rows.y)
     score, curvature = evaluation.mode.slopes[0][:count], evaluation.mode.factor.weights[:count]
     rows = np.flatnonzero((curvature * likelihood.unit**2 > tightness) & (curvature > _ALIKE * curvature.max()))

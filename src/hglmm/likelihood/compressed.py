@@ -98,8 +98,8 @@ class CompressedNormal:
         self._weighted = self._inverse @ model.x
         self._rest = len(model.problem.rows) - model.size
         self.gram = model.x.T @ self._weighted
-        self._covariance, self.logdet = inverse(self.gram)
-        self.beta = self._covariance @ (model.y @ self._weighted) if beta is None else beta
+        self.covariance, self.logdet = inverse(self.gram)
+        self.beta = self.covariance @ (model.y @ self._weighted) if beta is None else beta
         residuals = model.y - model.x @ self.beta
         self._a = self._inverse @ residuals
         self.value = float(model.constant + logdet + self._rest * np.log(noise) + residuals @ self._a)
@@ -114,7 +114,7 @@ class CompressedNormal:
         """Return the gradient of `value`: ⟨P − aaᵀ, ∂K⟩, where a = K⁻¹(y − Xβ); and in β, −2Xᵀa."""
         inner = self._inverse - np.outer(self._a, self._a)
         if self._integrates:
-            inner -= self._weighted @ self._covariance @ self._weighted.T
+            inner -= self._weighted @ self.covariance @ self._weighted.T
         found = np.array([np.vdot(inner, self._slopes[name]) for name in names])
         for place, name in enumerate(names):
             if name not in self._moves:
@@ -126,5 +126,5 @@ class CompressedNormal:
         """Return the average information, as `Evaluation.information` does."""
         vectors = np.reshape([self._slopes[name] @ self._a for name in names], (len(names), len(self._a))).T @ jacobian
         own, cross = vectors.T @ self._inverse @ vectors, self._weighted.T @ vectors
-        shared = cross.T @ self._covariance @ cross
+        shared = cross.T @ self.covariance @ cross
         return own - shared if self._integrates else np.block([[own + shared, 2 * cross.T], [2 * cross, 2 * self.gram]])

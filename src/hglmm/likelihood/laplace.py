@@ -156,6 +156,15 @@ class CompressedEvaluation(Evaluation):
         return self._normal.beta
 
     @property
+    def beta_covariance(self) -> Array:
+        return self._normal.covariance
+
+    @property
+    def greatest_curvature(self) -> float:
+        likelihood = self.problem.likelihood
+        return float(likelihood.rows.weights.max() / self._values[likelihood.names[0]])
+
+    @property
     def is_substitute(self) -> bool:
         return False
 

@@ -157,11 +157,11 @@ def _adjusted_coefficients(tidy: pd.DataFrame, fit: Any, ends: tuple[str, str]) 
 
 
 def _hyperparameters(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame:
-    table = pd.concat([fit.hyperparams, fit.hyper_conf_int(alpha)], axis=1).set_axis(["estimate", *ends], axis=1)
-    table = table.astype({ends[0]: object})
-    table.loc[~table.index.isin(fit.estimate.record.free), ends[0]] = "fixed"
-    table.loc[list(fit.design.ties), list(ends)] = "tied", np.nan
-    return table
+    values, (lower, upper) = fit.hyperparams, fit.hyper_conf_int(alpha).to_numpy(copy=True).T
+    is_tied, lower = values.index.isin(list(fit.design.ties)), lower.astype(object)
+    lower[~values.index.isin(fit.estimate.record.free)] = "fixed"
+    lower[is_tied], upper[is_tied] = "tied", np.nan
+    return pd.DataFrame({"estimate": values.to_numpy(), ends[0]: lower, ends[1]: upper}, values.index)
 
 
 def _coefficients(fit: Any, alpha: float, ends: tuple[str, str]) -> pd.DataFrame:

@@ -10,7 +10,6 @@ import numpy as np
 
 from hglmm.base.arrays import Array
 from hglmm.base.errors import InfeasibleError, UnavailableError, UnfittableError
-from hglmm.base.parameters import Space
 from hglmm.estimators.block_estimate import BlockEstimate, Estimator, Working, wald_limits
 from hglmm.likelihood.approximation import QUICK, Approximation, Evaluation
 from hglmm.likelihood.choice import APPROXIMATIONS
@@ -18,7 +17,6 @@ from hglmm.likelihood.conditional import Conditional, Stencil
 from hglmm.likelihood.estimated_variances import prasad_rao
 from hglmm.likelihood.laplace import noiseless
 from hglmm.likelihood.objective import Objective
-from hglmm.likelihood.problem import Problem
 from hglmm.runtime.threads import blas_threads
 from hglmm.search.trust_region import differences
 from hglmm.solvers.base import Solver, retry_with_exact_factors
@@ -45,11 +43,6 @@ _SPANNED = 1e-3
 """A naive variance that loses all but this share as the noise goes to zero is in a direction that Σ does not span."""
 
 
-def _has_many_parameters(problem: Problem, space: Space) -> bool:
-    """Whether it is a Gaussian model with so many hyperparameters that their evaluations are worth saving."""
-    return problem.likelihood.is_quadratic and len(space.names) >= _MANY_PARAMETERS
-
-
 class _Traced(Objective):
     """Keeps the coefficients at each point where the gradient is taken; and if it `traces_covariance`, theirs."""
 
@@ -57,11 +50,15 @@ class _Traced(Objective):
 
     @property
     def traces_covariance(self) -> bool:
-        return _has_many_parameters(self.approximation.problem, self.space)
+        """Whether the model is Gaussian, and either has C at no cost from central differences, or has so many
+        hyperparameters that their evaluations are worth saving."""
+        near = self.approximation
+        is_free = near.method.integrates and near.is_quick
+        return near.problem.likelihood.is_quadratic and (is_free or len(self.space.names) >= _MANY_PARAMETERS)
 
     def gradient(self) -> Array:
         x, evaluation, _ = self._current()
-        covariance = evaluation.projection.covariance if self.traces_covariance else np.zeros(0)
+        covariance = evaluation.beta_covariance if self.traces_covariance else np.zeros(0)
         self.trail.append((x, np.append(evaluation.beta, covariance)))
         return super().gradient()
 
@@ -136,8 +133,8 @@ class MaximumEstimate(BlockEstimate):
 
     @cached_property
     def _curvature(self) -> tuple[Array, Array, Array]:
-        """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p]), and for a model
-        with many parameters ∂C/∂x, (h [+ p], p²)."""
+        """H, from differences of the gradient; and from the same evaluations, J = ∂β̂/∂x, (p, h [+ p]), and if they
+        traced it ∂C/∂x, (h [+ p], p²)."""
         with blas_threads(self.curvature_solver.parallel), _needed_for_errors():
             return retry_with_exact_factors(self._differences, self.curvature_solver)
 
@@ -264,12 +261,12 @@ class MaximumEstimate(BlockEstimate):
         return np.append(x[:count].clip(self.space.lower, self.space.upper), x[count:])
 
     def covariance_slopes(self, known: Collection[str] = ()) -> tuple[Array, Array]:
-        x, near = self._coordinates, self._near(self.curvature_solver)
         moving = np.flatnonzero(np.diag(self._joint_covariance)[: len(self.record.free)])
         moving = np.array([place for place in moving if self.space.names[place] not in known], np.intp)
         slopes = np.zeros((len(moving), *self.covariance.shape))
-        if _has_many_parameters(self.problem, self.space):
+        if len(moving) and self._curvature[2].size:
             return self._curvature[2][moving].reshape(slopes.shape), self._joint_covariance[np.ix_(moving, moving)]
+        x, near = self._coordinates, self._near(self.curvature_solver)
         for slope, place in zip(slopes, moving, strict=True):
             ends = [self._clipped(x + step * np.eye(len(x))[place]) for step in (_NUDGE, -_NUDGE)]
             up, down = (self._at(end, near).projection.covariance for end in ends)
