@@ -131,12 +131,22 @@ def test_frequencies_equal_repeated_rows_in_every_number(formula, family, tmp_pa
         lambda one: one.predict(layout(5, seed=1), "expected"),
         lambda one: hglmm.marginal_means(one, "h"),
         lambda one: hglmm.average_effects(one, "h"),
+        lambda one: hglmm.average_effects(one, "z"),
+        lambda one: hglmm.aggregate(one, by="h", seed=1),
         lambda one: hglmm.cross_validate(one).scores,
         lambda one: hglmm.check(one)["statistic"],
     ):
         np.testing.assert_allclose(numbers(fit), numbers(repeated), rtol=2e-3, atol=1e-6)
     for by_row in (fit.fittedvalues, fit.residuals(), fit.predict_draws(n=2), hglmm.cross_validate(fit).predictions):
         assert by_row.index.equals(data.index)
+
+
+def test_a_total_counts_a_row_of_no_weight_as_often_as_it_occurs():
+    data = table().assign(n=np.arange(60) % 3, w=np.arange(60) % 4 > 0)
+    fit = hglmm.fit("r ~ z + (1 | g)", data, frequencies="n", weights=data["w"].astype(float))
+    total = fit.predict()["estimate"] @ data["n"]
+    assert hglmm.aggregate(fit, draws=2)["estimate"].item() == pytest.approx(total)
+    assert hglmm.derive(fit, lambda drawn, rows: len(drawn), draws=2)["estimate"].item() == data["n"].sum()
 
 
 def test_a_frequency_must_be_a_count_and_fit_in_memory():

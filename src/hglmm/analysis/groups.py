@@ -68,8 +68,10 @@ class WholeRows:
             new = design.source.iloc[design.used]
         elif counts_units and new is not None and design.unit in new and new[design.unit].duplicated().any():
             warn(f"Some '{design.unit}' have several rows. To count each once, give one row for each.", DataWarning)
-        frame, drawing = design.source if new is None else new, Drawing(design, fit.estimate, new, kind, terms, part)
-        lost = frame.index.delete(drawing.places)
+        frame = design.source if new is None else new
+        drawing = Drawing(design, fit.estimate, new, kind, terms, part, expanded=True)
+        absent = design.idle[design.frequencies_of(design.idle) == 0] if new is None else np.zeros(0, np.intp)
+        lost = frame.index.delete(np.union1d(drawing.places, absent))
         if not len(drawing.places) or (new is not None and len(lost)):
             where = rows_at(lost) if len(frame) else "an empty table"
             raise InputError(

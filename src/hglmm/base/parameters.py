@@ -108,7 +108,8 @@ class Parameter:
     widens the search's scale beyond the domain, so that an edge is a few steps away and not infinitely far; it
     applies to value**`power`. `others` are further starting values, and `edges` what an estimate at the lower
     or the upper limit means. A `relative` parameter has its limits and knee in multiples of its start. An estimate
-    under `negligible` means what one at the lower limit does. One at that limit gets the warning `alarm`, if any.
+    under `negligible` means what one at the lower limit does, and one over `vast` what one at the upper limit does. One
+    at the lower limit gets the warning `alarm`, if any.
     """
 
     name: str
@@ -131,6 +132,7 @@ class Parameter:
     negligible: float = -INF
     is_loading: bool = False
     alarm: str = ""
+    vast: float = INF
 
     @property
     def scale(self) -> Scale:
@@ -348,7 +350,8 @@ class Space:
 
     def edge_notes(self, values: Values) -> list[str]:
         """What each estimate on a limit means. A term with no variance leaves its other parameters meaningless."""
-        edges = {item.name: _LOWER for item in self.free if values[item.name] < item.negligible} | self.at_edge(values)
+        edges = {item.name: _LOWER for item in self.free if values[item.name] < item.negligible}
+        edges |= {item.name: _UPPER for item in self.free if values[item.name] > item.vast} | self.at_edge(values)
         shown = self.reported(values)
         notes = []
         at_zero = [name for name, side in edges.items() if name.endswith(".variance") and side == _LOWER]

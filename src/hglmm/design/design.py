@@ -212,6 +212,10 @@ class Design:
         places = np.flatnonzero(whole)
         return np.repeat(places[active], repeats[active]), places[~active]
 
+    def frequencies_of(self, places: Index) -> Index:
+        """Return how many times each of these complete rows of the table occurs."""
+        return self._read_frequencies(Scope(self.frame.iloc[places], self.context))
+
     def _read_frequencies(self, scope: Scope) -> Index:
         """Return how many times each row is repeated."""
         if not self.frequencies:

@@ -105,7 +105,9 @@ def coefficient_alarms(start: Start, estimate: BlockEstimate, names: Sequence[st
 def _vague_coefficient_alarms(estimate: BlockEstimate, names: Sequence[str]) -> list[str]:
     problem, record, space = estimate.problem, estimate.record, estimate.space
     edges = space.at_edge(record.values)
-    stopped = [item.name for item in space.free if item.name in edges and not item.closed[edges[item.name]]]
+    at_limits = [item for item in space.free if item.name in edges and not item.closed[edges[item.name]]]
+    # A field with the shortest range is noise, which hides no coefficient.
+    stopped = [item.name for item in at_limits if edges[item.name] or not item.is_range]
     if not (stopped or estimate.is_suspect):
         return []
     own = slice(len(problem.likelihood.rows.y))

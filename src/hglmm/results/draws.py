@@ -115,7 +115,8 @@ class _Summer:
 class Drawing:
     """The rows of `new`, or of the fit, ready for joint draws of one of the `KINDS`.
 
-    `places` are those of the rows that can be predicted, and `labels` the terms that are kept.
+    `places` are those of the rows that can be predicted, and `labels` the terms that are kept. With `expanded`, even a
+    row that the fit left out of its likelihood is there as often as its frequency says.
     """
 
     def __init__(
@@ -126,6 +127,8 @@ class Drawing:
         kind: str,
         terms: Sequence[str] | None,
         part: str | None,
+        *,
+        expanded: bool = False,
     ) -> None:
         self.kind, self.part = choose("kind", kind, KINDS), new_rows.checked_part(design, part)
         if kind == "observation" and part not in (None, MAIN):
@@ -134,6 +137,8 @@ class Drawing:
         self._design, self._estimate = design, estimate if self.labels else estimate.for_fixed_part()
         with blas_threads(estimate.posterior.parallel):
             chunks = list(new_rows.chunks_to_predict(design, self._estimate, new, self.labels, kind, part))
+        if expanded and new is None and design.frequencies:
+            chunks = new_rows.with_idle_rows_repeated(design, chunks)
         self.places: Index = np.concatenate([np.zeros(0, np.intp), *(places for _, places in chunks)])
         self._chunks = [as_users_link(design, rows) if kind == "link" else rows for rows, _ in chunks]
 

@@ -70,6 +70,16 @@ def encoded_chunks(
             yield encoded, places + span.start
 
 
+def with_idle_rows_repeated(design: Design, chunks: Sequence[tuple[Rows, Index]]) -> list[tuple[Rows, Index]]:
+    """Return the `encoded_chunks` of a fit's own table, with each idle row as often as its frequency says."""
+    found = []
+    for rows, places in chunks:
+        counts = design.frequencies_of(places) if places[0] in design.idle else 1
+        if len(kept := np.repeat(np.arange(len(places)), counts)):
+            found.append((rows.take(kept), places[kept]))
+    return found
+
+
 def chunks_to_predict(
     design: Design,
     estimate: Estimate,

@@ -30,7 +30,7 @@ _STRIPES = (
 )
 _RANGE_EDGES = (
     "is below the spacing of the data, so the term acts as independent noise",
-    "stopped at its bound, 100 times the extent of the data: only its ratio to the variance is determined",
+    "is over 10 times the extent of the data: only its ratio to the variance is determined",
 )
 _ANISOTROPY = (
     Parameter("angle", -np.inf, np.inf, 0.4, period=np.pi, others=(1.2, 2.0, 2.8), rugged=True),
@@ -67,6 +67,7 @@ def range_parameter(name: str, nearest: float, spacing: float, extent: float, ke
         rugged=kernel.rugged,
         edges=_RANGE_EDGES,
         negligible=_NEGLIGIBLE_RANGE * kernel.reach * spacing,
+        vast=10 * extent,
     )
 
 

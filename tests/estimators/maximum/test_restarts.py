@@ -27,6 +27,27 @@ def test_a_constant_dispersion_formula_finds_the_maximum_of_the_plain_model(seed
     assert linked.llf == pytest.approx(plain.llf, abs=0.01)
 
 
+def test_two_fields_find_their_roles():
+    rng, formula = np.random.default_rng(5), "r ~ exponential(x, y) + exponential(x, y, time=year)"
+    rows = pd.DataFrame(rng.random((500, 2)) * [4, 1], columns=["x", "y"]).assign(year=rng.integers(8, size=500))
+    truth = {"exponential.variance": 1, "exponential.range": 1e-4}
+    truth |= {"exponential_2.variance": 4, "exponential_2.range": 0.5, "exponential_2.time_rho": 0.8}
+    model = hglmm.Model(
+        formula, hglmm.simulate(formula, rows, "poisson", params=[2], hyperparams=truth, seed=5), "poisson"
+    )
+    from_truth = model.fit("reml", start=truth | {"exponential.range": 0.003}, restarts=False)
+    assert model.fit("reml", restarts=False).llf < from_truth.llf - 3
+    assert model.fit("reml").llf == pytest.approx(from_truth.llf, abs=0.01)
+
+
+def test_a_range_far_beyond_the_data_gets_a_note():
+    rows = proportions_without_noise(0)
+    fit = hglmm.fit("share ~ exponential(x, y)", rows)
+    space = fit.estimate.block_estimates[0].space
+    notes = [space.edge_notes({**fit.hyperparams, "exponential.range": reach}) for reach in (5, 20)]
+    assert ["10 times the extent" in " ".join(one) for one in notes] == [False, True]
+
+
 def test_a_field_of_stripes_warns_unless_the_ratio_has_bounds():
     rng = np.random.default_rng(1)
     rows = pd.DataFrame({"x": rng.random(80), "y": rng.random(80)})

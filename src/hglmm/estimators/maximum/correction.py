@@ -33,7 +33,7 @@ _FAILED = (
 )
 _RUNAWAY = (
     "The latent variance is running away: the likelihood goes on rising with it. Distrust it and the size of the "
-    "coefficients. Limit it with bounds=, or leave method and approximation at their defaults."
+    "coefficients. Limit it with bounds=, or leave out any method and approximation that you gave."
 )
 _NOTEWORTHY_SHIFT = 0.05
 

@@ -131,8 +131,10 @@ def _tries(proposals: Restarts, objective: Objective, each: float) -> list[Try]:
     else:
         margin = POLICY.slow_margin
     tries: list[Try] = []
-    if any(term.has_loadings for term in proposals.problem.terms) and each < POLICY.most_work_for_factors:
-        tries += [([start], np.inf) for start in proposals.from_residuals(objective.at(proposals.best.x).mode)]
+    if each < POLICY.most_work_for_whole_searches:
+        if any(term.has_loadings for term in proposals.problem.terms):
+            tries += [([start], np.inf) for start in proposals.from_residuals(objective.at(proposals.best.x).mode)]
+        tries += [([start], np.inf) for start in proposals.with_other_roles()]
     tries += [([start], np.inf if proposals.cheap else margin) for start in proposals.without_noise()]
-    tries += [(proposals.variants(start), margin) for start in proposals.others()]
+    tries += [(proposals.variants(start), margin) for start in proposals.others(only_vague=margin < 0)]
     return [(map(proposals.levels.to_coefficients, starts), margin) for starts, margin in tries]

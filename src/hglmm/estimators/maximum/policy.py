@@ -71,8 +71,9 @@ class Policy:
     vague_joint_error: float = 0.4
     """The standard error, in the search's coordinates, from which a second maximum is suspected: for a parameter of its
     own, and for one of several that constrain one another."""
-    most_work_for_factors: float = 40_000 * CALL
-    """Up to this work for an evaluation, a model with loadings gets whole searches from other factors."""
+    most_work_for_whole_searches: float = 40_000 * CALL
+    """Up to this work for an evaluation, a model gets whole searches from other factors, or from other roles for its
+    fields."""
     rugged_rounds: int = 3
     """A rugged likelihood is explored again around each better maximum, up to so many times."""
     gls_runaway: float = 8.0

@@ -55,6 +55,12 @@ class Restarts:
         self.free = [*space.free, *self.levels.parameters]
         self.sources = [item for item in self.free if item.relative and not item.joint]
         """The parameters that each set the size of one source of variation."""
+        self.vague = [
+            item.name
+            for item, error in zip(space.free, best.errors, strict=False)
+            if not item.is_variance and error > (POLICY.vague_joint_error if item.joint else POLICY.vague_error)
+        ]
+        """Variances alone rarely have a second maximum, so their being vague is no cause for doubt."""
         self.doubt = self._find_doubt()
 
     def _with_levels(self, values: Values) -> dict[str, float]:
@@ -78,11 +84,8 @@ class Restarts:
             return f"{next(iter(self.edges))} is at a limit"
         if self.problem.floored:
             return "the log density is not concave"
-        if len(self.space.free) > 1:
-            for item, error in zip(self.space.free, self.best.errors, strict=False):
-                # Variances alone rarely have a second maximum, so their being vague is no cause for doubt.
-                if not item.is_variance and error > (POLICY.vague_joint_error if item.joint else POLICY.vague_error):
-                    return f"{item.name} is vaguely determined"
+        if len(self.space.free) > 1 and self.vague:
+            return f"{self.vague[0]} is vaguely determined"
         return None
 
     def _at(self, item: Parameter, share: float) -> float:
@@ -124,6 +127,23 @@ class Restarts:
                 taken = min(noise, _MOST_TAKEN) * len(self.problem.terms) * start[name]
                 yield self.found | quiet | short | {name: kept + taken}
 
+    def with_other_roles(self) -> Iterator[Values]:
+        """Yield starts in which another of several fields takes the shortest scale.
+
+        Whichever field first takes up the local variation keeps it, and leaves the others the wide trends. No change
+        in one parameter leads from one such maximum to another.
+        """
+        fields = {}
+        for term in self.problem.terms:
+            ranges = [item for item in term.parameters if item.is_range and item.name in self.space.names]
+            if ranges and term.pattern.position() is not None:
+                fields[ranges[0]] = {item.name: self.start[item.name] for item in term.parameters}
+        if len(fields) < 2 or not self.doubt:
+            return
+        afresh = {name: value for own in fields.values() for name, value in own.items()}
+        shortest = min(fields, key=lambda item: self.found[item.name] / self.start[item.name])
+        yield from (self.found | afresh | {item.name: item.others[0]} for item in fields if item is not shortest)
+
     def from_residuals(self, mode: Mode) -> Iterator[Values]:
         """Yield the starts that the terms' amplitudes find in what the best fit, whose `mode` this is, leaves over."""
         score, curvature = mode.slopes[:2]
@@ -135,14 +155,19 @@ class Restarts:
                 if set(change) <= set(self.space.names):
                     yield self.found | change
 
-    def others(self) -> Iterator[Values]:
-        """Yield starts with parameters off their limits, then with each one's other values, then the bold ones."""
+    def others(self, *, only_vague: bool) -> Iterator[Values]:
+        """Yield starts with parameters off their limits, then with each one's other values, then the bold ones.
+
+        With `only_vague`, a parameter that a sound search has determined well is left where it is.
+        """
         space = self.space
+        is_sound = self.best.converged and not self.stuck and not self.problem.floored
+        doubted = self.vague if only_vague and is_sound else [item.name for item in self.free]
         if self.cheap and (not self.best.converged or (self.stuck and len(space.free) > 1)):
             yield self.revived
             yield self.start | {item.name: self._at(item, _WEAK) for item in space.free if item.is_variance}
         for item in self.free:
-            if item.others and (item.rugged or self.doubt):
+            if item.others and (item.rugged or (self.doubt and item.name in doubted)):
                 base = self.start if self.cheap and not item.rugged else self.revived
                 values = list(item.others)
                 if item.rugged and item.is_range:
