@@ -200,9 +200,12 @@ def _search_corrected(run: Run, kind: type[Approximation], laplace: Peak, guess:
 def _search_with_enough_nodes(run: Run, objective: Objective, values: Values, *, restarts: bool) -> Peak:
     """Search from `values`, and again for as long as a finer approximation of the same kind is needed and can be
     had."""
+    # Laplace's fit can stand in, so not even the first evaluation may go on for ever.
+    with work.limited_to(work.spent() + run.budget):
+        start = objective.place(values)
     minimum = find_minimum(
         objective,
-        values,
+        start,
         restarts=restarts,
         limits=run.limits(restarts=POLICY.late_restart_share),
         history=run.history,

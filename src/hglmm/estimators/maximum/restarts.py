@@ -202,5 +202,8 @@ class Restarts:
             yield led_by(sources[0], _STRONG)
             if shortest := {item.name: min(item.others) for item in self.space.free if item.is_range}:
                 yield led_by(sources[0], _LEADING) | shortest
+            for item in self.space.free:
+                if item.is_range and item.rugged:
+                    yield led_by(sources[0], _LEADING) | {item.name: item.others[0]}
         for term in self.problem.terms:
             yield from (change for change in term.further_starts() if set(change) <= set(self.space.names))
