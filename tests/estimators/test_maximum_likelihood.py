@@ -100,6 +100,7 @@ def test_further_starts_leave_the_best_ones_mode_in_place():
     # With so little noise in a density that is not concave, a mode sought from afar ends in the wrong place.
     data = read("several_modes")
     formula = "count ~ z + exponential(x, y, anisotropy=True)"
-    fit = hglmm.fit(formula, data, "inverse_gaussian", method="ml")
+    with pytest.warns(hglmm.ConvergenceWarning, match="all but stripes"):
+        fit = hglmm.fit(formula, data, "inverse_gaussian", method="ml")
     assert fit.converged and np.isfinite(fit.bse).all()
     assert fit.llf >= hglmm.fit(formula, data, "inverse_gaussian", method="ml", restarts=False).llf

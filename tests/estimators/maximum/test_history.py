@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 import pytest
-from support import layout
+from support import layout, table
 
 import hglmm
+from hglmm.base import work
 from hglmm.estimators.maximum.policy import POLICY
+from hglmm.likelihood.propagation import Propagation
 
 GROUPS = "r ~ z + (1 | g)"
 FIELD = "r ~ z + exponential(x, y)"
@@ -118,3 +120,19 @@ def test_a_glm_makes_one_attempt_with_no_solver():
     fit = hglmm.fit("r ~ z", grouped(), "poisson")
     assert fit.history[["step", "solver", "converged", "next"]].to_numpy().tolist() == [["glm", "none", True, ""]]
     assert fit.history["llf"][0] == pytest.approx(fit.llf)
+
+
+def test_a_correction_whose_first_evaluation_never_ends_leaves_laplaces_fit(monkeypatch):
+    def endless(*_):
+        for _ in range(1000):
+            work.require_more()
+            work.spend(work.SECOND)
+        pytest.fail("Nothing limited the work.")
+
+    model = hglmm.Model(FIELD, table(), "poisson")
+    laplace = model.fit("ml")
+    monkeypatch.setattr(Propagation, "_evaluate", endless)
+    with pytest.warns(hglmm.ConvergenceWarning, match="this is Laplace's fit"):
+        fit = model.fit("ml", approximation="ep")
+    assert fit.llf == pytest.approx(laplace.llf, abs=1e-4)
+    assert fit.history["work"].sum() < 10

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from support import read
 
 import hglmm
 
@@ -38,6 +39,12 @@ def test_two_fields_find_their_roles():
     from_truth = model.fit("reml", start=truth | {"exponential.range": 0.003}, restarts=False)
     assert model.fit("reml", restarts=False).llf < from_truth.llf - 3
     assert model.fit("reml").llf == pytest.approx(from_truth.llf, abs=0.01)
+
+
+def test_a_rugged_field_finds_a_narrow_maximum_at_the_spacing_of_the_data():
+    model = hglmm.Model("count ~ z + f + spherical(x, y)", read("narrow_maximum"))
+    on_grid = [model.fit(fix={"spherical.range": reach}, restarts=False).llf for reach in np.geomspace(0.02, 2, 60)]
+    assert model.fit().llf > max(on_grid) - 1e-3 > model.fit(restarts=False).llf + 0.05
 
 
 def test_a_range_far_beyond_the_data_gets_a_note():
