@@ -127,6 +127,8 @@ class _Replicator:
         level, eta = (
             np.kron(likelihood.sums[:, 0], one) for one in np.broadcast_arrays(likelihood.level, likelihood.first_eta)
         )
+        if not np.isfinite(level).all():
+            raise InputError("The simulated response is all but constant, at an end of its range.")
         guess = Guess((level - problem.rows.offset) @ problem.rows.matrix / len(eta), eta)
         evaluation = Laplace(problem, solver, METHODS["reml"], guess)(fitted.values, None, fitted.record.free)
         record = Record(

@@ -19,6 +19,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg, sparse, special
 
+from hglmm.base import work
 from hglmm.base.arrays import Array, Index, Values, unique_rows
 from hglmm.base.errors import InfeasibleError
 from hglmm.families.links import Slopes
@@ -305,6 +306,7 @@ class Quadrature(Approximation):
         tolerance = max(_TOLERANCE, _TOLERANCE_PER_GROUP * self.groups[-1]) * _SLACK_PER_EFFECT ** (size - 1)
         previous = np.inf
         for count in counts:
+            work.require_more()
             with suppress(InfeasibleError):
                 value = Summed(self, mode, count).value
                 if abs(value - previous) < tolerance:

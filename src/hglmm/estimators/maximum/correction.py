@@ -201,7 +201,7 @@ def _search_with_enough_nodes(run: Run, objective: Objective, values: Values, *,
     """Search from `values`, and again for as long as a finer approximation of the same kind is needed and can be
     had."""
     # Laplace's fit can stand in, so not even the first evaluation may go on for ever.
-    with work.limited_to(work.spent() + run.budget):
+    with work.limited_to(work.spent() + POLICY.first_evaluation_share * run.budget):
         start = objective.place(values)
     minimum = find_minimum(
         objective,

@@ -29,6 +29,8 @@ class Policy:
     """The share by which the further starts of a correction must end."""
     last_restart_share: float = 0.8
     """The share by which Laplace's must end, once it is known that no correction follows."""
+    first_evaluation_share: float = 0.5
+    """A correction whose first evaluation takes more could never finish its search."""
     least_share: float = 0.2
     """What any later search gets, even if the budget is spent."""
     harmless_gain: float = 4e-3
