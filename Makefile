@@ -62,7 +62,7 @@ bench-long: .venv/bench
 	$(BIN)/python benchmarks/cloning.py
 
 stress: .venv/bench
-	$(BIN)/python benchmarks/stress.py
+	$(BIN)/python benchmarks/stress.py --first-seed 740000 --fits 2130
 	$(BIN)/python benchmarks/stress.py --laplace --first-seed 500000 --fits 280 --starts 8
 
 # The simulations run in full by hand; here they get REPLICATES data sets.

@@ -100,3 +100,13 @@ def test_com_poissons_table_gives_its_density(shape):
 def test_a_basis_of_too_many_knots_is_refused():
     with pytest.raises(hglmm.InputError, match="passes the limits"):
         hglmm.fit("r ~ bs(x, knots=seq(0.1, 0.9, length.out=600))", table())
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_scale_that_collapses_along_a_covariate_is_named(seed):
+    # On some layouts the curve gives a proper local maximum, and the search stops there. On these it does not.
+    z = np.sort(np.random.default_rng(seed).normal(size=23))
+    rows = pd.DataFrame({"z": z, "f": list("abc" * 8)[:23], "y": np.where(z == z.max(), 2.0, 0.7)})
+    with pytest.warns(hglmm.ConvergenceWarning, match="scale collapses to zero"):
+        fit = hglmm.fit("y ~ f + s(z, k=5)", rows, dispersion="~ z")
+    assert not fit.converged

@@ -173,7 +173,9 @@ def _links(estimate: Estimate, normal: Moments) -> Array:
     """Return the estimate and the standard error of η, as `predict` has them."""
     # The user's η has no intercept where there are cuts: ours is minus the first cut.
     first_cut = estimate.coefficients[0] if estimate.problem.likelihood.family.cut_names else 0
-    return np.column_stack([normal.centre[:, 0] + first_cut, np.sqrt(normal.covariances[:, 0, 0, 0])])
+    variances = normal.covariances[:, 0, 0, 0]
+    # Where a row is fitted all but exactly, rounding leaves no digits of what the others say of it.
+    return np.column_stack([normal.centre[:, 0] + first_cut, np.sqrt(np.where(variances < 0, np.nan, variances))])
 
 
 def _fold(recipe: Recipe, alpha: float, split: tuple[Index, Index]) -> Array:

@@ -32,14 +32,25 @@ def collapsing_rows(evaluation: Evaluation, tightness: float = TIGHT) -> Index:
         return none
     if evaluation.greatest_curvature * likelihood.unit**2 <= tightness:
         return none  # This spares a search for the mode, where the likelihood needs none.
-    count = len(likelihood.rows.y)
-    score, curvature = evaluation.mode.slopes[0][:count], evaluation.mode.factor.weights[:count]
-    rows = np.flatnonzero((curvature * likelihood.unit**2 > tightness) & (curvature > _ALIKE * curvature.max()))
-    if not len(rows) or not _are_fitted_exactly(evaluation, rows, score[rows], curvature[rows]):
-        return none
+    curvature = evaluation.mode.factor.weights[: len(likelihood.rows.y)]
+    is_tight = curvature * likelihood.unit**2 > tightness
+    tightest = np.flatnonzero(is_tight & (curvature > _ALIKE * curvature.max()))
+    found = _rising(evaluation, tightest)
+    if len(found) or len(tightest) == is_tight.sum():
+        return found
+    # Along a covariate in `dispersion=`, the few tightest rows are absorbed by the coefficients, and the next are not.
+    return _rising(evaluation, np.flatnonzero(is_tight))
+
+
+def _rising(evaluation: Evaluation, rows: Index) -> Index:
+    """Return those of the `rows` with which the likelihood rises as their scale shrinks, if all are fitted exactly."""
+    likelihood = evaluation.problem.likelihood
+    score, curvature = evaluation.mode.slopes[0][rows], evaluation.mode.factor.weights[rows]
+    if not len(rows) or not _are_fitted_exactly(evaluation, rows, score, curvature):
+        return rows[:0]
     observations = likelihood.rows.weights[rows] if likelihood.counts_rows else np.ones(len(rows))
-    left_over = observations - curvature[rows] * evaluation.variances[rows]
-    return rows[left_over > _RISING / len(rows) / 2] if left_over.sum() > _RISING else none
+    left_over = observations - curvature * evaluation.variances[rows]
+    return rows[left_over > _RISING / len(rows) / 2] if left_over.sum() > _RISING else rows[:0]
 
 
 def _are_fitted_exactly(evaluation: Evaluation, rows: Index, score: Array, curvature: Array) -> bool:

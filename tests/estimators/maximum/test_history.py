@@ -1,6 +1,7 @@
 """`Fit.history` records each step of a fit, and the reason for the next."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from support import layout, table
 
 import hglmm
 from hglmm.base import work
+from hglmm.estimators.maximum import correction
 from hglmm.estimators.maximum.policy import POLICY
 from hglmm.likelihood.propagation import Propagation
 
@@ -136,3 +138,16 @@ def test_a_correction_whose_first_evaluation_never_ends_leaves_laplaces_fit(monk
         fit = model.fit("ml", approximation="ep")
     assert fit.llf == pytest.approx(laplace.llf, abs=1e-4)
     assert fit.history["work"].sum() < 10
+
+
+def test_a_failed_search_that_rose_above_the_one_that_is_kept_gets_a_warning(monkeypatch):
+    search, peaks = correction._search_with_enough_nodes, []
+
+    def first_fails_higher(*arguments, **options):
+        peaks.append(peak := search(*arguments, **options))
+        failed = replace(peak.minimum, value=peak.minimum.value - 3, converged=False)
+        return replace(peak, minimum=failed) if len(peaks) == 1 else peak
+
+    monkeypatch.setattr(correction, "_search_with_enough_nodes", first_fails_higher)
+    with pytest.warns(hglmm.ConvergenceWarning, match="rose 1.5 higher"):
+        assert hglmm.fit(FIELD, table(), "poisson", approximation="ep").converged

@@ -35,6 +35,10 @@ _RUNAWAY = (
     "The latent variance is running away: the likelihood goes on rising with it. Distrust it and the size of the "
     "coefficients. Limit it with bounds=, or leave out any method and approximation that you gave."
 )
+_HIGHER_ELSEWHERE = (
+    "This may not be the highest maximum: a search from other values rose {:.2g} higher in log-likelihood, but did not "
+    "converge. fit.history has both. Simplify the model, or use sample()."
+)
 _NOTEWORTHY_SHIFT = 0.05
 
 
@@ -180,7 +184,7 @@ def _search_corrected(run: Run, kind: type[Approximation], laplace: Peak, guess:
     starts: list[tuple[Values, Guess]] = [(laplace.objective.space.start, run.start.guess)]
     if laplace.evaluation.vagueness < SPURIOUS:
         starts.insert(0, (laplace.values, guess))
-    found = None
+    found, unfinished = None, np.inf
     for place, (values, first_guess) in enumerate(starts):
         if place:
             run.history.explain("That led nowhere, so the search is made again from the first values.")
@@ -194,6 +198,11 @@ def _search_corrected(run: Run, kind: type[Approximation], laplace: Peak, guess:
             run.history.add(Attempt("correct", kind.name, laplace.solver.name, 0, None, converged=False, next=reason))
         if (found and (found.converged or found.minimum.exhausted)) or work.spent() > run.budget:
             break
+        with suppress(InfeasibleError):
+            if found and not found.objective.is_spurious(found.minimum.x):
+                unfinished = found.minimum.value
+    if found and found.converged and found.minimum.value > unfinished + POLICY.noteworthy_gain:
+        return replace(found, alarms=(_HIGHER_ELSEWHERE.format((found.minimum.value - unfinished) / 2),))
     return found
 
 

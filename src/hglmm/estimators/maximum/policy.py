@@ -109,6 +109,8 @@ class Policy:
     """It stops if the approximation then misses its limits by this factor."""
 
     # Correct.
+    noteworthy_gain: float = 0.02
+    """A search that failed, and yet ended so much lower in −2 llf than the one that is kept, gets a warning."""
     runaway_variance: float = 100.0
     """A posterior variance on a log or logit scale that no data support: the likelihood only rises towards infinity."""
 
